@@ -1,0 +1,55 @@
+"""Split feasibility in PyTorch: find x in C with Ax in Q, for a whole batch, differentiably."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchsfp import imaging, methods, nn, operators, sets, training
+    from torchsfp.methods.presets import preset, presets
+    from torchsfp.problem import Problem
+    from torchsfp.solvers.comparison import compare
+    from torchsfp.solvers.projection import project
+    from torchsfp.solvers.solution import Solution, Status
+    from torchsfp.solvers.solve import solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "Problem",
+    "Solution",
+    "Status",
+    "compare",
+    "imaging",
+    "methods",
+    "nn",
+    "operators",
+    "preset",
+    "presets",
+    "project",
+    "sets",
+    "solve",
+    "training",
+]
+
+# Names load on first use, so that the command line can print its help without importing torch.
+_HOMES = {
+    "Problem": "problem",
+    "Solution": "solvers.solution",
+    "Status": "solvers.solution",
+    "compare": "solvers.comparison",
+    "preset": "methods.presets",
+    "presets": "methods.presets",
+    "project": "solvers.projection",
+    "solve": "solvers.solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'torchsfp' has no attribute {name!r}")
+    module = import_module(f"torchsfp.{_HOMES.get(name, name)}")
+    globals()[name] = value = getattr(module, name) if name in _HOMES else module
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

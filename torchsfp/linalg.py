@@ -1,0 +1,122 @@
+"""Per-sample linear algebra. Reductions keep their dimensions, so results broadcast against their inputs."""
+
+import math
+from collections.abc import Iterable
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+Scalar = float | Tensor
+
+
+def sample_dims(x: Tensor) -> tuple[int, ...]:
+    return tuple(range(1, x.ndim))
+
+
+def total(x: Tensor) -> Tensor:
+    """Sum each sample's entries."""
+    return x.sum(sample_dims(x), keepdim=True)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product of each pair of samples."""
+    product = a.conj() * b if a.is_complex() else a * b
+    return total(product.real if product.is_complex() else product)
+
+
+def squared_norm(x: Tensor) -> Tensor:
+    return inner(x, x)
+
+
+def norm(x: Tensor) -> Tensor:
+    """Each sample's Euclidean norm. Its gradient at 0 is 0."""
+    return torch.linalg.vector_norm(x, dim=sample_dims(x), keepdim=True)
+
+
+def peak(x: Tensor) -> Tensor:
+    """Each sample's largest magnitude, as a constant that is safe to divide by."""
+    largest = x.detach().abs().amax(sample_dims(x), keepdim=True)
+    return largest.clamp(min=torch.finfo(largest.dtype).tiny)
+
+
+def wide_norm(x: Tensor) -> Tensor:
+    """`norm` for entries whose squares would overflow or underflow."""
+    scale = peak(x)
+    return scale * norm(x / scale)
+
+
+def safe_divide(a: Scalar, b: Tensor, otherwise: Scalar = 0.0) -> Tensor:
+    """a / b for b > 0, and `otherwise` where b vanishes, with finite gradients in both cases."""
+    vanishes = b < torch.finfo(b.dtype).tiny
+    return torch.where(vanishes, otherwise, a / b.masked_fill(vanishes, 1.0))
+
+
+def per_sample(value: Tensor, x: Tensor) -> Tensor:
+    """View one number per sample so that it broadcasts against x."""
+    return value.reshape(-1, *[1] * (x.ndim - 1))
+
+
+def as_tensor(value: Scalar, x: Tensor) -> Tensor:
+    """A number as a real tensor beside x, made without a copy from the host."""
+    return value if isinstance(value, Tensor) else x.new_full((), value, dtype=real_dtype(x.dtype))
+
+
+def add_scaled(x: Tensor, factor: Scalar, direction: Tensor) -> Tensor:
+    """x + factor · direction in one pass."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(x, factor, direction)
+    return torch.add(x, direction, alpha=factor)
+
+
+def scaled(factor: Scalar, x: Tensor) -> Tensor:
+    """factor · x, which costs nothing for the number 1."""
+    return x if not isinstance(factor, Tensor) and factor == 1 else factor * x
+
+
+def blend(a: Tensor, b: Tensor, weight: Scalar) -> Tensor:
+    """(1 - weight) a + weight b."""
+    if isinstance(weight, Tensor):
+        return torch.lerp(a, b.to(a.dtype), weight.to(a.dtype))
+    return b if weight == 1 else torch.lerp(a, b.to(a.dtype), weight)
+
+
+def add_all(terms: Iterable[Tensor]) -> Tensor:
+    return reduce(add, terms)
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype, torch.complex64)
+
+
+def epsilon(x: Tensor) -> float:
+    return torch.finfo(real_dtype(x.dtype)).eps
+
+
+def full_precision(x: Tensor) -> Tensor:
+    """Lift integers and half precision to float32."""
+    return x if x.dtype in (torch.float32, torch.float64) or x.is_complex() else x.float()
+
+
+def match_precision(value: Tensor, x: Tensor) -> Tensor:
+    """Give `value` the precision of x. A real value stays real, and a complex one complex."""
+    dtype = complex_dtype(x.dtype) if value.is_complex() else real_dtype(x.dtype)
+    return value if value.dtype == dtype else value.to(dtype)
+
+
+def probe(x: Tensor) -> Tensor:
+    """A fixed noise-like point of unit norm, shaped like x and the same in every sample.
+
+    It comes from an integer hash, so it touches no random generator and can be compiled.
+    """
+    state = torch.arange(1, math.prod(x.shape[1:]) + 1, device=x.device)
+    for multiplier in (1103515245, 1664525, 214013):
+        state = (state * multiplier + 12345) % 2147483647
+        state = state ^ (state >> 15)
+    values = (state.to(real_dtype(x.dtype)) / 2147483647 - 0.5).reshape(1, *x.shape[1:])
+    return (values / norm(values)).to(x.dtype).expand(x.shape)

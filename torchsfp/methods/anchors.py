@@ -1,0 +1,71 @@
+"""Anchors, which pull each iterate slightly so that the limit is one particular solution."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchsfp.linalg import as_tensor, blend
+from torchsfp.methods.conditions import expect
+from torchsfp.methods.iteration import Iteration
+from torchsfp.methods.schedules import Decay, Schedule, value_at
+from torchsfp.parts import Data, Part
+
+Map = float | Callable[[Tensor], Tensor]
+HARMONIC = Decay(shift=1)
+
+
+class Anchor(Part):
+    def __init__(self, weight: Schedule) -> None:
+        super().__init__()
+        self.weight = weight
+        expect(self, "weight", weight, 0, 1, "(]")
+
+    def remember(self, x0: Tensor) -> dict[str, Tensor]:
+        return {}
+
+    def forward(self, it: Iteration, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class Halpern(Anchor):
+    """xₙ₊₁ = πₙu + (1 - πₙ)z, where πₙ is `weight` and u is `point`, by default x₀ (Halpern 1967).
+
+    If πₙ → 0 and Σπₙ = ∞, the limit is the solution nearest to u. `torchsfp.project` finds that point much faster.
+    """
+
+    def __init__(self, weight: Schedule = HARMONIC, point: Data = None) -> None:
+        super().__init__(weight)
+        self.has_point = point is not None
+        if self.has_point:
+            self.hold("point", point)
+
+    def remember(self, x0: Tensor) -> dict[str, Tensor]:
+        self.check_fits(x0)
+        return {"anchor": as_tensor(self.value("point", x0), x0).expand_as(x0) if self.has_point else x0}
+
+    def forward(self, it: Iteration, z: Tensor) -> Tensor:
+        return blend(z, it.memory["anchor"], value_at(self.weight, it.n))
+
+
+class Viscosity(Anchor):
+    """xₙ₊₁ = αₙγh(v) + (I - αₙD)z, where αₙ is `weight` (Moudafi 2000; with D, Che, Zhuang, Wang and Chen 2022).
+
+    The contraction h and the strongly positive linear D are numbers or functions of a batch. v is the inertial point,
+    unless the update rule names another. Converges if αₙ → 0, Σαₙ = ∞, and γ·Lip(h) is below D's least eigenvalue.
+    """
+
+    def __init__(self, weight: Schedule = HARMONIC, h: Map = 0.5, *, gamma: float = 1.0, D: Map = 1.0) -> None:
+        super().__init__(weight)
+        self.h, self.gamma, self.D = h, gamma, D
+        self.calls_user_code = callable(h) or callable(D)
+        if not callable(h):
+            expect(self, "h", h, -1, 1)
+            if not callable(D) and h != 0:
+                expect(self, "gamma", gamma, 0, D / abs(h))
+
+    def forward(self, it: Iteration, z: Tensor) -> Tensor:
+        return z + value_at(self.weight, it.n) * (self.gamma * _apply(self.h, it.base) - _apply(self.D, z))
+
+
+def _apply(function: Map, x: Tensor) -> Tensor:
+    return function(x) if callable(function) else function * x

@@ -1,0 +1,244 @@
+"""The one iteration step that `forward` and `solve` share."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar, Literal, TypedDict
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchsfp.linalg import Scalar, add_scaled, blend, scaled
+from torchsfp.methods.anchors import Anchor
+from torchsfp.methods.conditions import expect, require_positive
+from torchsfp.methods.inertia import Alternated, ConstantInertia, Inertia
+from torchsfp.methods.iteration import Iteration, State
+from torchsfp.methods.learned import Corrections
+from torchsfp.methods.schedules import Schedule, value_at
+from torchsfp.methods.steps import ConstantStep, Probes, Step, Trial
+from torchsfp.parts import Data, to_tensor
+from torchsfp.problem import BoundProblem, Evaluation, LocalModel, Problem
+
+
+class Options(TypedDict, total=False):
+    """The arguments of `Method`, which every update rule passes on."""
+
+    iterations: int
+    step: Step | Schedule | None
+    inertia: Inertia | Schedule | None
+    relaxation: Schedule
+    anchor: Anchor | None
+    sets: Literal["cyclic", "simultaneous"] | None
+    mixing: Schedule | None
+    relax_at: Literal["w", "x"]
+    learnable: bool | str | Sequence[str]
+    shared: bool
+    checkpoint: bool
+
+
+class Method(nn.Module):
+    """An iteration, unrolled a fixed number of times. A subclass defines `update`, the map from w to z:
+
+        w = xₙ + θₙ(xₙ - xₙ₋₁),   z = update(w),   z ← (1 - κ)z + κTz,   xₙ₊₁ = anchor((1 - α)w + αz)
+
+    Args:
+        iterations: How many iterations `forward` runs, and how many have learned values.
+        step: A step rule, or a number or schedule for a constant step. Each update rule has a default that does not
+            depend on the scale of A.
+        inertia: An inertia rule, or a number or schedule for constant inertia.
+        relaxation: α.
+        anchor: `Halpern` or `Viscosity`.
+        sets: How to treat many sets C: one an iteration ("cyclic"), or the mean of their projections ("simultaneous").
+        mixing: κ, which lets the method take a fixed-point map T. It must be below 1 - k for a k-strict
+            pseudocontraction, so below 1 for a nonexpansive map.
+        relax_at: Where level sets are replaced by half-spaces: at "w", or at "x" for xₙ.
+        learnable: `True`, or some of "step", "inertia" and "relaxation". Untrained, the method is the classical one.
+        shared: Learn one value for all iterations, not one for each.
+        checkpoint: Keep about √iterations of the activations, and recompute the rest in the backward pass.
+    """
+
+    can_learn: ClassVar[tuple[str, ...]] = ("step", "inertia", "relaxation")
+    patience = 0
+    """Before this many iterations, `solve` does not take a resting x for a stall."""
+
+    def __init__(
+        self,
+        *,
+        iterations: int = 100,
+        step: Step | Schedule | None = None,
+        inertia: Inertia | Schedule | None = None,
+        relaxation: Schedule = 1.0,
+        anchor: Anchor | None = None,
+        sets: Literal["cyclic", "simultaneous"] | None = None,
+        mixing: Schedule | None = None,
+        relax_at: Literal["w", "x"] = "w",
+        learnable: bool | str | Sequence[str] = False,
+        shared: bool = False,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        if isinstance(iterations, bool) or not hasattr(iterations, "__index__") or iterations < 0:
+            raise ValueError(f"iterations must be an integer, 0 or more, but is {iterations!r}")
+        if sets not in (None, "cyclic", "simultaneous"):
+            raise ValueError(f"sets must be 'cyclic', 'simultaneous' or None, but is {sets!r}")
+        if relax_at not in ("w", "x"):
+            raise ValueError(f"relax_at must be 'w' or 'x', but is {relax_at!r}")
+        if anchor is not None and not isinstance(anchor, Anchor):
+            raise TypeError(f"anchor must be Halpern or Viscosity, but is {type(anchor).__name__}")
+        require_positive("relaxation", relaxation)
+        if mixing is not None:
+            require_positive("mixing", mixing)
+            expect(self, "mixing", mixing, 0, 1, "(]")
+        self.name = type(self).__name__
+        self.iterations, self.relaxation, self.anchor = int(iterations), relaxation, anchor
+        self.step = self.default_step() if step is None else as_step(step)
+        self.inertia = Inertia() if inertia is None else inertia if isinstance(inertia, Inertia) else ConstantInertia(inertia)
+        self.sets, self.mixing, self.relax_at, self.checkpoint = sets, mixing, relax_at, checkpoint
+        self.learned = Corrections(learnable, self.can_learn, self.iterations, shared)
+        self.check_conditions()
+
+    def default_step(self) -> Step:
+        return ConstantStep()
+
+    def check_conditions(self) -> None:
+        """Warn of parameters outside the rule's theorem."""
+        expect(self, "relaxation", self.relaxation, 0, 1, "(]")
+        self.expect_alternation(0, 1, "[)")
+
+    def expect_alternation(self, low: float, high: float, ends: str) -> None:
+        if isinstance(self.inertia, Alternated):
+            expect(self, "theta", self.inertia.theta, low, high, ends)
+
+    def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
+        """The update rule: z from w."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(model, w, it)")
+
+    def descend(
+        self, it: Iteration, at_w: Evaluation, visit: Callable[[Tensor], Evaluation], beta: float = 1.0, rule: Step | None = None
+    ) -> tuple[Scalar, Evaluation]:
+        """Choose λ by the step rule. Returns λ and visit(w - βλ∇f(w))."""
+        step, probes = self.search(it, at_w, lambda s: [visit(add_scaled(at_w.point, -beta * s, at_w.gradient))], rule)
+        return step, probes[0]
+
+    def search(self, it: Iteration, at_w: Evaluation, trial: Trial, rule: Step | None = None) -> tuple[Scalar, Probes]:
+        """Choose λ by the method's step rule, or by a second `rule`. Returns λ and trial(λ)."""
+
+        def learned(step: Scalar) -> Scalar:
+            return scaled(it.gain, step) if isinstance(step, Tensor) else it.gain * step
+
+        key = "step" if rule is None else "second step"
+        step, probes = (rule or self.step).choose(it, at_w, lambda s: trial(learned(s)), key)
+        return learned(step), probes
+
+    def check_problem(self, problem: BoundProblem) -> None:
+        """Raise rather than ignore a constraint."""
+        if len(problem.C) > 1 and self.sets is None:
+            raise ValueError(
+                f"{self.name} takes one set C, but the problem has {len(problem.C)}. Pass sets='cyclic' or "
+                "'simultaneous', or use 'censor', 'chen', 'zhang-li' or the default method of solve"
+            )
+        if problem.fixed_point is not None and self.mixing is None:
+            raise ValueError(
+                f"{self.name} takes no fixed-point map. Pass mixing=, or use 'ceng', 'wu-li-xu-1', 'wu-li-xu-2' or "
+                "the default method of solve"
+            )
+
+    def needs_norm(self) -> bool:
+        return self.step.needs_norm()
+
+    def selectable(self) -> bool:
+        """Whether `solve` may drop finished samples, which a user's code must never see."""
+        rules = (self, self.step, self.inertia)
+        own = all(type(rule).__module__.startswith("torchsfp.") for rule in rules)
+        return own and (self.anchor is None or self.anchor.selectable())
+
+    def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
+        if self.needs_norm():
+            problem.lipschitz(x0)  # Computed here, so that a checkpointed segment replays what it first did.
+        return State(1, x1, x0, {} if self.anchor is None else dict(self.anchor.remember(x0)))
+
+    def advance(self, problem: BoundProblem, state: State) -> State:
+        """One iteration."""
+        n, x, learned = state.n, state.x, self.learned
+        it = Iteration(state, learned.factor("step", n, x))
+        it.base, w = self.inertia.points(it, learned.term("inertia", n, x))
+        base = it.base
+        model = LocalModel(problem, w if self.relax_at == "w" else x, n - 1 if self.sets == "cyclic" else None)
+        z = self.update(model, w, it)
+        if problem.fixed_point is not None and self.mixing is not None:
+            z = blend(z, problem.apply_map(z), value_at(self.mixing, n))
+        z = blend(base, z, value_at(self.relaxation, n) * learned.factor("relaxation", n, x))
+        if self.anchor is not None:
+            z = self.anchor(it, z)
+        return State(n + 1, z, x, it.memory)
+
+    def output(self, problem: BoundProblem, state: State) -> Tensor:
+        """The estimate of x in a state."""
+        return state.x
+
+    def displace(self, problem: BoundProblem, state: State, shift: Tensor) -> State:
+        """Move a run by `shift` in x, without giving it inertia."""
+        x = state.x + shift
+        return State(state.n, x, x if state.previous is state.x else state.previous + shift, state.memory)
+
+    def multipliers(self, problem: BoundProblem, state: State) -> list[Tensor] | None:
+        """A candidate certificate of infeasibility, if the method has a better one than the residuals."""
+        return None
+
+    def _begin(self, problem: Problem, x0: Data, x1: Data) -> tuple[BoundProblem, State]:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a torchsfp.Problem, but is {type(problem).__name__}")
+        bound, first = problem.bind(torch.zeros_like(to_tensor(x1, "x1")) if x0 is None and x1 is not None else x0)
+        self.check_problem(bound)
+        return bound, self.start(bound, first, second_point(first, x1))
+
+    def forward(self, problem: Problem, x0: Data = None, x1: Data = None) -> Tensor:
+        """Run exactly `iterations` iterations, differentiably, from x0 (B, ...), by default zeros, and x1, by default x0."""
+        bound, state = self._begin(problem, x0, x1)
+        if self.checkpoint and torch.is_grad_enabled() and self.iterations:
+            length = math.isqrt(self.iterations)
+            for done in range(0, self.iterations, length):
+                state = self._checkpointed(bound, state, min(length, self.iterations - done))
+        else:
+            for _ in range(self.iterations):
+                state = self.advance(bound, state)
+        return bound.unbatch(self.output(bound, state)).contiguous()
+
+    def _checkpointed(self, problem: BoundProblem, state: State, count: int) -> State:
+        def run(_: Tensor) -> State:
+            current = state
+            for _step in range(count):
+                current = self.advance(problem, current)
+            return current
+
+        result: State = checkpoint(run, state.x, use_reentrant=False)
+        return result
+
+    def iterates(self, problem: Problem, x0: Data = None, x1: Data = None) -> Iterator[Tensor]:
+        """Yield x after 1, 2, 3, … iterations without end, for a stopping rule or a curve of your own."""
+        bound, state = self._begin(problem, x0, x1)
+        while True:
+            state = self.advance(bound, state)
+            yield bound.unbatch(self.output(bound, state))
+
+    def extra_repr(self) -> str:
+        inertia = None if type(self.inertia) is Inertia else self.inertia
+        return f"{self.name!r}, iterations={self.iterations}, step={self.step}, inertia={inertia}"
+
+
+def as_step(step: Step | Schedule) -> Step:
+    return step if isinstance(step, Step) else ConstantStep(step)
+
+
+def second_point(x0: Tensor, x1: Data) -> Tensor:
+    if x1 is None:
+        return x0
+    point = to_tensor(x1, "x1")
+    if point.shape not in (x0.shape, x0.shape[1:], (1, *x0.shape[1:])) or point.device != x0.device:
+        raise ValueError(f"x1 is {tuple(point.shape)} on {point.device}, but x0 is {tuple(x0.shape)} on {x0.device}")
+    return point.to(x0.dtype).expand_as(x0)
+
+
+def projected(model: LocalModel) -> Callable[[Tensor], Evaluation]:
+    """The usual `visit` of `Method.descend`: project onto C, and evaluate f there."""
+    return lambda v: model.evaluate(model.project(v))

@@ -1,0 +1,47 @@
+"""Checks of parameters against the ranges of the convergence theorems."""
+
+import inspect
+import math
+import warnings
+
+from torchsfp.methods.schedules import Schedule, value_at
+
+SAMPLED_ITERATIONS = (1, 2, 3, 10, 100)
+
+
+class ConvergenceWarning(UserWarning):
+    """A method or a solve may not give what its theorem or its caller expects."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("torchsfp.", "torch.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def samples(schedule: Schedule, name: str = "a parameter") -> list[float]:
+    try:
+        values = [float(value_at(schedule, n)) for n in SAMPLED_ITERATIONS]
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or a function of n, but is {schedule!r}") from error
+    if not all(math.isfinite(value) for value in values):
+        raise ValueError(f"{name} must be finite, but is {schedule!r}")
+    return values
+
+
+def expect(owner: object, name: str, schedule: Schedule, low: float, high: float, ends: str = "()") -> None:
+    """Warn if a parameter leaves an interval, whose `ends` are open "()" or closed "[]"."""
+    for value in samples(schedule, name):
+        above = value >= low if ends[0] == "[" else value > low
+        below = value <= high if ends[1] == "]" else value < high
+        if not (above and below):
+            interval = f"{ends[0]}{low:.4g}, {high:.4g}{ends[1]}"
+            warn(f"{type(owner).__name__}: {name} = {value:.4g} is outside {interval}, the range where convergence is proved")
+            return
+
+
+def require_positive(name: str, schedule: Schedule | None) -> None:
+    if schedule is not None and not min(samples(schedule, name)) > 0:
+        raise ValueError(f"{name} must be positive, but is {schedule!r}")

@@ -1,0 +1,64 @@
+"""The projection and contraction update."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import add_scaled, epsilon, inner, safe_divide, squared_norm
+from torchsfp.methods.base import Method, Options, projected
+from torchsfp.methods.conditions import expect, require_positive, samples
+from torchsfp.methods.extragradient import contraction_factor
+from torchsfp.methods.iteration import Iteration
+from torchsfp.methods.schedules import Schedule, value_at
+from torchsfp.methods.steps import Adaptive, Step
+from torchsfp.problem import LocalModel
+
+
+class ProjectionContraction(Method):
+    """Projection and contraction (Dong, Liu and Yao 2021; with β, Tan, Qin and Wang 2023, Algorithms 3.3 and 3.4).
+
+        y = P_C(w - βλ∇f(w)),   d = w - y - βλ(∇f(w) - ∇f(y)),   φ = (⟨w - y, d⟩ + 2βλf(y))/‖d‖²,
+        z = w - τφd              by default (3.3)
+        z = P_C(w - τφλ∇f(y))    with `reproject` (3.4)
+
+    With the step rule's μ, 3.3 converges for β < 1/μ, τ < 2 and alternated inertia in [0, 2/τα - 1); 3.4 for
+    τ/2 < β < 1/μ and alternated inertia in [-1, 0]. The default step is `Adaptive`. Other arguments are `Method`'s.
+    """
+
+    def __init__(
+        self, *, beta: Schedule = 1.0, tau: Schedule = 1.2, reproject: bool = False, **options: Unpack[Options]
+    ) -> None:
+        require_positive("beta", beta)
+        require_positive("tau", tau)
+        self.beta, self.tau, self.reproject = beta, tau, reproject
+        super().__init__(**options)
+
+    def default_step(self) -> Step:
+        return Adaptive(mu=0.3)
+
+    def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
+        beta, tau = value_at(self.beta, it.n), value_at(self.tau, it.n)
+        at_w = model.evaluate(w)
+        step, at_y = self.descend(it, at_w, projected(model), beta)
+        move = w - at_y.point
+        direction = add_scaled(move, -beta * step, at_w.gradient - at_y.gradient)
+        size = squared_norm(direction)
+        # After a step that is too long the direction is pure rounding error, and would throw x anywhere.
+        size = torch.where(size <= epsilon(w) * squared_norm(move.detach()), 0.0, size)
+        length = it.steady(safe_divide(inner(move, direction) + beta * step * at_y.squared_distance, size))
+        if self.reproject:
+            return model.project(add_scaled(w, -tau * length * step, at_y.gradient))
+        return add_scaled(w, -tau * length, direction)
+
+    def check_conditions(self) -> None:
+        expect(self, "relaxation", self.relaxation, 0, 1, "(]")
+        if (mu := contraction_factor(self.step)) is not None:
+            expect(self, "beta", self.beta, 0, 1 / mu)
+        if self.reproject:
+            expect(self, "tau", self.tau, 0, 2 * min(samples(self.beta)))
+            self.expect_alternation(-1, 0, "[]")
+            return
+        expect(self, "tau", self.tau, 0, 2)
+        if (limit := 2 / (max(samples(self.tau)) * max(samples(self.relaxation))) - 1) > 0:
+            self.expect_alternation(0, limit, "[)")

@@ -1,0 +1,76 @@
+"""The graph {(x, …, x, A₁x, A₂x, …)} of a problem's operators, with one block for each set."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, add_all, scaled
+from torchsfp.operators import Identity
+from torchsfp.operators.inverse import Term, conjugate_gradients, invert
+from torchsfp.parts import Part
+from torchsfp.problem import BoundProblem
+from torchsfp.runtime import readable
+
+RIDGE = 1e-5
+"""Stands in for the weight of C where there is none. It damps the steps and does not move the limit."""
+CG_ITERATIONS, CG_RTOL = 30, 0.02
+
+
+def normal_terms(problem: BoundProblem, weights: Sequence[Scalar]) -> list[Term]:
+    count = len(problem.C)
+    terms: list[Term] = [(Identity(), sum(weights[:count]) if count else RIDGE)]
+    return terms + [(problem.operator_of(j), weight) for j, weight in enumerate(weights[count:])]
+
+
+class Graph(Part):
+    """Projects onto the graph in the metric of `weights`, one for each set. Points are the blocks packed into (B, N)."""
+
+    def __init__(self, points: list[Tensor], weights: Sequence[Scalar], inverse: Part | None) -> None:
+        super().__init__()
+        self.shapes = [tuple(point.shape[1:]) for point in points]
+        self.is_complex = [point.is_complex() for point in points]
+        self.inverse = inverse
+        for i, weight in enumerate(weights):
+            self.hold(f"weight{i}", weight, rank=points[i].ndim - 1)
+
+    @staticmethod
+    def factorized(problem: BoundProblem, x: Tensor, weights: Sequence[Scalar]) -> "Graph":
+        return Graph(problem.points(x), weights, invert(normal_terms(problem, weights), x))
+
+    @property
+    def weights(self) -> list[Scalar]:
+        return [getattr(self, f"weight{i}") for i in range(len(self.shapes))]
+
+    def pack(self, blocks: Sequence[Tensor]) -> Tensor:
+        return torch.cat([block.flatten(1) for block in blocks], 1)
+
+    def unpack(self, packed: Tensor) -> list[Tensor]:
+        pieces = packed.split([math.prod(shape) for shape in self.shapes], 1)
+        blocks = [piece.unflatten(1, shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+        return [block if wanted else block.real for block, wanted in zip(blocks, self.is_complex, strict=True)]
+
+    def weighted(self, blocks: Sequence[Tensor]) -> list[Tensor]:
+        return [scaled(weight, block) for weight, block in zip(self.weights, blocks, strict=True)]
+
+    def pull(self, problem: BoundProblem, blocks: Sequence[Tensor]) -> Tensor:
+        """Σ Aⱼ*Wⱼ bⱼ."""
+        weighted, count = self.weighted(blocks), len(problem.C)
+        return add_all([*weighted[:count], problem.pull(weighted[count:])])
+
+    def correction(self, problem: BoundProblem, misfit: Tensor) -> Tensor:
+        """The change of x whose blocks best match `misfit`.
+
+        Solving for the change, not for x, makes the errors of an inexact inverse vanish as a run converges.
+        """
+        rhs = self.pull(problem, self.unpack(misfit))
+        if self.inverse is not None:
+            change: Tensor = self.inverse(rhs)
+            return change
+
+        def apply(v: Tensor) -> Tensor:
+            product = self.pull(problem, problem.points(v))
+            return product if problem.C else product + RIDGE * v
+
+        return conjugate_gradients(apply, rhs, CG_ITERATIONS, rtol=CG_RTOL, early_exit=readable(rhs))

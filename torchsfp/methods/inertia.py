@@ -1,0 +1,131 @@
+"""Inertia rules: the θₙ in w = xₙ + θₙ(xₙ - xₙ₋₁)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, add_scaled, inner, norm, safe_divide
+from torchsfp.methods.conditions import expect, require_positive
+from torchsfp.methods.iteration import Iteration
+from torchsfp.methods.schedules import Decay, Schedule, value_at
+
+
+class Inertia:
+    """No inertia. A subclass defines `coefficient`."""
+
+    def coefficient(self, it: Iteration) -> Scalar:
+        return 0.0
+
+    def extrapolate(self, it: Iteration, learned: Tensor | None) -> Tensor:
+        """w, which is xₙ itself wherever the two are known to be equal."""
+        theta = self.coefficient(it) if learned is None else self.coefficient(it) + learned
+        if it.previous is it.x or (not isinstance(theta, Tensor) and theta == 0):
+            return it.x
+        return add_scaled(it.x, theta, it.delta)
+
+    def points(self, it: Iteration, learned: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The point to relax from, and the point w to step from."""
+        w = self.extrapolate(it, learned)
+        return w, w
+
+
+@dataclass
+class ConstantInertia(Inertia):
+    """θₙ = theta at every iteration (Polyak 1964). An averaged update converges for 0 ≤ theta < 1/3."""
+
+    theta: Schedule = 0.3
+
+    def __post_init__(self) -> None:
+        expect(self, "theta", self.theta, 0, 1 / 3, "[)")
+
+    def coefficient(self, it: Iteration) -> Scalar:
+        return value_at(self.theta, it.n)
+
+
+@dataclass
+class Alternated(Inertia):
+    """θₙ = theta for odd n and 0 for even n, which keeps the even iterates Fejér monotone (Shehu and Gibali 2021).
+
+    Each update rule has its own range for theta, and checks it.
+    """
+
+    theta: Schedule = 0.2
+
+    def coefficient(self, it: Iteration) -> Scalar:
+        return value_at(self.theta, it.n) if it.n % 2 else 0.0
+
+
+@dataclass
+class Capped(Inertia):
+    """θₙ = min(theta, εₙ/‖Δ‖^power), with Δ = xₙ - xₙ₋₁ (Dang, Sun and Xu 2017).
+
+    Converges for 0 ≤ theta < 1 and summable εₙ. With several powers, the smallest of their caps holds.
+    """
+
+    theta: Schedule = 0.3
+    epsilon: Schedule = Decay(power=2)  # noqa: RUF009 (frozen)
+    power: float | tuple[float, ...] = 2
+
+    def __post_init__(self) -> None:
+        expect(self, "theta", self.theta, 0, 1, "[)")
+        require_positive("epsilon", self.epsilon)
+
+    def coefficient(self, it: Iteration) -> Scalar:
+        theta, limit, length = value_at(self.theta, it.n), value_at(self.epsilon, it.n), norm(it.delta)
+        cap = torch.full_like(length, theta)
+        for power in self.power if isinstance(self.power, tuple) else (self.power,):
+            size = length**power
+            binds = cap * size > limit
+            cap = torch.where(binds, safe_divide(limit, torch.where(binds, size, 1.0)), cap)
+        return cap
+
+
+@dataclass
+class Restarted(Inertia):
+    """Nesterov's θ = k/(k + delay), where k counts each sample's iterations since it last moved uphill.
+
+    That is the gradient restart of O'Donoghue and Candès (2015). It is the fastest rule in practice, for steps up to
+    1/‖A‖², but no theorem covers its restarts.
+    """
+
+    delay: float = 3.0
+
+    def __post_init__(self) -> None:
+        require_positive("delay", self.delay)
+
+    def coefficient(self, it: Iteration) -> Scalar:
+        if "streak" not in it.memory:
+            it.memory["streak"] = torch.zeros_like(norm(it.x.detach()))
+            return 0.0
+        uphill = inner(it.memory["extrapolated"] - it.x.detach(), it.delta.detach()) > 0
+        streak: Tensor = (it.memory["streak"] + 1).masked_fill(uphill, 0.0)
+        it.memory["streak"] = streak
+        return streak / (streak + self.delay)
+
+    def extrapolate(self, it: Iteration, learned: Tensor | None) -> Tensor:
+        w = super().extrapolate(it, learned)
+        it.memory["extrapolated"] = w.detach()
+        return w
+
+
+@dataclass
+class TwoStep(Inertia):
+    """Two extrapolations (Wu, Li and Xu 2024): the update steps from `inner`'s point, and relaxes from `outer`'s.
+
+    Each is an inertia rule, or a number or schedule for constant inertia. `TwoStepExtragradient` checks the range.
+    """
+
+    outer: Inertia | Schedule = 0.1
+    inner: Inertia | Schedule = 0.0
+
+    def __post_init__(self) -> None:
+        self._rules = [rule if isinstance(rule, Inertia) else _TwoStepPart(rule) for rule in (self.outer, self.inner)]
+
+    def points(self, it: Iteration, learned: Tensor | None) -> tuple[Tensor, Tensor]:
+        return self._rules[0].extrapolate(it, learned), self._rules[1].extrapolate(it, learned)
+
+
+class _TwoStepPart(ConstantInertia):
+    def __post_init__(self) -> None:
+        expect(self, "theta", self.theta, 0, 1, "[)")

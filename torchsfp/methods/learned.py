@@ -1,0 +1,36 @@
+"""Learned corrections to a method's classical values."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchsfp.linalg import Scalar, real_dtype
+
+
+class Corrections(nn.Module):
+    """A logarithmic factor on the step and on the relaxation, and a term added to the inertia.
+
+    All start at 0, have no units, and cover the first `iterations` iterations.
+    """
+
+    def __init__(self, learnable: bool | str | Sequence[str], offered: Sequence[str], iterations: int, shared: bool) -> None:
+        super().__init__()
+        if isinstance(learnable, bool):
+            learnable = offered if learnable else ()
+        self.names = (learnable,) if isinstance(learnable, str) else tuple(learnable)
+        self.iterations, self.shared = iterations, shared
+        for name in self.names:
+            if name not in offered:
+                raise ValueError(f"learnable names {name!r}, but must be True, False or some of {tuple(offered)}")
+            self.register_parameter(name, nn.Parameter(torch.zeros(1 if shared else iterations)))
+
+    def term(self, name: str, n: int, x: Tensor) -> Tensor | None:
+        if name not in self.names or n > self.iterations:
+            return None
+        values: Tensor = getattr(self, name)
+        return values[0 if self.shared else n - 1].to(real_dtype(x.dtype))
+
+    def factor(self, name: str, n: int, x: Tensor) -> Scalar:
+        term = self.term(name, n, x)
+        return 1.0 if term is None else term.exp()

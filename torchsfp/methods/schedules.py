@@ -1,0 +1,24 @@
+"""Parameters that are a number, or a function of the iteration n = 1, 2, …."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+Schedule = float | Callable[[int], float]
+
+
+@dataclass(frozen=True)
+class Decay:
+    """The schedule offset + scale / (n + shift)^power. Unlike a lambda, it can be pickled."""
+
+    scale: float = 1.0
+    power: float = 1.0
+    shift: float = 0.0
+    offset: float = 0.0
+
+    def __call__(self, n: int) -> float:
+        value: float = self.offset + self.scale / (n + self.shift) ** self.power
+        return value
+
+
+def value_at(schedule: Schedule, n: int) -> float:
+    return schedule(n) if callable(schedule) else schedule

@@ -1,0 +1,93 @@
+"""Douglas–Rachford splitting between the sets and the graph of the operators."""
+
+from collections.abc import Callable
+from typing import Unpack
+
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, as_tensor, per_sample, safe_divide
+from torchsfp.methods.base import Method, Options
+from torchsfp.methods.conditions import expect
+from torchsfp.methods.graph import Graph
+from torchsfp.methods.iteration import Iteration, State
+from torchsfp.problem import BoundProblem, LocalModel
+
+GraphBuilder = Callable[[BoundProblem, Tensor], Graph]
+
+
+def norm_weights(problem: BoundProblem, x: Tensor, ratio: float) -> list[Scalar]:
+    """1 for each C, and ratio/‖Aⱼ‖² for each Q."""
+    pairs = zip(problem.squared_norms(x), problem.images(x), strict=True)
+    return [1.0] * len(problem.C) + [per_sample(safe_divide(ratio, as_tensor(s, x).detach(), 1.0), y) for s, y in pairs]
+
+
+def _default_graph(problem: BoundProblem, x: Tensor) -> Graph:
+    return Graph.factorized(problem, x, norm_weights(problem, x, 30.0))
+
+
+class DouglasRachford(Method):
+    """Alternating reflections in the sets and in the graph {(x, Ax)} (Lions and Mercier 1979), which is ADMM.
+
+        y = P_{C×Q}(w),   v = P_graph(2y - w),   z = w + v - y
+
+    Its iterates have one block for each set, and it returns P_C of the graph's x. The projection onto the graph is a
+    factorisation or an FFT where the operators offer one, and conjugate gradients elsewhere. Converges for a
+    relaxation in (0, 2), with any number of sets, if all have exact projections. It has no step and takes no anchor.
+    Other arguments are `Method`'s.
+
+    Args:
+        graph: Builds the graph's metric and factorisation. By default each Q weighs 30/‖Aⱼ‖² against C.
+    """
+
+    can_learn = ("inertia", "relaxation")
+    patience = 1000
+
+    def __init__(self, *, graph: GraphBuilder = _default_graph, **options: Unpack[Options]) -> None:
+        for name in ("step", "anchor", "mixing"):
+            if options.get(name) is not None:
+                raise ValueError(f"DouglasRachford takes no {name}")
+        super().__init__(**options)
+        self.graph = graph
+
+    def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
+        problem, graph = model.problem, it.memory["graph"]
+        y = graph.pack([constraint.nearest(block) for constraint, block in zip(problem.sets, graph.unpack(w), strict=True)])
+        normal = w - y
+        x = it.memory["x"] + graph.correction(problem, y - normal - it.memory["v"])
+        v = graph.pack(problem.points(x))
+        it.memory.update(x=x, y=y, v=v)
+        result: Tensor = normal + v
+        return result
+
+    def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
+        graph = self.graph(problem, x1)
+        v = graph.pack(problem.points(x1))
+        return State(1, v, v if x0 is x1 else graph.pack(problem.points(x0)), {"graph": graph, "x": x1, "y": v, "v": v})
+
+    def output(self, problem: BoundProblem, state: State) -> Tensor:
+        x: Tensor = state.memory["x"]
+        return problem.C[0].nearest(x) if problem.C else x
+
+    def displace(self, problem: BoundProblem, state: State, shift: Tensor) -> State:
+        return super().displace(problem, state, state.memory["graph"].pack(problem.points(shift)))
+
+    def multipliers(self, problem: BoundProblem, state: State) -> list[Tensor]:
+        """With no solution, v - y tends to the shortest vector from the sets to the graph."""
+        graph, count = state.memory["graph"], len(problem.C)
+        blocks: list[Tensor] = graph.weighted(graph.unpack(state.memory["v"] - state.memory["y"]))
+        return blocks[count:] + blocks[1:count]
+
+    def check_conditions(self) -> None:
+        expect(self, "relaxation", self.relaxation, 0, 2)
+        self.expect_alternation(0, 1, "[)")
+
+    def check_problem(self, problem: BoundProblem) -> None:
+        if not all(constraint.exact for constraint in problem.sets):
+            raise ValueError(
+                "DouglasRachford needs exact projections, which a LevelSet lacks. Use a preset such as 'byrne' or "
+                "'zhang-li', or the default method of solve"
+            )
+        if problem.fixed_point is not None:
+            raise ValueError(
+                "DouglasRachford takes no fixed-point map. Use 'ceng', 'wu-li-xu-1', 'wu-li-xu-2' or the default method of solve"
+            )

@@ -1,0 +1,203 @@
+"""Step rules: the λₙ in w - λₙ∇f(w). Steps are per sample, and a step whose denominator is 0 is 0."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, add_all, norm, safe_divide, squared_norm
+from torchsfp.methods.conditions import expect, require_positive
+from torchsfp.methods.iteration import Iteration
+from torchsfp.methods.schedules import Decay, Schedule, value_at
+from torchsfp.problem import Evaluation
+
+Probes = Sequence[Evaluation]
+Trial = Callable[[Scalar], Probes]
+"""Maps a step to the points that the update rule would visit with it."""
+
+
+class Step:
+    """A subclass defines `length`, or `choose` if it needs to look at trial points."""
+
+    def length(self, it: Iteration, at_w: Evaluation) -> Scalar:
+        raise NotImplementedError(f"{type(self).__name__} must define length(it, at_w)")
+
+    def choose(self, it: Iteration, at_w: Evaluation, trial: Trial, key: str) -> tuple[Scalar, Probes]:
+        """The step and its trial points. A rule that remembers keeps its value in `it.memory[key]`."""
+        step = self.length(it, at_w)
+        return step, trial(step)
+
+    def needs_norm(self) -> bool:
+        return False
+
+
+def _polyak_ratio(it: Iteration, at: Evaluation, damping: float = 0.0, otherwise: float = 0.0) -> Tensor:
+    """f/‖∇f‖², which is at least 1/(2‖A‖²)."""
+    return it.steady(safe_divide(at.squared_distance / 2, squared_norm(at.gradient) + damping, otherwise))
+
+
+@dataclass
+class ConstantStep(Step):
+    """λ = scale/‖A‖² (Byrne 2002), or λ = value if that is given. CQ converges for 0 < λ‖A‖² < 2."""
+
+    value: Schedule | None = None
+    scale: Schedule = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive("the step", self.value)
+        require_positive("scale", self.scale)
+        expect(self, "scale", self.scale, 0, 2)
+
+    def length(self, it: Iteration, at_w: Evaluation) -> Scalar:
+        if self.value is not None:
+            return value_at(self.value, it.n)
+        scale, lipschitz = value_at(self.scale, it.n), at_w.lipschitz
+        if isinstance(lipschitz, Tensor):
+            return safe_divide(scale, lipschitz)
+        return scale / lipschitz if lipschitz > 0 else 0.0
+
+    def needs_norm(self) -> bool:
+        return self.value is None
+
+
+@dataclass
+class Diminishing(Step):
+    """λ = ρₙ/‖∇f‖ (Yang 2005). Converges, slowly, if Σρₙ = ∞ and Σρₙ² < ∞."""
+
+    rho: Schedule = Decay()  # noqa: RUF009 (frozen)
+
+    def __post_init__(self) -> None:
+        require_positive("rho", self.rho)
+
+    def length(self, it: Iteration, at_w: Evaluation) -> Scalar:
+        return it.steady(safe_divide(value_at(self.rho, it.n), norm(at_w.gradient)))
+
+
+@dataclass
+class Polyak(Step):
+    """λ = ρ·f/(‖∇f‖² + dampingₙ) (López, Martín-Márquez, Wang and Xu 2012). Converges for 0 < ρ < 4."""
+
+    rho: Schedule = 2.0
+    damping: Schedule = 0.0
+
+    def __post_init__(self) -> None:
+        require_positive("rho", self.rho)
+        expect(self, "rho", self.rho, 0, 4)
+        expect(self, "damping", self.damping, 0, math.inf, "[)")
+
+    def length(self, it: Iteration, at_w: Evaluation) -> Scalar:
+        return value_at(self.rho, it.n) * _polyak_ratio(it, at_w, value_at(self.damping, it.n))
+
+
+@dataclass
+class Armijo(Step):
+    """The largest λ = γ·shrinkᵐ with λ‖∇f(w) - ∇f(y)‖ ≤ μ‖w - y‖, y being the trial point (Qu and Xiu 2005).
+
+    Converges for 0 < μ < 1, and λ ≥ min(γ, μ·shrink/‖A‖²). The default γ is 2f/‖∇f‖², which follows the scale of A.
+    A sample that fails `max_trials` trials takes the last. The search reads one flag a trial on the host.
+    """
+
+    gamma: Schedule | None = None
+    shrink: float = 0.5
+    mu: float = 0.5
+    max_trials: int = 60
+
+    def __post_init__(self) -> None:
+        require_positive("gamma", self.gamma)
+        if not 0 < self.shrink < 1 or self.max_trials < 1:
+            raise ValueError(f"expected 0 < shrink < 1 and max_trials ≥ 1, but got {self.shrink} and {self.max_trials}")
+        expect(self, "mu", self.mu, 0, 1)
+
+    def choose(self, it: Iteration, at_w: Evaluation, trial: Trial, key: str) -> tuple[Scalar, Probes]:
+        if self.gamma is None:
+            step = 2 * _polyak_ratio(it, at_w)
+        else:
+            step = torch.full_like(norm(at_w.point.detach()), value_at(self.gamma, it.n))
+        probes = trial(step)
+        for _ in range(self.max_trials - 1):
+            legs = list(pairwise([at_w, *probes]))
+            change = torch.stack([norm((a.gradient - b.gradient).detach()) for a, b in legs]).amax(0)
+            too_long = step * change > self.mu * add_all([norm((a.point - b.point).detach()) for a, b in legs])
+            if not too_long.any():
+                break
+            step = torch.where(too_long, self.shrink * step, step)
+            probes = trial(step)
+        return step, probes
+
+
+@dataclass
+class _Carried(Step):
+    """λₙ₊₁ = min(a local bound, growthₙ·λₙ + incrementₙ). With no `initial` step, λ₁ follows the scale of A."""
+
+    initial: float | None = None
+    growth: Schedule = Decay(power=1.1, shift=1, offset=1)  # noqa: RUF009 (frozen)
+    increment: Schedule = 0.0
+
+    def __post_init__(self) -> None:
+        require_positive("initial", self.initial)
+        expect(self, "growth", self.growth, 1, math.inf, "[)")
+        expect(self, "increment", self.increment, 0, math.inf, "[)")
+
+    def first(self, it: Iteration, at_w: Evaluation) -> Tensor:
+        raise NotImplementedError
+
+    def bound(self, it: Iteration, at_w: Evaluation, probes: Probes) -> Tensor:
+        raise NotImplementedError
+
+    def choose(self, it: Iteration, at_w: Evaluation, trial: Trial, key: str) -> tuple[Scalar, Probes]:
+        step: Tensor | None = it.memory.get(key)
+        if self.initial is None:  # A start with Aw in Q gives no scale, so the estimate may come later.
+            step = self.first(it, at_w) if step is None else torch.where(step > 0, step, self.first(it, at_w))
+        elif step is None:
+            step = torch.full_like(norm(at_w.point.detach()), self.initial)
+        probes = trial(step)
+        grown = value_at(self.growth, it.n) * step + value_at(self.increment, it.n)
+        it.memory[key] = it.steady(torch.minimum(self.bound(it, at_w, probes), grown))
+        return step, probes
+
+
+@dataclass
+class Adaptive(_Carried):
+    """λₙ₊₁ = min(μ‖w - y‖/‖∇f(w) - ∇f(y)‖, growthₙ·λₙ + incrementₙ) (Tan, Qin and Wang 2023).
+
+    Converges for 0 < μ < 1 if growthₙ - 1 and incrementₙ are summable, and λₙ ≥ min(λ₁, μ/‖A‖²). λ₁ is `initial`, or
+    by default 2μf/‖∇f‖², which follows the scale of A. It needs no norm and no line search.
+    """
+
+    mu: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        expect(self, "mu", self.mu, 0, 1)
+
+    def first(self, it: Iteration, at_w: Evaluation) -> Tensor:
+        return 2 * self.mu * _polyak_ratio(it, at_w)
+
+    def bound(self, it: Iteration, at_w: Evaluation, probes: Probes) -> Tensor:
+        at_y = probes[0]
+        return safe_divide(self.mu * norm(at_w.point - at_y.point), norm(at_w.gradient - at_y.gradient), math.inf)
+
+
+@dataclass
+class AdaptivePolyak(_Carried):
+    """λₙ₊₁ = min(multiple·δ·f(w)/‖∇f(w)‖², growthₙ·λₙ + incrementₙ) (Zhang and Ma 2025; Ma and Liu's multiple is 2).
+
+    Converges for 0 < δ < 1 if growthₙ - 1 and incrementₙ are summable, and λₙ ≥ min(λ₁, multiple·δ/(2‖A‖²)). λ₁ is
+    `initial`, or by default the first term of the minimum, which follows the scale of A.
+    """
+
+    delta: float = 0.9
+    multiple: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        expect(self, "delta", self.delta, 0, 1)
+
+    def first(self, it: Iteration, at_w: Evaluation) -> Tensor:
+        return self.multiple * self.delta * _polyak_ratio(it, at_w)
+
+    def bound(self, it: Iteration, at_w: Evaluation, probes: Probes) -> Tensor:
+        return self.multiple * self.delta * _polyak_ratio(it, at_w, otherwise=math.inf)

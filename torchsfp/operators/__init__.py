@@ -1,0 +1,28 @@
+"""Linear operators with exact adjoints."""
+
+from torchsfp.operators.base import Compose, Operator
+from torchsfp.operators.blur import Blur, Downsample
+from torchsfp.operators.diagonal import Identity, Mask
+from torchsfp.operators.distributed import ShardedRows
+from torchsfp.operators.fourier import Fourier
+from torchsfp.operators.function import Function
+from torchsfp.operators.gradient import Gradient
+from torchsfp.operators.matrix import Matrix
+from torchsfp.operators.radon import Radon
+from torchsfp.operators.sparse import Sparse
+
+__all__ = [
+    "Blur",
+    "Compose",
+    "Downsample",
+    "Fourier",
+    "Function",
+    "Gradient",
+    "Identity",
+    "Mask",
+    "Matrix",
+    "Operator",
+    "Radon",
+    "ShardedRows",
+    "Sparse",
+]

@@ -1,0 +1,144 @@
+"""What every operator offers, and their composition."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Self, cast
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, as_tensor, norm, peak, probe, safe_divide, wide_norm
+from torchsfp.parts import Part
+
+POWER_ITERATIONS = 50
+# After 50 iterations a singular value can only hide behind others that are within about 5% of it.
+POWER_MARGIN = 1.05
+
+
+@dataclass
+class Gram:
+    """A*A as a multiplier: of the entries, of the two-dimensional `rfft`, or of either if it is one number."""
+
+    basis: Literal["any", "entries", "fourier"]
+    values: Scalar
+
+
+class Operator(Part):
+    """A linear map on batches. A subclass defines `forward` and `adjoint`; `A @ B` composes two."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Ax: (B, ...) to (B, ...)."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """A*y, for the real inner product."""
+        raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
+
+    def norm(self, shape: Sequence[int] | None = None) -> Tensor:
+        """An upper estimate of ‖A‖ on points of `shape`, batch included: one number, or (B,) if A differs by sample."""
+        if shape is None:
+            if (sample := self.input_shape()) is None:
+                raise ValueError(f"{type(self).__name__}.norm needs the shape of x, batch included")
+            shape = (self.batch_size() or 1, *sample)
+        held = [t for t in (*self.parameters(), *self.buffers()) if t.is_floating_point() or t.is_complex()]
+        x = torch.zeros(tuple(shape), dtype=held[0].dtype, device=held[0].device) if held else torch.zeros(tuple(shape))
+        x = x.real if self.real_input else x
+        x = x[None] if x.ndim == 1 else x
+        bound = as_tensor(self.bind(x).norm_bound(x), x).flatten()
+        return bound.squeeze(0) if self.batch_size() is None and len(bound) == 1 else bound
+
+    real_input = False
+    """Whether x is real even though the operator's tensors are complex."""
+
+    def norm_bound(self, x: Tensor) -> Scalar:
+        """`norm` for points like x, as a number or one per sample. The default is power iteration with a margin."""
+        shared = self.batch_size() is None and self.selectable() and not self.has_sample_masks(x)
+        with torch.no_grad():
+            v = probe(x[:1] if shared else x)
+            for _ in range(POWER_ITERATIONS):
+                image = self(v)
+                v = self.adjoint(image / peak(image))
+                v = v / peak(v)
+            v = safe_divide(v, norm(v))
+        return POWER_MARGIN * wide_norm(self(v)).flatten()
+
+    def has_sample_masks(self, x: Tensor) -> bool:
+        parts = [part for part in self.modules() if isinstance(part, Part)]
+        return any(rank is None and t.ndim > 1 and t.shape[0] > 1 for part in parts for _, t, rank in part.held())
+
+    def bind(self, x: Tensor) -> "Operator":
+        """The same map, with whatever it derives from its tensors computed for one run on points like x."""
+        self.check_fits(x)
+        return self
+
+    def gram(self, x: Tensor) -> Gram | None:
+        """A*A of a bound operator, if it is a multiplier."""
+        return None
+
+    def input_shape(self) -> tuple[int, ...] | None:
+        """The shape of one sample of x, if the operator fixes it."""
+        return None
+
+    def output_shape(self) -> tuple[int, ...] | None:
+        """The shape of one sample of Ax, if the operator fixes it."""
+        return None
+
+    def __matmul__(self, other: "Operator") -> "Compose":
+        if not isinstance(other, Operator):
+            raise TypeError(f"A @ B composes operators, but B is {type(other).__name__}: apply A with A(x)")
+        return Compose(self, other)
+
+
+class Compose(Operator):
+    """The product of operators, in written order: `Compose(A, B)(x)` is A(B(x))."""
+
+    def __init__(self, *operators: Operator) -> None:
+        super().__init__()
+        if not operators or not all(isinstance(factor, Operator) for factor in operators):
+            raise TypeError(f"Compose takes operators, but got {[type(factor).__name__ for factor in operators]}")
+        for i, factor in enumerate(operators):
+            self.add_module(str(i), factor)
+        self.real_input = operators[-1].real_input
+        self.ndims: list[int] = []
+
+    @property
+    def factors(self) -> list[Operator]:
+        return cast(list[Operator], list(self._modules.values()))
+
+    def forward(self, x: Tensor) -> Tensor:
+        for factor in self.factors[::-1]:
+            x = factor(x)
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        for factor in self.factors:
+            y = factor.adjoint(y)
+        return y
+
+    def bind(self, x: Tensor) -> Operator:
+        factors: list[Operator] = []
+        ndims: list[int] = []
+        for factor in self.factors[::-1]:
+            x = factors[0](x).detach() if factors else x
+            factors.insert(0, factor.bind(x))
+            ndims.insert(0, x.ndim)
+        bound = Compose(*factors)
+        bound.ndims = ndims
+        return bound
+
+    def select(self, index: Tensor, ndim: int) -> Self:
+        chosen = self.twin()
+        for i, factor in enumerate(self.factors):
+            chosen._modules[str(i)] = factor.select(index, self.ndims[i] if self.ndims else ndim)
+        return chosen
+
+    def input_shape(self) -> tuple[int, ...] | None:
+        return self.factors[-1].input_shape()
+
+    def output_shape(self) -> tuple[int, ...] | None:
+        return self.factors[0].output_shape()
+
+
+def check_image(owner: Operator, x: Tensor) -> None:
+    if x.ndim < 3:
+        raise ValueError(f"{type(owner).__name__} acts on images (B, C, H, W), but got shape {tuple(x.shape)}")

@@ -1,0 +1,58 @@
+"""Operators that act on each entry by itself."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, match_precision, sample_dims
+from torchsfp.parts import Data, to_tensor
+from torchsfp.operators.base import Gram, Operator
+
+
+class Identity(Operator):
+    """Ax = x."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def norm(self, shape: object = None) -> Tensor:
+        return torch.ones(())
+
+    def norm_bound(self, x: Tensor) -> Scalar:
+        return 1.0
+
+    def gram(self, x: Tensor) -> Gram:
+        return Gram("any", 1.0)
+
+
+class Mask(Operator):
+    """Ax = mask · x, for a mask that broadcasts against x: Boolean, or any real or complex weights."""
+
+    mask: Tensor
+
+    def __init__(self, mask: Data) -> None:
+        super().__init__()
+        self.hold("mask", to_tensor(mask, "mask"))
+
+    def _weights(self, x: Tensor) -> Tensor:
+        self.check_fits(x)
+        return match_precision(self.mask, x if x.is_floating_point() or x.is_complex() else x.float())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._weights(x) * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._weights(y).conj() * y
+
+    def bind(self, x: Tensor) -> Operator:
+        weights = self._weights(x)
+        return self if weights is self.mask else Mask(weights)
+
+    def norm_bound(self, x: Tensor) -> Scalar:
+        sizes = self._weights(x).abs()
+        return sizes.amax(sample_dims(x)) if sizes.ndim == x.ndim else sizes.amax()
+
+    def gram(self, x: Tensor) -> Gram:
+        return Gram("entries", self._weights(x).abs().square())

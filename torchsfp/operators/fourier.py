@@ -1,0 +1,35 @@
+"""Undersampled Fourier measurements, as in MRI."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, full_precision
+from torchsfp.operators.base import Operator, check_image
+from torchsfp.operators.diagonal import Mask
+from torchsfp.parts import Data
+
+
+class Fourier(Operator):
+    """The unitary two-dimensional FFT of complex images (B, C, H, W), times a mask that broadcasts against them.
+
+    Frequency 0 is at index 0, as in `torch.fft`; apply `ifftshift` to a centred mask. Pass `real_input=True` for
+    real images.
+    """
+
+    def __init__(self, mask: Data = True, *, real_input: bool = False) -> None:
+        super().__init__()
+        self.sampling = None if mask is True else Mask(mask)
+        self.real_input = real_input
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_image(self, x)
+        y: Tensor = torch.fft.fft2(full_precision(x), norm="ortho")
+        return y if self.sampling is None else self.sampling.forward(y)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        check_image(self, y)
+        x: Tensor = torch.fft.ifft2(y if self.sampling is None else self.sampling.adjoint(y), norm="ortho")
+        return x.real if self.real_input else x
+
+    def norm_bound(self, x: Tensor) -> Scalar:
+        return 1.0 if self.sampling is None else self.sampling.norm_bound(x)

@@ -1,0 +1,70 @@
+"""A user's linear function as an operator."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, full_precision
+from torchsfp.operators.base import Operator
+from torchsfp.runtime import pull_back
+
+
+class Function(Operator):
+    """A linear function of whole batches. If it is a module, its parameters are the operator's.
+
+    Args:
+        forward: Maps (B, ...) to (B, ...), each sample by itself.
+        adjoint: Its adjoint. By default autograd derives it, differentiably.
+        input_shape: The shape of one sample of x. It gives `solve` a start, and a derived adjoint its shape when
+            called outside a problem.
+        norm: ‖A‖ or an upper bound, if known, which saves estimating it.
+        real_input: Whether x is real although Ax is complex.
+    """
+
+    calls_user_code = True
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor] | None = None,
+        *,
+        input_shape: Sequence[int] | None = None,
+        norm: float | None = None,
+        real_input: bool = False,
+    ) -> None:
+        super().__init__()
+        if not callable(forward) or not (adjoint is None or callable(adjoint)):
+            raise TypeError(f"forward and adjoint must be functions, got {type(forward).__name__} and {type(adjoint).__name__}")
+        self.function, self.transpose, self.known_norm, self.real_input = forward, adjoint, norm, real_input
+        self.shape = None if input_shape is None else tuple(input_shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = self.function(x)
+        if not isinstance(y, Tensor) or y.ndim < 2 or y.shape[0] != x.shape[0]:
+            found = tuple(y.shape) if isinstance(y, Tensor) else type(y).__name__
+            raise ValueError(f"the operator must map a batch {tuple(x.shape)} to a tensor ({x.shape[0]}, ...), but gave {found}")
+        return full_precision(y)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.transpose is not None:
+            x = full_precision(self.transpose(y))
+            if self.shape is not None and tuple(x.shape[1:]) != self.shape:
+                raise ValueError(f"the adjoint must return samples of shape {self.shape}, but gave {tuple(x.shape[1:])}")
+            return x.real if self.real_input else x
+        if self.shape is None:
+            raise ValueError("an adjoint by autograd needs the shape of x: pass input_shape= to Function, or x0")
+        origin = torch.zeros(y.shape[0], *self.shape, dtype=(y.real if self.real_input else y).dtype, device=y.device)
+        return pull_back(self.forward, origin, y)[1]
+
+    def bind(self, x: Tensor) -> Operator:
+        if self.shape is not None and tuple(x.shape[1:]) != self.shape:
+            raise ValueError(f"the operator takes samples of shape {self.shape}, but x has shape {tuple(x.shape)}")
+        real = not x.is_complex()
+        return Function(self.function, self.transpose, input_shape=x.shape[1:], norm=self.known_norm, real_input=real)
+
+    def norm_bound(self, x: Tensor) -> Scalar:
+        return super().norm_bound(x) if self.known_norm is None else self.known_norm
+
+    def input_shape(self) -> tuple[int, ...] | None:
+        return self.shape

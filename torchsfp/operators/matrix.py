@@ -1,0 +1,137 @@
+"""Dense matrices."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, complex_dtype, epsilon, full_precision
+from torchsfp.operators.base import Operator
+from torchsfp.parts import Data, to_tensor
+from torchsfp.runtime import no_autocast, readable, tracked
+
+LARGEST_SQUARED = 256
+SMALLEST_ONEDNN_PRODUCT = 2**23
+
+
+def multiply(x: Tensor, matrix: Tensor) -> Tensor:
+    """Apply a matrix (m, n), or one per sample (B, m, n), to the rows x (B, n), in their own precision."""
+    with no_autocast(x):
+        if matrix.ndim == 3:
+            return (x[:, None] @ matrix.mT).squeeze(1)
+        large = x.shape[0] * matrix.numel() >= SMALLEST_ONEDNN_PRODUCT and x.shape[0] > 4
+        if large and x.dtype == torch.float32 and readable(x) and not tracked(x, matrix) and _has_onednn():
+            product: Tensor = torch.ops.mkldnn._linear_pointwise(x, matrix, None, "none", [], "")
+            return product
+        return torch.nn.functional.linear(x, matrix)
+
+
+def _has_onednn() -> bool:
+    """oneDNN uses AVX-512 on every processor that has it, which the default BLAS does not."""
+    usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
+    return bool(usable) and torch.backends.cpu.get_cpu_capability() == "AVX512"
+
+
+class Explicit(Operator):
+    """What dense and sparse matrices share: a size, a known norm and a real domain."""
+
+    size: tuple[int, int]
+
+    def __init__(self, norm: Data, real_input: bool) -> None:
+        super().__init__()
+        self.real_input, self.knows_norm = real_input, norm is not None
+        if norm is not None:
+            self.hold("known_norm", norm, rank=0)
+            if isinstance(norm, (int, float)) and not norm >= 0:
+                raise ValueError(f"norm must not be negative, but is {norm}")
+
+    def check_rows(self, rows: Tensor, side: int) -> None:
+        if rows.ndim != 2 or rows.shape[1] != self.size[side]:
+            raise ValueError(
+                f"a matrix of shape {self.size} needs {'yx'[side]} of shape (B, {self.size[side]}), "
+                f"but got {tuple(rows.shape)}"
+            )
+
+    def check_fits(self, x: Tensor) -> None:
+        self.check_rows(x, 1)
+        super().check_fits(x)
+
+    def given_norm(self) -> Data:
+        return self.known_norm if self.knows_norm else None
+
+    def norm_bound(self, x: Tensor) -> Scalar:
+        return self.value("known_norm", x) if self.knows_norm else self.estimate_norm(x)
+
+    def estimate_norm(self, x: Tensor) -> Scalar:
+        return super().norm_bound(x)
+
+    def input_shape(self) -> tuple[int, ...]:
+        return (self.size[1],)
+
+    def output_shape(self) -> tuple[int, ...]:
+        return (self.size[0],)
+
+
+def common_dtype(entries: Tensor, x: Tensor) -> torch.dtype:
+    """The precision of x, complex if either is."""
+    dtype = full_precision(x).dtype
+    return complex_dtype(dtype) if entries.is_complex() else dtype
+
+
+class Matrix(Explicit):
+    """A dense matrix (m, n), or one per sample (B, m, n): (B, n) to (B, m).
+
+    Args:
+        tensor: The entries. An `nn.Parameter` is learned.
+        norm: ‖A‖ or an upper bound, if known, which saves estimating it.
+        real_input: Whether x is real although the matrix is complex.
+    """
+
+    tensor: Tensor
+
+    def __init__(self, tensor: Data, norm: Data = None, *, real_input: bool = False) -> None:
+        super().__init__(norm, real_input)
+        tensor = to_tensor(tensor, "A")
+        if tensor.layout != torch.strided:
+            raise TypeError("Matrix takes a dense tensor, but got a sparse one: use operators.Sparse")
+        if tensor.ndim not in (2, 3) or tensor.numel() == 0:
+            raise ValueError(f"A must have shape (m, n) or (B, m, n) and not be empty, but has {tuple(tensor.shape)}")
+        self.hold("tensor", tensor, rank=2)
+        self.size = (tensor.shape[-2], tensor.shape[-1])
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.check_rows(x, 1)
+        return self._apply_to(x, self.tensor)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self.check_rows(y, 0)
+        x = self._apply_to(y, self.tensor.mH)
+        return x.real if self.real_input else x
+
+    @staticmethod
+    def _apply_to(rows: Tensor, matrix: Tensor) -> Tensor:
+        if rows.dtype != matrix.dtype:
+            dtype = common_dtype(matrix, rows)
+            rows, matrix = rows.to(dtype), matrix.to(dtype)
+        return multiply(rows, matrix)
+
+    def bind(self, x: Tensor) -> Operator:
+        self.check_fits(x)
+        dtype = common_dtype(self.tensor, x)
+        if dtype == self.tensor.dtype:
+            return self
+        return Matrix(self.tensor.to(dtype), self.given_norm(), real_input=self.real_input)
+
+    def estimate_norm(self, x: Tensor) -> Scalar:
+        """For a small side, ‖Gᵖ‖_F^(1/2p) with G the Gram matrix: never below ‖A‖, and soon equal to it."""
+        side = min(self.size)
+        if side > LARGEST_SQUARED:
+            return super().estimate_norm(x)
+        tiny = torch.finfo(x.real.dtype).tiny
+        with no_autocast(x):
+            bound = self.tensor.detach().abs().amax((-2, -1), keepdim=True)
+            matrix = self.tensor / bound.clamp(min=tiny)
+            power = matrix @ matrix.mH if side == self.size[0] else matrix.mH @ matrix
+            for k in range(1, 25 if side <= 32 else 11):
+                power = power if k == 1 else power @ power
+                length = torch.linalg.vector_norm(power, dim=(-2, -1), keepdim=True).clamp(min=0.5)
+                bound, power = bound * length ** (0.5**k), power / length
+        return (1 + 8 * epsilon(x)) * bound.flatten()

@@ -1,0 +1,167 @@
+"""Sparse matrices, whose memory follows the non-zeros in the backward pass too."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.operators.base import Operator
+from torchsfp.operators.matrix import Explicit, common_dtype
+from torchsfp.parts import Data
+from torchsfp.runtime import no_autocast, readable, tracked, transformed
+
+GATHERED_AT_ONCE = 2**22
+
+
+def csr(pointers: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(pointers, columns, values, size, check_invariants=False)
+
+
+def is_scipy_sparse(value: object) -> bool:
+    return type(value).__module__.startswith("scipy.sparse") and hasattr(value, "tocsr")
+
+
+def _three_arrays(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
+    if is_scipy_sparse(matrix):
+        matrix = matrix.tocsr(copy=True)
+        matrix.sum_duplicates()
+        return torch.from_numpy(matrix.indptr), torch.from_numpy(matrix.indices), torch.from_numpy(matrix.data)
+    if matrix.layout == torch.sparse_csr:
+        return matrix.crow_indices(), matrix.col_indices(), matrix.values()
+    entries = matrix.to_sparse_coo().coalesce()
+    rows, columns = entries.indices()
+    return _pointers(rows, matrix.shape[0]), columns, entries.values()
+
+
+def _pointers(rows: Tensor, count: int) -> Tensor:
+    return torch.nn.functional.pad(torch.bincount(rows, minlength=count).cumsum(0), (1, 0))
+
+
+def expand_pointers(pointers: Tensor, count: int) -> Tensor:
+    """The row of each non-zero."""
+    return torch.repeat_interleave(pointers.diff(), output_size=count)
+
+
+class Sparse(Explicit):
+    """A sparse matrix (m, n), from a sparse tensor of any layout or a SciPy matrix: (B, n) to (B, m).
+
+    The non-zeros are `values`, in row order; `learnable=True` makes them a parameter. `norm` and `real_input` are as
+    for `Matrix`.
+    """
+
+    pointers: Tensor
+    columns: Tensor
+    values: Tensor
+    column_pointers: Tensor
+    column_rows: Tensor
+    column_order: Tensor
+
+    def __init__(self, matrix: Data, norm: Data = None, *, learnable: bool = False, real_input: bool = False) -> None:
+        super().__init__(norm, real_input)
+        if not (isinstance(matrix, Tensor) or is_scipy_sparse(matrix)):
+            raise TypeError(f"Sparse takes a tensor or a SciPy sparse matrix, but got {type(matrix).__name__}")
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            raise ValueError(f"a sparse A must have shape (m, n) and not be empty, but has {tuple(matrix.shape)}")
+        self.size = (int(matrix.shape[0]), int(matrix.shape[1]))
+        pointers, columns, values = _three_arrays(matrix)
+        index = torch.int32 if max(len(values), *self.size) < 2**31 else torch.int64
+        pointers, columns = pointers.to(index), columns.to(index)
+        learnable = learnable or isinstance(matrix, torch.nn.Parameter)
+        self.hold("values", torch.nn.Parameter(values.detach().clone()) if learnable else values, rank=1)
+        # A product with the transposed view of a CSR matrix is a hundred times slower than with a stored transpose.
+        arrays = (pointers, columns, *self._transpose(pointers, columns))
+        for name, array in zip(("pointers", "columns", "column_pointers", "column_rows", "column_order"), arrays, strict=True):
+            self.register_buffer(name, array.to(index))
+
+    def _transpose(self, pointers: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if readable(columns):
+            from scipy.sparse import csr_array  # Its counting sort is several times faster than argsort.
+
+            places = torch.arange(len(columns), dtype=columns.dtype)
+            flipped = csr_array((places.numpy(), columns.numpy(), pointers.numpy()), shape=self.size).tocsc()
+            return torch.from_numpy(flipped.indptr), torch.from_numpy(flipped.indices), torch.from_numpy(flipped.data)
+        order = columns.argsort(stable=True)
+        return _pointers(columns, self.size[1]), expand_pointers(pointers, len(columns))[order], order
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.check_fits(x)
+        return self._bound(x).forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self.check_rows(y, 0)
+        return self._bound(y).adjoint(y)
+
+    def bind(self, x: Tensor) -> Operator:
+        self.check_fits(x)
+        return self._bound(x)
+
+    def _bound(self, x: Tensor) -> "BoundSparse":
+        return BoundSparse(self, self.values.to(common_dtype(self.values, x)))
+
+
+class BoundSparse(Explicit):
+    """A sparsity pattern with values, assembled for products in each direction when first needed."""
+
+    def __init__(self, pattern: Sparse, values: Tensor) -> None:
+        super().__init__(pattern.given_norm(), pattern.real_input)
+        self.size, self.pattern, self.values = pattern.size, pattern, values
+        self._assembled: dict[bool, Tensor] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._multiply(x, False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = self._multiply(y, True)
+        return x.real if self.real_input else x
+
+    def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
+        x = x.to(self.values.dtype)
+        if transformed() or x.is_meta:  # Sparse layouts cannot be traced.
+            source, target = self.coordinates(adjoint)
+            terms = x[:, source] * (self.values.conj() if adjoint else self.values)
+            return x.new_zeros(x.shape[0], self.size[adjoint]).index_add(1, target, terms)
+        if tracked(x, self.values):
+            product: Tensor = _Product.apply(self.values, x, self, adjoint)
+            return product
+        return self.product(x, adjoint)
+
+    def coordinates(self, adjoint: bool) -> tuple[Tensor, Tensor]:
+        """For each non-zero, the entry of the input that it reads and the entry of the output that it adds to."""
+        rows, columns = expand_pointers(self.pattern.pointers, len(self.values)), self.pattern.columns
+        return (rows, columns) if adjoint else (columns, rows)
+
+    def assembled(self, adjoint: bool) -> Tensor:
+        if adjoint not in self._assembled:
+            p, values = self.pattern, self.values.detach()
+            if adjoint:
+                values = values.index_select(0, p.column_order).conj().resolve_conj()
+                self._assembled[True] = csr(p.column_pointers, p.column_rows, values, self.size[::-1])
+            else:
+                self._assembled[False] = csr(p.pointers, p.columns, values, self.size)
+        return self._assembled[adjoint]
+
+    def product(self, x: Tensor, adjoint: bool) -> Tensor:
+        matrix, x = self.assembled(adjoint), x.resolve_conj()
+        with no_autocast(x):
+            return (matrix @ x[0].contiguous())[None] if len(x) == 1 else (matrix @ x.T.contiguous()).T.contiguous()
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, x: Tensor, operator: BoundSparse, adjoint: bool) -> Tensor:
+        ctx.operator, ctx.adjoint = operator, adjoint
+        ctx.save_for_backward(x if values.requires_grad else None)
+        return operator.product(x, adjoint).clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (x,), of_values = ctx.saved_tensors, None
+        if ctx.needs_input_grad[0]:
+            size = max(1, GATHERED_AT_ONCE // len(x))
+            source, target = (index.split(size) for index in ctx.operator.coordinates(ctx.adjoint))
+            of_values = torch.cat([(grad[:, t] * x[:, s].conj()).sum(0) for s, t in zip(source, target, strict=True)])
+            of_values = of_values.conj() if ctx.adjoint else of_values
+        return of_values, ctx.operator._multiply(grad, not ctx.adjoint), None, None

@@ -1,0 +1,83 @@
+"""The inverse of D + A*WA for real sparse matrices on the CPU, where a factorisation pays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, as_tensor
+from torchsfp.operators.base import Operator
+from torchsfp.operators.sparse import BoundSparse
+from torchsfp.parts import Part
+
+MOST_PRODUCTS = 2e8
+"""Multiplications to form the Gram matrix."""
+MOST_FILL = 3e7
+"""Entries in the envelope of the Gram matrix, a bound on those of a banded factor."""
+LARGEST_DENSE_SIDE = 4000
+
+
+def _to_scipy(A: Operator) -> Any:
+    if isinstance(A, BoundSparse):
+        arrays = A.values.detach().double().numpy(), A.pattern.columns.numpy(), A.pattern.pointers.numpy()
+        return sparse.csr_array(arrays, shape=A.size)
+    return sparse.csr_array(A.tensor.detach().double().numpy())  # type: ignore[operator]
+
+
+def sparse_inverse(base: Tensor, terms: Sequence[tuple[Operator, Scalar]]) -> Part | None:
+    """With B = √W·A/√D, factorise I + BᵀB or I + BBᵀ, whichever is sparser, unless both fill in too much."""
+    scale = base[0].detach().double().rsqrt().numpy()
+    blocks = [_to_scipy(A).multiply(as_tensor(w, base).detach().double().sqrt().reshape(-1, 1).numpy()) for A, w in terms]
+    rows = sparse.csr_array(sparse.vstack(blocks).multiply(scale[None]))
+    m, n = rows.shape
+    tall_cost = np.square(np.diff(rows.indptr), dtype=float).sum()
+    wide_cost = np.square(np.bincount(rows.indices, minlength=n), dtype=float).sum()
+    wide = min(wide_cost, m * m) < min(tall_cost, n * n)
+    if (wide_cost if wide else tall_cost) > MOST_PRODUCTS:
+        return None
+    side = m if wide else n
+    gram = sparse.csr_array((rows @ rows.T if wide else rows.T @ rows) + sparse.eye_array(side))
+    if side <= 256 or (side <= LARGEST_DENSE_SIDE and gram.nnz > 0.02 * side**2):
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(torch.from_numpy(gram.toarray())).L)
+        return _SparseInverse(scale, rows if wide else None, lambda b: (inverse @ torch.from_numpy(b)).numpy())
+    if side > LARGEST_DENSE_SIDE and _envelope(gram) > MOST_FILL:
+        return None
+    factor = splu(gram.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return _SparseInverse(scale, rows if wide else None, factor.solve)
+
+
+def _envelope(gram: Any) -> float:
+    place = np.argsort(reverse_cuthill_mckee(gram, symmetric_mode=True))
+    return float((place - np.minimum.reduceat(place[gram.indices], gram.indptr[:-1])).sum())
+
+
+class _SparseInverse(Part):
+    def __init__(self, scale: Any, rows: Any, solve: Any) -> None:
+        super().__init__()
+        self.scale, self.rows, self.solve = scale[:, None], rows, solve
+        self.columns = None if rows is None else rows.T.tocsr()
+
+    def forward(self, x: Tensor) -> Tensor:
+        result: Tensor = _Symmetric.apply(x, self)
+        return result
+
+    def product(self, x: Tensor) -> Tensor:
+        b = self.scale * x.numpy(force=True).T
+        b = self.solve(b) if self.columns is None else b - self.columns @ self.solve(self.rows @ b)
+        return torch.from_numpy((self.scale * b).T).to(x.dtype).contiguous()
+
+
+class _Symmetric(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, inverse: _SparseInverse) -> Tensor:
+        ctx.inverse = inverse
+        return inverse.product(x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.inverse(grad), None

@@ -1,0 +1,149 @@
+"""The base of every piece of a problem: a module that holds tensors and knows which of them have a batch."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from numbers import Real
+from typing import Any, Generic, Self, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsfp.linalg import Scalar, match_precision, per_sample
+from torchsfp.runtime import readable
+
+Data = Any  # A tensor, an nn.Parameter, a NumPy array, a nested list or a number.
+
+
+def to_tensor(value: Data, name: str) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    try:
+        # The copy frees arrays of negative strides and read-only flags, neither of which PyTorch accepts.
+        return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else torch.as_tensor(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a tensor, an array or numbers, but is {type(value).__name__}") from error
+
+
+def forbid(violated: bool | Tensor, message: str) -> None:
+    """Raise if a condition holds anywhere. NaN passes, and is reported per sample by `solve`."""
+    if bool(violated.any() if isinstance(violated, Tensor) else violated):
+        raise ValueError(message)
+
+
+class Part(nn.Module):
+    """A set, operator or anchor."""
+
+    calls_user_code = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._ranks: dict[str, int | None] = {}
+        self.untyped: tuple[str, ...] = ()  # Values given as Python numbers, which have no say in a problem's dtype.
+
+    def hold(self, name: str, value: Data, rank: int | None = None) -> None:
+        """Keep a value as a parameter, a buffer or a Python number.
+
+        `rank` is the number of dimensions of one sample's value: 0 for a radius, 2 for a matrix. With `None` the
+        value broadcasts against the point.
+        """
+        if isinstance(value, (int, float)) or (not isinstance(value, Tensor) and isinstance(value, Real)):
+            setattr(self, name, float(value))
+            return
+        if isinstance(value, (list, tuple, complex)):
+            self.untyped += (name,)
+            value = np.array(value)
+        value = to_tensor(value, name)
+        if rank == 0 and value.ndim > 1 and value.numel() != value.shape[0]:
+            raise ValueError(f"{name} must be a number or have shape (B,), but has shape {tuple(value.shape)}")
+        self._ranks[name] = rank
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, value)
+
+    def value(self, name: str, x: Tensor) -> Scalar:
+        """A held value in the precision of x; one number per sample is shaped to broadcast against x."""
+        value: Scalar = getattr(self, name)
+        if not isinstance(value, Tensor):
+            return value
+        value = match_precision(value, x)
+        return per_sample(value, x) if self._ranks[name] == 0 and value.ndim else value
+
+    def held(self) -> Iterator[tuple[str, Tensor, int | None]]:
+        for name, rank in self._ranks.items():
+            yield name, getattr(self, name), rank
+
+    def check_values(self) -> None:
+        """Raise if the held values make no sense. It may read them on the host."""
+
+    def check_if_readable(self) -> None:
+        if all(readable(tensor) for _, tensor, _ in self.held()):
+            self.check_values()
+
+    def check_fits(self, x: Tensor) -> None:
+        """Raise unless the held tensors suit the batch x."""
+        for name, tensor, rank in self.held():
+            label = f"{type(self).__name__}'s {name}"
+            if tensor.device != x.device:
+                raise ValueError(f"{label} is on {tensor.device}, but the point it acts on is on {x.device}")
+            if rank is None:
+                pairs = zip(tensor.shape[::-1], x.shape[::-1], strict=False)
+                fits = tensor.ndim <= x.ndim and all(own == 1 or own == other for own, other in pairs)
+            else:
+                fits = tensor.ndim <= rank or tensor.shape[0] == 1 or tensor.shape[0] == x.shape[0]
+            if not fits:
+                raise ValueError(
+                    f"{label} has shape {tuple(tensor.shape)}, which does not fit points of shape "
+                    f"{tuple(x.shape)} (dimension 0 is the batch)"
+                )
+
+    def batch_size(self) -> int | None:
+        """The batch that tensors of a known rank imply, if any."""
+        sizes = [t.shape[0] for _, t, rank in self.held() if rank is not None and t.ndim > rank]
+        sizes += [n for child in self.children() if isinstance(child, Part) and (n := child.batch_size())]
+        return max(sizes) if sizes else None
+
+    def selectable(self) -> bool:
+        """Whether samples can be dropped from this part. A user's code always gets the whole batch."""
+        own = type(self).__module__.startswith("torchsfp.") and not self.calls_user_code
+        return own and all(isinstance(child, Part) and child.selectable() for child in self.children())
+
+    def select(self, index: Tensor, ndim: int) -> Self:
+        """A shallow copy for the samples in `index`, where points have `ndim` dimensions."""
+        chosen = self.twin()
+        for name, tensor, rank in self.held():
+            if tensor.ndim > (ndim - 1 if rank is None else rank) and tensor.shape[0] > 1:
+                chosen._parameters.pop(name, None)
+                chosen._buffers[name] = tensor[index]
+        for name, child in self._modules.items():
+            if isinstance(child, Part):
+                chosen._modules[name] = child.select(index, ndim)
+        return chosen
+
+    def twin(self) -> Self:
+        """A copy that shares the tensors, and whose attributes can be replaced freely."""
+        twin = copy.copy(self)
+        twin._parameters, twin._buffers, twin._modules = dict(self._parameters), dict(self._buffers), dict(self._modules)
+        return twin
+
+
+P = TypeVar("P", bound=Part)
+
+
+class Parts(Part, Generic[P]):
+    """A fixed list of parts."""
+
+    def __init__(self, parts: Iterable[P]) -> None:
+        super().__init__()
+        for i, part in enumerate(parts):
+            self.add_module(str(i), part)
+
+    def __iter__(self) -> Iterator[P]:
+        return iter(cast(list[P], list(self._modules.values())))
+
+    def __len__(self) -> int:
+        return len(self._modules)
+
+    def __getitem__(self, index: int) -> P:
+        return list(self)[index]

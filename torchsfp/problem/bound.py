@@ -1,0 +1,134 @@
+"""A problem during one run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, add_all, complex_dtype, norm, per_sample
+from torchsfp.operators import Operator
+from torchsfp.sets import ConvexSet
+from torchsfp.sets.custom import same_shape
+
+
+@dataclass
+class BoundProblem:
+    """A problem whose spectra, casts and norm are computed once. There is one operator, or one for each Q."""
+
+    operators: list[Operator]
+    C: list[ConvexSet]
+    Q: list[ConvexSet]
+    weights: list[Scalar]
+    fixed_point: Callable[..., Tensor] | None
+    dtype: torch.dtype
+    ndims: list[int]
+    """The number of dimensions of x, and then of each operator's output."""
+    batched: bool = True
+    known_lipschitz: Scalar | None = None
+
+    @staticmethod
+    def build(
+        operators: list[Operator],
+        C: list[ConvexSet],
+        Q: list[ConvexSet],
+        weights: Tensor | list[float],
+        fixed_point: Callable[..., Tensor] | None,
+        x: Tensor,
+    ) -> "BoundProblem":
+        bound = [A.bind(x) for A in operators]
+        images = [_image_like(A, x) for A in bound]
+        if not x.is_complex() and any(y.is_complex() for y in images) and not any(A.real_input for A in operators):
+            return BoundProblem.build(operators, C, Q, weights, fixed_point, x.to(complex_dtype(x.dtype)))
+        points = [x] * len(C) + [images[j % len(images)] for j in range(len(Q))]
+        sets = []
+        for constraint, point in zip(C + Q, points, strict=True):
+            constraint.check_fits(point)
+            sets.append(constraint.bind(point))
+        betas: list[Scalar] = list(weights.to(x.real.dtype).unbind()) if isinstance(weights, Tensor) else list(weights)
+        ndims = [x.ndim] + [y.ndim for y in images]
+        return BoundProblem(bound, sets[: len(C)], sets[len(C) :], betas, fixed_point, x.dtype, ndims)
+
+    def cast(self, x: Tensor) -> Tensor:
+        return x.to(self.dtype)
+
+    def unbatch(self, value: Tensor) -> Tensor:
+        return value if self.batched else value[0]
+
+    @property
+    def sets(self) -> list[ConvexSet]:
+        return self.C + self.Q
+
+    def operator_of(self, j: int) -> Operator:
+        return self.operators[j % len(self.operators)]
+
+    def images(self, x: Tensor) -> list[Tensor]:
+        """Aⱼx for each Q. An operator that the sets share is applied once."""
+        images = [A(x) for A in self.operators]
+        return images * (len(self.Q) // len(images))
+
+    def pull(self, vectors: Sequence[Tensor]) -> Tensor:
+        """Σ Aⱼ* vⱼ. An operator that the sets share is applied once."""
+        if len(self.operators) == 1:
+            result = self.operators[0].adjoint(add_all(vectors))
+        else:
+            result = add_all([A.adjoint(v) for A, v in zip(self.operators, vectors, strict=True)])
+        return result if self.dtype.is_complex or not result.is_complex() else result.real
+
+    def points(self, x: Tensor) -> list[Tensor]:
+        """The point that each of `sets` constrains."""
+        return [x] * len(self.C) + self.images(x)
+
+    def apply_map(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return x if self.fixed_point is None else same_shape(self.fixed_point(x, *arguments), x, "fixed_point")
+
+    def squared_norms(self, x: Tensor) -> list[Scalar]:
+        """An upper estimate of ‖Aⱼ‖² for each Q."""
+        bounds = [A.norm_bound(x) for A in self.operators]
+        squares = [per_sample(bound, x) ** 2 if isinstance(bound, Tensor) else bound**2 for bound in bounds]
+        return squares * (len(self.Q) // len(squares))
+
+    def lipschitz(self, x: Tensor) -> Scalar:
+        """Σ βⱼ‖Aⱼ‖², a Lipschitz constant of ∇f."""
+        if self.known_lipschitz is None:
+            self.known_lipschitz = sum(b * s for b, s in zip(self.weights, self.squared_norms(x), strict=True))
+        return self.known_lipschitz
+
+    def separation(self, multipliers: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The gap and leak of multipliers for each Q, and for each C after the first. See `Problem.separation`."""
+        sets = self.Q + self.C[1:]
+        kept = [constraint.bounded_part(y) for constraint, y in zip(sets, multipliers, strict=True)]
+        rest = -add_all([self.pull(kept[: len(self.Q)]), *kept[len(self.Q) :]])
+        if self.C:
+            sets, kept = [*sets, self.C[0]], [*kept, self.C[0].bounded_part(rest)]
+            rest = rest - kept[-1]
+        return -add_all([constraint.support(y) for constraint, y in zip(sets, kept, strict=True)]), norm(rest).flatten()
+
+    def selectable(self) -> bool:
+        return self.fixed_point is None and all(part.selectable() for part in (*self.operators, *self.sets))
+
+    def select(self, index: Tensor) -> "BoundProblem":
+        """The problem of the samples in `index`."""
+        ndim, outputs = self.ndims[0], self.ndims[1:]
+        return replace(
+            self,
+            operators=[A.select(index, ndim) for A in self.operators],
+            C=[constraint.select(index, ndim) for constraint in self.C],
+            Q=[target.select(index, outputs[j % len(outputs)]) for j, target in enumerate(self.Q)],
+            weights=[select_rows(weight, index) for weight in self.weights],
+            known_lipschitz=None if self.known_lipschitz is None else select_rows(self.known_lipschitz, index),
+        )
+
+
+def select_rows(value: Scalar, index: Tensor) -> Scalar:
+    """Index the batch of a value, unless the whole batch shares it."""
+    return value[index] if isinstance(value, Tensor) and value.ndim and value.shape[0] > 1 else value
+
+
+def _image_like(A: Operator, x: Tensor) -> Tensor:
+    """A tensor with the shape and dtype of Ax, without a product where the operator knows them."""
+    if (shape := A.output_shape()) is not None and not A.real_input:
+        return x.new_zeros(()).expand(x.shape[0], *shape)
+    with torch.no_grad():
+        image: Tensor = A(x)
+    return image

@@ -1,0 +1,118 @@
+"""A problem as one iteration sees it: level sets replaced by half-spaces, and no product taken twice."""
+
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, add_all, add_scaled, per_sample, scaled, squared_norm
+from torchsfp.problem.bound import BoundProblem
+from torchsfp.sets.base import Projector
+
+
+class LocalModel:
+    """The problem with its level sets relaxed at `point`.
+
+    With `turn`, `project` uses the set C[turn mod count]; without, the mean of the projections onto every C.
+    """
+
+    def __init__(self, problem: BoundProblem, point: Tensor, turn: int | None = None) -> None:
+        self.problem, self.point = problem, point
+        chosen = problem.C if turn is None or not problem.C else [problem.C[turn % len(problem.C)]]
+        self.C = [constraint.relax(point) for constraint in chosen]
+        self._at_point = Evaluation(problem, point, [])
+        self._at_point.Q = self.Q = [
+            target if target.exact else target.relax(self._at_point.images[j]) for j, target in enumerate(problem.Q)
+        ]
+
+    def project(self, v: Tensor) -> Tensor:
+        """P_C v."""
+        return scaled(1 / len(self.C), add_all([constraint.nearest(v) for constraint in self.C])) if self.C else v
+
+    def evaluate(self, v: Tensor) -> "Evaluation":
+        """f = ½ Σ βⱼ‖(I - P_Qⱼ)Aⱼv‖² at v."""
+        return self._at_point if v is self.point else Evaluation(self.problem, v, self.Q)
+
+    def proximity(self, v: Tensor) -> "Evaluation":
+        """F = ½ mean‖(I - P_Cᵢ)v‖² + f at v."""
+        return _Proximity(self.evaluate(v), self.C) if self.C else self.evaluate(v)
+
+    def regularized(self, v: Tensor, weight: Scalar) -> "Evaluation":
+        """f + ½·weight·‖v‖² at v."""
+        return _Regularized(self.evaluate(v), weight)
+
+
+class Evaluation:
+    """A function's value and gradient at a point. Each is computed when first read."""
+
+    def __init__(self, problem: BoundProblem, point: Tensor, Q: list[Projector]) -> None:
+        self.problem, self.point, self.Q = problem, point, Q
+        self._images: list[Tensor] | None = None
+        self._residuals: list[Tensor] | None = None
+        self._gradient: Tensor | None = None
+
+    @property
+    def images(self) -> list[Tensor]:
+        if self._images is None:
+            self._images = self.problem.images(self.point)
+        return self._images
+
+    @property
+    def residuals(self) -> list[Tensor]:
+        if self._residuals is None:
+            self._residuals = [y - target.nearest(y) for target, y in zip(self.Q, self.images, strict=True)]
+        return self._residuals
+
+    @property
+    def squared_distance(self) -> Tensor:
+        """Twice the function's value."""
+        pairs = zip(self.problem.weights, self.residuals, strict=True)
+        return add_all([scaled(weight, per_sample(squared_norm(r), self.point)) for weight, r in pairs])
+
+    @property
+    def gradient(self) -> Tensor:
+        if self._gradient is None:
+            self._gradient = self._differentiate()
+        return self._gradient
+
+    def _differentiate(self) -> Tensor:
+        pairs = zip(self.problem.weights, self.residuals, strict=True)
+        return self.problem.pull([scaled(per_sample(w, r) if isinstance(w, Tensor) else w, r) for w, r in pairs])
+
+    @property
+    def lipschitz(self) -> Scalar:
+        """A Lipschitz constant of the gradient, for step rules that scale with it."""
+        return self.problem.lipschitz(self.point)
+
+
+class _Proximity(Evaluation):
+    def __init__(self, base: Evaluation, C: list[Projector]) -> None:
+        super().__init__(base.problem, base.point, base.Q)
+        self.base, self.C = base, C
+
+    @property
+    def gaps(self) -> list[Tensor]:
+        if self._residuals is None:
+            self._residuals = [self.point - constraint.nearest(self.point) for constraint in self.C]
+        return self._residuals
+
+    @property
+    def squared_distance(self) -> Tensor:
+        return self.base.squared_distance + add_all([squared_norm(gap) for gap in self.gaps]) / len(self.C)
+
+    def _differentiate(self) -> Tensor:
+        return add_scaled(self.base.gradient, 1 / len(self.C), add_all(self.gaps))
+
+    @property
+    def lipschitz(self) -> Scalar:
+        return 1 + self.base.lipschitz
+
+
+class _Regularized(Evaluation):
+    def __init__(self, base: Evaluation, weight: Scalar) -> None:
+        super().__init__(base.problem, base.point, base.Q)
+        self.base, self.weight = base, weight
+
+    @property
+    def squared_distance(self) -> Tensor:
+        return self.base.squared_distance + self.weight * squared_norm(self.point)
+
+    def _differentiate(self) -> Tensor:
+        return add_scaled(self.base.gradient, self.weight, self.point)

@@ -1,0 +1,78 @@
+"""The shape, dtype and device of x."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import complex_dtype, full_precision, real_dtype
+from torchsfp.operators import Operator
+from torchsfp.operators.matrix import Explicit
+from torchsfp.parts import Part
+from torchsfp.sets import ConvexSet
+
+Pairs = list[tuple[Operator, ConvexSet]]
+
+
+def starting_point(C: list[ConvexSet], pairs: Pairs, x0: Tensor | None) -> tuple[Tensor, bool]:
+    """x0 as a whole batch, zeros by default, and whether anything given has a batch dimension."""
+    parts: list[Part] = [*C, *(part for pair in pairs for part in pair)]
+    tensors = [t for part in parts for t in (*part.parameters(), *part.buffers())]
+    known = [shape for A, _ in pairs if (shape := A.input_shape()) is not None]
+    if x0 is None:
+        devices = [t.device for t in tensors if not t.is_cpu]
+        zero = torch.zeros((), dtype=_precision(parts, tensors), device=devices[0] if devices else "cpu")
+        x = zero.new_zeros(known[0] if known else _shape_from_sets(C, pairs, zero))
+    else:
+        x = full_precision(x0)
+    batched = x.ndim > 1 and not (known and tuple(x.shape) == known[0])
+    if x.ndim == 0:
+        raise ValueError("x0 must have shape (B, ...), but is one number")
+    x = x if batched else x[None]
+    sizes = [size for part in parts if (size := part.batch_size()) is not None]
+    ranks = [(constraint, x.ndim) for constraint in C]
+    ranks += [(target, len(shape) + 1) for A, target in pairs if (shape := A.output_shape()) is not None]
+    sizes += [constraint.point_shape()[0] for constraint, ndim in ranks if len(constraint.point_shape()) == ndim]
+    if x.shape[0] == 1 and sizes:
+        x = x.expand(max(sizes), *x.shape[1:])
+    if x.numel() == 0:
+        raise ValueError(f"x must not be empty, but has shape {tuple(x.shape)}")
+    if any(t.is_complex() for t in tensors) and not any(A.real_input for A, _ in pairs):
+        x = x.to(complex_dtype(x.dtype))
+    return x, batched or bool(sizes)
+
+
+def _precision(parts: list[Part], tensors: list[Tensor]) -> torch.dtype:
+    """The highest precision among the matrices and the sets' points. Radii and kernels count only without those."""
+    deciding = [
+        tensor
+        for part in parts
+        if isinstance(part, (ConvexSet, Explicit))
+        for name, tensor, rank in part.held()
+        if rank != 0 and tensor.ndim and name not in part.untyped
+    ]
+    for group in (deciding, tensors):
+        dtypes = [real_dtype(t.dtype) for t in group if t.is_floating_point() or t.is_complex()]
+        if dtypes:
+            return torch.float64 if torch.float64 in dtypes else torch.float32
+    return torch.get_default_dtype()
+
+
+def _shape_from_sets(C: list[ConvexSet], pairs: Pairs, zero: Tensor) -> tuple[int, ...]:
+    shapes = [shape for constraint in C if (shape := constraint.point_shape())]
+    for A, target in pairs:
+        shape = target.point_shape()
+        if not shape or (shapes and len(shape) > 1 and max(shape[1:]) == 1):
+            continue
+        is_complex = any(t.is_complex() for _, t, _ in target.held())
+        y = zero.new_zeros(shape if len(shape) > 1 else (1, *shape))
+        y = y.expand(max(len(y), A.batch_size() or 1), *y.shape[1:])
+        try:
+            shapes.append(tuple(A.adjoint(y.to(complex_dtype(y.dtype)) if is_complex else y).shape))
+        except ValueError as error:
+            if not shapes and A is pairs[-1][0]:
+                raise ValueError(f"pass x0: the shape of x does not follow from Q ({error})") from error
+    if not shapes:
+        raise ValueError("pass x0: neither the operator nor the sets' tensors settle the shape of x")
+    try:
+        return tuple(torch.broadcast_shapes(*shapes))
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(f"C and Q imply shapes of x that do not agree: {shapes}") from error

@@ -1,0 +1,140 @@
+"""The split feasibility problem."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.operators import Operator
+from torchsfp.operators.foreign import as_operator
+from torchsfp.parts import Data, Part, Parts, forbid, to_tensor
+from torchsfp.problem.bound import BoundProblem
+from torchsfp.problem.start import starting_point
+from torchsfp.problem.whitening import whiten
+from torchsfp.sets import ConvexSet
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, (list, tuple, Parts)) else [value]
+
+
+def _sets(value: Any, name: str) -> Parts[ConvexSet]:
+    listed = _listed(value)
+    for item in listed:
+        if not isinstance(item, ConvexSet):
+            raise TypeError(f"{name} must be a set or a list of sets, such as sets.Point(b), but has a {type(item).__name__}")
+    return Parts(listed)
+
+
+class Problem(Part):
+    """Find x in every C with Aⱼx in every Qⱼ, for a whole batch.
+
+    Args:
+        A: A dense or sparse matrix, an operator, a SciPy or PyLops `LinearOperator` or a deepinv physics; or a list
+            with one of these for each Q.
+        C: A set or a list of sets. By default the whole space.
+        Q: A set or a list of sets.
+        weights: The positive βⱼ in f(x) = ½ Σ βⱼ dist(Aⱼx, Qⱼ)², one for each Q. By default 1 / their count.
+        fixed_point: A map T of batches, to ask for Tx = x as well.
+    """
+
+    weights: Tensor | list[float]
+
+    def __init__(
+        self,
+        A: Any,
+        C: ConvexSet | Sequence[ConvexSet] | None = None,
+        Q: ConvexSet | Sequence[ConvexSet] | None = None,
+        *,
+        weights: Data = None,
+        fixed_point: Callable[..., Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        self.operators: Parts[Operator] = Parts([as_operator(item) for item in _listed(A)])
+        self.C, self.Q = _sets(C, "C"), _sets(Q, "Q")
+        count = len(self.Q)
+        if count == 0:
+            raise ValueError("Q must be a set or a list of sets, but none was given")
+        if len(self.operators) != 1 and len(self.operators) != count:
+            raise ValueError(f"A must be one operator or one for each Q, but has {len(self.operators)} for {count} sets")
+        if fixed_point is not None and not callable(fixed_point):
+            raise TypeError(f"fixed_point must be a function, but is {type(fixed_point).__name__}")
+        self.fixed_point = fixed_point
+        if isinstance(weights, Tensor):
+            self.hold("weights", weights, rank=1)
+        else:
+            self.weights = [1 / count] * count if weights is None else [float(w) for w in weights]
+        if len(self.weights) != count or (isinstance(weights, Tensor) and weights.ndim != 1):
+            raise ValueError(f"weights must have one entry for each of the {count} Q, but has {len(self.weights)}")
+        self.check_if_readable()
+        self._check_agreement()
+
+    def check_values(self) -> None:
+        for weight in self.weights:
+            forbid(not 0 < weight < math.inf, "weights must be positive and finite, but one is not")
+
+    def _check_agreement(self) -> None:
+        tensors = [*self.parameters(), *self.buffers()]
+        tensors = [t for t in tensors if t.ndim or not t.is_cpu]
+        for tensor in tensors:
+            if tensor.device != tensors[0].device and self._strict_devices():
+                raise ValueError(f"a problem's tensors must share one device, but are on {tensors[0].device} and {tensor.device}")
+        shapes = [shape for A in self.operators if (shape := A.input_shape()) is not None]
+        if any(shape != shapes[0] for shape in shapes):
+            raise ValueError(f"the operators in A must take the same x, but take samples of shapes {shapes}")
+        for A, target in self.pairs():
+            _check_sample(target, A.output_shape(), "Q", "Ax")
+        for constraint in self.C:
+            _check_sample(constraint, shapes[0] if shapes else None, "C", "x")
+
+    def _strict_devices(self) -> bool:
+        """Whether every tensor is the user's own, and none a default that follows x."""
+        return not any(getattr(part, "follows_input", False) for part in self.modules())
+
+    def pairs(self) -> list[tuple[Operator, ConvexSet]]:
+        """Each Q with its operator."""
+        return [(self.operators[j % len(self.operators)], target) for j, target in enumerate(self.Q)]
+
+    def bind(self, x0: Data = None) -> tuple[BoundProblem, Tensor]:
+        """The problem made ready for one run, and the batch of starting points."""
+        given = None if x0 is None else to_tensor(x0, "x0")
+        x, batched = starting_point(list(self.C), self.pairs(), given)
+        bound = BoundProblem.build(list(self.operators), list(self.C), list(self.Q), self.weights, self.fixed_point, x)
+        bound.batched = batched
+        return bound, bound.cast(x)
+
+    def whitened(self) -> "Problem":
+        """The same equations with orthonormal rows, on which most methods need far fewer iterations.
+
+        It needs one dense matrix and Q a `Point`, and is differentiable. The solutions are the same; if there is
+        none, the best fit changes.
+        """
+        if len(self.Q) != 1:
+            raise ValueError(f"whitening needs one Q, but the problem has {len(self.Q)}")
+        A, target = whiten(self.operators[0], self.Q[0])
+        return Problem(A, list(self.C), target, weights=self.weights, fixed_point=self.fixed_point)
+
+    def separation(self, certificate: Tensor | Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Check a `Solution.certificate`. Returns `gap` and `leak`, each of shape (B,).
+
+        Every solution x would obey leak·‖x‖ ≥ gap. So a positive gap with no leak proves that there is none, and with
+        a leak of rounding size that any solution is longer than gap / leak.
+        """
+        multipliers = _listed(certificate)
+        expected = len(self.Q) + max(len(self.C) - 1, 0)
+        if len(multipliers) != expected:
+            raise ValueError(f"certificate must have {expected} tensors, but has {len(multipliers)}")
+        multipliers = [y[None] if y.ndim == 1 else y for y in multipliers]
+        problem, _ = self.bind(torch.zeros_like(self.operators[0].adjoint(multipliers[0])))
+        return problem.separation(multipliers)
+
+
+def _check_sample(constraint: ConvexSet, sample: tuple[int, ...] | None, name: str, point: str) -> None:
+    shape = constraint.point_shape()
+    if sample is None or isinstance(getattr(constraint, "matrix", None), Tensor):
+        return
+    pairs = zip(shape[::-1], sample[::-1], strict=False)
+    if len(shape) > len(sample) + 1 or any(own != 1 and own != other for own, other in pairs):
+        raise ValueError(f"{name} is a {type(constraint).__name__} of shape {shape}, but {point} has samples of shape {sample}")

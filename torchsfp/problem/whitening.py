@@ -1,0 +1,34 @@
+"""Equivalent equations with orthonormal rows."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import as_tensor, epsilon, full_precision, safe_divide
+from torchsfp.operators import Matrix, Operator
+from torchsfp.operators.matrix import common_dtype, multiply
+from torchsfp.runtime import no_autocast
+from torchsfp.sets import ConvexSet, Point
+
+
+def whiten(A: Operator, target: ConvexSet) -> tuple[Matrix, Point]:
+    """Turn Ax = b into WAx = Wb, where W is the inverse Cholesky factor of AA*."""
+    if not isinstance(A, Matrix) or not isinstance(target, Point):
+        raise ValueError(f"whitening needs a dense matrix and a Point, but got {type(A).__name__} and {type(target).__name__}")
+    matrix = full_precision(A.tensor)
+    with no_autocast(matrix):
+        factors = safe_divide(1.0, torch.linalg.vector_norm(matrix.detach(), dim=-1, keepdim=True), 1.0)
+        rows = matrix * factors
+        identity = torch.eye(A.size[0], dtype=rows.dtype, device=rows.device)
+        # The ridge admits dependent rows, and keeps the norm below 1 in spite of rounding.
+        ridge = max(4 * A.size[0] * epsilon(rows), 1e-10)
+        lower = torch.linalg.cholesky_ex(_product(rows, rows.mH) + ridge * identity).L
+        transform = torch.linalg.solve_triangular(lower, identity, upper=False)
+        b = as_tensor(target.value("target", rows), rows)
+        dtype = common_dtype(b, rows)
+        scaled = (b * factors.squeeze(-1)).to(dtype)
+        whitened = multiply(scaled.reshape(-1, A.size[0]), transform.to(dtype)).reshape(scaled.shape)
+        return Matrix(_product(transform, rows), norm=1.0, real_input=A.real_input), Point(whitened)
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return multiply(a, b.mT) if a.ndim == 2 else a @ b

@@ -1,0 +1,53 @@
+"""What the current PyTorch execution mode allows: reading values, autocast and nested derivatives."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+
+def transformed() -> bool:
+    """Whether the code runs under `torch.compile`, `torch.export` or `torch.func`."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def readable(x: Tensor) -> bool:
+    """Whether Python can branch on the values of x for free: a real CPU tensor in eager mode."""
+    return not transformed() and x.is_cpu and type(x) in (Tensor, torch.nn.Parameter)
+
+
+def tracked(*values: object) -> bool:
+    """Whether a derivative may be asked of a result computed from these values."""
+    return transformed() or (torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values))
+
+
+def no_autocast(x: Tensor) -> AbstractContextManager[object]:
+    """Keep the products and factorisations inside the block in the precision of their inputs."""
+    device = x.device.type
+    if device != "meta" and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return nullcontext()
+
+
+def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return function(x) and its vector-Jacobian product, both differentiable. The cotangent defaults to ones.
+
+    `torch.func` serves compile, `vmap` and inference mode but refuses to run under gradient checkpointing,
+    so eager mode uses `autograd.grad`.
+    """
+    if transformed() or torch.is_inference_mode_enabled():
+        value, pull = torch.func.vjp(function, x)[:2]
+        return value, pull(torch.ones_like(value) if cotangent is None else cotangent)[0]
+    wanted = torch.is_grad_enabled()
+    # The hooks hide this inner graph from an enclosing checkpoint, which would replay its segment to unpack it.
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        if wanted and not tracked(x, cotangent):
+            wanted = function(x).requires_grad  # Only the function's own parameters could need a graph.
+        point = x.view_as(x) if wanted and x.requires_grad else x.detach().clone().requires_grad_()
+        value = function(point)
+        if not value.requires_grad:
+            raise ValueError("autograd cannot differentiate the function: pass its subgradient= or adjoint= yourself")
+        seed = torch.ones_like(value) if cotangent is None else cotangent
+        (gradient,) = torch.autograd.grad(value, point, seed, create_graph=wanted)
+    return (value if wanted else value.detach()), gradient

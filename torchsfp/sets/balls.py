@@ -1,0 +1,169 @@
+"""Norm balls and the simplex."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, as_tensor, epsilon, inner, norm, peak, per_sample, safe_divide, total, wide_norm
+from torchsfp.parts import Data
+from torchsfp.runtime import readable, tracked
+from torchsfp.sets.base import ConvexSet, smallest
+from torchsfp.sets.threshold import find_threshold
+
+
+def check_not_negative(owner: ConvexSet, name: str) -> None:
+    if (least := smallest(getattr(owner, name))) < 0:
+        raise ValueError(f"{type(owner).__name__}'s {name} must not be negative, but is {least:g}")
+
+
+class NormBall(ConvexSet):
+    """A ball whose `radius` is a number or has shape (B,)."""
+
+    def __init__(self, radius: Data) -> None:
+        super().__init__()
+        self.hold("radius", radius, rank=0)
+        self.check_if_readable()
+
+    def check_values(self) -> None:
+        check_not_negative(self, "radius")
+
+    def dual_norm(self, direction: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def support(self, direction: Tensor) -> Tensor:
+        size = self.dual_norm(direction)
+        return (self.value("radius", size) * size).flatten()
+
+
+class Ball(NormBall):
+    """{‖x - center‖₂ ≤ radius}. The center broadcasts against x; the radius is a number or has shape (B,)."""
+
+    def __init__(self, center: Data, radius: Data) -> None:
+        super().__init__(radius)
+        self.hold("center", center)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        center, radius = self.value("center", x), as_tensor(self.value("radius", x), x)
+        offset = x - center
+        length = wide_norm(offset)
+        inside = length <= radius
+        return torch.where(inside, x, center + radius.masked_fill(radius.isinf(), 0) * safe_divide(offset, length))
+
+    def dual_norm(self, direction: Tensor) -> Tensor:
+        return norm(direction)
+
+    def support(self, direction: Tensor) -> Tensor:
+        center = as_tensor(self.value("center", direction), direction)
+        return super().support(direction) + inner(direction, center).flatten()
+
+
+def fit_magnitudes(sizes: Tensor, radius: Scalar) -> Tensor:
+    """Project non-negative sizes (B, ...) onto {Σ ≤ radius}."""
+    radius = as_tensor(radius, sizes)
+    inside = total(sizes) <= radius
+    return torch.where(inside, sizes, onto_simplex(sizes, torch.where(inside, 0.0, radius)))
+
+
+def onto_simplex(x: Tensor, mass: Tensor) -> Tensor:
+    rows, mass = x.flatten(1), mass.reshape(-1, 1)
+    rows = rows - rows.detach().amax(1, keepdim=True)  # Entries far larger than the mass would round it away.
+    kept = (rows - find_threshold(rows, mass)).relu()
+    # The factor is 1 but for rounding, which many small entries can add up to a visible excess.
+    return (kept * safe_divide(mass, kept.sum(1, keepdim=True), 1.0).detach()).reshape(x.shape)
+
+
+class L1Ball(NormBall):
+    """{‖x‖₁ ≤ radius}, with the radius a number or of shape (B,). Complex entries count by their modulus."""
+
+    def nearest(self, x: Tensor) -> Tensor:
+        sizes = x.abs()
+        radius = self.value("radius", x)
+        return torch.where(total(sizes) <= radius, x, x.sgn() * fit_magnitudes(sizes, radius))
+
+    def dual_norm(self, direction: Tensor) -> Tensor:
+        return direction.abs().flatten(1).amax(1, keepdim=True)
+
+    def bind(self, x: Tensor) -> ConvexSet:
+        fast = type(self) is L1Ball and readable(x) and not x.is_complex() and not torch.is_grad_enabled()
+        return _WarmL1Ball(self.radius) if fast else self
+
+
+class _WarmL1Ball(L1Ball):
+    """An ℓ1 ball for one run on the CPU, which starts each search for the threshold from the last one."""
+
+    def __init__(self, radius: Data) -> None:
+        super().__init__(radius)
+        self.level: Tensor | None = None
+
+    def nearest(self, x: Tensor) -> Tensor:
+        if tracked(x):
+            return super().nearest(x)
+        rows = x.flatten(1)
+        sizes, radius = rows.abs(), self.value("radius", rows)
+        level = self.level = find_threshold(sizes, radius, self.level).clamp_(min=0)
+        if not (level * (rows.shape[1] * epsilon(x)) <= 1e-4 * radius).all():  # Far outside: rounding would show.
+            self.level = None
+            return super().nearest(x)
+        return sizes.sub_(level).relu_().copysign_(rows).view_as(x)
+
+    def select(self, index: Tensor, ndim: int) -> "_WarmL1Ball":
+        chosen = super().select(index, ndim)
+        chosen.level = None if self.level is None else self.level[index]
+        return chosen
+
+
+def group_norms(x: Tensor, dim: tuple[int, ...]) -> Tensor:
+    """Euclidean norms over `dim`, with gradient 0 at 0. `vector_norm` is slow over a leading dimension."""
+    squares = (x * x.conj()).real.sum(dim, keepdim=True)
+    if not tracked(x):
+        return squares.sqrt_()
+    return torch.where(squares > 0, squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt(), 0.0)
+
+
+class GroupBall(NormBall):
+    """{Σ ‖group‖₂ ≤ radius}, the ℓ2,1 ball. A group is the entries along `dim`, an int or a tuple.
+
+    On the output of `operators.Gradient`, the default bounds isotropic total variation.
+    """
+
+    def __init__(self, radius: Data, *, dim: int | tuple[int, ...] = 1) -> None:
+        super().__init__(radius)
+        self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
+
+    def check_fits(self, x: Tensor) -> None:
+        super().check_fits(x)
+        if not all(0 < abs(d) < x.ndim for d in self.dim):
+            raise ValueError(f"dim is {self.dim}, but must name dimensions of {tuple(x.shape)} other than the batch")
+
+    def nearest(self, x: Tensor) -> Tensor:
+        scale = peak(x)
+        sizes = group_norms(x / scale, self.dim) * scale
+        radius = self.value("radius", x)
+        return x * torch.where(total(sizes) <= radius, 1.0, safe_divide(fit_magnitudes(sizes, radius), sizes))
+
+    def dual_norm(self, direction: Tensor) -> Tensor:
+        return group_norms(direction, self.dim).flatten(1).amax(1, keepdim=True)
+
+
+class Simplex(ConvexSet):
+    """{x ≥ 0, Σx = total}, with the total a number or of shape (B,)."""
+
+    accepts_complex = False
+
+    def __init__(self, total: Data = 1.0) -> None:
+        super().__init__()
+        self.hold("total", total, rank=0)
+        self.check_if_readable()
+
+    def check_values(self) -> None:
+        check_not_negative(self, "total")
+        if smallest(-self.total) == -math.inf:  # type: ignore[operator]
+            raise ValueError("Simplex's total must be finite, but is inf")
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return onto_simplex(x, as_tensor(self.value("total", x), x))
+
+    def support(self, direction: Tensor) -> Tensor:
+        largest = per_sample(direction.flatten(1).amax(1), direction)
+        return (self.value("total", direction) * largest).flatten()

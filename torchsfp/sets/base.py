@@ -1,0 +1,93 @@
+"""What every set offers."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, epsilon, full_precision, wide_norm
+from torchsfp.parts import Data, Part, to_tensor
+
+
+class Projector(Protocol):
+    def nearest(self, x: Tensor) -> Tensor: ...
+
+
+class ConvexSet(Part):
+    """A closed convex set, or one for each sample. Points have shape (B, ...).
+
+    A subclass defines `nearest`. With `support` too, `solve` can prove a problem infeasible.
+    """
+
+    exact = True
+    """Whether `project` is the metric projection."""
+    separable = False
+    """Whether the set constrains each entry by itself, so that entries can be weighted freely."""
+    convex = True
+    accepts_complex = True
+
+    def project(self, x: Data) -> Tensor:
+        """The point of the set nearest to each sample: (B, ...) to (B, ...)."""
+        return self.nearest(self._checked(x))
+
+    def forward(self, x: Data) -> Tensor:
+        return self.project(x)
+
+    def distance(self, x: Data) -> Tensor:
+        """Each sample's Euclidean distance to the set: (B, ...) to (B,)."""
+        x = self._checked(x)
+        return wide_norm(x - self.nearest(x)).flatten()
+
+    def contains(self, x: Data, *, rtol: float | None = None, atol: float = 0.0) -> Tensor:
+        """Whether distance ≤ atol + rtol·‖x‖, of shape (B,). The default rtol allows for rounding error."""
+        x = self._checked(x)
+        rtol = 100 * epsilon(x) if rtol is None else rtol
+        size = torch.maximum(wide_norm(x), wide_norm(self.nearest(torch.zeros_like(x))).nan_to_num(0.0))
+        return self.distance(x) <= atol + rtol * size.flatten()
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """`project` without the checks of its input."""
+        if type(self).project is ConvexSet.project:
+            raise NotImplementedError(f"{type(self).__name__} must define nearest(x)")
+        return self.project(x)
+
+    def support(self, direction: Tensor) -> Tensor:
+        """sup⟨direction, x⟩ over the set, of shape (B,), for a direction that `bounded_part` leaves unchanged."""
+        return torch.full_like(direction.real.flatten(1)[:, 0], torch.inf)
+
+    def bounded_part(self, direction: Tensor) -> Tensor:
+        """The nearest direction along which the set is bounded."""
+        return direction
+
+    def equalities(self, x: Tensor) -> Tensor | bool:
+        """Which entries the set fixes to one value."""
+        return False
+
+    def relax(self, x: Tensor) -> Projector:
+        """A superset with an exact projection, built at x."""
+        return self
+
+    def bind(self, x: Tensor) -> "ConvexSet":
+        """The same set, with whatever it derives from its tensors computed for one run on points like x."""
+        return self
+
+    def point_shape(self) -> tuple[int, ...]:
+        """The shape that the set's tensors give a point; empty if they are all numbers."""
+        return tuple(torch.broadcast_shapes(*(t.shape for _, t, rank in self.held() if rank is None)))
+
+    def check_fits(self, x: Tensor) -> None:
+        super().check_fits(x)
+        if x.is_complex() and not self.accepts_complex:
+            raise TypeError(f"{type(self).__name__} is a set of real points, but got {x.dtype}")
+
+    def _checked(self, x: Data) -> Tensor:
+        point = full_precision(to_tensor(x, "x"))
+        if point.ndim < 2:
+            raise ValueError(f"x must have shape (B, ...), but has shape {tuple(point.shape)}: pass x[None]")
+        self.check_fits(point)
+        return point
+
+
+def smallest(value: Scalar) -> float:
+    """The least entry, for an error message."""
+    return float(value.detach().nan_to_num(torch.inf).min()) if isinstance(value, Tensor) else value

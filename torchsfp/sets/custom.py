@@ -1,0 +1,102 @@
+"""Sets defined by a user's functions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import add_scaled, full_precision, inner, norm, per_sample, safe_divide, squared_norm
+from torchsfp.parts import Data
+from torchsfp.runtime import pull_back
+from torchsfp.sets.base import ConvexSet
+
+
+class _UserSet(ConvexSet):
+    """Holds a function's extra arguments, so that tensors among them follow `.to()` and get gradients."""
+
+    calls_user_code = True
+
+    def __init__(self, function: Callable[..., Tensor], args: Sequence[Any]) -> None:
+        super().__init__()
+        if not callable(function):
+            raise TypeError(f"{type(self).__name__} needs a function, but got {type(function).__name__}")
+        if not isinstance(args, (tuple, list)):
+            raise TypeError(f"args must be a tuple, but is {type(args).__name__}")
+        self.function, self.count = function, len(args)
+        for i, argument in enumerate(args):
+            if isinstance(argument, Tensor):
+                self.hold(f"arg{i}", argument, rank=argument.ndim)
+            else:
+                setattr(self, f"arg{i}", argument)
+
+    def arguments(self) -> list[Any]:
+        return [getattr(self, f"arg{i}") for i in range(self.count)]
+
+
+def same_shape(result: Tensor, x: Tensor, what: str) -> Tensor:
+    """Check what a user's map of x returned, and undo autocast."""
+    if not isinstance(result, Tensor) or result.shape != x.shape:
+        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(f"{what} must return a tensor of its input's shape {tuple(x.shape)}, but returned {found}")
+    return result.to(x.dtype)
+
+
+class Custom(_UserSet):
+    """The set onto which `projection(x, *args)` is the exact projection: (B, ...) to (B, ...)."""
+
+    def __init__(self, projection: Callable[..., Tensor], args: Sequence[Any] = ()) -> None:
+        super().__init__(projection, args)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return same_shape(self.function(x, *self.arguments()), x, "the projection")
+
+
+@dataclass
+class Cut:
+    """The half-space {v : height + ⟨normal, v - point⟩ ≤ 0}."""
+
+    point: Tensor
+    height: Tensor
+    normal: Tensor
+
+    def nearest(self, x: Tensor) -> Tensor:
+        height = self.height if x is self.point else self.height + inner(self.normal, x - self.point)
+        return add_scaled(x, -safe_divide(height.relu(), squared_norm(self.normal)), self.normal)
+
+
+class LevelSet(_UserSet):
+    """{c(x, *args) ≤ 0} for a convex c that maps (B, ...) to (B,).
+
+    `subgradient(x, *args)` defaults to autograd's. The set is not `exact`: `project` is one step onto the half-space
+    that c's tangent cuts off, and `distance` is the lower bound max(c, 0)/‖∂c‖.
+    """
+
+    exact = False
+
+    def __init__(
+        self, c: Callable[..., Tensor], subgradient: Callable[..., Tensor] | None = None, args: Sequence[Any] = ()
+    ) -> None:
+        super().__init__(c, args)
+        self.subgradient = subgradient
+
+    def relax(self, x: Tensor) -> Cut:
+        arguments = self.arguments()
+        if self.subgradient is None:
+            height, normal = pull_back(lambda v: self.function(v, *arguments), x)
+        else:
+            height, normal = self.function(x, *arguments), self.subgradient(x, *arguments)
+        if height.numel() != x.shape[0]:
+            raise ValueError(f"c must return one value a sample, ({x.shape[0]},), but returned {tuple(height.shape)}")
+        height = per_sample(full_precision(height).to(x.real.dtype), x)
+        return Cut(x, height, same_shape(normal, x, "the subgradient"))
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self.relax(x).nearest(x)
+
+    def distance(self, x: Data) -> Tensor:
+        cut = self.relax(self._checked(x))
+        # A positive value with no slope means that the set is empty: far away, but not an overflow.
+        slope = norm(cut.normal).clamp(min=torch.finfo(cut.height.dtype).tiny ** 0.25)
+        return (cut.height.relu() / slope).flatten()

@@ -1,0 +1,156 @@
+"""Sets given by linear equations and inequalities."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import add_scaled, inner, peak, safe_divide, squared_norm
+from torchsfp.parts import Data, forbid, to_tensor
+from torchsfp.runtime import no_autocast
+from torchsfp.sets.base import ConvexSet
+from torchsfp.sets.boxes import Interval, clamp
+
+
+class Slab(Interval):
+    """{lower ≤ ⟨normal, x⟩ ≤ upper}. The normal broadcasts against x; the bounds are numbers or have shape (B,)."""
+
+    accepts_complex = True
+
+    def __init__(self, normal: Data, lower: Data, upper: Data) -> None:
+        super().__init__()
+        self.hold("normal", normal)
+        self.hold("lower", lower, rank=0)
+        self.hold("upper", upper, rank=0)
+        self.check_if_readable()
+
+    def check_values(self) -> None:
+        super().check_values()
+        normal = to_tensor(self.normal, "normal")
+        excludes_zero = torch.as_tensor((self.lower > 0) | (self.upper < 0)).any()
+        forbid((normal == 0).all() & excludes_zero.to(normal.device), f"{type(self).__name__} is empty: its normal is 0")
+
+    def _normal(self, x: Tensor) -> Tensor:
+        normal = self.value("normal", x)
+        return normal.expand_as(x) if isinstance(normal, Tensor) else torch.full_like(x, normal)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        normal = self._normal(x)
+        scale = peak(normal)
+        direction = normal / scale
+        length = scale * squared_norm(direction)
+        for _ in range(2):  # From far away one step leaves a rounding error of the size of x, not of the result.
+            height = inner(normal, x)
+            shortfall = clamp(height, self.value("lower", x), self.value("upper", x)) - height
+            x = add_scaled(x, safe_divide(shortfall, length), direction)
+        return x
+
+    def _slope(self, direction: Tensor) -> Tensor:
+        normal = self._normal(direction)
+        return self.finite_side(safe_divide(inner(normal, direction), squared_norm(normal)))
+
+    def support(self, direction: Tensor) -> Tensor:
+        return self.highest(self._slope(direction))
+
+    def bounded_part(self, direction: Tensor) -> Tensor:
+        return self._slope(direction) * self._normal(direction)
+
+
+class HalfSpace(Slab):
+    """{⟨normal, x⟩ ≤ offset}. The normal broadcasts against x; the offset is a number or has shape (B,)."""
+
+    def __init__(self, normal: Data, offset: Data) -> None:
+        super().__init__(normal, -math.inf, offset)
+
+
+class Hyperplane(Slab):
+    """{⟨normal, x⟩ = offset}. The normal broadcasts against x; the offset is a number or has shape (B,)."""
+
+    def __init__(self, normal: Data, offset: Data) -> None:
+        super().__init__(normal, offset, offset)
+
+
+class AffineSubspace(ConvexSet):
+    """{Mx = offset}, with x flattened. M is (k, n) or (B, k, n), and the offset a number, (k,) or (B, k).
+
+    Rows may be dependent, as long as the equations have a solution.
+    """
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Data, offset: Data) -> None:
+        super().__init__()
+        self.hold("matrix", to_tensor(matrix, "matrix"), rank=2)
+        self.hold("offset", offset, rank=1)
+        shape, held = tuple(self.matrix.shape), self.offset
+        if len(shape) not in (2, 3) or (isinstance(held, Tensor) and held.ndim and held.shape[-1] != shape[-2]):
+            found = tuple(held.shape) if isinstance(held, Tensor) else ()
+            raise ValueError(f"expected a matrix (k, n) or (B, k, n) and an offset (k,) or (B, k), got {shape} and {found}")
+        self.check_if_readable()
+
+    def check_values(self) -> None:
+        dtype = torch.promote_types(self.matrix.dtype, torch.float32)
+        origin = self.matrix.new_zeros(self.batch_size() or 1, self.matrix.shape[-1], dtype=dtype)
+        with torch.no_grad():
+            bound = self._factored(origin)
+            misfit = bound.misfit(bound.nearest(origin)).abs().amax(1)
+            forbid(misfit > 1e-2 * bound.misfit(origin).abs().amax(1), "AffineSubspace is empty: Mx = offset has no solution")
+
+    def check_fits(self, x: Tensor) -> None:
+        super().check_fits(x)
+        if math.prod(x.shape[1:]) != self.matrix.shape[-1]:
+            raise ValueError(f"the matrix has shape {tuple(self.matrix.shape)}, but the points {tuple(x.shape)}")
+
+    def point_shape(self) -> tuple[int, ...]:
+        return (self.matrix.shape[-1],)
+
+    def _factored(self, x: Tensor) -> "_FactoredSubspace":
+        matrix, offset = self.matrix.to(torch.promote_types(self.matrix.dtype, x.dtype)), self.value("offset", x)
+        lengths = torch.linalg.vector_norm(matrix.detach(), dim=-1)
+        weights = safe_divide(1.0, lengths, 1.0)
+        return _FactoredSubspace(matrix * weights[..., None], offset * weights)
+
+    def bind(self, x: Tensor) -> ConvexSet:
+        return self._factored(x)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self._factored(x).nearest(x)
+
+    def support(self, direction: Tensor) -> Tensor:
+        return inner(direction, self.nearest(torch.zeros_like(direction))).flatten()
+
+    def bounded_part(self, direction: Tensor) -> Tensor:
+        bound = self._factored(direction)
+        return direction - bound.nearest(direction) + bound.nearest(torch.zeros_like(direction))
+
+
+class _FactoredSubspace(ConvexSet):
+    """{Mx = offset} for unit rows, with the pseudo-inverse of M."""
+
+    matrix: Tensor
+    offset: Tensor
+    inverse: Tensor
+
+    def __init__(self, matrix: Tensor, offset: Tensor) -> None:
+        super().__init__()
+        self.hold("matrix", matrix, rank=2)
+        self.hold("offset", offset, rank=1)
+        with no_autocast(matrix):
+            # Cholesky needs no host read. The ridge admits dependent rows, and Newton's iteration for the
+            # pseudo-inverse then removes its bias.
+            wide = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
+            gram = wide @ wide.mH
+            ridge = 1e-12 * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+            inverse = torch.cholesky_solve(wide, torch.linalg.cholesky_ex(gram + ridge).L).mH
+            for _ in range(3):
+                inverse = 2 * inverse - inverse @ (wide @ inverse)
+        self.hold("inverse", inverse.to(matrix.dtype), rank=2)
+
+    def misfit(self, x: Tensor) -> Tensor:
+        return (x.reshape(x.shape[0], 1, -1).to(self.matrix.dtype) @ self.matrix.mT).squeeze(1) - self.offset
+
+    def nearest(self, x: Tensor) -> Tensor:
+        with no_autocast(x):
+            for _ in range(2):  # The second pass removes the rounding error of the first.
+                x = x - (self.misfit(x)[:, None] @ self.inverse.mT).reshape(x.shape)
+        return x

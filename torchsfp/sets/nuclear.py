@@ -1,0 +1,57 @@
+"""The nuclear-norm ball."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import as_tensor, epsilon, per_sample, safe_divide, total
+from torchsfp.runtime import no_autocast, tracked
+from torchsfp.sets.balls import NormBall, fit_magnitudes
+
+
+class NuclearBall(NormBall):
+    """{Σ singular values ≤ radius} for matrices (B, ..., m, n); several matrices in a sample share the radius.
+
+    The projection takes an SVD, which synchronises a GPU. Its first derivative is finite at repeated singular values.
+    """
+
+    def check_fits(self, x: Tensor) -> None:
+        super().check_fits(x)
+        if x.ndim < 3:
+            raise ValueError(f"NuclearBall needs matrices of shape (B, m, n), but got shape {tuple(x.shape)}")
+
+    def nearest(self, x: Tensor) -> Tensor:
+        if x.shape[-2] > x.shape[-1]:
+            return self.nearest(x.mT).mT
+        with no_autocast(x):
+            fixed = x.detach()
+            left, values, right = torch.linalg.svd(torch.where(fixed.isfinite(), fixed, 0), full_matrices=False)
+            radius: Any = as_tensor(self.value("radius", values), values)
+            inside = per_sample(total(values) <= radius, x)
+            if tracked(x, radius):
+                # x - fixed is zero but carries the derivative, which is written out since the SVD's own is singular.
+                change = left.mH @ (x - fixed)
+                core = change @ right.mH
+                shrunk = fit_magnitudes(values + core.diagonal(dim1=-2, dim2=-1).real, radius)
+                rotation = _rotation(values, shrunk.detach(), core, change, right)
+            else:
+                shrunk, rotation = fit_magnitudes(values, radius), 0 * fixed
+            return torch.where(inside, x, left @ (shrunk[..., None] * right + rotation))
+
+    def dual_norm(self, direction: Tensor) -> Tensor:
+        values = torch.linalg.svdvals(torch.where(direction.isfinite(), direction, 0))
+        return values.flatten(1).amax(1, keepdim=True)
+
+
+def _rotation(values: Tensor, shrunk: Tensor, core: Tensor, change: Tensor, right: Tensor) -> Tensor:
+    """The first-order change of U f(Σ) Vᴴ that comes from turning U and V, by divided differences of f."""
+    rows, columns = values[..., :, None], values[..., None, :]
+    new_rows, new_columns = shrunk[..., :, None], shrunk[..., None, :]
+    gap = (rows - columns).abs()
+    tied = gap <= 100 * epsilon(values) * rows
+    slope = torch.where(tied, (new_rows > 0).to(gap.dtype), safe_divide((new_rows - new_columns).abs(), gap))
+    slope = slope * (1 - torch.eye(values.shape[-1], dtype=gap.dtype, device=gap.device))
+    turn = slope * (core + core.mH) / 2 + safe_divide(new_rows + new_columns, rows + columns) * (core - core.mH) / 2
+    result: Tensor = turn @ right + safe_divide(new_rows, rows) * (change - core @ right)
+    return result

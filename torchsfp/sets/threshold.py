@@ -1,0 +1,44 @@
+"""The level t at which Σ max(vᵢ - t, 0) equals a given total: the core of the ℓ1-like projections."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar
+from torchsfp.runtime import readable, tracked
+
+MAX_NEWTON_STEPS = 100
+
+
+def find_threshold(values: Tensor, mass: Scalar, guess: Tensor | None = None) -> Tensor:
+    """The exact, differentiable level for each row of `values` (B, n), as (B, 1). `mass` is a number or (B, 1)."""
+    plain, plain_mass = values.detach(), mass.detach() if isinstance(mass, Tensor) else mass
+    level = _by_newton(plain, plain_mass, guess) if readable(values) else _by_sorting(plain, plain_mass)
+    if not tracked(values, mass):
+        return level
+    active = (plain > level) | (plain == plain.amax(1, keepdim=True))
+    return ((values * active).sum(1, keepdim=True) - mass) / active.sum(1, keepdim=True).clamp(min=1)
+
+
+def _by_sorting(values: Tensor, mass: Scalar) -> Tensor:
+    ordered = values.sort(1, descending=True).values
+    counts = torch.arange(1, values.shape[1] + 1, device=values.device)
+    return ((ordered.cumsum(1) - mass) / counts).amax(1, keepdim=True)
+
+
+def _by_newton(values: Tensor, mass: Scalar, guess: Tensor | None) -> Tensor:
+    """Newton's method on a convex piecewise linear function, which ends at the exact root.
+
+    After the first step the level rises and the active entries only leave. When none leaves, the level is final.
+    """
+    level = values.mean(1, keepdim=True) - mass / values.shape[1] if guess is None else guess
+    excess, fewest = torch.empty_like(values), None
+    for step in range(MAX_NEWTON_STEPS):
+        surplus = torch.sub(values, level, out=excess).relu_().sum(1, keepdim=True).sub_(mass)
+        count = excess.sign_().sum(1, keepdim=True)
+        if step == 0 and guess is not None and not count.min() > 0:  # The guess lies above every entry.
+            return _by_newton(values, mass, None)
+        level = torch.addcdiv(level, surplus, count.clamp(min=1))
+        if fewest is not None and (torch.equal(count, fewest) or (step > 1 and not (count < fewest).any())):
+            return level
+        fewest = count if fewest is None or step == 1 else torch.minimum(count, fewest)
+    return _by_sorting(values, mass)
