@@ -143,6 +143,7 @@ class Convolution(Operator):
 
     spectrum: Tensor
     factor = 1
+    real_input = True
 
     def __init__(self, spectrum: Tensor, size: Size) -> None:
         super().__init__()

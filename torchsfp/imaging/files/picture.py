@@ -1,0 +1,53 @@
+"""A picture, with what must survive its restoration."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+
+
+def full_scale(dtype: np.dtype[Any]) -> float:
+    return float(np.iinfo(dtype).max) if dtype.kind == "u" else 1.0
+
+
+def convert(samples: Array, dtype: np.dtype[Any]) -> Array:
+    """Rescale samples to another type, rounding and clipping for integers."""
+    if samples.dtype == dtype:
+        return samples
+    values = samples.astype(np.float64 if max(samples.itemsize, dtype.itemsize) > 4 or dtype == np.uint32 else np.float32)
+    values *= full_scale(dtype) / full_scale(samples.dtype)
+    if dtype.kind == "u":
+        np.rint(values.clip(0, full_scale(dtype), out=values), out=values)
+    return values.astype(dtype, copy=False)
+
+
+@dataclass
+class Picture:
+    """Upright samples as the file stores them: `colour` (H, W, 1 or 3), `alpha` (H, W, 1), and an ICC profile."""
+
+    colour: Array
+    alpha: Array | None = None
+    profile: bytes | None = None
+
+    def tensor(self) -> Tensor:
+        """The colour as float32 (1, C, H, W), with integers scaled to [0, 1]."""
+        planes = self.colour.transpose(2, 0, 1).astype(np.float32, order="C")
+        planes /= full_scale(self.colour.dtype)
+        return torch.from_numpy(planes)[None]
+
+    def with_colour(self, image: Tensor) -> "Picture":
+        """This picture's depth, alpha and profile around a new image (1, C, H, W), of its size or a multiple."""
+        colour = convert(image[0].numpy(force=True).transpose(1, 2, 0), self.colour.dtype)
+        scale = len(colour) // len(self.colour)
+        alpha = self.alpha if self.alpha is None or scale == 1 else self.alpha.repeat(scale, 0).repeat(scale, 1)
+        return replace(self, colour=colour, alpha=alpha)
+
+    @staticmethod
+    def of(image: Tensor, dtype: type = np.uint8) -> "Picture":
+        """A picture of an image (1, C, H, W) in [0, 1]."""
+        return Picture(convert(image[0].numpy(force=True).transpose(1, 2, 0), np.dtype(dtype)))

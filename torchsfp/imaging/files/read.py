@@ -1,0 +1,185 @@
+"""The one reader of images. The content decides the format, whatever the name says."""
+
+import io
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageCms
+
+from torchsfp.imaging.files.picture import Array, Picture, convert
+
+MAX_PIXELS = 300_000_000
+SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".npy")
+SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x93NUMPY")
+ORIENTATION, ICC_PROFILE = 274, 34675
+
+
+class _RefusedError(ValueError):
+    """A sound file that cannot be used."""
+
+
+def has_image_content(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(12)
+    return head.startswith(SIGNATURES) or head[8:] == b"WEBP" or (head[:2] == b"BM" and head[6:10] == bytes(4))
+
+
+def list_images(folder: Path, *, recursive: bool = False) -> list[Path]:
+    """The files that are images by name, or by content if they have no suffix. Hidden files are passed over."""
+    found = [p for p in (folder.rglob("*") if recursive else folder.iterdir()) if p.is_file()]
+    shown = [p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts)]
+    return sorted(p for p in shown if p.suffix.lower() in SUFFIXES or (not p.suffix and has_image_content(p)))
+
+
+def sample_photo() -> Picture:
+    """The public-domain portrait of Grace Hopper that Matplotlib ships."""
+    import matplotlib
+
+    return read_image(Path(matplotlib.get_data_path()) / "sample_data" / "grace_hopper.jpg")
+
+
+def read_image(path: str | Path, *, any_range: bool = False) -> Picture:
+    """Read a picture. Unless `any_range`, its samples must be unsigned integers, or finite floats in about [0, 1]."""
+    path = Path(path)
+    with path.open("rb") as file:
+        head = file.read(8)
+    reader = _read_npy if head.startswith(b"\x93NUMPY") else _read_tiff if head.startswith(SIGNATURES[2:6]) else _read_other
+    try:
+        with _quiet_decoders():
+            picture = reader(path)
+        if not any_range:
+            _check_range(picture.colour)
+    except _RefusedError as error:
+        raise ValueError(f"{path} {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # Each decoder has its own errors for a damaged file.
+        raise ValueError(f"{path} is damaged, or not a PNG, JPEG, TIFF, BMP, WebP or .npy image: save it again ({error})") from error
+    return picture
+
+
+@contextmanager
+def _quiet_decoders() -> Iterator[None]:
+    """Put this module's pixel limit in the place of Pillow's, and keep remarks on metadata off the terminal."""
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    loggers = {logger: logger.level for logger in map(logging.getLogger, ("tifffile", "imagecodecs"))}
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.CRITICAL)
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+        for logger, level in loggers.items():
+            logger.setLevel(level)
+
+
+def _check_header(height: int, width: int, pages: int = 1) -> None:
+    if height * width > MAX_PIXELS:
+        raise _RefusedError(f"has {width}×{height} pixels, over the limit of {MAX_PIXELS // 10**6} megapixels: crop it")
+    if pages > 1:
+        raise _RefusedError(f"is a stack of {pages} pages or frames: save each as a file of its own")
+    if height * width == 0:
+        raise _RefusedError("has no pixels")
+
+
+def _check_range(colour: Array) -> None:
+    if colour.dtype.kind not in "uf":
+        raise _RefusedError(f"holds {colour.dtype} samples, whose white is unknown: save it as uint8, uint16 or floats in [0, 1]")
+    if colour.dtype.kind == "f":
+        if not np.isfinite(colour).all():
+            raise _RefusedError("has NaN or infinite pixels: replace them, and mark them with a mask")
+        if colour.max() > 2 or colour.min() < -1:
+            raise _RefusedError(f"holds floats from {colour.min():g} to {colour.max():g}: scale them to [0, 1]")
+
+
+def _assemble(samples: Array, orientation: Any = 1, profile: bytes | None = None) -> Picture:
+    """A picture from (H, W) or (H, W, channels) samples, of which a second or fourth channel is alpha."""
+    samples = samples.astype(np.uint8) * 255 if samples.dtype == bool else samples
+    samples = np.atleast_3d(samples.astype(samples.dtype.newbyteorder("="), copy=False))
+    samples = samples.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else samples
+    samples = samples[::-1] if orientation in (3, 4, 7, 8) else samples
+    samples = samples[:, ::-1] if orientation in (2, 3, 6, 7) else samples
+    colours = 1 if samples.shape[2] < 3 else 3
+    alpha = samples[..., colours : colours + 1] if samples.shape[2] > colours else None
+    return Picture(samples[..., :colours], alpha, profile or None)
+
+
+def _read_npy(path: Path) -> Picture:
+    samples = np.load(path, mmap_mode="r", allow_pickle=False)
+    if samples.ndim == 3 and samples.shape[2] > 4 and samples.shape[0] in (1, 3):
+        samples = samples.transpose(1, 2, 0)
+    if samples.ndim not in (2, 3) or (samples.ndim == 3 and not 0 < samples.shape[2] <= 4) or samples.dtype.kind not in "buif":
+        raise _RefusedError(
+            f"holds {samples.dtype} of shape {samples.shape}, a stack or no image: expected real (H, W), (H, W, 1 to 4) or (3, H, W)"
+        )
+    _check_header(*samples.shape[:2])
+    return _assemble(np.array(samples))
+
+
+def _read_other(path: Path) -> Picture:
+    with Image.open(path, formats=("PNG", "JPEG", "BMP", "WEBP")) as image:
+        # The further frames of a camera's JPEG are previews.
+        _check_header(image.height, image.width, 1 if image.format == "MPO" else getattr(image, "n_frames", 1))
+        image.load()
+        orientation, profile = image.getexif().get(ORIENTATION), image.info.get("icc_profile")
+        if image.format == "PNG":
+            import imagecodecs  # Pillow reads 16-bit colour as 8-bit.
+
+            return _assemble(imagecodecs.png_decode(path.read_bytes()), orientation, profile)
+        if image.mode == "CMYK":
+            return _assemble(_from_ink(np.asarray(image), profile), orientation)
+        mode = "L" if image.mode in ("1", "L") else "RGBA" if image.has_transparency_data else "RGB"
+        return _assemble(np.asarray(image.convert(mode)), orientation, profile)
+
+
+def _from_ink(inks: Array, profile: bytes | None) -> Array:
+    """CMYK to sRGB, through the profile if there is a usable one."""
+    if profile:
+        image = Image.frombytes("CMYK", inks.shape[1::-1], convert(inks, np.dtype(np.uint8)).tobytes())
+        try:
+            shown = ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB")  # type: ignore[arg-type]
+            return convert(np.asarray(shown), inks.dtype)
+        except ImageCms.PyCMSError:
+            pass
+    light = 1 - convert(inks, np.dtype(np.float32))
+    return convert(light[..., :3] * light[..., 3:], inks.dtype)
+
+
+def _read_tiff(path: Path) -> Picture:
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        page = file.pages.first
+        pages = sum(not other.aspage().is_reduced for other in file.pages) * page.imagedepth
+        _check_header(page.imagelength, page.imagewidth, max(pages, (file.imagej_metadata or {}).get("images", 1)))
+        samples = np.atleast_3d(np.moveaxis(page.asarray(), 0, -1) if page.axes.startswith("S") else page.asarray())
+        orientation, profile = page.tags.valueof(ORIENTATION), page.tags.valueof(ICC_PROFILE)
+        kind, extras, bits, palette = page.photometric, page.extrasamples, page.bitspersample, page.colormap
+        decoded_as_rgb = page.compression in (6, 7)
+    colours = samples.shape[2] - len(extras)
+    # An extra channel is alpha only if the file says so; 1 marks colours that are premultiplied by it.
+    alpha = [samples[..., colours + i, None] for i, meaning in enumerate(extras) if meaning in (1, 2)][:1]
+    colour, names = samples[..., :colours], tifffile.PHOTOMETRIC
+    if kind == names.PALETTE and palette is not None:
+        colour = palette.T[colour[..., 0].astype(int)]
+        colour = (colour >> 8).astype(np.uint8) if colour.max() > 255 else colour.astype(np.uint8)
+    elif colour.dtype.kind == "u" and bits != 8 * colour.itemsize:
+        colour = convert(colour / (2**bits - 1), colour.dtype)
+    if kind == names.MINISWHITE:
+        colour = 1 - colour if colour.dtype.kind == "f" else ~colour
+    elif kind == names.SEPARATED and colours == 4:
+        colour, profile = _from_ink(colour, profile), None
+    elif kind not in (names.MINISBLACK, names.RGB, names.PALETTE) and not (kind == names.YCBCR and decoded_as_rgb):
+        raise _RefusedError(f"has the colour type {getattr(kind, 'name', kind)}: save it as grey or RGB")
+    if colour.shape[2] > 4:
+        raise _RefusedError(f"has {colour.shape[2]} channels: save it as grey or RGB")
+    if alpha and 1 in extras:
+        floats = np.dtype(np.float32)
+        colour = convert(convert(colour, floats) / np.maximum(convert(alpha[0], floats), 1e-6), colour.dtype)
+    return _assemble(np.concatenate([colour, *alpha], 2) if alpha else colour, orientation, profile)

@@ -1,0 +1,52 @@
+"""Scores of images (B, C, H, W), one for each image."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import full_precision
+from torchsfp.operators import Gradient
+from torchsfp.sets.balls import group_norms
+
+
+def unit_range(image: Tensor) -> Tensor:
+    """Floats as they are, and unsigned integers divided by their largest value."""
+    if image.dtype in (torch.uint8, torch.uint16):
+        return image.float() / torch.iinfo(image.dtype).max
+    return full_precision(image)
+
+
+def _pair(image: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
+    if image.shape != reference.shape or image.ndim != 4:
+        raise ValueError(f"expected two batches (B, C, H, W) of one shape, got {tuple(image.shape)} and {tuple(reference.shape)}")
+    image = unit_range(image).clamp(0, 1)
+    return image, unit_range(reference).to(image.dtype)
+
+
+def psnr(image: Tensor, reference: Tensor) -> Tensor:
+    """The peak signal-to-noise ratio in dB, of shape (B,), after clipping the image to [0, 1]."""
+    image, reference = _pair(image, reference)
+    return -10 * (image - reference).square().mean((1, 2, 3)).log10()
+
+
+def ssim(image: Tensor, reference: Tensor) -> Tensor:
+    """The structural similarity with an 11-pixel Gaussian window, of shape (B,), after clipping the image to [0, 1]."""
+    from torchmetrics.functional.image import structural_similarity_index_measure  # Slow to import.
+
+    image, reference = _pair(image, reference)
+    if min(image.shape[-2:]) < 11:
+        raise ValueError(f"SSIM needs images of 11 pixels a side or more, but got {tuple(image.shape[-2:])}")
+    # Strips bound the memory, which is some twenty times the image's. They overlap by the window.
+    height, scores = image.shape[-2], []
+    for top in range(0, height - 10, 256):
+        rows = slice(top, top + 266)
+        _, full = structural_similarity_index_measure(
+            image[..., rows, :], reference[..., rows, :], data_range=1.0, return_full_image=True
+        )
+        scores.append(full[..., 5:-5, 5:-5].mean((1, 3)))
+    return torch.cat(scores, 1).mean(1)
+
+
+def total_variation(image: Tensor, *, isotropic: bool = True) -> Tensor:
+    """The sum of the gradient's lengths, or if not `isotropic` of its absolute values, of shape (B,)."""
+    gradient = Gradient()(image)
+    return (group_norms(gradient, (1,)) if isotropic else gradient.abs()).flatten(1).sum(1)

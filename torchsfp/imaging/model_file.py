@@ -1,0 +1,43 @@
+"""Tensors with a versioned description, as safetensors. Reading runs no pickle."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from torchsfp.atomic import write_atomically
+
+FORMAT = "torchsfp.restorer"
+FORMAT_VERSION = 1
+
+
+def write_model_file(path: str | Path, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
+    """Each entry of `description` is stored as JSON in the header."""
+    for name, tensor in tensors.items():
+        if not tensor.isfinite().all():
+            raise ValueError(f"{name} is not finite, so {path} was not written")
+    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION)} | {k: json.dumps(v) for k, v in description.items()}
+    write_atomically(path, save({name: t.detach().cpu().contiguous() for name, t in tensors.items()}, metadata))
+
+
+def read_model_file(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no model file at {path}")
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = dict(file.metadata() or {})
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118 (not a dict)
+    except SafetensorError as error:
+        raise ValueError(f"{path} is not a safetensors file, or is damaged ({error})") from error
+    if metadata.pop("format", None) != FORMAT:
+        raise ValueError(f"{path} is not a torchsfp model: its header does not name the format {FORMAT}")
+    if (version := metadata.pop("format_version", None)) != str(FORMAT_VERSION):
+        raise ValueError(f"{path} has format version {version}, but this release reads {FORMAT_VERSION}: upgrade torchsfp")
+    try:
+        return tensors, {key: json.loads(value) for key, value in metadata.items()}
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path} has a damaged header ({error})") from error

@@ -1,0 +1,89 @@
+"""The trainable prior: a small U-Net at half resolution that is told the noise level."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, pad, pixel_shuffle, pixel_unshuffle
+
+CONTRAST = 0.04
+"""The size of typical detail in a photo, to which the network's input is scaled along with the noise."""
+
+
+class Convolution(nn.Module):
+    """Keeps its filters as a matrix, which is their channels-last layout and the shape that Muon updates."""
+
+    def __init__(self, outputs: int, inputs: int, size: int, gain: float = 1.0) -> None:
+        super().__init__()
+        self.size = size
+        self.weight = nn.Parameter(torch.randn(outputs, size * size * inputs) * gain / (size * math.sqrt(inputs)))
+
+    def filters(self, x: Tensor) -> Tensor:
+        weight = self.weight.double() if x.dtype == torch.float64 else self.weight.float()
+        return weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Size 3 keeps the resolution, and size 2 halves it."""
+        return conv2d(x, self.filters(x), padding=1) if self.size == 3 else conv2d(x, self.filters(x), stride=2)
+
+    def transposed(self, x: Tensor) -> Tensor:
+        return conv_transpose2d(x, self.filters(x), stride=2)
+
+
+class Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = Convolution(width, width, 3, math.sqrt(2)), Convolution(width, width, 3, 0.3)
+
+    def forward(self, x: Tensor) -> Tensor:
+        result: Tensor = self.second(self.first(x).relu_()).add_(x)
+        return result
+
+
+class UNet(nn.Module):
+    """Denoises images (B, C, H, W) of any size at the levels `sigma` (B,). `widths` gives each scale's channels.
+
+    It works on one channel at a time. Colour goes through as one luminance and two chroma images, in which the noise is
+    still white and most of the detail is in the first.
+    """
+
+    def __init__(self, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.widths = tuple(widths)
+        self.head, self.tail = Convolution(widths[0], 6, 3), Convolution(4, widths[0], 3, 0.05)
+        self.encode = nn.ModuleList(Block(width) for width in widths)
+        self.decode = nn.ModuleList(Block(width) for width in widths[:-1])
+        self.down = nn.ModuleList(Convolution(coarse, fine, 2) for fine, coarse in pairwise(widths))
+        self.up = nn.ModuleList(Convolution(coarse, fine, 2, 0.5) for fine, coarse in pairwise(widths))
+
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        channels = x.shape[1]
+        planes = (_turn_colours(x) if channels == 3 else x).flatten(0, 1)[:, None]
+        levels = sigma[:, None].expand(-1, channels).reshape(-1, 1, 1, 1)
+        noise = self._noise_in(planes, levels).reshape(x.shape)
+        return x - (_turn_colours(noise) if channels == 3 else noise)
+
+    def _noise_in(self, x: Tensor, sigma: Tensor) -> Tensor:
+        (height, width), multiple = x.shape[-2:], 2 ** len(self.widths)
+        cells = pixel_unshuffle(pad(x, (0, -width % multiple, 0, -height % multiple), mode="replicate"), 2)
+        # Without the local mean, the network ignores brightness and loses nothing to half precision.
+        mean = avg_pool2d(pad(cells.mean(1, keepdim=True), (2, 2, 2, 2), mode="replicate"), 5, 1)
+        scale = (sigma.square() + CONTRAST**2).sqrt()
+        levels = torch.cat([sigma / scale, CONTRAST / scale], 1).expand(-1, -1, *cells.shape[-2:])
+        h = self.head(torch.cat([(cells - mean) / scale, levels], 1).contiguous(memory_format=torch.channels_last))
+        skips = []
+        for level, block in enumerate(self.encode):
+            h = block(self.down[level - 1](h) if level else h)
+            skips.append(h)
+        for level in range(len(self.widths) - 2, -1, -1):
+            h = self.decode[level](self.up[level].transposed(h) + skips[level])  # type: ignore[operator]
+        return sigma * pixel_shuffle(self.tail(h).to(x.dtype), 2)[..., :height, :width]
+
+
+def _turn_colours(x: Tensor) -> Tensor:
+    """The three-point Hartley transform over channels: orthonormal, its own inverse, and luminance first."""
+    red, green, blue = x.unbind(1)
+    a, b = (math.sqrt(3) - 1) / 2, -(math.sqrt(3) + 1) / 2
+    return torch.stack([red + green + blue, red + a * green + b * blue, red + b * green + a * blue], 1) / math.sqrt(3)

@@ -1,0 +1,42 @@
+"""Estimating the noise of an image from the image."""
+
+import math
+
+import torch
+from torch import Tensor
+
+MEDIAN_OF_NORMAL = 0.6745
+MOST_ROWS = 1024
+
+
+def sampled_rows(image: Tensor) -> Tensor:
+    """(B, C, strips, rows, W): all of a small image, and evenly spread strips of a large one."""
+    height = image.shape[-2]
+    if height <= MOST_ROWS:
+        return image[..., None, :, :]
+    return image.unfold(-2, 16, 16 * math.ceil(height / MOST_ROWS)).mT
+
+
+def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The standard deviation of white noise in each image (B, C, H, W), of shape (B,).
+
+    It is the median size of a mixed difference, which cancels smooth content (Immerkær 1996). Fine texture in a sharp
+    image raises it a little. With a `mask`, only differences of pixels where it is not 0 count.
+    """
+    if image.ndim != 4 or image.is_complex():
+        raise ValueError(f"the noise can only be estimated from real images (B, C, H, W), not {tuple(image.shape)}: pass noise=")
+    detail = sampled_rows(image)
+    unusable = sampled_rows((image == 0) | (image == 1))  # Clipped pixels have lost their noise.
+    if mask is not None:
+        unusable = unusable | sampled_rows((mask == 0).expand_as(image))
+    order, gain = 2 if mask is None else 1, 1.0  # Few large neighbourhoods survive a mask.
+    for dim in (-2, -1):
+        steps = min(order, detail.shape[dim] - 1)
+        detail, gain = detail.diff(steps, dim), gain * math.sqrt(math.comb(2 * steps, steps))
+        for _ in range(steps):
+            length = unusable.shape[dim] - 1
+            unusable = unusable.narrow(dim, 0, length) | unusable.narrow(dim, 1, length)
+    if gain == 1:
+        return image.new_zeros(image.shape[0])
+    sizes = detail.abs().masked_fill(unusable, torch.nan).flatten(1)
+    return sizes.nanmedian(1).values.nan_to_num(0.0) / (gain * MEDIAN_OF_NORMAL)

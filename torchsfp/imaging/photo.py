@@ -1,0 +1,114 @@
+"""Real photos: unknown borders, an inexact kernel, and any size."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsfp.imaging.metrics import unit_range
+from torchsfp.imaging.noise import sampled_rows
+from torchsfp.imaging.restorer import Restorer, noise_level
+from torchsfp.operators import Downsample, Identity, Mask, Operator
+from torchsfp.parts import Data, forbid, to_tensor
+from torchsfp.runtime import readable
+
+TILE = 640
+"""The side of a tile in restored pixels, before its overlap."""
+BLEND = 16
+KERNEL_ERROR = 0.25
+"""A measured kernel is never exact. Its misfit counts as noise, of about this share of the photo's gradient."""
+
+
+def deblur(photo: Data, kernel: Data, *, noise: Data = None, restorer: Restorer | None = None) -> Tensor:
+    """Remove a known blur from a real photo, whose scene goes on past its borders. Large photos go through in tiles.
+
+    Args:
+        photo: (H, W), (C, H, W) or (B, C, H, W), in [0, 1] or as unsigned integers. The result has the same shape.
+        kernel: (h, w), or (B, h, w) for one per photo. It is divided by its sum.
+        noise: The noise's standard deviation. By default it is estimated, with an allowance for errors of the kernel.
+        restorer: By default the classical `Restorer()`.
+    """
+    image = unit_range(to_tensor(photo, "photo"))
+    if image.ndim not in (2, 3, 4) or (image.ndim == 3 and image.shape[2] <= 4 < image.shape[0]):
+        raise ValueError(f"photo must have shape (H, W), (C, H, W) or (B, C, H, W), but has {tuple(image.shape)}")
+    if not isinstance(kernel, Tensor):
+        kernel = to_tensor(kernel, "kernel").to(image.device)
+    batch = image.reshape(*[1] * (4 - image.ndim), *image.shape)
+    return restore_photo(batch, Restorer() if restorer is None else restorer, kernel, noise=noise).reshape(image.shape)
+
+
+def normalized_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
+    """The kernel divided by its sum, if it can have blurred a photo of this size."""
+    if kernel.ndim not in (2, 3, 4):
+        raise ValueError(f"the kernel must have shape (h, w) or (B, h, w), but has {tuple(kernel.shape)}")
+    h, w = kernel.shape[-2:]
+    if h > size[0] or w > size[1]:
+        raise ValueError(f"the {h}×{w} kernel is larger than the {size[0]}×{size[1]} photo: check that they are not swapped")
+    mass = kernel.sum((-2, -1), keepdim=True)
+    if readable(kernel):
+        forbid(~kernel.isfinite(), "the kernel has NaN or infinite values: it must be finite")
+        forbid(mass <= 1e-6 * kernel.abs().amax(), "the kernel is all zeros or its sum is not positive: it must sum to more than 0")
+    return kernel / mass
+
+
+def restore_photo(
+    photo: Tensor, restorer: Restorer, kernel: Tensor | None, *, mask: Tensor | None = None, scale: int = 1, noise: Data = None
+) -> Tensor:
+    """Undo a blur, then averaging over blocks of scale × scale, then a mask. (B, C, H, W) to (B, C, scale·H, scale·W)."""
+    height, width = photo.shape[-2:]
+    level = noise_level(photo, Identity() if mask is None else Mask(mask), noise)
+    if kernel is not None:
+        kernel = normalized_kernel(kernel.to(photo.dtype), (scale * height, scale * width))
+        if noise is None:
+            level = (level.square() + KERNEL_ERROR**2 * _gradient_energy(photo, mask, level)).clamp(min=1e-12).sqrt()
+    h, w = (1, 1) if kernel is None else kernel.shape[-2:]
+    blur = None if kernel is None and scale == 1 else Downsample(scale, _with_block(kernel, scale, photo), "valid")
+
+    def restore(rows: slice, columns: slice) -> Tensor:
+        tile = photo[..., rows, columns]
+        A: Operator = Identity() if blur is None else blur
+        x: Tensor = restorer(tile, A if mask is None else Mask(mask[..., rows, columns]) @ A, level)
+        return x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
+
+    down, across = _spans(height, h, scale), _spans(width, w, scale)
+    if len(down) == len(across) == 1:
+        return restore(slice(None), slice(None))
+    result = photo.new_zeros(*photo.shape[:2], scale * height, scale * width)
+    for rows, top, bottom in down:
+        for columns, left, right in across:
+            weight = _fade(rows, top, bottom, scale, photo)[:, None] * _fade(columns, left, right, scale, photo)
+            place = (..., slice(scale * rows.start, scale * rows.stop), slice(scale * columns.start, scale * columns.stop))
+            result[place] += weight * restore(rows, columns)
+    return result.clamp_(0, 1)
+
+
+def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Tensor) -> Tensor:
+    """The mean squared difference of neighbouring pixels, less the noise's part in it."""
+    rows = sampled_rows(photo)
+    seen = torch.ones_like(rows) if mask is None else sampled_rows((mask != 0).expand_as(photo)).to(photo.dtype)
+    pairs = [(rows.diff(dim=d), seen.narrow(d, 1, seen.shape[d] - 1) * seen.narrow(d, 0, seen.shape[d] - 1)) for d in (-2, -1)]
+    energy = sum((step.square() * both).flatten(1).sum(1) / both.flatten(1).sum(1).clamp(min=1) for step, both in pairs)
+    return (energy / 2 - 2 * noise.square()).relu()
+
+
+def _with_block(kernel: Tensor | None, scale: int, photo: Tensor) -> Tensor:
+    """The kernel convolved with the block that one pixel of the photo averages."""
+    kernel = photo.new_ones(1, 1) if kernel is None else kernel
+    return pad(kernel, (scale - 1,) * 4).unfold(-2, scale, 1).unfold(-2, scale, 1).mean((-2, -1))
+
+
+def _spans(length: int, kernel: int, scale: int) -> list[tuple[slice, float, float]]:
+    """Along one side, each tile's pixels and the two places where it hands over to its neighbours."""
+    count = math.ceil(scale * length / max(TILE, 8 * kernel))
+    cuts = [length * i // count for i in range(count + 1)]
+    overlap = math.ceil((kernel + 2 * BLEND) / scale)
+    seams = [-math.inf, *cuts[1:-1], math.inf]
+    return [(slice(max(cuts[i] - overlap, 0), min(cuts[i + 1] + overlap, length)), seams[i], seams[i + 1]) for i in range(count)]
+
+
+def _fade(span: slice, first: float, last: float, scale: int, photo: Tensor) -> Tensor:
+    """Weights that cross-fade at the seams, and sum to 1 over the tiles."""
+    places = torch.arange(scale * span.start, scale * span.stop, dtype=photo.dtype, device=photo.device) + 0.5
+    inside = torch.minimum(places - scale * first, scale * last - places)
+    return (0.5 + inside / (2 * BLEND)).clamp(0, 1)

@@ -1,0 +1,79 @@
+"""Batches that depend on the seed and the step alone, so that a resumed or distributed run sees the same ones."""
+
+import hashlib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torchvision.transforms import v2
+
+from torchsfp.imaging.files import list_images, read_image
+from torchsfp.training.degradations import TASKS, Batch, degrade, patch_side, uniform
+from torchsfp.training.settings import Settings
+
+CACHED_PIXELS = 500_000_000
+VALIDATION_BATCHES = 16
+
+
+@contextmanager
+def seeded(*key: object) -> Iterator[None]:
+    """Seed the CPU's global generator from a key, and put it back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:4]))
+        yield
+
+
+class Patches:
+    """The grey images under a folder, split for training and validation. Those that fit in 2 GB stay in memory."""
+
+    def __init__(self, folder: Path, settings: Settings) -> None:
+        if not folder.is_dir():
+            raise NotADirectoryError(f"{folder} is not a folder: name a folder of images to train on")
+        self.settings = settings
+        self.cache: dict[Path, Tensor] = {}
+        paths, pixels, digest = [], 0, hashlib.sha256()
+        for path in list_images(folder, recursive=True):
+            try:
+                image = self.read(path)
+                if min(image.shape[-2:]) < settings.patch_size:
+                    raise ValueError(f"{path} is smaller than a patch of {settings.patch_size} pixels")
+            except (ValueError, OSError) as error:
+                warnings.warn(f"left out of training: {error}", stacklevel=2)
+                continue
+            paths.append(path)
+            digest.update(image.numpy().tobytes())
+            if (pixels := pixels + image.numel()) <= CACHED_PIXELS:
+                self.cache[path] = image
+        if len(paths) < 2:
+            raise ValueError(f"{folder} has {len(paths)} usable images, but training and validation need two or more")
+        self.fingerprint = digest.hexdigest()
+        with seeded(settings.seed, "split"):
+            shuffled = [paths[i] for i in torch.randperm(len(paths))]
+        held_out = min(max(1, round(settings.validation_share * len(paths))), len(paths) - 1)
+        self.validation_paths, self.training_paths = shuffled[:held_out], shuffled[held_out:]
+
+    def read(self, path: Path) -> Tensor:
+        if path in self.cache:
+            return self.cache[path]
+        grey: Tensor = v2.functional.rgb_to_grayscale(read_image(path).tensor()[0])
+        return grey.clamp(0, 1)
+
+    def training_batch(self, step: int) -> Batch:
+        with seeded(self.settings.seed, "train", step):
+            return self._draw(self.training_paths, step, self.settings.batch_size)
+
+    def validation_batches(self) -> list[Batch]:
+        with seeded(self.settings.seed, "validate"):
+            return [self._draw(self.validation_paths, i, 4) for i in range(VALIDATION_BATCHES)]
+
+    def _draw(self, paths: list[Path], step: int, count: int) -> Batch:
+        task = TASKS[step % len(TASKS)]
+        crop = v2.RandomCrop(patch_side(task, self.settings.patch_size), pad_if_needed=True, padding_mode="reflect")
+        augment = v2.Compose([crop, v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
+        patches = [augment(self.read(paths[i])) for i in torch.randint(len(paths), (count,))]
+        # Stronger contrast stands in for the sharp graphics and highlights that a folder of photos has few of.
+        patches = [v2.functional.adjust_contrast(p.mT if uniform(0, 1) < 0.5 else p, uniform(0.8, 1.4)) for p in patches]
+        return degrade(torch.stack(patches), task)

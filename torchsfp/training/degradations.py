@@ -1,0 +1,114 @@
+"""Random measurements of clean patches. Everything is drawn from the global generator, which the caller seeds."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsfp.imaging import kernels
+from torchsfp.operators import Blur, Downsample, Mask, Operator
+
+TASKS = ("circular", "valid", "circular", "valid", "downsample", "circular", "valid", "mask")
+"""Steps take these in turn."""
+
+
+@dataclass
+class Batch:
+    """y = operator(clean) + noise, to be scored without `margin` pixels at each side."""
+
+    clean: Tensor
+    y: Tensor
+    operator: Operator
+    noise: Tensor
+    margin: int
+
+    def share(self, rank: int, ranks: int, device: torch.device) -> "Batch":
+        index = torch.arange(rank, len(self.y), ranks)
+        clean, y, noise = (tensor[index].to(device) for tensor in (self.clean, self.y, self.noise))
+        return Batch(clean, y, self.operator.select(index, 4).to(device), noise, self.margin)
+
+    def scored(self, x: Tensor) -> Tensor:
+        size = self.clean.shape[-1]
+        return x[..., self.margin : size - self.margin, self.margin : size - self.margin]
+
+
+def uniform(low: float, high: float) -> float:
+    return low + (high - low) * float(torch.rand(()))
+
+
+def log_uniform(low: float, high: float) -> float:
+    return math.exp(uniform(math.log(low), math.log(high)))
+
+
+def patch_side(task: str, size: int) -> int:
+    """Valid blur loses its borders, so it starts from a larger patch."""
+    return size + size // 8 * 2 if task == "valid" else size
+
+
+def degrade(clean: Tensor, task: str) -> Batch:
+    """Measure square patches (B, 1, S, S), each with a kernel or mask and a noise level of its own."""
+    count, side = len(clean), clean.shape[-1]
+    noise = torch.tensor([log_uniform(0.005, 0.04) if uniform(0, 1) < 0.75 else log_uniform(0.001, 0.1) for _ in clean])
+    if task != "circular" and task != "valid":
+        noise = noise * (torch.rand(count) < 0.6)
+    margin, misfit = 0, torch.zeros(count)
+    A: Operator
+    if task == "mask":
+        A = Mask(torch.stack([_random_mask(side) for _ in clean])[:, None])
+        y = A(clean + noise.view(-1, 1, 1, 1) * torch.randn_like(clean))
+        return Batch(clean, y, A, noise, 0)
+    if task == "downsample":
+        factor = (2, 2, 2, 2, 3, 4)[int(uniform(0, 6))]
+        kernel = torch.stack([_sensor_kernel(factor) for _ in clean])
+        side -= (side - kernel.shape[-1] + 1) % factor
+        A, clean, margin = Downsample(factor, kernel, "valid"), clean[..., :side, :side], min(6, side // 4)
+    else:
+        size = min(2 * int(uniform(5, 15)) + 1, side // 4 * 2 - 1)
+        kernel = torch.stack([_random_kernel(size) for _ in clean])
+        A, margin = (Blur(kernel, "valid"), size // 2) if task == "valid" else (Blur(kernel), 0)
+    y = A(clean)
+    if task == "valid":
+        # Real kernels are a little wrong, and vary over the photo. The restorer is told the size of the misfit.
+        left, right = (Blur(torch.stack([_perturbed(k) for k in kernel]), "valid")(clean) for _ in range(2))
+        wrong = (torch.rand(count, 1, 1, 1) < 0.6) * (torch.lerp(left, right, torch.linspace(0, 1, y.shape[-1])) - y)
+        noise = torch.where(wrong.flatten(1).any(1), noise / 2, noise)
+        y, misfit = y + wrong, wrong.square().mean((1, 2, 3)).sqrt()
+    y = y + noise.view(-1, 1, 1, 1) * torch.randn_like(y)
+    return Batch(clean, y, A, torch.hypot(noise, misfit), margin)
+
+
+def _random_kernel(size: int) -> Tensor:
+    kind = uniform(0, 1)
+    if kind < 0.76:
+        return kernels.shake(size)
+    if kind < 0.9:
+        return kernels.defocus(uniform(1, max(1, size / 3.5)), size)
+    return kernels.gaussian(uniform(0.5, max(0.5, size / 8)), size, aspect=uniform(0.5, 1), angle=uniform(0, math.pi))
+
+
+def _sensor_kernel(factor: int) -> Tensor:
+    """The average over a pixel, alone or behind a soft lens, or the lens alone."""
+    block = pad(torch.ones(factor, factor) / factor**2, (4, 4, 4, 4))
+    kind = uniform(0, 1)
+    if kind < 0.5:
+        return block
+    lens = kernels.gaussian(uniform(0.25, 0.7) * factor, factor + 8)
+    return Blur(lens)(block[None])[0] if kind < 0.7 else lens
+
+
+def _random_mask(side: int) -> Tensor:
+    kind = uniform(0, 1)
+    mask = torch.rand(side, side) < (uniform(0.2, 0.8) if kind < 0.7 else 2)
+    for _ in range(6 if 0.6 < kind < 0.85 else 0):  # Scratches and small holes.
+        top, left, length, width = (int(uniform(1, high)) for high in (side, side, side / 2, 7))
+        (mask if uniform(0, 1) < 0.5 else mask.T)[top : top + length, left : left + width] = False
+    return mask
+
+
+def _perturbed(kernel: Tensor) -> Tensor:
+    soft: Tensor = Blur(kernels.gaussian(0.8, 5))(kernel[None])[0].relu()
+    changed = torch.lerp(kernel, soft, uniform(-0.15, 0.35)).relu() * (uniform(0.05, 0.35) * torch.randn_like(kernel)).exp()
+    changed = changed + uniform(0, 0.04) * torch.rand_like(kernel).pow(8) * 9 / kernel.numel()
+    return changed / changed.sum()
