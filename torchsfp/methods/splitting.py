@@ -51,13 +51,16 @@ class DouglasRachford(Method):
 
     def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
         problem, graph = model.problem, it.memory["graph"]
-        y = graph.pack([constraint.nearest(block) for constraint, block in zip(problem.sets, graph.unpack(w), strict=True)])
+        y = graph.pack(self.project(problem, graph.unpack(w), it))
         normal = w - y
         x = it.memory["x"] + graph.correction(problem, y - normal - it.memory["v"])
         v = graph.pack(problem.points(x))
         it.memory.update(x=x, y=y, v=v)
         result: Tensor = normal + v
         return result
+
+    def project(self, problem: BoundProblem, blocks: list[Tensor], it: Iteration) -> list[Tensor]:
+        return [constraint.nearest(block) for constraint, block in zip(problem.sets, blocks, strict=True)]
 
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
         graph = self.graph(problem, x1)

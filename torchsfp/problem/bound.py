@@ -1,12 +1,13 @@
 """A problem during one run."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_all, complex_dtype, norm, per_sample
+from torchsfp.linalg import Scalar, add_all, complex_dtype, per_sample
 from torchsfp.operators import Operator
 from torchsfp.sets import ConvexSet
 from torchsfp.sets.custom import same_shape
@@ -26,6 +27,8 @@ class BoundProblem:
     """The number of dimensions of x, and then of each operator's output."""
     batched: bool = True
     known_lipschitz: Scalar | None = None
+    tally: Counter[str] | None = None
+    """Counts the products with A and A*, if given."""
 
     @staticmethod
     def build(
@@ -64,16 +67,22 @@ class BoundProblem:
 
     def images(self, x: Tensor) -> list[Tensor]:
         """Aⱼx for each Q. An operator that the sets share is applied once."""
+        self._count()
         images = [A(x) for A in self.operators]
         return images * (len(self.Q) // len(images))
 
     def pull(self, vectors: Sequence[Tensor]) -> Tensor:
         """Σ Aⱼ* vⱼ. An operator that the sets share is applied once."""
+        self._count()
         if len(self.operators) == 1:
             result = self.operators[0].adjoint(add_all(vectors))
         else:
             result = add_all([A.adjoint(v) for A, v in zip(self.operators, vectors, strict=True)])
         return result if self.dtype.is_complex or not result.is_complex() else result.real
+
+    def _count(self) -> None:
+        if self.tally is not None:
+            self.tally["products"] += len(self.operators)
 
     def points(self, x: Tensor) -> list[Tensor]:
         """The point that each of `sets` constrains."""
@@ -95,14 +104,14 @@ class BoundProblem:
         return self.known_lipschitz
 
     def separation(self, multipliers: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The gap and leak of multipliers for each Q, and for each C after the first. See `Problem.separation`."""
+        """The gap and the leaked vector of multipliers for each Q, and for each C after the first. See `Problem.separation`."""
         sets = self.Q + self.C[1:]
         kept = [constraint.bounded_part(y) for constraint, y in zip(sets, multipliers, strict=True)]
         rest = -add_all([self.pull(kept[: len(self.Q)]), *kept[len(self.Q) :]])
         if self.C:
             sets, kept = [*sets, self.C[0]], [*kept, self.C[0].bounded_part(rest)]
             rest = rest - kept[-1]
-        return -add_all([constraint.support(y) for constraint, y in zip(sets, kept, strict=True)]), norm(rest).flatten()
+        return -add_all([constraint.support(y) for constraint, y in zip(sets, kept, strict=True)]), rest
 
     def selectable(self) -> bool:
         return self.fixed_point is None and all(part.selectable() for part in (*self.operators, *self.sets))

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.linalg import norm
 from torchsfp.operators import Operator
 from torchsfp.operators.foreign import as_operator
 from torchsfp.parts import Data, Part, Parts, forbid, to_tensor
@@ -128,7 +129,8 @@ class Problem(Part):
             raise ValueError(f"certificate must have {expected} tensors, but has {len(multipliers)}")
         multipliers = [y[None] if y.ndim == 1 else y for y in multipliers]
         problem, _ = self.bind(torch.zeros_like(self.operators[0].adjoint(multipliers[0])))
-        return problem.separation(multipliers)
+        gap, leaked = problem.separation(multipliers)
+        return gap, norm(leaked).flatten()
 
 
 def _check_sample(constraint: ConvexSet, sample: tuple[int, ...] | None, name: str, point: str) -> None:

@@ -7,15 +7,16 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, inner, total
 from torchsfp.parts import Data, forbid
+from torchsfp.runtime import tracked
 from torchsfp.sets.base import ConvexSet
 
 
 def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
-    if not isinstance(lower, Tensor) and not isinstance(upper, Tensor):
+    if not isinstance(lower, Tensor) and not isinstance(upper, Tensor) and lower != upper:
         return x.clamp(lower, upper)
     lower, upper = as_tensor(lower, x), as_tensor(upper, x)
-    if lower.requires_grad or upper.requires_grad:  # clamp loses the gradient of bounds that are equal.
-        return torch.where(x < lower, lower, torch.where(x > upper, upper, x))
+    if tracked(x, lower, upper):  # Where the bounds are equal, clamp's gradient is wrong.
+        return torch.where(x < lower, lower, torch.where((x > upper) | (lower == upper), upper, x))
     return x.clamp(lower, upper)
 
 

@@ -1,0 +1,1 @@
+"""Running methods to a tolerance."""

@@ -1,0 +1,58 @@
+"""Proofs that a problem has no solution."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import add_all, epsilon, per_sample, probe, safe_divide
+from torchsfp.problem import BoundProblem
+from torchsfp.solvers.stopping import length
+
+LEAST_REACH = 1e6
+"""With a leak, a proof must rule out solutions up to this many times as long as x."""
+MOST_LEAK = 1e-9
+"""It must also leak no more than this, in units in which the operator's rows and columns have norm 1."""
+
+
+def residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
+    """At the best fit, the weighted residuals separate A(C) from Q."""
+    images = zip(problem.weights, problem.Q, problem.images(x), strict=True)
+    return [weight * (y - target.nearest(y)) for weight, target, y in images] + [torch.zeros_like(x) for _ in problem.C[1:]]
+
+
+def certify(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Where the multipliers prove infeasibility, where they suggest it as strongly as the precision can, and their
+    cleaned form of unit length."""
+    sets = problem.Q + problem.C[1:]
+    kept = [S.bounded_part(y) for S, y in zip(sets, multipliers, strict=True)]
+    total = length(torch.stack([length(y) for y in kept], 1))
+    kept = [y * per_sample(safe_divide(1.0, total), y) for y in kept]
+    gap, leaked = problem.separation(kept)
+    size, leak, typical = length(x), length(leaked), problem.points(probe(x))
+    typical = typical[len(problem.C) :] + typical[1 : len(problem.C)]
+    points = problem.images(x) + [x] * len(problem.C[1:])
+    magnitude = add_all([length(y) * (length(v) + size * length(t)) for y, v, t in zip(kept, points, typical, strict=True)])
+    clear = (gap > 100 * epsilon(x) * magnitude) & (size.isfinite())
+    likely = clear & (gap * epsilon(x) ** 0.5 >= leak * size) & ((size > 0) | (leak == 0))
+    proved = clear & (gap >= LEAST_REACH * leak * size)
+    if (proved & (leak > 0)).any():
+        proved &= (leak == 0) | _within_rounding(problem, x, kept, leaked)
+    return proved, proved | likely, kept
+
+
+def _within_rounding(problem: BoundProblem, x: Tensor, multipliers: list[Tensor], leaked: Tensor) -> Tensor:
+    """Whether the leak is cancellation error, and not the honest product with a tiny row or column."""
+    count = len(problem.Q)
+    probes = [_unit_entries(x, shift) for shift in range(3)]
+    rows = [torch.stack(sizes).amax(0) for sizes in zip(*([y.abs() for y in problem.images(p)] for p in probes), strict=True)]
+    columns = torch.stack(
+        [problem.pull([_unit_entries(y, k) * safe_divide(1.0, r) for y, r in zip(multipliers, rows, strict=False)]).abs() for k in range(3)]
+    ).amax(0)
+    weight = add_all([length(r * y) for r, y in zip(rows, multipliers[:count], strict=True)])
+    return (leaked.abs() <= MOST_LEAK * per_sample(weight, x) * columns).flatten(1).all(1)
+
+
+def _unit_entries(like: Tensor, shift: int) -> Tensor:
+    """The k-th of a few fixed noise-like points, with entries of about 1."""
+    count = like[0].numel()
+    entries = probe(like.new_zeros(1, 3 * count))[:, shift * count : (shift + 1) * count] * (3 * count) ** 0.5
+    return entries.reshape(1, *like.shape[1:]).expand_as(like)

@@ -1,0 +1,69 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """How a sample's solve ended."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    STALLED = 2
+    MAX_ITERATIONS = 3
+    NOT_FINITE = 4
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return (
+            "every constraint holds within the tolerance",
+            "there is no solution, as the certificate proves: loosen a constraint",
+            "x has settled without being feasible: for noisy data use a Ball as Q, or else try float64 or a larger rtol",
+            "the iterations ran out: raise max_iterations or rtol, or go on from this x",
+            "NaN or infinity appeared: check the sample's data, and that the step is not too long",
+        )[self]
+
+
+@dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of `solve` or `project`. If the problem has no batch dimension, no field has one."""
+
+    x: Tensor
+    """(B, ...). Where there is no solution, the default method of `solve` gives the best fit."""
+    status: Tensor
+    """(B,) values of `Status`."""
+    iterations: Tensor
+    """(B,)."""
+    residual: Tensor
+    """(B,): the largest distance of x, or of Aⱼx, to its set."""
+    method: str
+    """The methods that ran, in order."""
+    products: int = 0
+    """How often the batch was multiplied by an operator or its adjoint, outside norms and factorisations."""
+    history: Tensor | None = None
+    """With `history=True`, (iterations + 1, B): the residual at the start and after each iteration. A finished sample
+    keeps its last value."""
+    certificate: Tensor | tuple[Tensor, ...] | None = None
+    """If a sample is `INFEASIBLE`, the y with σ_Q(y) + σ_C(-A*y) < 0 that `Problem.separation` checks; 0 in other
+    samples. With many sets, a tuple of one tensor for each Q and for each C after the first."""
+    _state: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def solved(self) -> Tensor:
+        """(B,) Booleans."""
+        return self.status == Status.SOLVED
+
+    def summary(self) -> str:
+        """A line for each status that occurs, with its count and its advice."""
+        codes = self.status.flatten().tolist()
+        return "\n".join(f"{codes.count(s)} of {len(codes)} {s.name}: {s.message}" for s in Status if s in codes)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(line.partition(":")[0] for line in self.summary().splitlines())
+        return (
+            f"Solution({counts}; x of shape {tuple(self.x.shape)}, iterations ≤ {int(self.iterations.max())}, "
+            f"residual ≤ {float(self.residual.max()):.3g}, method={self.method!r})"
+        )

@@ -1,0 +1,97 @@
+"""Solving a batch of problems to a tolerance."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torchsfp.methods import Method
+from torchsfp.methods.presets import preset
+from torchsfp.parts import Data, Part
+from torchsfp.problem import Problem
+from torchsfp.runtime import no_autocast
+from torchsfp.solvers.driver import Run, Stage
+from torchsfp.solvers.plan import default_stages
+from torchsfp.solvers.solution import Solution
+from torchsfp.solvers.stopping import Tolerance
+
+
+def check_problem(problem: Problem) -> None:
+    """Check the values, which may have changed since construction or may not have been readable then."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a torchsfp.Problem, but is {type(problem).__name__}")
+    for part in problem.modules():
+        if isinstance(part, Part):
+            part.check_values()
+
+
+@torch.compiler.disable
+def solve(
+    problem: Problem,
+    method: Method | str | None = None,
+    *,
+    x0: Data = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_iterations: int = 10_000,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Find, for each sample, an x with dist(v, S) ≤ atol + rtol·‖v‖ for every set S and its point v, x or Aⱼx.
+
+    A sample with no solution raises nothing: see its status. The result has no graph; for gradients call a method
+    as a module, or use `project`.
+
+    Args:
+        method: A method or a preset's name. By default the fastest for the problem's structure.
+        x0: The start, (B, ...). By default zeros.
+        rtol: By default 1e-5 in float32 and 1e-8 in float64.
+        atol: By default rtol times a scale in each set's own units.
+        max_iterations: For each sample.
+        history: Record the residual after every iteration, which costs a product with A each time.
+        progress: Show a bar of the finished samples.
+    """
+    check_problem(problem)
+    chosen = preset(method) if isinstance(method, str) else method
+    if chosen is not None and not isinstance(chosen, Method):
+        raise TypeError(f"method must be a Method or a preset's name, but is {type(method).__name__}")
+    inputs = [x0, *problem.parameters(), *problem.buffers()]
+    if torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs):
+        warnings.warn(
+            "solve keeps no graph, so no gradient will reach the inputs that require one. Call a method as a module or "
+            "use torchsfp.project for gradients, or call solve under torch.no_grad()",
+            stacklevel=3,
+        )
+    with torch.no_grad():
+        bound, x = problem.bind(x0)
+        if chosen is not None:
+            chosen.check_problem(bound)
+        with no_autocast(x):
+            run = Run(bound, x, Tolerance.of(bound, x, rtol, atol), max_iterations, history)
+            with _progress_bar(run, progress):
+                if chosen is not None:
+                    run.attempt(lambda part, *_: Stage(chosen, part), chosen.selectable())
+                    run.names = [chosen.name]
+                else:
+                    for build in default_stages(bound, x):
+                        run.attempt(build)
+            return run.solution()
+
+
+@contextmanager
+def _progress_bar(run: Run, shown: bool) -> Iterator[None]:
+    if not shown:
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True)) as bar:
+        count = len(run.x)
+        task = bar.add_task("solving", total=count)
+        run.on_check = lambda n, pending: bar.update(task, completed=count - pending, description=f"iteration {n}")
+        yield
+        bar.update(task, completed=count)
