@@ -1,8 +1,9 @@
-"""The trainable prior: a small U-Net at half resolution that is told the noise level."""
+"""The trainable prior: small U-Nets at half resolution that are told the noise level."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, pad, pixel
 
 CONTRAST = 0.04
 """The size of typical detail in a photo, to which the network's input is scaled along with the noise."""
+CARRIED = 0.5
 
 
 class Convolution(nn.Module):
@@ -43,43 +45,59 @@ class Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """Denoises images (B, C, H, W) of any size at the levels `sigma` (B,). `widths` gives each scale's channels.
-
-    It works on one channel at a time. Colour goes through as one luminance and two chroma images, in which the noise is
-    still white and most of the detail is in the first.
-    """
+    """Finds the noise in grey images (N, 1, H, W) of any size. `widths` gives each scale's channels."""
 
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
-        self.widths = tuple(widths)
         self.head, self.tail = Convolution(widths[0], 6, 3), Convolution(4, widths[0], 3, 0.05)
         self.encode = nn.ModuleList(Block(width) for width in widths)
         self.decode = nn.ModuleList(Block(width) for width in widths[:-1])
         self.down = nn.ModuleList(Convolution(coarse, fine, 2) for fine, coarse in pairwise(widths))
         self.up = nn.ModuleList(Convolution(coarse, fine, 2, 0.5) for fine, coarse in pairwise(widths))
 
-    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        channels = x.shape[1]
-        planes = (_turn_colours(x) if channels == 3 else x).flatten(0, 1)[:, None]
-        levels = sigma[:, None].expand(-1, channels).reshape(-1, 1, 1, 1)
-        noise = self._noise_in(planes, levels).reshape(x.shape)
-        return x - (_turn_colours(noise) if channels == 3 else noise)
-
-    def _noise_in(self, x: Tensor, sigma: Tensor) -> Tensor:
-        (height, width), multiple = x.shape[-2:], 2 ** len(self.widths)
+    def forward(self, x: Tensor, sigma: Tensor, earlier: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The noise, and the features at each scale, finest first, which are the next U-Net's `earlier`."""
+        (height, width), multiple = x.shape[-2:], 2 ** len(self.encode)
         cells = pixel_unshuffle(pad(x, (0, -width % multiple, 0, -height % multiple), mode="replicate"), 2)
         # Without the local mean, the network ignores brightness and loses nothing to half precision.
         mean = avg_pool2d(pad(cells.mean(1, keepdim=True), (2, 2, 2, 2), mode="replicate"), 5, 1)
         scale = (sigma.square() + CONTRAST**2).sqrt()
         levels = torch.cat([sigma / scale, CONTRAST / scale], 1).expand(-1, -1, *cells.shape[-2:])
-        h = self.head(torch.cat([(cells - mean) / scale, levels], 1).contiguous(memory_format=torch.channels_last))
-        skips = []
-        for level, block in enumerate(self.encode):
-            h = block(self.down[level - 1](h) if level else h)
-            skips.append(h)
-        for level in range(len(self.widths) - 2, -1, -1):
-            h = self.decode[level](self.up[level].transposed(h) + skips[level])  # type: ignore[operator]
-        return sigma * pixel_shuffle(self.tail(h).to(x.dtype), 2)[..., :height, :width]
+        h = torch.cat([(cells - mean) / scale, levels], 1).contiguous(memory_format=torch.channels_last)
+        features = []
+        for level, (enter, block) in enumerate(zip([self.head, *self.down], self.encode, strict=True)):
+            h = block(enter(h).add_(earlier[level], alpha=CARRIED) if earlier else enter(h))
+            features.append(h)
+        for level in range(len(features) - 2, -1, -1):
+            up = cast(Convolution, self.up[level])
+            h = features[level] = self.decode[level](up.transposed(h).add_(features[level]))
+        return sigma * pixel_shuffle(self.tail(h).to(x.dtype), 2)[..., :height, :width], features
+
+
+class Cascade(nn.Module):
+    """A U-Net for each iteration, each of which builds on the features of the one before.
+
+    They work on one channel at a time. Colour goes through as one luminance and two chroma images, in which the noise
+    is still white and most of the detail is in the first.
+    """
+
+    def __init__(self, iterations: int, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.widths = tuple(widths)
+        self.stages = nn.ModuleList(UNet(widths) for _ in range(iterations))
+
+    def forward(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """The `denoiser(x, sigma)` of one restoration, to be called once in each iteration."""
+        stages, features = list(self.stages), cast(list[Tensor], [])
+
+        def denoise(x: Tensor, sigma: Tensor) -> Tensor:
+            channels = x.shape[1]
+            planes = (_turn_colours(x) if channels == 3 else x).flatten(0, 1)[:, None]
+            noise, features[:] = stages.pop(0)(planes, sigma[:, None].expand(-1, channels).reshape(-1, 1, 1, 1), features)
+            found: Tensor = noise.reshape(x.shape)
+            return x - (_turn_colours(found) if channels == 3 else found)
+
+        return denoise
 
 
 def _turn_colours(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchsfp.imaging import classical
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.model_file import read_model_file, write_model_file
-from torchsfp.imaging.network import UNet
+from torchsfp.imaging.network import Cascade
 from torchsfp.imaging.noise import estimate_noise
 from torchsfp.imaging.plug_and_play import PlugAndPlay
 from torchsfp.imaging.scene import build_scene, take_apart
@@ -65,12 +65,12 @@ class Restorer(nn.Module):
 
     @classmethod
     def untrained(
-        cls, *, iterations: int = 5, widths: Sequence[int] = (32, 48, 96), learnable: bool | Sequence[str] = True
+        cls, *, iterations: int = 5, widths: Sequence[int] = (16, 32, 64), learnable: bool | Sequence[str] = True
     ) -> "Restorer":
-        """A restorer with a new U-Net to train, of `widths` channels at 1/2, 1/4, … of the resolution."""
+        """A restorer with a new U-Net for each iteration, of `widths` channels at 1/2, 1/4, … of the resolution."""
         if not widths or not all(isinstance(width, int) and width > 0 for width in widths):
             raise ValueError(f"widths must be positive integers, but is {widths!r}")
-        return cls(denoiser=UNet(widths), iterations=iterations, learnable=learnable)
+        return cls(denoiser=Cascade(iterations, widths), iterations=iterations, learnable=learnable)
 
     @classmethod
     def pretrained(cls) -> "Restorer":
@@ -93,7 +93,7 @@ class Restorer(nn.Module):
 
     def config(self) -> dict[str, Any]:
         """The arguments that rebuild this restorer."""
-        if type(self.denoiser) is UNet:
+        if type(self.denoiser) is Cascade:
             return {"iterations": self.iterations, "widths": list(self.denoiser.widths), "learnable": list(self.learnable)}
         if self.method is not None:
             raise ValueError("a file cannot rebuild your own denoiser or method: save this restorer's state_dict() instead")
@@ -119,7 +119,7 @@ class Restorer(nn.Module):
         if self.method is None:
             x = classical.least_variation(scene, level, self.iterations)
         elif isinstance(self.method, PlugAndPlay) and self.denoiser is not None:
-            x = self.method.restore(scene, level, self.denoiser)
+            x = self.method.restore(scene, level, self.denoiser() if isinstance(self.denoiser, Cascade) else self.denoiser)
         else:
             x = classical.feasible_image(scene, level, self.method)
         return scene.crop(x).clamp(0, 1)

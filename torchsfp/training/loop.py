@@ -14,6 +14,7 @@ from torchsfp.imaging import Restorer
 from torchsfp.training.checkpoint import load_checkpoint, save_checkpoint, saved_settings
 from torchsfp.training.data import Patches, seeded
 from torchsfp.training.degradations import Batch
+from torchsfp.training.muon import Muon
 from torchsfp.training.ranks import choose_device, process_group
 from torchsfp.training.report import Report
 from torchsfp.training.settings import Settings
@@ -113,10 +114,10 @@ def _optimizers(model: Restorer) -> list[Optimizer]:
     """Muon for the hidden convolutions, which it trains in far fewer steps than Adam, and Adam for the rest."""
     named = dict(model.named_parameters())
     schedule = [named.pop(name) for name in list(named) if name.startswith("method.")]
-    ends = [named.pop(f"denoiser.{name}.weight") for name in ("head", "tail")]
+    ends = [named.pop(name) for name in list(named) if name.endswith(("head.weight", "tail.weight"))]
     hidden = [{"params": list(named.values()), "pace": 1.0}]
-    others = [{"params": ends, "pace": 0.5}, {"params": schedule, "pace": 2.0}]
-    return [torch.optim.Muon(hidden, weight_decay=0.05, adjust_lr_fn="original"), torch.optim.Adam(others, betas=(0.9, 0.99))]
+    others = [{"params": ends, "pace": 0.2}, {"params": schedule, "pace": 0.7}]
+    return [Muon(hidden), torch.optim.Adam(others, betas=(0.9, 0.99))]
 
 
 def _has_bfloat16(device: torch.device) -> bool:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 class Settings:
     """A resumed run must have the same. `train` describes each."""
 
-    steps: int = 20000
-    batch_size: int = 4
+    steps: int = 18000
+    batch_size: int = 8
     patch_size: int = 64
-    learning_rate: float = 3e-3
+    learning_rate: float = 0.008
     iterations: int = 5
-    widths: tuple[int, ...] = (32, 48, 96)
+    widths: tuple[int, ...] = (16, 32, 64)
     inertia: bool = True
     mixed_precision: bool = True
     validation_share: float = 0.03

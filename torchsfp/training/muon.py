@@ -1,0 +1,43 @@
+"""The optimiser of the hidden convolutions."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+MOMENTUM, WEIGHT_DECAY = 0.95, 0.05
+
+
+class Muon(Optimizer):
+    """Nesterov momentum with each matrix's update made nearly orthogonal (Jordan et al. 2024).
+
+    `torch.optim.Muon` takes one matrix at a time in bfloat16, which doubles the time of a training step on a CPU that
+    lacks that type. This takes all matrices of one shape at once, in their own precision.
+    """
+
+    def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
+        super().__init__(groups, {"lr": 0.0})
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            for shape in dict.fromkeys(weight.shape for weight in group["params"]):
+                weights = [weight for weight in group["params"] if weight.shape == shape]
+                updates = orthogonalized(torch.stack([self._direction(weight) for weight in weights]))
+                for weight, update in zip(weights, updates, strict=True):
+                    weight.mul_(1 - group["lr"] * WEIGHT_DECAY).sub_(update, alpha=group["lr"])
+
+    def _direction(self, weight: Any) -> Tensor:
+        momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
+        return torch.lerp(weight.grad, momentum.lerp_(weight.grad, 1 - MOMENTUM), MOMENTUM)
+
+
+def orthogonalized(matrices: Tensor) -> Tensor:
+    """Five Newton–Schulz steps, which bring all but the smallest singular values near 1."""
+    x = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
+    for _ in range(5):
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x
