@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -31,6 +32,8 @@ class Stage:
     last: bool = True
     """An earlier stage hands on the samples that it stops improving, or has not solved within `budget` iterations."""
     budget: int | None = None
+    waits_for_rest: ClassVar[bool] = True
+    """Whether a last stage goes on to its limit, the best fit, after it could have proved that there is no solution."""
 
     def accepts(self, state: State, tolerance: Tolerance, problem: BoundProblem) -> Tensor | bool:
         """A condition for being solved, beside feasibility."""
@@ -158,14 +161,15 @@ class _Attempt:
         stuck, resting = self.watch.close_window(x, self.tolerance.rtol)
         stuck, resting = stuck & self.running & ~feasible, resting & ~feasible
         proved = likely = never = torch.zeros_like(stuck)
-        if (resting if stage.last else stuck).any():
+        doubtful = resting & stuck if stage.last and stage.waits_for_rest else stuck
+        if doubtful.any():
             own = stage.method.multipliers(stage.problem, self.state)
             proved, likely, multipliers = certify(self.problem, x, own or residual_multipliers(self.problem, x))
-            proved, likely = proved & (resting & stuck if stage.last else stuck), likely & stuck
+            proved, likely = proved & doubtful, likely & stuck
             self._store_certificate(proved, multipliers)
         patient = n < stage.method.patience
         if stage.last:
-            return resting & (proved | (not patient)), never
+            return proved | (resting & (not patient)), never
         return never, likely | (stuck & (not patient)) | (stage.budget is not None and n >= stage.budget)
 
     def _store_certificate(self, proved: Tensor, multipliers: list[Tensor]) -> None:

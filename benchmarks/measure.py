@@ -1,0 +1,60 @@
+"""Arguments, timing, memory and tables for the benchmarks."""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+
+
+def arguments(description: str | None, *, data: bool = False) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", default="cpu", help="where torchsfp runs")
+    if data:
+        parser.add_argument("data", type=Path, help="the data folder that docs/performance.md describes")
+    return parser.parse_args()
+
+
+def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """The median seconds of `work`, and its result. With several repeats, one more call warms up."""
+    times = []
+    for _ in range(repeats + (repeats > 1)):
+        start = time.perf_counter()
+        result = work()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[-repeats:]), result
+
+
+def in_new_process(work: Callable[..., Any], *args: Any) -> Any:
+    """Run `work` where peak memory starts afresh, with an allocator that hands freed blocks back at once."""
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *args).result()
+
+
+def peak_megabytes() -> float:
+    """The process's peak resident memory, or the GPU's peak if one is in use."""
+    if torch.cuda.is_initialized():
+        return torch.cuda.max_memory_allocated() / 1e6
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would count the parent's peak too.
+        return next(int(line.split()[1]) for line in status.read_text().splitlines() if "VmHWM" in line) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def cell(value: Any) -> str:
+        return (f"{value:.0f}" if 1000 <= value < 1e6 else f"{value:.3g}") if isinstance(value, float) else str(value)
+
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(cell, row)), "|")
+    print(flush=True)

@@ -1,0 +1,144 @@
+"""The derivative of the nearest solution, from its optimality conditions.
+
+Linearised, the conditions are those of the same problem with each projection replaced by its Jacobian, which is
+symmetric. So the backward pass is one more run, on the same factorisation, with the incoming gradient as u.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchsfp.linalg import peak, per_sample
+from torchsfp.methods.graph import Graph
+from torchsfp.problem import BoundProblem
+from torchsfp.runtime import no_autocast
+from torchsfp.sets import ConvexSet
+from torchsfp.solvers.driver import Run
+from torchsfp.solvers.nearest import NearestPoint, NearestStage, prox_arguments
+from torchsfp.solvers.solution import Status
+from torchsfp.solvers.stopping import Tolerance, length
+
+
+class _Jacobian(ConvexSet):
+    """Stands in for a set, and applies the derivative of its projection at a point."""
+
+    def __init__(self, constraint: ConvexSet, point: Tensor) -> None:
+        super().__init__()
+        with torch.enable_grad():
+            point = point.clone().requires_grad_()
+            self.graph = (constraint.nearest(point), point)
+        self.separable, self.calls_user_code = constraint.separable, not constraint.separable
+        if self.separable:
+            self.hold("diagonal", self._pull(torch.ones_like(point)).real)
+        equal = constraint.equalities(point)
+        self.hold("equal", equal.to(point.device) if isinstance(equal, Tensor) else float(equal))
+
+    def _pull(self, v: Tensor) -> Tensor:
+        if not self.graph[0].requires_grad:
+            return torch.zeros_like(v)
+        return torch.autograd.grad(*self.graph, v, retain_graph=True, materialize_grads=True)[0]
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self.value("diagonal", x) * x if self.separable else self._pull(x)
+
+    def equalities(self, x: Tensor) -> Any:
+        return self.equal
+
+
+class _Unconstrained(Tolerance):
+    """A Jacobian is no set to be in, so the conditions for a minimum decide alone."""
+
+    def measure(self, problem: BoundProblem, x: Tensor) -> tuple[Tensor, Tensor]:
+        size = length(x)
+        return size, size.isfinite()
+
+
+@dataclass
+class Optimum:
+    """Where a run for the nearest point ended. Only the `usable` samples have a derivative."""
+
+    problem: BoundProblem
+    graph: Graph
+    u: Tensor
+    x: Tensor
+    w: Tensor
+    penalty: Tensor
+    usable: Tensor
+    rtol: float
+    max_iterations: int
+
+    def arguments(self, w: Tensor, u: Tensor, penalty: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        return prox_arguments(self.graph, self.graph.unpack(w), u, penalty)
+
+    def masked(self, v: Tensor) -> Tensor:
+        return torch.where(per_sample(self.usable, v), v, 0.0)
+
+    def differentiable(self, problem: BoundProblem, u: Tensor) -> Tensor:
+        """x as a function of u and of the tensors of `problem`, which is the run's problem bound with a graph.
+
+        These tensors enter the conditions through Pⱼ(sⱼ), Aⱼx and ΣAⱼ*λⱼ alone. Given the derivatives by those,
+        autograd does the rest.
+        """
+        with torch.no_grad():
+            points, stiffness = self.arguments(self.w, self.u, self.penalty)
+            multipliers = [k * (s - S.nearest(s)) for k, s, S in zip(stiffness, points, self.problem.sets, strict=True)]
+        rows: Any = slice(None)
+        if problem.selectable() and self.usable.any() and not self.usable.all():
+            rows = self.usable.nonzero().flatten()  # NaN in one sample's sets would reach the tensors that all share.
+            problem = problem.select(rows)
+        projections = [S.nearest(self.masked(s)[rows]) for S, s in zip(problem.sets, points, strict=True)]
+        pulled = problem.pull([self.masked(y)[rows] for y in multipliers[len(problem.C) :]])
+        terms = (*projections, *problem.images(self.masked(self.x)[rows]), pulled)
+        x: Tensor = _Implicit.apply(self, rows, u, *terms)
+        return x
+
+    def derivatives(self, gradient: Tensor) -> list[Tensor]:
+        """By u, and by each of the terms in `differentiable`."""
+        problem, graph, count = self.problem, self.graph, len(self.problem.C)
+        scale = peak(self.masked(gradient))
+        gradient = self.masked(gradient) / scale
+        points, _ = self.arguments(self.w, self.u, self.penalty)
+        jacobians: list[ConvexSet] = [_Jacobian(S, self.masked(s)) for S, s in zip(problem.sets, points, strict=True)]
+        linear = replace(problem, C=jacobians[:count], Q=jacobians[count:])
+        zeros = gradient.real.new_zeros(len(jacobians), len(gradient))
+        run = Run(linear, gradient, _Unconstrained(self.rtol, zeros, zeros, zeros[0]), self.max_iterations)
+        run.pending = self.usable & run.residual.isfinite() & (run.residual > 0)
+        run.status.masked_fill_(run.pending, Status.MAX_ITERATIONS)
+        flat = all(S.separable for S in jacobians)  # A curved set's Jacobian holds for the forward run's penalty alone.
+        run.state = {"w": graph.pack(linear.points(gradient)), "penalty": self.penalty.clone()}
+
+        def stage(part: BoundProblem, x: Tensor, index: Tensor) -> NearestStage:
+            w, penalty = run.state["w"][index], run.state["penalty"][index]
+            return NearestStage(NearestPoint(graph.select(index, x.ndim), w, penalty, adapts=flat), part)
+
+        run.attempt(stage)
+        if unfinished := int((run.status == Status.MAX_ITERATIONS).sum()):
+            warnings.warn(
+                f"the gradient of project is inexact in {unfinished} of {len(gradient)} samples, whose backward solve "
+                f"did not converge in {self.max_iterations} iterations: raise max_iterations or rtol",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        tangents, stiffness = self.arguments(run.state["w"], gradient, run.state["penalty"])
+        by_projections = [k * t for k, t in zip(stiffness, tangents, strict=True)]
+        by_images = [k * (J.nearest(t) - t) for k, t, J in zip(stiffness, tangents, jacobians, strict=True)][count:]
+        p = jacobians[0].nearest(tangents[0])
+        return [self.masked(per_sample(scale, d) * d) for d in (p, *by_projections, *by_images, -p)]
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, optimum: Optimum, rows: Any, *inputs: Tensor) -> Tensor:
+        ctx.optimum, ctx.rows = optimum, rows
+        return optimum.x.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        with no_autocast(gradient):
+            by_u, *others = ctx.optimum.derivatives(gradient)
+        return None, None, by_u, *(derivative[ctx.rows] for derivative in others)
