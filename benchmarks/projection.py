@@ -75,7 +75,9 @@ def main():
         assert solution.solved.all()
         apart = (own_gradient.cpu() - gradient).norm(dim=1) / gradient.norm(dim=1)
         rows.append((name, seconds, slow / seconds, float((own.cpu() - x).abs().max()), float(apart.median())))
-    print_table(["100 variables, batch 256", "seconds", "speed-up", "largest difference in x", "median in gradient"], rows)
+    print_table(
+        ["100 variables, batch 256", "seconds", "speed-up", "largest difference in x", "median in gradient"], rows
+    )
     names = ("1000 variables", "256 × 256 image, blur constraint")
     rows = [in_new_process(large, name, device, count) for name in names for count in (None, 50, 5000)]
     print_table(["problem", "solved", "iterations", "seconds", "peak MB added"], rows)

@@ -3,10 +3,10 @@
 import warnings
 from typing import Literal
 
-import torch
 from torch import Tensor, nn
 
 from torchsfp.problem import Problem
+from torchsfp.runtime import eager
 from torchsfp.solvers.projection import project
 from torchsfp.solvers.solve import check_problem
 
@@ -39,7 +39,7 @@ class Projection(nn.Module):
         self.problem, self.on_failure = problem, on_failure
         self.rtol, self.atol, self.max_iterations = rtol, atol, max_iterations
 
-    @torch.compiler.disable
+    @eager
     def forward(self, u: Tensor, problem: Problem | None = None) -> Tensor:
         if (chosen := self.problem if problem is None else problem) is None:
             raise ValueError("Projection has no problem: pass one to the constructor, or call layer(u, problem)")

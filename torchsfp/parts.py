@@ -124,7 +124,11 @@ class Part(nn.Module):
     def twin(self) -> Self:
         """A copy that shares the tensors, and whose attributes can be replaced freely."""
         twin = copy.copy(self)
-        twin._parameters, twin._buffers, twin._modules = dict(self._parameters), dict(self._buffers), dict(self._modules)
+        twin._parameters, twin._buffers, twin._modules = (
+            dict(self._parameters),
+            dict(self._buffers),
+            dict(self._modules),
+        )
         return twin
 
 

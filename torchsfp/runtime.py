@@ -1,15 +1,32 @@
 """What the current PyTorch execution mode allows: reading values, autocast and nested derivatives."""
 
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def transformed() -> bool:
     """Whether the code runs under `torch.compile`, `torch.export` or `torch.func`."""
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def eager(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep a function out of `torch.compile`, without the seconds that importing the compiler takes."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        chosen: Callable[P, R] = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return chosen(*args, **kwargs)
+
+    return call
 
 
 def readable(x: Tensor) -> bool:
@@ -30,7 +47,9 @@ def no_autocast(x: Tensor) -> AbstractContextManager[object]:
     return nullcontext()
 
 
-def pull_back(function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def pull_back(
+    function: Callable[[Tensor], Tensor], x: Tensor, cotangent: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Return function(x) and its vector-Jacobian product, both differentiable. The cotangent defaults to ones.
 
     `torch.func` serves compile, `vmap` and inference mode but refuses to run under gradient checkpointing,

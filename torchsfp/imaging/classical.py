@@ -1,5 +1,7 @@
 """Among the images in [0, 1] that fit the data to within the noise, one of low total variation."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -49,7 +51,7 @@ class _TowardFlat(ConvexSet):
     """
 
     def nearest(self, x: Tensor) -> Tensor:
-        shrinkage = SHRINKAGE * x.shape[2] ** 0.5
+        shrinkage = SHRINKAGE * math.sqrt(x.shape[2])
         return x * (1 - shrinkage / group_norms(x, (1, 2)).clamp(min=shrinkage))
 
 
@@ -64,7 +66,9 @@ def _data_constraint(scene: Scene, noise: Tensor) -> tuple[Operator, ConvexSet]:
 def least_variation(scene: Scene, noise: Tensor, iterations: int) -> Tensor:
     A, fits = _data_constraint(scene, noise)
     # A heavy weight slows the unobserved pixels, so it falls with their share.
-    weight = per_sample(DATA_WEIGHT / noise.detach() * scene.density.square() * (1 if scene.blurred else 0.1), scene.data)
+    weight = per_sample(
+        DATA_WEIGHT / noise.detach() * scene.density.square() * (1 if scene.blurred else 0.1), scene.data
+    )
 
     def graph(problem: BoundProblem, x: Tensor) -> Graph:
         return Graph.factorized(problem, x, [BOX_WEIGHT, weight.clamp(1, 300), 1.0])

@@ -18,7 +18,10 @@ def gaussian(sigma: float, size: int | None = None, *, aspect: float = 1.0, angl
     if not 0 < sigma < math.inf:
         raise ValueError(f"a Gaussian's sigma must be positive and finite, but is {sigma}")
     rows, columns = _grid(2 * math.ceil(3 * sigma) + 1 if size is None else size)
-    along, across = columns * math.cos(angle) + rows * math.sin(angle), rows * math.cos(angle) - columns * math.sin(angle)
+    along, across = (
+        columns * math.cos(angle) + rows * math.sin(angle),
+        rows * math.cos(angle) - columns * math.sin(angle),
+    )
     kernel = (-(along.square() + (across / aspect).square()) / (2 * sigma**2)).exp()
     return kernel / kernel.sum()
 

@@ -17,7 +17,9 @@ def unit_range(image: Tensor) -> Tensor:
 
 def _pair(image: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
     if image.shape != reference.shape or image.ndim != 4:
-        raise ValueError(f"expected two batches (B, C, H, W) of one shape, got {tuple(image.shape)} and {tuple(reference.shape)}")
+        raise ValueError(
+            f"expected two batches (B, C, H, W) of one shape, got {tuple(image.shape)} and {tuple(reference.shape)}"
+        )
     image = unit_range(image).clamp(0, 1)
     return image, unit_range(reference).to(image.dtype)
 

@@ -20,7 +20,9 @@ def write_model_file(path: str | Path, tensors: Mapping[str, Tensor], descriptio
     for name, tensor in tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{name} is not finite, so {path} was not written")
-    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION)} | {k: json.dumps(v) for k, v in description.items()}
+    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION)} | {
+        k: json.dumps(v) for k, v in description.items()
+    }
     write_atomically(path, save({name: t.detach().cpu().contiguous() for name, t in tensors.items()}, metadata))
 
 
@@ -36,7 +38,9 @@ def read_model_file(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any]
     if metadata.pop("format", None) != FORMAT:
         raise ValueError(f"{path} is not a torchsfp model: its header does not name the format {FORMAT}")
     if (version := metadata.pop("format_version", None)) != str(FORMAT_VERSION):
-        raise ValueError(f"{path} has format version {version}, but this release reads {FORMAT_VERSION}: upgrade torchsfp")
+        raise ValueError(
+            f"{path} has format version {version}, but this release reads {FORMAT_VERSION}: upgrade torchsfp"
+        )
     try:
         return tensors, {key: json.loads(value) for key, value in metadata.items()}
     except json.JSONDecodeError as error:

@@ -93,7 +93,9 @@ class Cascade(nn.Module):
         def denoise(x: Tensor, sigma: Tensor) -> Tensor:
             channels = x.shape[1]
             planes = (_turn_colours(x) if channels == 3 else x).flatten(0, 1)[:, None]
-            noise, features[:] = stages.pop(0)(planes, sigma[:, None].expand(-1, channels).reshape(-1, 1, 1, 1), features)
+            noise, features[:] = stages.pop(0)(
+                planes, sigma[:, None].expand(-1, channels).reshape(-1, 1, 1, 1), features
+            )
             found: Tensor = noise.reshape(x.shape)
             return x - (_turn_colours(found) if channels == 3 else found)
 

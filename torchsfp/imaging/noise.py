@@ -24,7 +24,9 @@ def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
     image raises it a little. With a `mask`, only differences of pixels where it is not 0 count.
     """
     if image.ndim != 4 or image.is_complex():
-        raise ValueError(f"the noise can only be estimated from real images (B, C, H, W), not {tuple(image.shape)}: pass noise=")
+        raise ValueError(
+            f"the noise can only be estimated from real images (B, C, H, W), not {tuple(image.shape)}: pass noise="
+        )
     detail = sampled_rows(image)
     unusable = sampled_rows((image == 0) | (image == 1))  # Clipped pixels have lost their noise.
     if mask is not None:

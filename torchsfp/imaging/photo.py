@@ -44,18 +44,29 @@ def normalized_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
         raise ValueError(f"the kernel must have shape (h, w) or (B, h, w), but has {tuple(kernel.shape)}")
     h, w = kernel.shape[-2:]
     if h > size[0] or w > size[1]:
-        raise ValueError(f"the {h}×{w} kernel is larger than the {size[0]}×{size[1]} photo: check that they are not swapped")
+        raise ValueError(
+            f"the {h}×{w} kernel is larger than the {size[0]}×{size[1]} photo: check that they are not swapped"
+        )
     mass = kernel.sum((-2, -1), keepdim=True)
     if readable(kernel):
         forbid(~kernel.isfinite(), "the kernel has NaN or infinite values: it must be finite")
-        forbid(mass <= 1e-6 * kernel.abs().amax(), "the kernel is all zeros or its sum is not positive: it must sum to more than 0")
+        forbid(
+            mass <= 1e-6 * kernel.abs().amax(),
+            "the kernel is all zeros or its sum is not positive: it must sum to more than 0",
+        )
     return kernel / mass
 
 
 def restore_photo(
-    photo: Tensor, restorer: Restorer, kernel: Tensor | None, *, mask: Tensor | None = None, scale: int = 1, noise: Data = None
+    photo: Tensor,
+    restorer: Restorer,
+    kernel: Tensor | None,
+    *,
+    mask: Tensor | None = None,
+    scale: int = 1,
+    noise: Data = None,
 ) -> Tensor:
-    """Undo a blur, then averaging over blocks of scale × scale, then a mask. (B, C, H, W) to (B, C, scale·H, scale·W)."""
+    """Undo a blur, then averaging over scale × scale blocks, then a mask. (B, C, H, W) to `scale` times the size."""
     height, width = photo.shape[-2:]
     level = noise_level(photo, Identity() if mask is None else Mask(mask), noise)
     if kernel is not None:
@@ -78,7 +89,11 @@ def restore_photo(
     for rows, top, bottom in down:
         for columns, left, right in across:
             weight = _fade(rows, top, bottom, scale, photo)[:, None] * _fade(columns, left, right, scale, photo)
-            place = (..., slice(scale * rows.start, scale * rows.stop), slice(scale * columns.start, scale * columns.stop))
+            place = (
+                ...,
+                slice(scale * rows.start, scale * rows.stop),
+                slice(scale * columns.start, scale * columns.stop),
+            )
             result[place] += weight * restore(rows, columns)
     return result.clamp_(0, 1)
 
@@ -87,7 +102,10 @@ def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Tensor) -> Tenso
     """The mean squared difference of neighbouring pixels, less the noise's part in it."""
     rows = sampled_rows(photo)
     seen = torch.ones_like(rows) if mask is None else sampled_rows((mask != 0).expand_as(photo)).to(photo.dtype)
-    pairs = [(rows.diff(dim=d), seen.narrow(d, 1, seen.shape[d] - 1) * seen.narrow(d, 0, seen.shape[d] - 1)) for d in (-2, -1)]
+    pairs = [
+        (rows.diff(dim=d), seen.narrow(d, 1, seen.shape[d] - 1) * seen.narrow(d, 0, seen.shape[d] - 1))
+        for d in (-2, -1)
+    ]
     energy = sum((step.square() * both).flatten(1).sum(1) / both.flatten(1).sum(1).clamp(min=1) for step, both in pairs)
     return (energy / 2 - 2 * noise.square()).relu()
 
@@ -104,7 +122,10 @@ def _spans(length: int, kernel: int, scale: int) -> list[tuple[slice, float, flo
     cuts = [length * i // count for i in range(count + 1)]
     overlap = math.ceil((kernel + 2 * BLEND) / scale)
     seams = [-math.inf, *cuts[1:-1], math.inf]
-    return [(slice(max(cuts[i] - overlap, 0), min(cuts[i + 1] + overlap, length)), seams[i], seams[i + 1]) for i in range(count)]
+    return [
+        (slice(max(cuts[i] - overlap, 0), min(cuts[i + 1] + overlap, length)), seams[i], seams[i + 1])
+        for i in range(count)
+    ]
 
 
 def _fade(span: slice, first: float, last: float, scale: int, photo: Tensor) -> Tensor:

@@ -33,7 +33,9 @@ class Measurement(Point):
         self.hold("noise", noise, rank=0)
         described = (noise / 0.015).log(), (scene.sharpness / 0.25).log(), scene.density.clamp(min=0.02).log()
         unblurred = (scene.sharpness > 0.99).to(noise.dtype)
-        self.hold("features", torch.stack(torch.broadcast_tensors(torch.ones_like(noise), *described, unblurred), 1), rank=1)
+        self.hold(
+            "features", torch.stack(torch.broadcast_tensors(torch.ones_like(noise), *described, unblurred), 1), rank=1
+        )
         self.observed, self.blurred, self.gram = scene.observed, scene.blurred, None
         if isinstance(A := scene.operator, Convolution):
             self.gram = power_of(A.spectrum)
@@ -49,7 +51,9 @@ class Measurement(Point):
             return A.adjoint(self._whitened(A, A(w) - self.target, damping))
         spectrum = cast(Convolution, A).spectrum
         residual = spectrum * torch.fft.rfft2(w) - self.transform
-        result: Tensor = torch.fft.irfft2(spectrum.conj() * residual * (1 / (self.gram + per_sample(damping, w))), s=w.shape[-2:])
+        result: Tensor = torch.fft.irfft2(
+            spectrum.conj() * residual * (1 / (self.gram + per_sample(damping, w))), s=w.shape[-2:]
+        )
         return result
 
     def _whitened(self, A: Operator, residual: Tensor, damping: Tensor) -> Tensor:

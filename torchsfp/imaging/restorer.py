@@ -56,7 +56,9 @@ class Restorer(nn.Module):
         if denoiser is not None and not callable(denoiser):
             raise TypeError(f"denoiser must be a function of (x, sigma), but is {type(denoiser).__name__}")
         if method is not None and (not isinstance(method, Method) or denoiser is not None or iterations is not None):
-            raise ValueError("method must be a Method, such as torchsfp.preset(name), with no denoiser or iterations beside it")
+            raise ValueError(
+                "method must be a Method, such as torchsfp.preset(name), with no denoiser or iterations beside it"
+            )
         if iterations is not None and (not isinstance(iterations, int) or iterations < 1):
             raise ValueError(f"iterations must be a positive integer, but is {iterations!r}")
         self.iterations = iterations or (classical.ITERATIONS if denoiser is None else DENOISER_ITERATIONS)
@@ -94,9 +96,15 @@ class Restorer(nn.Module):
     def config(self) -> dict[str, Any]:
         """The arguments that rebuild this restorer."""
         if type(self.denoiser) is Cascade:
-            return {"iterations": self.iterations, "widths": list(self.denoiser.widths), "learnable": list(self.learnable)}
+            return {
+                "iterations": self.iterations,
+                "widths": list(self.denoiser.widths),
+                "learnable": list(self.learnable),
+            }
         if self.method is not None:
-            raise ValueError("a file cannot rebuild your own denoiser or method: save this restorer's state_dict() instead")
+            raise ValueError(
+                "a file cannot rebuild your own denoiser or method: save this restorer's state_dict() instead"
+            )
         return {"iterations": self.iterations}
 
     def save(self, path: str | Path) -> None:
@@ -109,7 +117,8 @@ class Restorer(nn.Module):
         Args:
             y: The measurements, on the scale of x.
             operator: A, by default the identity. `Blur`, `Downsample`, `Mask` and `Mask @ Blur` take a fast path; any
-                other operator or deepinv physics goes through conjugate gradients. With "valid" borders x is larger than y.
+                other operator or deepinv physics goes through conjugate gradients. With "valid" borders x is larger
+                than y.
             noise: The noise's standard deviation, a number or (B,). By default it is estimated from y.
         """
         y = unit_range(to_tensor(y, "y"))
@@ -119,7 +128,9 @@ class Restorer(nn.Module):
         if self.method is None:
             x = classical.least_variation(scene, level, self.iterations)
         elif isinstance(self.method, PlugAndPlay) and self.denoiser is not None:
-            x = self.method.restore(scene, level, self.denoiser() if isinstance(self.denoiser, Cascade) else self.denoiser)
+            x = self.method.restore(
+                scene, level, self.denoiser() if isinstance(self.denoiser, Cascade) else self.denoiser
+            )
         else:
             x = classical.feasible_image(scene, level, self.method)
         return scene.crop(x).clamp(0, 1)

@@ -98,14 +98,18 @@ class _Axis:
 def _general_scene(y: Tensor, operator: Operator) -> Scene:
     back = operator.adjoint(y)
     if back.ndim != 4 or back.is_complex():
-        raise ValueError(f"the operator must act on real images (B, C, H, W), but its adjoint gave {tuple(back.shape)} {back.dtype}")
+        raise ValueError(
+            f"the operator must act on real images (B, C, H, W), but its adjoint gave {tuple(back.shape)} {back.dtype}"
+        )
     bound = operator.bind(back)
     gain = per_sample(as_tensor(bound.norm_bound(back), back).detach(), back)
     gain = gain.masked_fill(gain == 0, 1.0)
     shrink = Mask(per_sample(1 / gain, y))
     one = back.new_ones(1)
     density = one * min(1.0, y[0].numel() / back[0].numel())
-    return Scene(Compose(shrink, bound), shrink(y), None, back / gain**2, gain, (slice(None), slice(None)), one / 4, density)
+    return Scene(
+        Compose(shrink, bound), shrink(y), None, back / gain**2, gain, (slice(None), slice(None)), one / 4, density
+    )
 
 
 def fill_holes(image: Tensor, observed: Tensor) -> Tensor:

@@ -92,7 +92,9 @@ class Method(nn.Module):
         self.name = type(self).__name__
         self.iterations, self.relaxation, self.anchor = int(iterations), relaxation, anchor
         self.step = self.default_step() if step is None else as_step(step)
-        self.inertia = Inertia() if inertia is None else inertia if isinstance(inertia, Inertia) else ConstantInertia(inertia)
+        self.inertia = (
+            Inertia() if inertia is None else inertia if isinstance(inertia, Inertia) else ConstantInertia(inertia)
+        )
         self.sets, self.mixing, self.relax_at, self.checkpoint = sets, mixing, relax_at, checkpoint
         self.learned = Corrections(learnable, self.can_learn, self.iterations, shared)
         self.check_conditions()
@@ -114,7 +116,12 @@ class Method(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define update(model, w, it)")
 
     def descend(
-        self, it: Iteration, at_w: Evaluation, visit: Callable[[Tensor], Evaluation], beta: float = 1.0, rule: Step | None = None
+        self,
+        it: Iteration,
+        at_w: Evaluation,
+        visit: Callable[[Tensor], Evaluation],
+        beta: float = 1.0,
+        rule: Step | None = None,
     ) -> tuple[Scalar, Evaluation]:
         """Choose λ by the step rule. Returns λ and visit(w - βλ∇f(w))."""
         step, probes = self.search(it, at_w, lambda s: [visit(add_scaled(at_w.point, -beta * s, at_w.gradient))], rule)
@@ -193,7 +200,7 @@ class Method(nn.Module):
         return bound, self.start(bound, first, second_point(first, x1))
 
     def forward(self, problem: Problem, x0: Data = None, x1: Data = None) -> Tensor:
-        """Run exactly `iterations` iterations, differentiably, from x0 (B, ...), by default zeros, and x1, by default x0."""
+        """Run `iterations` iterations, differentiably, from x0 (B, ...), by default zeros, and x1, by default x0."""
         bound, state = self._begin(problem, x0, x1)
         if self.checkpoint and torch.is_grad_enabled() and self.iterations:
             length = math.isqrt(self.iterations)

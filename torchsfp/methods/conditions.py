@@ -38,7 +38,7 @@ def expect(owner: object, name: str, schedule: Schedule, low: float, high: float
         below = value <= high if ends[1] == "]" else value < high
         if not (above and below):
             interval = f"{ends[0]}{low:.4g}, {high:.4g}{ends[1]}"
-            warn(f"{type(owner).__name__}: {name} = {value:.4g} is outside {interval}, the range where convergence is proved")
+            warn(f"{type(owner).__name__}: {name} = {value:.4g} is outside {interval}, where convergence is proved")
             return
 
 

@@ -25,7 +25,7 @@ def normal_terms(problem: BoundProblem, weights: Sequence[Scalar]) -> list[Term]
 
 
 class Graph(Part):
-    """Projects onto the graph in the metric of `weights`, one for each set. Points are the blocks packed into (B, N)."""
+    """Projects onto the graph in the metric of `weights`, one for each set. A point packs the blocks as (B, N)."""
 
     def __init__(self, points: list[Tensor], weights: Sequence[Scalar], inverse: Part | None) -> None:
         super().__init__()

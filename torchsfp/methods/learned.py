@@ -14,7 +14,9 @@ class Corrections(nn.Module):
     All start at 0, have no units, and cover the first `iterations` iterations.
     """
 
-    def __init__(self, learnable: bool | str | Sequence[str], offered: Sequence[str], iterations: int, shared: bool) -> None:
+    def __init__(
+        self, learnable: bool | str | Sequence[str], offered: Sequence[str], iterations: int, shared: bool
+    ) -> None:
         super().__init__()
         if isinstance(learnable, bool):
             learnable = offered if learnable else ()

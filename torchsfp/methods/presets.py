@@ -2,7 +2,8 @@
 
 import difflib
 import inspect
-from functools import partial as row
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torchsfp.methods.anchors import Halpern, Viscosity
@@ -16,6 +17,9 @@ from torchsfp.methods.proximity import ConjugateProximity, ProximityDescent
 from torchsfp.methods.schedules import Decay
 from torchsfp.methods.steps import Adaptive, AdaptivePolyak, Armijo, ConstantStep, Diminishing, Polyak
 
+row: Callable[..., partial[Any]] = partial
+"""A class with its values. Those that are rows themselves are built when the preset is."""
+
 CONSTANT = row(ConstantStep)
 ARMIJO = row(Armijo, gamma=1.0, shrink=0.5, mu=0.5)
 WU_ARMIJO = row(ARMIJO, mu=0.3)
@@ -27,7 +31,7 @@ FORWARD, BACKWARD = row(Alternated, theta=0.2), row(Alternated, theta=-0.2)
 CAP = row(Capped, theta=0.3, epsilon=Decay(power=2), power=1)
 HALPERN = row(Halpern, weight=Decay(1e-4))
 
-PRESETS: dict[str, row[Method]] = {
+PRESETS: dict[str, partial[Method]] = {
     "byrne": row(CQ, step=CONSTANT),
     "yang": row(CQ, step=row(Diminishing, rho=Decay())),
     "lopez": row(CQ, step=row(Polyak, rho=2.0)),
@@ -90,7 +94,7 @@ def preset(name: str, **overrides: Any) -> Method:
     known = {*Options.__annotations__, *inspect.signature(rule).parameters} - {"options"}
     arguments.update({key: overrides.pop(key) for key in known & set(overrides)})
     for key, part in arguments.items():
-        if isinstance(part, row):
+        if isinstance(part, partial):
             accepted = set(inspect.signature(part.func).parameters)
             known |= accepted
             arguments[key] = part(**{own: overrides.pop(own) for own in accepted & set(overrides)})

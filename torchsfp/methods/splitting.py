@@ -92,5 +92,6 @@ class DouglasRachford(Method):
             )
         if problem.fixed_point is not None:
             raise ValueError(
-                "DouglasRachford takes no fixed-point map. Use 'ceng', 'wu-li-xu-1', 'wu-li-xu-2' or the default method of solve"
+                "DouglasRachford takes no fixed-point map. Use 'ceng', 'wu-li-xu-1', 'wu-li-xu-2' or "
+                "the default method of solve"
             )

@@ -28,10 +28,18 @@ class Superiorized(Method):
     """
 
     def __init__(
-        self, method: Method, objective: Callable[[Tensor], Tensor], *, length: float = 1.0, decay: float = 0.98, steps: int = 1
+        self,
+        method: Method,
+        objective: Callable[[Tensor], Tensor],
+        *,
+        length: float = 1.0,
+        decay: float = 0.98,
+        steps: int = 1,
     ) -> None:
         if not isinstance(method, Method) or not callable(objective):
-            raise TypeError(f"expected a Method and a function, got {type(method).__name__} and {type(objective).__name__}")
+            raise TypeError(
+                f"expected a Method and a function, got {type(method).__name__} and {type(objective).__name__}"
+            )
         if not (length > 0 and 0 < decay < 1 and steps >= 1):
             raise ValueError(f"expected length > 0, 0 < decay < 1 and steps ≥ 1, but got {length}, {decay} and {steps}")
         super().__init__(iterations=method.iterations, checkpoint=method.checkpoint)

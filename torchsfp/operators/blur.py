@@ -63,7 +63,9 @@ class Blur(Operator):
         super().__init__()
         kernel = to_tensor(kernel, "kernel")
         if kernel.ndim not in (2, 3, 4) or kernel.numel() == 0 or kernel.is_complex():
-            raise ValueError(f"kernel must be real, of shape (h, w), (B, h, w) or (B, C, h, w), but has {tuple(kernel.shape)}")
+            raise ValueError(
+                f"kernel must be real, of shape (h, w), (B, h, w) or (B, C, h, w), but has {tuple(kernel.shape)}"
+            )
         if border not in ("circular", "valid", "reflect"):
             raise ValueError(f"border must be 'circular', 'valid' or 'reflect', but is {border!r}")
         self.hold("kernel", kernel, rank=2)
@@ -99,7 +101,9 @@ class Blur(Operator):
         h, w = kernel.shape[-2:]
         limit = {"circular": (h, w), "valid": size, "reflect": (2 * size[0] - 1, 2 * size[1] - 1)}[self.border]
         if h > limit[0] or w > limit[1]:
-            raise ValueError(f"a {h}×{w} kernel is too large for a {size[0]}×{size[1]} image with {self.border} borders")
+            raise ValueError(
+                f"a {h}×{w} kernel is too large for a {size[0]}×{size[1]} image with {self.border} borders"
+            )
         if self.border == "circular":
             bound = Convolution(spectrum_of(kernel, size), size)
         else:
@@ -108,7 +112,9 @@ class Blur(Operator):
             return bound
         seen = (size[0] - h + 1, size[1] - w + 1) if self.border == "valid" else size
         if seen[0] % self.factor or seen[1] % self.factor:
-            raise ValueError(f"the blurred image is {seen[0]}×{seen[1]}, which the factor {self.factor} does not divide")
+            raise ValueError(
+                f"the blurred image is {seen[0]}×{seen[1]}, which the factor {self.factor} does not divide"
+            )
         bound.factor = self.factor
         return bound
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, match_precision, sample_dims
-from torchsfp.parts import Data, to_tensor
 from torchsfp.operators.base import Gram, Operator
+from torchsfp.parts import Data, to_tensor
 
 
 class Identity(Operator):

@@ -35,7 +35,9 @@ class Function(Operator):
     ) -> None:
         super().__init__()
         if not callable(forward) or not (adjoint is None or callable(adjoint)):
-            raise TypeError(f"forward and adjoint must be functions, got {type(forward).__name__} and {type(adjoint).__name__}")
+            raise TypeError(
+                f"forward and adjoint must be functions, got {type(forward).__name__} and {type(adjoint).__name__}"
+            )
         self.function, self.transpose, self.known_norm, self.real_input = forward, adjoint, norm, real_input
         self.shape = None if input_shape is None else tuple(input_shape)
 
@@ -43,14 +45,18 @@ class Function(Operator):
         y = self.function(x)
         if not isinstance(y, Tensor) or y.ndim < 2 or y.shape[0] != x.shape[0]:
             found = tuple(y.shape) if isinstance(y, Tensor) else type(y).__name__
-            raise ValueError(f"the operator must map a batch {tuple(x.shape)} to a tensor ({x.shape[0]}, ...), but gave {found}")
+            raise ValueError(
+                f"the operator must map a batch {tuple(x.shape)} to a tensor ({x.shape[0]}, ...), but gave {found}"
+            )
         return full_precision(y)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.transpose is not None:
             x = full_precision(self.transpose(y))
             if self.shape is not None and tuple(x.shape[1:]) != self.shape:
-                raise ValueError(f"the adjoint must return samples of shape {self.shape}, but gave {tuple(x.shape[1:])}")
+                raise ValueError(
+                    f"the adjoint must return samples of shape {self.shape}, but gave {tuple(x.shape[1:])}"
+                )
             return x.real if self.real_input else x
         if self.shape is None:
             raise ValueError("an adjoint by autograd needs the shape of x: pass input_shape= to Function, or x0")

@@ -42,7 +42,9 @@ def invert(terms: Sequence[Term], x: Tensor) -> Part | None:
         side = min(x.shape[1], sum(A.size[0] for A, _ in others if isinstance(A, Matrix)))
         return _dense_inverse(base, others, x) if side <= LARGEST_DENSE_SIDE else None
     tensors = [A.values if isinstance(A, BoundSparse) else cast(Matrix, A).tensor for A, _ in others]
-    shared = all(A.batch_size() is None and (not isinstance(w, Tensor) or len(w) == 1) for A, w in others) and len(base) == 1
+    shared = (
+        all(A.batch_size() is None and (not isinstance(w, Tensor) or len(w) == 1) for A, w in others) and len(base) == 1
+    )
     if not readable(x) or tracked(*tensors) or x.is_complex() or any(t.is_complex() for t in tensors) or not shared:
         return None
     from torchsfp.operators.sparse_inverse import sparse_inverse  # It loads SciPy.

@@ -29,7 +29,9 @@ class Radon(Operator):
         angles = to_tensor(angles, "angles")
         detectors = size + 2 * math.ceil(size * (math.sqrt(2) - 1) / 2) if detectors is None else detectors
         if size < 1 or detectors < 1 or angles.ndim != 1 or len(angles) == 0:
-            raise ValueError(f"expected a positive size, detectors and views, got {size}, {detectors}, {tuple(angles.shape)}")
+            raise ValueError(
+                f"expected a positive size, detectors and views, got {size}, {detectors}, {tuple(angles.shape)}"
+            )
         views = [_view(size, detectors, angle) for angle in angles.tolist()]
         self.matrix: Operator = Sparse(torch.cat(views)).to(angles.device)
         self.image, self.sinogram = (size, size), (len(angles), detectors)

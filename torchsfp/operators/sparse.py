@@ -73,7 +73,9 @@ class Sparse(Explicit):
         self.hold("values", torch.nn.Parameter(values.detach().clone()) if learnable else values, rank=1)
         # A product with the transposed view of a CSR matrix is a hundred times slower than with a stored transpose.
         arrays = (pointers, columns, *self._transpose(pointers, columns))
-        for name, array in zip(("pointers", "columns", "column_pointers", "column_rows", "column_order"), arrays, strict=True):
+        for name, array in zip(
+            ("pointers", "columns", "column_pointers", "column_rows", "column_order"), arrays, strict=True
+        ):
             self.register_buffer(name, array.to(index))
 
     def _transpose(self, pointers: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:

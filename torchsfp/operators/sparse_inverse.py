@@ -32,7 +32,9 @@ def _to_scipy(A: Operator) -> Any:
 def sparse_inverse(base: Tensor, terms: Sequence[tuple[Operator, Scalar]]) -> Part | None:
     """With B = √W·A/√D, factorise I + BᵀB or I + BBᵀ, whichever is sparser, unless both fill in too much."""
     scale = base[0].detach().double().rsqrt().numpy()
-    blocks = [_to_scipy(A).multiply(as_tensor(w, base).detach().double().sqrt().reshape(-1, 1).numpy()) for A, w in terms]
+    blocks = [
+        _to_scipy(A).multiply(as_tensor(w, base).detach().double().sqrt().reshape(-1, 1).numpy()) for A, w in terms
+    ]
     rows = sparse.csr_array(sparse.vstack(blocks).multiply(scale[None]))
     m, n = rows.shape
     tall_cost = np.square(np.diff(rows.indptr), dtype=float).sum()

@@ -104,7 +104,7 @@ class BoundProblem:
         return self.known_lipschitz
 
     def separation(self, multipliers: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The gap and the leaked vector of multipliers for each Q, and for each C after the first. See `Problem.separation`."""
+        """`Problem.separation`'s gap and leaked vector, from multipliers for each Q and each C after the first."""
         sets = self.Q + self.C[1:]
         kept = [constraint.bounded_part(y) for constraint, y in zip(sets, multipliers, strict=True)]
         rest = -add_all([self.pull(kept[: len(self.Q)]), *kept[len(self.Q) :]])

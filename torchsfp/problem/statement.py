@@ -25,7 +25,9 @@ def _sets(value: Any, name: str) -> Parts[ConvexSet]:
     listed = _listed(value)
     for item in listed:
         if not isinstance(item, ConvexSet):
-            raise TypeError(f"{name} must be a set or a list of sets, such as sets.Point(b), but has a {type(item).__name__}")
+            raise TypeError(
+                f"{name} must be a set or a list of sets, such as sets.Point(b), but has a {type(item).__name__}"
+            )
     return Parts(listed)
 
 
@@ -59,7 +61,9 @@ class Problem(Part):
         if count == 0:
             raise ValueError("Q must be a set or a list of sets, but none was given")
         if len(self.operators) != 1 and len(self.operators) != count:
-            raise ValueError(f"A must be one operator or one for each Q, but has {len(self.operators)} for {count} sets")
+            raise ValueError(
+                f"A must be one operator or one for each Q, but has {len(self.operators)} for {count} sets"
+            )
         if fixed_point is not None and not callable(fixed_point):
             raise TypeError(f"fixed_point must be a function, but is {type(fixed_point).__name__}")
         self.fixed_point = fixed_point
@@ -81,7 +85,9 @@ class Problem(Part):
         tensors = [t for t in tensors if t.ndim or not t.is_cpu]
         for tensor in tensors:
             if tensor.device != tensors[0].device and self._strict_devices():
-                raise ValueError(f"a problem's tensors must share one device, but are on {tensors[0].device} and {tensor.device}")
+                raise ValueError(
+                    f"a problem's tensors must share one device, but are on {tensors[0].device} and {tensor.device}"
+                )
         shapes = [shape for A in self.operators if (shape := A.input_shape()) is not None]
         if any(shape != shapes[0] for shape in shapes):
             raise ValueError(f"the operators in A must take the same x, but take samples of shapes {shapes}")
@@ -139,4 +145,6 @@ def _check_sample(constraint: ConvexSet, sample: tuple[int, ...] | None, name: s
         return
     pairs = zip(shape[::-1], sample[::-1], strict=False)
     if len(shape) > len(sample) + 1 or any(own != 1 and own != other for own, other in pairs):
-        raise ValueError(f"{name} is a {type(constraint).__name__} of shape {shape}, but {point} has samples of shape {sample}")
+        raise ValueError(
+            f"{name} is a {type(constraint).__name__} of shape {shape}, but {point} has samples of shape {sample}"
+        )

@@ -13,7 +13,9 @@ from torchsfp.sets import ConvexSet, Point
 def whiten(A: Operator, target: ConvexSet) -> tuple[Matrix, Point]:
     """Turn Ax = b into WAx = Wb, where W is the inverse Cholesky factor of AA*."""
     if not isinstance(A, Matrix) or not isinstance(target, Point):
-        raise ValueError(f"whitening needs a dense matrix and a Point, but got {type(A).__name__} and {type(target).__name__}")
+        raise ValueError(
+            f"whitening needs a dense matrix and a Point, but got {type(A).__name__} and {type(target).__name__}"
+        )
     matrix = full_precision(A.tensor)
     with no_autocast(matrix):
         factors = safe_divide(1.0, torch.linalg.vector_norm(matrix.detach(), dim=-1, keepdim=True), 1.0)

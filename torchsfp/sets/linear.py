@@ -28,7 +28,9 @@ class Slab(Interval):
         super().check_values()
         normal = to_tensor(self.normal, "normal")
         excludes_zero = torch.as_tensor((self.lower > 0) | (self.upper < 0)).any()
-        forbid((normal == 0).all() & excludes_zero.to(normal.device), f"{type(self).__name__} is empty: its normal is 0")
+        forbid(
+            (normal == 0).all() & excludes_zero.to(normal.device), f"{type(self).__name__} is empty: its normal is 0"
+        )
 
     def _normal(self, x: Tensor) -> Tensor:
         normal = self.value("normal", x)
@@ -85,7 +87,9 @@ class AffineSubspace(ConvexSet):
         shape, held = tuple(self.matrix.shape), self.offset
         if len(shape) not in (2, 3) or (isinstance(held, Tensor) and held.ndim and held.shape[-1] != shape[-2]):
             found = tuple(held.shape) if isinstance(held, Tensor) else ()
-            raise ValueError(f"expected a matrix (k, n) or (B, k, n) and an offset (k,) or (B, k), got {shape} and {found}")
+            raise ValueError(
+                f"expected a matrix (k, n) or (B, k, n) and an offset (k,) or (B, k), got {shape} and {found}"
+            )
         self.check_if_readable()
 
     def check_values(self) -> None:
@@ -94,7 +98,10 @@ class AffineSubspace(ConvexSet):
         with torch.no_grad():
             bound = self._factored(origin)
             misfit = bound.misfit(bound.nearest(origin)).abs().amax(1)
-            forbid(misfit > 1e-2 * bound.misfit(origin).abs().amax(1), "AffineSubspace is empty: Mx = offset has no solution")
+            forbid(
+                misfit > 1e-2 * bound.misfit(origin).abs().amax(1),
+                "AffineSubspace is empty: Mx = offset has no solution",
+            )
 
     def check_fits(self, x: Tensor) -> None:
         super().check_fits(x)

@@ -16,7 +16,9 @@ MOST_LEAK = 1e-9
 def residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
     """At the best fit, the weighted residuals separate A(C) from Q."""
     images = zip(problem.weights, problem.Q, problem.images(x), strict=True)
-    return [weight * (y - target.nearest(y)) for weight, target, y in images] + [torch.zeros_like(x) for _ in problem.C[1:]]
+    return [weight * (y - target.nearest(y)) for weight, target, y in images] + [
+        torch.zeros_like(x) for _ in problem.C[1:]
+    ]
 
 
 def certify(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
@@ -30,7 +32,9 @@ def certify(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]) -> tupl
     size, leak, typical = length(x), length(leaked), problem.points(probe(x))
     typical = typical[len(problem.C) :] + typical[1 : len(problem.C)]
     points = problem.images(x) + [x] * len(problem.C[1:])
-    magnitude = add_all([length(y) * (length(v) + size * length(t)) for y, v, t in zip(kept, points, typical, strict=True)])
+    magnitude = add_all(
+        [length(y) * (length(v) + size * length(t)) for y, v, t in zip(kept, points, typical, strict=True)]
+    )
     clear = (gap > 100 * epsilon(x) * magnitude) & (size.isfinite())
     likely = clear & (gap * epsilon(x) ** 0.5 >= leak * size) & ((size > 0) | (leak == 0))
     proved = clear & (gap >= LEAST_REACH * leak * size)
@@ -43,9 +47,17 @@ def _within_rounding(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]
     """Whether the leak is cancellation error, and not the honest product with a tiny row or column."""
     count = len(problem.Q)
     probes = [_unit_entries(x, shift) for shift in range(3)]
-    rows = [torch.stack(sizes).amax(0) for sizes in zip(*([y.abs() for y in problem.images(p)] for p in probes), strict=True)]
+    rows = [
+        torch.stack(sizes).amax(0)
+        for sizes in zip(*([y.abs() for y in problem.images(p)] for p in probes), strict=True)
+    ]
     columns = torch.stack(
-        [problem.pull([_unit_entries(y, k) * safe_divide(1.0, r) for y, r in zip(multipliers, rows, strict=False)]).abs() for k in range(3)]
+        [
+            problem.pull(
+                [_unit_entries(y, k) * safe_divide(1.0, r) for y, r in zip(multipliers, rows, strict=False)]
+            ).abs()
+            for k in range(3)
+        ]
     ).amax(0)
     weight = add_all([length(r * y) for r, y in zip(rows, multipliers[:count], strict=True)])
     return (leaked.abs() <= MOST_LEAK * per_sample(weight, x) * columns).flatten(1).all(1)

@@ -47,11 +47,17 @@ class Stage:
 class Run:
     """The outcome so far of each sample of a batch."""
 
-    def __init__(self, problem: BoundProblem, x: Tensor, tolerance: Tolerance, max_iterations: int, history: bool = False) -> None:
+    def __init__(
+        self, problem: BoundProblem, x: Tensor, tolerance: Tolerance, max_iterations: int, history: bool = False
+    ) -> None:
         if isinstance(max_iterations, bool) or not hasattr(max_iterations, "__index__") or max_iterations < 0:
             raise ValueError(f"max_iterations must be an integer, 0 or more, but is {max_iterations!r}")
         self.tally: Counter[str] = Counter()
-        self.problem, self.tolerance, self.max_iterations = replace(problem, tally=self.tally), tolerance, max_iterations
+        self.problem, self.tolerance, self.max_iterations = (
+            replace(problem, tally=self.tally),
+            tolerance,
+            max_iterations,
+        )
         self.x = x.clone(memory_format=torch.contiguous_format)
         self.residual, feasible = tolerance.measure(self.problem, x)
         self.status = torch.where(feasible, Status.SOLVED, Status.MAX_ITERATIONS)
@@ -105,7 +111,15 @@ class _Attempt:
     """One stage on a shrinking set of samples: those at `index` in the batch, of which `running` have not finished."""
 
     def __init__(
-        self, run: Run, stage: Stage, problem: BoundProblem, tolerance: Tolerance, x: Tensor, index: Tensor, running: Tensor, droppable: bool
+        self,
+        run: Run,
+        stage: Stage,
+        problem: BoundProblem,
+        tolerance: Tolerance,
+        x: Tensor,
+        index: Tensor,
+        running: Tensor,
+        droppable: bool,
     ) -> None:
         self.whole, self.stage, self.problem, self.tolerance = run, stage, problem, tolerance
         self.index, self.running, self.droppable = index, running, droppable
@@ -180,7 +194,9 @@ class _Attempt:
                 stored[place] = y[proved]
             whole.status[place] = Status.INFEASIBLE
 
-    def _finish(self, done: Tensor, n: int, x: Tensor, residual: Tensor, solved: Tensor, broken: Tensor, resting: Tensor) -> None:
+    def _finish(
+        self, done: Tensor, n: int, x: Tensor, residual: Tensor, solved: Tensor, broken: Tensor, resting: Tensor
+    ) -> None:
         whole = self.whole
         whole.iterations[self.index[done]] = self.spent[done] + n
         if not self.stage.last:  # A sample that this stage blew up starts the next from where it began this one.
@@ -188,7 +204,9 @@ class _Attempt:
         place = self.index[done]
         status = whole.status[place]
         status = status.masked_fill(resting[done] & (status != Status.INFEASIBLE), Status.STALLED)
-        whole.status[place] = status.masked_fill(solved[done], Status.SOLVED).masked_fill(broken[done], Status.NOT_FINITE)
+        whole.status[place] = status.masked_fill(solved[done], Status.SOLVED).masked_fill(
+            broken[done], Status.NOT_FINITE
+        )
         whole.pending[place] = ~(solved[done] | self.stage.last)
         whole.x[place], whole.residual[place] = x[done], residual[done]
         for name, value in self.stage.kept(self.state).items():
@@ -196,7 +214,11 @@ class _Attempt:
 
     def _keep(self, left: Tensor, ndim: int) -> None:
         same = self.stage.problem is self.problem
-        self.problem, self.tolerance, self.watch = self.problem.select(left), self.tolerance.select(left), self.watch.select(left)
+        self.problem, self.tolerance, self.watch = (
+            self.problem.select(left),
+            self.tolerance.select(left),
+            self.watch.select(left),
+        )
         self.stage.problem = self.problem if same else self.stage.problem.select(left)
         self.state = self.state.select(left, ndim)
         self.index, self.running, self.spent = self.index[left], self.running[left], self.spent[left]

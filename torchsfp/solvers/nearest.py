@@ -60,8 +60,12 @@ class NearestPoint(DouglasRachford):
         penalty = memory["penalty"][:, None]
         multiplier = penalty * (state.x - y)
         if "last multiplier" in memory:
-            dual, primal = (_size(graph, graph.unpack(d)) for d in (multiplier - memory["last multiplier"], y - memory["last y"]))
-            moving = torch.minimum(primal, dual / penalty) > 100 * epsilon(y) * _size(graph, graph.unpack(state.x * 0.1))
+            dual, primal = (
+                _size(graph, graph.unpack(d)) for d in (multiplier - memory["last multiplier"], y - memory["last y"])
+            )
+            moving = torch.minimum(primal, dual / penalty) > 100 * epsilon(y) * _size(
+                graph, graph.unpack(state.x * 0.1)
+            )
             change = torch.where(moving, safe_divide(dual, penalty * primal, 1.0).sqrt().clamp(0.2, 5), 1.0)
             penalty = (penalty * change).clamp(*PENALTY_RANGE)
         memory.update({"last multiplier": multiplier, "last y": y, "penalty": penalty[:, 0]})
@@ -87,13 +91,16 @@ class NearestStage(Stage):
         memory = state.memory
         graph, x, far = memory["graph"], memory["x"], length(memory["u"])
         gaps, points = graph.unpack(memory["y"] - memory["v"]), graph.unpack(memory["v"])
-        equal = [as_tensor(S.equalities(gap), gap).to(gap.real.dtype) for S, gap in zip(problem.sets, gaps, strict=True)]
+        equal = [
+            as_tensor(S.equalities(gap), gap).to(gap.real.dtype) for S, gap in zip(problem.sets, gaps, strict=True)
+        ]
         apart = _size(graph, [(1 - e + e * EQUALITY**-0.5) * gap for e, gap in zip(equal, gaps, strict=True)])[:, 0]
         allowed = tolerance.atol[0] + tolerance.rtol * (length(x) + 0.01 * far) + 10 * epsilon(x) * far
         if not (close := apart <= allowed).any():
             return close
         slope, scale = (
-            memory["penalty"] * length(graph.pull(problem, [scaled(1 - e, b) for e, b in zip(equal, blocks, strict=True)]))
+            memory["penalty"]
+            * length(graph.pull(problem, [scaled(1 - e, b) for e, b in zip(equal, blocks, strict=True)]))
             for blocks in (gaps, points)
         )
         accepted: Tensor = close & (slope <= allowed + 4 * epsilon(x) * scale)

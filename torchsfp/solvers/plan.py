@@ -73,7 +73,9 @@ def _whitened(problem: BoundProblem, x: Tensor, _: Tensor) -> Stage:
 
 
 def _splitting(problem: BoundProblem, x: Tensor, _: Tensor) -> Stage | None:
-    if not is_explicit(problem) and any(A.gram(x) is None and not isinstance(A, (Matrix, BoundSparse)) for A in problem.operators):
+    if not is_explicit(problem) and any(
+        A.gram(x) is None and not isinstance(A, (Matrix, BoundSparse)) for A in problem.operators
+    ):
         return None
     graph = Graph.factorized(problem, x, splitting_weights(problem, x))
     if graph.inverse is None:
@@ -82,8 +84,10 @@ def _splitting(problem: BoundProblem, x: Tensor, _: Tensor) -> Stage | None:
     return Stage(_named(method, "Douglas–Rachford splitting"), problem, last=False)
 
 
-def _descent(problem: BoundProblem, x: Tensor, _: Tensor, always: bool = False, budget: int | None = None) -> Stage | None:
-    """Restarted inertia on the rescaled problem. Unless `always`, it is left to the last stage if no scaling applies."""
+def _descent(
+    problem: BoundProblem, x: Tensor, _: Tensor, always: bool = False, budget: int | None = None
+) -> Stage | None:
+    """Restarted inertia on the rescaled problem. Unless `always`, it leaves an unscaled one to the last stage."""
     scaled = balanced(problem, x)
     if scaled is None and not always:
         return None

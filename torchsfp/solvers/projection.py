@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsfp.methods.graph import Graph
 from torchsfp.parts import Data, to_tensor
 from torchsfp.problem import BoundProblem, Problem
-from torchsfp.runtime import no_autocast
+from torchsfp.runtime import eager, no_autocast
 from torchsfp.sets import Box, ConvexSet
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.factor_cache import cached_graph
@@ -20,7 +20,7 @@ from torchsfp.solvers.solve import check_problem
 from torchsfp.solvers.stopping import Tolerance
 
 
-@torch.compiler.disable
+@eager
 def project(
     u: Data,
     problem: Problem,
@@ -61,7 +61,9 @@ def project(
     if not torch.is_grad_enabled():
         return solution
     usable = (run.status != Status.INFEASIBLE) & (run.status != Status.NOT_FINITE)
-    optimum = Optimum(bound, graph, point, run.x, run.state["w"], run.state["penalty"], usable, run.tolerance.rtol, max_iterations)
+    optimum = Optimum(
+        bound, graph, point, run.x, run.state["w"], run.state["penalty"], usable, run.tolerance.rtol, max_iterations
+    )
     with no_autocast(point):
         return replace(solution, x=bound.unbatch(optimum.differentiable(*_bind(problem, u))))
 
@@ -91,14 +93,16 @@ def _check_projectable(problem: Problem) -> None:
         if not (constraint.exact and constraint.convex):
             fault = "is not convex" if constraint.exact else "has no exact projection"
             raise ValueError(
-                f"project cannot find the nearest point, since a {type(constraint).__name__} {fault}: use an exact convex "
-                "set such as Ball or L1Ball, or solve(problem, x0=u) for a solution that need not be the nearest"
+                f"project cannot find the nearest point, since a {type(constraint).__name__} {fault}: use an "
+                "exact convex set such as Ball or L1Ball, or solve(problem, x0=u) for any solution"
             )
     if problem.fixed_point is not None:
         raise ValueError("project takes no fixed-point map: use solve with a method that has a Halpern anchor at u")
 
 
-def _first_state(problem: BoundProblem, graph: Graph, u: Tensor, x0: Solution | Data, pending: Tensor) -> dict[str, Tensor]:
+def _first_state(
+    problem: BoundProblem, graph: Graph, u: Tensor, x0: Solution | Data, pending: Tensor
+) -> dict[str, Tensor]:
     """The packed point and the penalty. A sample starts cold if u is a solution, or if its warm start had failed."""
     w, penalty = graph.pack(problem.points(u)), u.real.new_ones(len(u))
     if x0 is None:

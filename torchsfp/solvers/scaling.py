@@ -35,7 +35,10 @@ def _squared_entries(problem: BoundProblem) -> BoundProblem:
 
 def _unit_rows(squares: BoundProblem, columns: Tensor) -> list[Tensor]:
     """The squared factors that give rows norm 1: each row of a box, and the mean row of any other set."""
-    sizes = [y if target.separable else y.mean(1, keepdim=True) for target, y in zip(squares.Q, squares.images(columns), strict=True)]
+    sizes = [
+        y if target.separable else y.mean(1, keepdim=True)
+        for target, y in zip(squares.Q, squares.images(columns), strict=True)
+    ]
     return [safe_divide(1.0, size, 1.0) for size in sizes]
 
 
@@ -88,7 +91,7 @@ class _Stretched(ConvexSet):
 
 
 def balanced(problem: BoundProblem, x: Tensor) -> BoundProblem | None:
-    """An equivalent problem for gradient methods, with rows or whole operators of equal norm; `None` if that is this one."""
+    """An equivalent problem with rows or whole operators of equal norm, or `None` if that is this one."""
     if is_explicit(problem) and all(target.separable for target in problem.Q):
         squares = _squared_entries(problem)
         factors = [rows.sqrt() for rows in _unit_rows(squares, _ones(problem, x))]

@@ -11,7 +11,7 @@ from torchsfp.methods import Method
 from torchsfp.methods.presets import preset
 from torchsfp.parts import Data, Part
 from torchsfp.problem import Problem
-from torchsfp.runtime import no_autocast
+from torchsfp.runtime import eager, no_autocast
 from torchsfp.solvers.driver import Run, Stage
 from torchsfp.solvers.plan import default_stages
 from torchsfp.solvers.solution import Solution
@@ -27,7 +27,7 @@ def check_problem(problem: Problem) -> None:
             part.check_values()
 
 
-@torch.compiler.disable
+@eager
 def solve(
     problem: Problem,
     method: Method | str | None = None,

@@ -55,7 +55,9 @@ class Tolerance:
         return Tolerance(rtol, rtol * scale, 0.1 * rtol * torch.stack(gains) * (scale == 0), least)
 
     def select(self, index: Tensor) -> "Tolerance":
-        return replace(self, atol=self.atol[:, index], slope=self.slope[:, index], least_length=self.least_length[index])
+        return replace(
+            self, atol=self.atol[:, index], slope=self.slope[:, index], least_length=self.least_length[index]
+        )
 
     def allowed(self, x: Tensor, points: list[Tensor]) -> Tensor:
         """(sets, B): the distance allowed to each point."""
@@ -66,7 +68,9 @@ class Tolerance:
     def measure(self, problem: BoundProblem, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each sample's residual, NaN if x is not finite, and whether the sample is within the tolerance."""
         points = problem.points(x)
-        distances = [length(v - S.nearest(v)) if S.exact else S.distance(v) for S, v in zip(problem.sets, points, strict=True)]
+        distances = [
+            length(v - S.nearest(v)) if S.exact else S.distance(v) for S, v in zip(problem.sets, points, strict=True)
+        ]
         if problem.fixed_point is not None:
             points, distances = [*points, x], [*distances, length(x - problem.apply_map(x))]
         stacked, allowed = torch.stack(distances), self.allowed(x, points)

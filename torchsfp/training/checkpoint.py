@@ -11,7 +11,9 @@ from torchsfp.imaging.restorer import TRAINING_PREFIX
 from torchsfp.training.settings import Settings
 
 
-def save_checkpoint(path: Path, model: Restorer, optimizers: list[Optimizer], step: int, settings: Settings, data: str) -> None:
+def save_checkpoint(
+    path: Path, model: Restorer, optimizers: list[Optimizer], step: int, settings: Settings, data: str
+) -> None:
     """Batches and learning rates follow from the step, so no generator or scheduler needs saving."""
     tensors = dict(model.state_dict())
     for i, optimizer in enumerate(optimizers):

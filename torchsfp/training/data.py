@@ -75,5 +75,7 @@ class Patches:
         augment = v2.Compose([crop, v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
         patches = [augment(self.read(paths[i])) for i in torch.randint(len(paths), (count,))]
         # Stronger contrast stands in for the sharp graphics and highlights that a folder of photos has few of.
-        patches = [v2.functional.adjust_contrast(p.mT if uniform(0, 1) < 0.5 else p, uniform(0.8, 1.4)) for p in patches]
+        patches = [
+            v2.functional.adjust_contrast(p.mT if uniform(0, 1) < 0.5 else p, uniform(0.8, 1.4)) for p in patches
+        ]
         return degrade(torch.stack(patches), task)

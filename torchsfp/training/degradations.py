@@ -109,6 +109,8 @@ def _random_mask(side: int) -> Tensor:
 
 def _perturbed(kernel: Tensor) -> Tensor:
     soft: Tensor = Blur(kernels.gaussian(0.8, 5))(kernel[None])[0].relu()
-    changed = torch.lerp(kernel, soft, uniform(-0.15, 0.35)).relu() * (uniform(0.05, 0.35) * torch.randn_like(kernel)).exp()
+    changed = (
+        torch.lerp(kernel, soft, uniform(-0.15, 0.35)).relu() * (uniform(0.05, 0.35) * torch.randn_like(kernel)).exp()
+    )
     changed = changed + uniform(0, 0.04) * torch.rand_like(kernel).pow(8) * 9 / kernel.numel()
     return changed / changed.sum()

@@ -11,11 +11,11 @@ from torch import nn
 from torch.optim import Optimizer
 
 from torchsfp.imaging import Restorer
+from torchsfp.ranks import choose_device, process_group
 from torchsfp.training.checkpoint import load_checkpoint, save_checkpoint, saved_settings
 from torchsfp.training.data import Patches, seeded
 from torchsfp.training.degradations import Batch
 from torchsfp.training.muon import Muon
-from torchsfp.training.ranks import choose_device, process_group
 from torchsfp.training.report import Report
 from torchsfp.training.settings import Settings
 
@@ -63,7 +63,11 @@ def train(
         rank, ranks = stack.enter_context(process_group(where))
         _check_ranks(chosen, done, ranks)
         # One iteration has no inertia to apply.
-        network = model if ranks == 1 else nn.parallel.DistributedDataParallel(model, find_unused_parameters=model.iterations == 1)
+        network = (
+            model
+            if ranks == 1
+            else nn.parallel.DistributedDataParallel(model, find_unused_parameters=model.iterations == 1)
+        )
         report = None
         if rank == 0:
             validation = [batch.share(0, 1, where) for batch in patches.validation_batches()]
@@ -76,7 +80,9 @@ def train(
             loss = _take_step(network, optimizers, patches.training_batch(step).share(rank, ranks, where), step, chosen)
             bad_steps = bad_steps + 1 if loss is None else 0
             if bad_steps >= min(MOST_BAD_STEPS, chosen.steps):
-                raise FloatingPointError(f"the loss is not finite at step {step}; the last checkpoint is kept: lower the learning rate")
+                raise FloatingPointError(
+                    f"the loss is not finite at step {step}; the last checkpoint is kept: lower the learning rate"
+                )
             if report is not None and loss is not None:
                 report.step(step, loss)
             if report is not None and (step == chosen.steps or (step % save_every == 0 and loss is not None)):
@@ -92,7 +98,9 @@ def _settle(run: Path, resume: bool, given: dict[str, Any]) -> Settings:
         saved = saved_settings(run / CHECKPOINT)
         if replace(saved, **given) != saved:
             name = next(name for name, value in given.items() if getattr(saved, name) != value)
-            raise ValueError(f"{run} was started with {name}={getattr(saved, name)}, not {given[name]}: leave it out to resume")
+            raise ValueError(
+                f"{run} was started with {name}={getattr(saved, name)}, not {given[name]}: leave it out to resume"
+            )
         return saved
     if (run / CHECKPOINT).exists() or (run / MODEL).exists():
         remedy = "choose another folder" if resume else "pass --resume to go on with it, or choose another folder"
@@ -107,7 +115,9 @@ def _check_ranks(settings: Settings, done: int, ranks: int) -> None:
         steps: list[Any] = [None] * ranks
         dist.all_gather_object(steps, done)
         if len(set(steps)) > 1:
-            raise ValueError(f"the ranks found checkpoints of steps {steps}: every machine must see the same run folder")
+            raise ValueError(
+                f"the ranks found checkpoints of steps {steps}: every machine must see the same run folder"
+            )
 
 
 def _optimizers(model: Restorer) -> list[Optimizer]:
@@ -123,10 +133,12 @@ def _optimizers(model: Restorer) -> list[Optimizer]:
 def _has_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
 
 
-def _take_step(network: nn.Module, optimizers: list[Optimizer], batch: Batch, step: int, settings: Settings) -> float | None:
+def _take_step(
+    network: nn.Module, optimizers: list[Optimizer], batch: Batch, step: int, settings: Settings
+) -> float | None:
     """Return the loss in dB, or `None` and change nothing if the gradient is not finite, which all ranks agree on."""
     device = batch.y.device
     with torch.autocast(device.type, torch.bfloat16, enabled=settings.mixed_precision and _has_bfloat16(device)):

@@ -40,7 +40,9 @@ class Report:
         self.writer.add_scalar("validation/psnr", score, step)
         if similarities := [ssim(*pair) for pair in pairs if pair[0].shape[-1] >= 11]:
             self.writer.add_scalar("validation/ssim", torch.cat(similarities).mean(), step)
-        rows = [[interpolate(t[:1], 96) for t in (b.y, *pair)] for b, pair in zip(self.batches[:8], pairs, strict=False)]
+        rows = [
+            [interpolate(t[:1], 96) for t in (b.y, *pair)] for b, pair in zip(self.batches[:8], pairs, strict=False)
+        ]
         grid = make_grid(torch.cat([image for column in zip(*rows, strict=True) for image in column]), len(rows))
         self.writer.add_image("validation/measured, restored, clean", grid.clamp(0, 1), step)
         self._log_schedule(step, cast(PlugAndPlay, model.method))

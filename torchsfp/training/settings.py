@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Settings:
     """A resumed run must have the same. `train` describes each."""
 
-    steps: int = 18000
+    steps: int = 28000
     batch_size: int = 8
     patch_size: int = 64
     learning_rate: float = 0.008

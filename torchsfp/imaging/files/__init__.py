@@ -1,8 +1,17 @@
 """Image and kernel files, as people save them."""
 
-from torchsfp.imaging.files.kernel import read_kernel
 from torchsfp.imaging.files.picture import Picture
 from torchsfp.imaging.files.read import list_images, read_image, sample_photo
+from torchsfp.imaging.files.weights import read_kernel, read_mask
 from torchsfp.imaging.files.write import check_writable, write_image
 
-__all__ = ["Picture", "check_writable", "list_images", "read_image", "read_kernel", "sample_photo", "write_image"]
+__all__ = [
+    "Picture",
+    "check_writable",
+    "list_images",
+    "read_image",
+    "read_kernel",
+    "read_mask",
+    "sample_photo",
+    "write_image",
+]

@@ -48,7 +48,9 @@ def read_image(path: str | Path, *, any_range: bool = False) -> Picture:
     path = Path(path)
     with path.open("rb") as file:
         head = file.read(8)
-    reader = _read_npy if head.startswith(b"\x93NUMPY") else _read_tiff if head.startswith(SIGNATURES[2:6]) else _read_other
+    reader = (
+        _read_npy if head.startswith(b"\x93NUMPY") else _read_tiff if head.startswith(SIGNATURES[2:6]) else _read_other
+    )
     try:
         with _quiet_decoders():
             picture = reader(path)
@@ -59,7 +61,9 @@ def read_image(path: str | Path, *, any_range: bool = False) -> Picture:
     except MemoryError:
         raise
     except Exception as error:  # Each decoder has its own errors for a damaged file.
-        raise ValueError(f"{path} is damaged, or not a PNG, JPEG, TIFF, BMP, WebP or .npy image: save it again ({error})") from error
+        raise ValueError(
+            f"{path} is damaged, or not a PNG, JPEG, TIFF, BMP, WebP or .npy image: save it again ({error})"
+        ) from error
     return picture
 
 
@@ -90,7 +94,9 @@ def _check_header(height: int, width: int, pages: int = 1) -> None:
 
 def _check_range(colour: Array) -> None:
     if colour.dtype.kind not in "uf":
-        raise _RefusedError(f"holds {colour.dtype} samples, whose white is unknown: save it as uint8, uint16 or floats in [0, 1]")
+        raise _RefusedError(
+            f"holds {colour.dtype} samples, whose white is unknown: save it as uint8, uint16 or floats in [0, 1]"
+        )
     if colour.dtype.kind == "f":
         if not np.isfinite(colour).all():
             raise _RefusedError("has NaN or infinite pixels: replace them, and mark them with a mask")
@@ -114,9 +120,14 @@ def _read_npy(path: Path) -> Picture:
     samples = np.load(path, mmap_mode="r", allow_pickle=False)
     if samples.ndim == 3 and samples.shape[2] > 4 and samples.shape[0] in (1, 3):
         samples = samples.transpose(1, 2, 0)
-    if samples.ndim not in (2, 3) or (samples.ndim == 3 and not 0 < samples.shape[2] <= 4) or samples.dtype.kind not in "buif":
+    if (
+        samples.ndim not in (2, 3)
+        or (samples.ndim == 3 and not 0 < samples.shape[2] <= 4)
+        or samples.dtype.kind not in "buif"
+    ):
         raise _RefusedError(
-            f"holds {samples.dtype} of shape {samples.shape}, a stack or no image: expected real (H, W), (H, W, 1 to 4) or (3, H, W)"
+            f"holds {samples.dtype} of shape {samples.shape}, a stack or no image: "
+            "expected real (H, W), (H, W, 1 to 4) or (3, H, W)"
         )
     _check_header(*samples.shape[:2])
     return _assemble(np.array(samples))
@@ -143,7 +154,9 @@ def _from_ink(inks: Array, profile: bytes | None) -> Array:
     if profile:
         image = Image.frombytes("CMYK", inks.shape[1::-1], convert(inks, np.dtype(np.uint8)).tobytes())
         try:
-            shown = ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB")  # type: ignore[arg-type]
+            shown = ImageCms.profileToProfile(
+                image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB"
+            )  # type: ignore[arg-type]
             return convert(np.asarray(shown), inks.dtype)
         except ImageCms.PyCMSError:
             pass

@@ -70,7 +70,9 @@ def write_image(path: str | Path, picture: Picture) -> None:
 def _encode_png(samples: Array, profile: bytes | None) -> bytes:
     import imagecodecs  # Pillow cannot write 16-bit colour.
 
-    content = bytes(imagecodecs.png_encode(samples if samples.dtype == np.uint8 else convert(samples, np.dtype(np.uint16))))
+    content = bytes(
+        imagecodecs.png_encode(samples if samples.dtype == np.uint8 else convert(samples, np.dtype(np.uint16)))
+    )
     if not profile:
         return content
     body = b"iCCPprofile\0\0" + zlib.compress(profile)

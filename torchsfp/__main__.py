@@ -1,0 +1,6 @@
+"""`python -m torchsfp`."""
+
+from torchsfp.cli import main
+
+if __name__ == "__main__":
+    main()

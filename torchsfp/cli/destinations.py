@@ -1,0 +1,60 @@
+"""Where each photo's result goes, without overwriting anything of the user's."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from torchsfp.imaging.files import check_writable, list_images
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """The same for every name and link of one file."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def check_free(target: Path, force: bool) -> None:
+    check_writable(target)
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder: choose another name")
+    if (target.exists() or target.is_symlink()) and not force:
+        raise FileExistsError(f"{target} exists: pass --force to replace it, or choose another name")
+
+
+class Destinations:
+    def __init__(
+        self, source: Path, output: Path, reference: Path | None, others: Iterable[Path | None], force: bool
+    ) -> None:
+        self.is_folder, self.output, self.force = source.is_dir(), output, force
+        self.photos = list_images(source) if self.is_folder else [source]
+        if not self.photos:
+            raise ValueError(f"{source} has no PNG, JPEG, TIFF, BMP, WebP or .npy image: name a folder that has")
+        if self.is_folder and output.exists() and (not output.is_dir() or output.samefile(source)):
+            raise ValueError(
+                f"{output} is a file or the input folder: for a folder of photos, -o must name another folder"
+            )
+        if self.is_folder and reference is not None and not reference.is_dir():
+            raise ValueError(f"{reference} is not a folder: for a folder of photos, --reference must name one too")
+        self.reference = reference
+        self.references = list_images(reference) if reference is not None and reference.is_dir() else None
+        inputs = [*self.photos, *(self.references or [reference]), *others]
+        self.inputs = {_identity(path) for path in inputs if path is not None}
+
+    def target(self, photo: Path) -> Path:
+        """The photo's output, if it may be written."""
+        target = self.output
+        if self.is_folder or target.is_dir():
+            target = target / (photo.name if photo.suffix else f"{photo.name}.png")
+            if not photo.suffix and photo.with_suffix(".png") in self.photos:
+                raise ValueError(f"{photo} and {photo}.png would both be written to {target}: rename one")
+        if target.exists() and _identity(target) in self.inputs:
+            raise ValueError(f"{target} is an input, which is never overwritten: choose another name")
+        check_free(target, self.force)
+        return target
+
+    def reference_of(self, photo: Path) -> Path | None:
+        if self.references is None:
+            return self.reference
+        matches = sorted((path.name != photo.name, path) for path in self.references if path.stem == photo.stem)
+        if not matches:
+            raise ValueError(f"{self.reference} has no image named {photo.stem}: add it, or leave out --reference")
+        return matches[0][1]

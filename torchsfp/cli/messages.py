@@ -1,0 +1,25 @@
+"""One-line reports of what went wrong."""
+
+import errno
+import sys
+
+EXPECTED_ERRORS = (ValueError, OSError, MemoryError, FloatingPointError, RuntimeError)
+REMEDIES = {
+    errno.ENOENT: "check the path",
+    errno.ENOSPC: "free some space, or write elsewhere",
+    errno.EFBIG: "write elsewhere",
+    errno.EACCES: "check its permissions",
+    errno.EROFS: "write elsewhere",
+    errno.EISDIR: "name a file",
+    errno.ENOTDIR: "check the path",
+    errno.EEXIST: "choose another name",
+}
+
+
+def complain(cause: BaseException | str, kind: str = "error") -> None:
+    text = str(cause)
+    if isinstance(cause, OSError) and cause.strerror and cause.filename:
+        text = f"{cause.filename}: {cause.strerror.lower()}: {REMEDIES.get(cause.errno or 0, 'check the file')}"
+    elif isinstance(cause, MemoryError) or "can't allocate memory" in text:
+        text = "out of memory: use a smaller image or batch"
+    print(f"{kind}:", *text.splitlines(), file=sys.stderr, flush=True)

@@ -1,0 +1,51 @@
+"""`torchsfp train`."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def train(
+    folder: Annotated[Path, Argument(help="A folder of clean images; its subfolders count too.")],
+    output: Annotated[Path, Option("--output", "-o", help="The run's folder.")],
+    resume: Annotated[bool, Option("--resume", help="Go on from the run's checkpoint, with its settings.")] = False,
+    steps: Annotated[int | None, Option(help="[default: 28000]")] = None,
+    batch_size: Annotated[int | None, Option(help="Patches in a step, over all ranks. [default: 8]")] = None,
+    patch_size: Annotated[int | None, Option(help="[default: 64]")] = None,
+    learning_rate: Annotated[float | None, Option(help="[default: 0.008]")] = None,
+    iterations: Annotated[int | None, Option(help="Unrolled iterations. [default: 5]")] = None,
+    widths: Annotated[str | None, Option(help="The U-Nets' channels at each scale. [default: 16,32,64]")] = None,
+    inertia: Annotated[bool | None, Option("--inertia/--no-inertia", help="Learn the inertia. [default: on]")] = None,
+    mixed_precision: Annotated[
+        bool | None,
+        Option("--mixed-precision/--no-mixed-precision", help="bfloat16 where the hardware has it. [default: on]"),
+    ] = None,
+    validation_share: Annotated[float | None, Option(help="The share of images held out. [default: 0.03]")] = None,
+    seed: Annotated[int | None, Option(help="[default: 0]")] = None,
+    save_every: Annotated[int, Option(help="Steps between validations and checkpoints.")] = 500,
+    device: Annotated[str | None, Option(help="cpu, cuda, cuda:1, ... [default: a GPU if there is one]")] = None,
+) -> None:
+    """Train a restorer on a folder of images."""
+    if widths is not None and not all(width.strip().isdecimal() for width in widths.split(",")):
+        raise ValueError(f"--widths must be integers between commas, such as 16,32,64, but is {widths!r}")
+    settings: dict[str, Any] = {
+        "steps": steps,
+        "batch_size": batch_size,
+        "patch_size": patch_size,
+        "learning_rate": learning_rate,
+        "iterations": iterations,
+        "widths": None if widths is None else tuple(map(int, widths.split(","))),
+        "inertia": inertia,
+        "mixed_precision": mixed_precision,
+        "validation_share": validation_share,
+        "seed": seed,
+    }
+
+    from torchsfp.training import loop
+
+    given = {name: value for name, value in settings.items() if value is not None}
+    loop.train(folder, output, resume=resume, device=device, save_every=save_every, **given)
+    if os.environ.get("RANK", "0") == "0":
+        print(f"wrote {output / loop.MODEL}")

@@ -1,0 +1,149 @@
+"""Several methods on the same problems."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Literal
+
+import torch
+from torch import Tensor
+
+from torchsfp.methods import Method
+from torchsfp.methods.presets import preset
+from torchsfp.parts import Data
+from torchsfp.problem import Problem
+from torchsfp.solvers.solution import Solution
+from torchsfp.solvers.solve import solve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Choice = Method | str | None
+Cost = Literal["iterations", "products", "seconds"]
+
+
+@dataclass(repr=False)
+class Comparison:
+    """What `compare` found. Printed, it is a table."""
+
+    solutions: dict[str, list[Solution]]
+    """For each method, a solution of each problem."""
+    seconds: dict[str, list[float]]
+    """For each method, the time of each problem's whole batch, set-up included."""
+    _reruns: dict[str, Callable[..., Solution]]
+
+    def __repr__(self) -> str:
+        rows = [("method", "solved", "iterations", "products", "seconds", "residual")]
+        for name, found in self.solutions.items():
+            solved, iterations, residual = (_joined(found, field) for field in ("solved", "iterations", "residual"))
+            costs = f"{iterations.median():.0f}", str(sum(s.products for s in found)), f"{sum(self.seconds[name]):.3g}"
+            rows.append((name, f"{solved.sum():.0f}/{len(solved)}", *costs, f"{residual.max():.2e}"))
+        first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+        return "\n".join("  ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows)
+
+    def ratios(self, cost: Cost = "iterations") -> dict[str, Tensor]:
+        """Each method's cost over the least of any method, (cases,), and infinite where it failed.
+
+        For iterations each sample is a case. Products and seconds belong to a batch, so for them each problem is one.
+        """
+        if cost not in ("iterations", "products", "seconds"):
+            raise ValueError(f"cost must be 'iterations', 'products' or 'seconds', but is {cost!r}")
+        rows = []
+        for name, found in self.solutions.items():
+            if cost == "iterations":
+                spent, solved = _joined(found, "iterations").clamp(min=1), _joined(found, "solved") > 0
+            else:
+                values = self.seconds[name] if cost == "seconds" else [s.products for s in found]
+                spent, solved = (torch.tensor(v, device="cpu") for v in (values, [bool(s.solved.all()) for s in found]))
+            rows.append(spent.double().masked_fill(~solved, torch.inf))
+        least = torch.stack(rows).amin(0).nan_to_num(posinf=1.0)
+        return {name: row / least for name, row in zip(self.solutions, rows, strict=True)}
+
+    def plot_profiles(self, cost: Cost = "iterations", ax: "Axes | None" = None) -> "Axes":
+        """Dolan and Moré's profiles: the share of cases that a method solves within τ times the least cost."""
+        ratios, ax = self.ratios(cost), _axes(ax)
+        end = 1.2 * max(float(row.nan_to_num(posinf=1.0).max()) for row in ratios.values())
+        for i, (name, row) in enumerate(ratios.items()):
+            taus = [1.0, *row[row.isfinite()].sort().values.tolist(), end]
+            ax.step(taus, [float((row <= tau).double().mean()) for tau in taus], _style(i), where="post", label=name)
+        ax.set_xscale("log", base=2)
+        ax.set(xlabel=f"τ: {cost} over the least", ylabel="share solved", xlim=(1, end), ylim=(-0.02, 1.02))
+        ax.legend(fontsize="small")
+        return ax
+
+    def plot_convergence(self, ax: "Axes | None" = None) -> "Axes":
+        """The first problem's median residual at each iteration. It is solved again, since a history costs time."""
+        ax = _axes(ax)
+        for i, (name, rerun) in enumerate(self._reruns.items()):
+            with torch.no_grad():
+                history = rerun(history=True).history
+            assert history is not None
+            ax.semilogy(history.reshape(len(history), -1).nanmedian(1).values.cpu(), _style(i), label=name)
+        ax.set(xlabel="iteration", ylabel="residual")
+        ax.legend(fontsize="small")
+        return ax
+
+
+def _joined(solutions: list[Solution], field: str) -> Tensor:
+    return torch.cat([getattr(solution, field).flatten().cpu().double() for solution in solutions])
+
+
+def _style(index: int) -> str:
+    """Matplotlib has ten colours."""
+    return ("-", "--", ":")[index // 10 % 3]
+
+
+def _axes(given: "Axes | None") -> "Axes":
+    from matplotlib import pyplot
+
+    return pyplot.subplots()[1] if given is None else given
+
+
+def _named(methods: Sequence[Choice] | Mapping[str, Choice]) -> dict[str, Method | None]:
+    if isinstance(methods, (str, Method)) or not methods:
+        raise ValueError(f"methods must be a list or a dict of methods, presets' names and None, but is {methods!r}")
+    named: dict[str, Method | None] = {}
+    for label, choice in methods.items() if isinstance(methods, Mapping) else [("", choice) for choice in methods]:
+        method = preset(choice) if isinstance(choice, str) else choice
+        name = label or getattr(method, "name", "default")
+        named[f"{name} ({len(named) + 1})" if name in named else name] = method
+    return named
+
+
+def compare(
+    problem: Problem | Sequence[Problem],
+    methods: Sequence[Choice] | Mapping[str, Choice],
+    *,
+    x0: Data = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_iterations: int = 10_000,
+) -> Comparison:
+    """Solve a problem, or each of a list, with each method, to one tolerance.
+
+    The table has the median iterations of the samples, the total products and seconds, and the largest residual.
+
+    Args:
+        methods: Methods, presets' names, and `None` for the default of `solve`; as a dict, with your own labels.
+        x0: As in `solve`, like `rtol`, `atol` and `max_iterations`.
+    """
+    problems = list(problem) if isinstance(problem, (list, tuple)) else [problem]
+    if not problems:
+        raise ValueError("problem must be a Problem or a list of them, but is an empty list")
+    runs = {
+        name: [partial(solve, p, method, x0=x0, rtol=rtol, atol=atol) for p in problems]
+        for name, method in _named(methods).items()
+    }
+    result = Comparison(
+        {}, {}, {name: partial(calls[0], max_iterations=max_iterations) for name, calls in runs.items()}
+    )
+    with torch.no_grad():
+        for calls in runs.values():  # A method that refuses the problem does so now, and none pays for a cold start.
+            calls[0](max_iterations=2)
+        for name, calls in runs.items():
+            for call in calls:
+                start = time.perf_counter()
+                result.solutions.setdefault(name, []).append(call(max_iterations=max_iterations))
+                result.seconds.setdefault(name, []).append(time.perf_counter() - start)
+    return result
