@@ -101,6 +101,8 @@ class _WarmL1Ball(L1Ball):
             return super().nearest(x)
         rows = x.flatten(1)
         sizes, radius = rows.abs(), self.value("radius", rows)
+        if (sizes.sum(1, keepdim=True) <= radius).all():
+            return x
         level = self.level = find_threshold(sizes, radius, self.level).clamp_(min=0)
         if not (level * (rows.shape[1] * epsilon(x)) <= 1e-4 * radius).all():  # Far outside: rounding would show.
             self.level = None

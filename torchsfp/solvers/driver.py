@@ -18,11 +18,6 @@ from torchsfp.solvers.stopping import Tolerance, Watch
 FIRST_WINDOW = 20
 
 
-def is_check(n: int) -> bool:
-    """Whether samples can finish at iteration n. Each check costs a product with A and a read on the host."""
-    return n % (5 if n <= 100 else 10 if n <= 500 else 25) == 0 or n in (1, 2)
-
-
 @dataclass
 class Stage:
     """A method, and the form of the problem that it runs on."""
@@ -34,6 +29,14 @@ class Stage:
     budget: int | None = None
     waits_for_rest: ClassVar[bool] = True
     """Whether a last stage goes on to its limit, the best fit, after it could have proved that there is no solution."""
+
+    def is_check(self, n: int) -> bool:
+        """Whether samples can finish at iteration n. Each check costs a product with A and a read on the host."""
+        return n % (5 if n <= 100 else 10 if n <= 500 else 25) == 0 or n in (1, 2)
+
+    def gives_up(self, n: int, state: State) -> Tensor | bool:
+        """Which samples an earlier stage hands on now."""
+        return self.budget is not None and n >= self.budget
 
     def accepts(self, state: State, tolerance: Tolerance, problem: BoundProblem) -> Tensor | bool:
         """A condition for being solved, beside feasibility."""
@@ -87,7 +90,7 @@ class Run:
             _Attempt(self, stage, problem, tolerance, x, index, pending[index], droppable).run()
 
     def note(self, index: Tensor, iterations: Tensor, residual: Tensor) -> None:
-        if self.history is not None:
+        if self.history is not None and len(index):
             if int(iterations.max()) >= len(self.history):
                 self.history = torch.cat([self.history, torch.empty_like(self.history)])
             self.history[iterations, index] = residual
@@ -133,7 +136,7 @@ class _Attempt:
         window = FIRST_WINDOW
         for n in range(1, max(deadlines) + 1):
             self.state = method.advance(stage.problem, self.state)
-            scheduled = is_check(n)
+            scheduled = stage.is_check(n)
             if not (scheduled or n in deadlines or whole.history is not None):
                 continue
             closes = scheduled and n >= window
@@ -154,7 +157,7 @@ class _Attempt:
             self.watch.see(residual)
         if closes:
             resting, leaving = self._review(n, x, feasible)
-        done = (solved | broken | resting | leaving) if scheduled else leaving
+        done = (solved | broken | resting | leaving | stage.gives_up(n, self.state)) if scheduled else leaving
         if deadline:
             done = done | (self.spent + n >= whole.max_iterations)
         done = done & self.running
@@ -184,7 +187,7 @@ class _Attempt:
         patient = n < stage.method.patience
         if stage.last:
             return proved | (resting & (not patient)), never
-        return never, likely | (stuck & (not patient)) | (stage.budget is not None and n >= stage.budget)
+        return never, likely | (stuck & (not patient))
 
     def _store_certificate(self, proved: Tensor, multipliers: list[Tensor]) -> None:
         whole, place = self.whole, self.index[proved]
@@ -199,9 +202,11 @@ class _Attempt:
     ) -> None:
         whole = self.whole
         whole.iterations[self.index[done]] = self.spent[done] + n
-        if not self.stage.last:  # A sample that this stage blew up starts the next from where it began this one.
-            done = done[~broken[done]]
         place = self.index[done]
+        if not self.stage.last:  # A sample that this stage made worse starts the next from where it began this one.
+            better = solved[done] | (residual[done] <= whole.residual[place])
+            whole.note(place[~better], whole.iterations[place[~better]], whole.residual[place[~better]])
+            done, place = done[better], place[better]
         status = whole.status[place]
         status = status.masked_fill(resting[done] & (status != Status.INFEASIBLE), Status.STALLED)
         whole.status[place] = status.masked_fill(solved[done], Status.SOLVED).masked_fill(

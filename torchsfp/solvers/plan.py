@@ -21,6 +21,7 @@ from torchsfp.problem import BoundProblem
 from torchsfp.problem.whitening import whiten
 from torchsfp.sets import ConvexSet, Point
 from torchsfp.solvers.driver import Stage
+from torchsfp.solvers.pursuit import Pursuit, PursuitStage, can_pursue
 from torchsfp.solvers.scaling import balanced, is_explicit, splitting_weights
 
 Builder = Callable[[BoundProblem, Tensor, Tensor], Stage | None]
@@ -32,10 +33,11 @@ def default_stages(problem: BoundProblem, x: Tensor) -> list[Builder]:
         return [partial(_descent, always=True), _cautious]
     if not all(S.exact and S.convex for S in problem.sets):
         return [_descent, _best_fit]
+    first: list[Builder] = [_pursuit] if can_pursue(problem) else []
     if _can_whiten(problem):
-        return [_whitened, _best_fit]
+        return [*first, _whitened, _best_fit]
     budget = _factorization_cost(problem)
-    first: list[Builder] = [partial(_descent, always=True, budget=budget)] if budget > 20 else []
+    first += [partial(_descent, always=True, budget=budget)] if budget > 20 else []
     return [*first, _splitting, partial(_descent, always=len(problem.C) > 1), _best_fit]
 
 
@@ -64,6 +66,10 @@ def _named(method: Method, name: str) -> Method:
 
 def _restarted(name: str) -> Method:
     return _named(CQ(inertia=Restarted(), sets="simultaneous", mixing=0.5), name)
+
+
+def _pursuit(problem: BoundProblem, x: Tensor, _: Tensor) -> Stage:
+    return PursuitStage(Pursuit(), problem, last=False)
 
 
 def _whitened(problem: BoundProblem, x: Tensor, _: Tensor) -> Stage:
