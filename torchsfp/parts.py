@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator
+from itertools import zip_longest
 from numbers import Real
 from typing import Any, Generic, Self, TypeVar, cast
 
@@ -29,6 +30,17 @@ def forbid(violated: bool | Tensor, message: str) -> None:
     """Raise if a condition holds anywhere. NaN passes, and is reported per sample by `solve`."""
     if bool(violated.any() if isinstance(violated, Tensor) else violated):
         raise ValueError(message)
+
+
+def common_shape(shapes: list[tuple[int, ...]], what: str) -> tuple[int, ...]:
+    """Broadcast shapes. `torch.broadcast_shapes` would import SymPy, which takes a second."""
+    common: list[int] = []
+    for sizes in zip_longest(*(shape[::-1] for shape in shapes), fillvalue=1):
+        wide = [size for size in sizes if size != 1]
+        if any(size != wide[0] for size in wide):
+            raise ValueError(f"{what} have shapes that do not broadcast: {shapes}")
+        common.append(wide[0] if wide else 1)
+    return tuple(common[::-1])
 
 
 class Part(nn.Module):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from catalogue import make_preset
+from catalogue import make_method
 
 import torchsfp as sfp
 from torchsfp import operators, sets
@@ -43,7 +43,7 @@ def test_preset_matches_the_reference(spec, name, others, device):
     x0 = tensor(spec["x0"], device)
     x0 = torch.stack([100 * x0, x0, -x0]) if others else x0
     for count, expected in spec["iterates"][name].items():
-        x = make_preset(name, iterations=int(count))(problem, x0)
+        x = make_method(name, iterations=int(count))(problem, x0)
         torch.testing.assert_close(x[1] if others else x, tensor(expected, device), rtol=0, atol=1e-9)
 
 

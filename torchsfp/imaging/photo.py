@@ -16,8 +16,11 @@ from torchsfp.runtime import readable
 TILE = 640
 """The side of a tile in restored pixels, before its overlap."""
 BLEND = 16
-KERNEL_ERROR = 0.25
-"""A measured kernel is never exact. Its misfit counts as noise, of about this share of the photo's gradient."""
+CLASSICAL_KERNEL_ERROR, LEARNED_KERNEL_ERROR = 0.1, 0.25
+"""A measured kernel is never exact. Its misfit counts as noise, of about this share of the photo's gradient.
+
+Total variation uses up all the noise that it is allowed, and a denoiser only what looks like noise.
+"""
 
 
 def deblur(photo: Data, kernel: Data, *, noise: Data = None, restorer: Restorer | None = None) -> Tensor:
@@ -72,7 +75,8 @@ def restore_photo(
     if kernel is not None:
         kernel = normalized_kernel(kernel.to(photo.dtype), (scale * height, scale * width))
         if noise is None:
-            level = (level.square() + KERNEL_ERROR**2 * _gradient_energy(photo, mask, level)).clamp(min=1e-12).sqrt()
+            share = CLASSICAL_KERNEL_ERROR if restorer.denoiser is None else LEARNED_KERNEL_ERROR
+            level = (level.square() + share**2 * _gradient_energy(photo, mask, level)).clamp(min=1e-12).sqrt()
     h, w = (1, 1) if kernel is None else kernel.shape[-2:]
     blur = None if kernel is None and scale == 1 else Downsample(scale, _with_block(kernel, scale, photo), "valid")
 

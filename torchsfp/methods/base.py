@@ -177,7 +177,7 @@ class Method(nn.Module):
         z = blend(base, z, value_at(self.relaxation, n) * learned.factor("relaxation", n, x))
         if self.anchor is not None:
             z = self.anchor(it, z)
-        return State(n + 1, z, x, it.memory)
+        return State(n + 1, it.settled(z), x, it.memory)
 
     def output(self, problem: BoundProblem, state: State) -> Tensor:
         """The estimate of x in a state."""
@@ -188,8 +188,11 @@ class Method(nn.Module):
         x = state.x + shift
         return State(state.n, x, x if state.previous is state.x else state.previous + shift, state.memory)
 
-    def multipliers(self, problem: BoundProblem, state: State) -> list[Tensor] | None:
-        """A candidate certificate of infeasibility, if the method has a better one than the residuals."""
+    def multipliers(self, problem: BoundProblem, state: State, effort: int = 0) -> list[Tensor] | None:
+        """A candidate certificate of infeasibility, if the method has a better one than the residuals.
+
+        The method may spend `effort` iterations on it.
+        """
         return None
 
     def _begin(self, problem: Problem, x0: Data, x1: Data) -> tuple[BoundProblem, State]:

@@ -40,6 +40,8 @@ class Iteration:
         """The learned factor on the step."""
         self.base = state.x
         """The point that relaxation starts from, and that a viscosity anchor contracts."""
+        self.tests_step = False
+        """Whether the step rule keeps the step short by a test, which a sample at rest passes with any step."""
         self._delta: Tensor | None = None
 
     @property
@@ -56,5 +58,15 @@ class Iteration:
         """
         if self.previous is self.x or not tracked(ratio):
             return ratio
-        size = norm(self.x.detach()).clamp(min=torch.finfo(ratio.dtype).tiny ** 0.25)
-        return torch.where(norm(self.delta.detach()) <= 1000 * epsilon(ratio) * size, ratio.detach(), ratio)
+        return torch.where(self._is_rounding(self.delta, 1000), ratio.detach(), ratio)
+
+    def settled(self, z: Tensor) -> Tensor:
+        """z, with the derivative of xₙ in the samples at rest, where too long a step would make it grow without bound."""
+        if not self.tests_step or self.previous is self.x or not tracked(z):
+            return z
+        resting = self._is_rounding(self.delta, 30) & self._is_rounding(z - self.x, 30)
+        return torch.where(resting, z.detach() + (self.x - self.x.detach()), z)
+
+    def _is_rounding(self, move: Tensor, margin: float) -> Tensor:
+        size = norm(self.x.detach()).clamp(min=torch.finfo(move.dtype).tiny ** 0.25)
+        return norm(move.detach()) <= margin * epsilon(move) * size

@@ -1,8 +1,10 @@
 """Douglas–Rachford splitting between the sets and the graph of the operators."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Unpack
 
+import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, per_sample, safe_divide
@@ -72,12 +74,25 @@ class DouglasRachford(Method):
         return problem.C[0].nearest(x) if problem.C else x
 
     def displace(self, problem: BoundProblem, state: State, shift: Tensor) -> State:
-        return super().displace(problem, state, state.memory["graph"].pack(problem.points(shift)))
+        memory = state.memory
+        packed = memory["graph"].pack(problem.points(shift))
+        moved = replace(state, memory=memory | {"x": memory["x"] + shift, "v": memory["v"] + packed})
+        return super().displace(problem, moved, packed)
 
-    def multipliers(self, problem: BoundProblem, state: State) -> list[Tensor]:
-        """With no solution, v - y tends to the shortest vector from the sets to the graph."""
+    def multipliers(self, problem: BoundProblem, state: State, effort: int = 0) -> list[Tensor]:
+        """With no solution, v - y tends to the shortest vector from the sets to the graph.
+
+        That vector is normal to the graph, and the sets are bounded along it. Splitting between those two cones gives
+        it both properties exactly, long before the run itself would.
+        """
         graph, count = state.memory["graph"], len(problem.C)
-        blocks: list[Tensor] = graph.weighted(graph.unpack(state.memory["v"] - state.memory["y"]))
+        w = normal = state.memory["v"] - state.memory["y"]
+        along = torch.zeros_like(w)
+        for _ in range(effort):
+            bounded = graph.pack([S.bounded_part(b) for S, b in zip(problem.sets, graph.unpack(w), strict=True)])
+            along = along + graph.pack(problem.points(graph.correction(problem, 2 * bounded - w - along)))
+            w, normal = bounded - along, 2 * bounded - w - along
+        blocks: list[Tensor] = graph.weighted(graph.unpack(normal))
         return blocks[count:] + blocks[1:count]
 
     def check_conditions(self) -> None:

@@ -112,6 +112,7 @@ class Armijo(Step):
         expect(self, "mu", self.mu, 0, 1)
 
     def choose(self, it: Iteration, at_w: Evaluation, trial: Trial, key: str) -> tuple[Scalar, Probes]:
+        it.tests_step = True
         if self.gamma is None:
             step = 2 * _polyak_ratio(it, at_w)
         else:
@@ -148,6 +149,7 @@ class _Carried(Step):
         raise NotImplementedError
 
     def choose(self, it: Iteration, at_w: Evaluation, trial: Trial, key: str) -> tuple[Scalar, Probes]:
+        it.tests_step = True
         step: Tensor | None = it.memory.get(key)
         if self.initial is None:  # A start with Aw in Q gives no scale, so the estimate may come later.
             step = self.first(it, at_w) if step is None else torch.where(step > 0, step, self.first(it, at_w))

@@ -66,6 +66,9 @@ class Superiorized(Method):
     def check_problem(self, problem: BoundProblem) -> None:
         self.method.check_problem(problem)
 
+    def multipliers(self, problem: BoundProblem, state: State, effort: int = 0) -> list[Tensor] | None:
+        return self.method.multipliers(problem, state, effort)
+
     def selectable(self) -> bool:
         return False
 

@@ -132,6 +132,6 @@ class Matrix(Explicit):
             power = matrix @ matrix.mH if side == self.size[0] else matrix.mH @ matrix
             for k in range(1, 25 if side <= 32 else 11):
                 power = power if k == 1 else power @ power
-                length = torch.linalg.vector_norm(power, dim=(-2, -1), keepdim=True).clamp(min=0.5)
+                length = torch.linalg.vector_norm(power, dim=(-2, -1), keepdim=True).clamp(min=0.5 / side)
                 bound, power = bound * length ** (0.5**k), power / length
         return (1 + 8 * epsilon(x)) * bound.flatten()

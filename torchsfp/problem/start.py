@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsfp.linalg import complex_dtype, full_precision, real_dtype
 from torchsfp.operators import Operator
 from torchsfp.operators.matrix import Explicit
-from torchsfp.parts import Part
+from torchsfp.parts import Part, common_shape
 from torchsfp.sets import ConvexSet
 
 Pairs = list[tuple[Operator, ConvexSet]]
@@ -31,13 +31,25 @@ def starting_point(C: list[ConvexSet], pairs: Pairs, x0: Tensor | None) -> tuple
     ranks = [(constraint, x.ndim) for constraint in C]
     ranks += [(target, len(shape) + 1) for A, target in pairs if (shape := A.output_shape()) is not None]
     sizes += [constraint.point_shape()[0] for constraint, ndim in ranks if len(constraint.point_shape()) == ndim]
+    if any(t.is_complex() for t in tensors) and not any(A.real_input for A, _ in pairs):
+        x = x.to(complex_dtype(x.dtype))
+    if x.shape[0] == 1 and not sizes:
+        sizes = [target.point_shape()[0] for A, target in pairs if _has_batch(A, target, x)]
     if x.shape[0] == 1 and sizes:
         x = x.expand(max(sizes), *x.shape[1:])
     if x.numel() == 0:
         raise ValueError(f"x must not be empty, but has shape {tuple(x.shape)}")
-    if any(t.is_complex() for t in tensors) and not any(A.real_input for A, _ in pairs):
-        x = x.to(complex_dtype(x.dtype))
     return x, batched or bool(sizes)
+
+
+def _has_batch(A: Operator, target: ConvexSet, x: Tensor) -> bool:
+    """Whether the first dimension of Q's tensors is a batch, for an operator that shows its output only when applied."""
+    shape = target.point_shape()
+    if A.output_shape() is not None or len(shape) < 2:
+        return False
+    with torch.no_grad():
+        image: Tensor = A(x.new_zeros(shape[0], *x.shape[1:]))
+    return image.ndim == len(shape)
 
 
 def _precision(parts: list[Part], tensors: list[Tensor]) -> torch.dtype:
@@ -72,7 +84,4 @@ def _shape_from_sets(C: list[ConvexSet], pairs: Pairs, zero: Tensor) -> tuple[in
                 raise ValueError(f"pass x0: the shape of x does not follow from Q ({error})") from error
     if not shapes:
         raise ValueError("pass x0: neither the operator nor the sets' tensors settle the shape of x")
-    try:
-        return tuple(torch.broadcast_shapes(*shapes))
-    except (RuntimeError, ValueError) as error:
-        raise ValueError(f"C and Q imply shapes of x that do not agree: {shapes}") from error
+    return common_shape(shapes, "the points x that C and Q imply")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, epsilon, full_precision, wide_norm
-from torchsfp.parts import Data, Part, to_tensor
+from torchsfp.parts import Data, Part, common_shape, to_tensor
 
 
 class Projector(Protocol):
@@ -73,7 +73,9 @@ class ConvexSet(Part):
 
     def point_shape(self) -> tuple[int, ...]:
         """The shape that the set's tensors give a point; empty if they are all numbers."""
-        return tuple(torch.broadcast_shapes(*(t.shape for _, t, rank in self.held() if rank is None)))
+        return common_shape(
+            [tuple(t.shape) for _, t, rank in self.held() if rank is None], f"{type(self).__name__}'s tensors"
+        )
 
     def check_fits(self, x: Tensor) -> None:
         super().check_fits(x)

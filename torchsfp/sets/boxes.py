@@ -21,19 +21,19 @@ def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
 
 
 class Interval(ConvexSet):
-    """What sets between a `lower` and an `upper` bound share."""
+    """What sets between two bounds share."""
 
-    lower: Scalar
-    upper: Scalar
+    sides = ("lower", "upper")
+    """The names under which the bounds are held."""
     accepts_complex = False
 
     def check_values(self) -> None:
-        name = type(self).__name__
-        forbid(self.lower > self.upper, f"{name} is empty: lower exceeds upper, expected lower ≤ upper")
-        forbid((self.lower == math.inf) | (self.upper == -math.inf), f"{name} is empty: lower is inf or upper is -inf")
+        name, (lower, upper) = type(self).__name__, (getattr(self, side) for side in self.sides)
+        forbid(lower > upper, f"{name} is empty: lower exceeds upper, expected lower ≤ upper")
+        forbid((lower == math.inf) | (upper == -math.inf), f"{name} is empty: lower is inf or upper is -inf")
 
-    def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return as_tensor(self.value("lower", x), x), as_tensor(self.value("upper", x), x)
+    def bounds(self, x: Tensor) -> list[Tensor]:
+        return [as_tensor(self.value(side, x), x) for side in self.sides]
 
     def finite_side(self, slope: Tensor) -> Tensor:
         """Zero the slopes that point at an infinite bound."""
@@ -49,6 +49,8 @@ class Interval(ConvexSet):
 class Box(Interval):
     """{lower ≤ x ≤ upper}. The bounds are numbers or tensors that broadcast against x, and may be infinite."""
 
+    lower: Scalar
+    upper: Scalar
     separable = True
 
     def __init__(self, lower: Data = -math.inf, upper: Data = math.inf) -> None:
@@ -86,7 +88,8 @@ class Point(ConvexSet):
 
     def project(self, x: Data) -> Tensor:
         x = self._checked(x)
-        return self.nearest(x) + 0 * x.nan_to_num(0.0)  # A tensor of its own, which depends on x with gradient 0.
+        # A tensor of its own, which depends on x with gradient 0.
+        return torch.where(torch.zeros_like(x, dtype=torch.bool), x, self.nearest(x))
 
     def support(self, direction: Tensor) -> Tensor:
         return inner(direction, self.nearest(direction)).flatten()

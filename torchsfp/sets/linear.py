@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import add_scaled, inner, peak, safe_divide, squared_norm
+from torchsfp.linalg import add_scaled, complex_dtype, inner, peak, safe_divide, squared_norm
 from torchsfp.parts import Data, forbid, to_tensor
 from torchsfp.runtime import no_autocast
 from torchsfp.sets.base import ConvexSet
@@ -20,14 +20,15 @@ class Slab(Interval):
     def __init__(self, normal: Data, lower: Data, upper: Data) -> None:
         super().__init__()
         self.hold("normal", normal)
-        self.hold("lower", lower, rank=0)
-        self.hold("upper", upper, rank=0)
+        for name, bound in dict(zip(self.sides, (lower, upper), strict=True)).items():
+            self.hold(name, bound, rank=0)
         self.check_if_readable()
 
     def check_values(self) -> None:
         super().check_values()
         normal = to_tensor(self.normal, "normal")
-        excludes_zero = torch.as_tensor((self.lower > 0) | (self.upper < 0)).any()
+        lower, upper = (getattr(self, name) for name in self.sides)
+        excludes_zero = torch.as_tensor((lower > 0) | (upper < 0)).any()
         forbid(
             (normal == 0).all() & excludes_zero.to(normal.device), f"{type(self).__name__} is empty: its normal is 0"
         )
@@ -43,7 +44,7 @@ class Slab(Interval):
         length = scale * squared_norm(direction)
         for _ in range(2):  # From far away one step leaves a rounding error of the size of x, not of the result.
             height = inner(normal, x)
-            shortfall = clamp(height, self.value("lower", x), self.value("upper", x)) - height
+            shortfall = clamp(height, *(self.value(name, x) for name in self.sides)) - height
             x = add_scaled(x, safe_divide(shortfall, length), direction)
         return x
 
@@ -61,12 +62,16 @@ class Slab(Interval):
 class HalfSpace(Slab):
     """{⟨normal, x⟩ ≤ offset}. The normal broadcasts against x; the offset is a number or has shape (B,)."""
 
+    sides = ("lower", "offset")
+
     def __init__(self, normal: Data, offset: Data) -> None:
         super().__init__(normal, -math.inf, offset)
 
 
 class Hyperplane(Slab):
     """{⟨normal, x⟩ = offset}. The normal broadcasts against x; the offset is a number or has shape (B,)."""
+
+    sides = ("offset", "offset")
 
     def __init__(self, normal: Data, offset: Data) -> None:
         super().__init__(normal, offset, offset)
@@ -112,7 +117,8 @@ class AffineSubspace(ConvexSet):
         return (self.matrix.shape[-1],)
 
     def _factored(self, x: Tensor) -> "_FactoredSubspace":
-        matrix, offset = self.matrix.to(torch.promote_types(self.matrix.dtype, x.dtype)), self.value("offset", x)
+        matrix = self.matrix.to(complex_dtype(x.dtype) if self.matrix.is_complex() else x.dtype)
+        offset = self.value("offset", x)
         lengths = torch.linalg.vector_norm(matrix.detach(), dim=-1)
         weights = safe_divide(1.0, lengths, 1.0)
         return _FactoredSubspace(matrix * weights[..., None], offset * weights)
@@ -124,11 +130,10 @@ class AffineSubspace(ConvexSet):
         return self._factored(x).nearest(x)
 
     def support(self, direction: Tensor) -> Tensor:
-        return inner(direction, self.nearest(torch.zeros_like(direction))).flatten()
+        return self._factored(direction).support(direction)
 
     def bounded_part(self, direction: Tensor) -> Tensor:
-        bound = self._factored(direction)
-        return direction - bound.nearest(direction) + bound.nearest(torch.zeros_like(direction))
+        return self._factored(direction).bounded_part(direction)
 
 
 class _FactoredSubspace(ConvexSet):
@@ -152,6 +157,13 @@ class _FactoredSubspace(ConvexSet):
             for _ in range(3):
                 inverse = 2 * inverse - inverse @ (wide @ inverse)
         self.hold("inverse", inverse.to(matrix.dtype), rank=2)
+
+    def support(self, direction: Tensor) -> Tensor:
+        return inner(direction, self.nearest(torch.zeros_like(direction))).flatten()
+
+    def bounded_part(self, direction: Tensor) -> Tensor:
+        rows = direction.reshape(len(direction), 1, -1).to(self.matrix.dtype)
+        return (rows @ self.matrix.mT @ self.inverse.mT).reshape(direction.shape)
 
     def misfit(self, x: Tensor) -> Tensor:
         return (x.reshape(x.shape[0], 1, -1).to(self.matrix.dtype) @ self.matrix.mT).squeeze(1) - self.offset

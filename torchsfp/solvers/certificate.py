@@ -1,5 +1,8 @@
 """Proofs that a problem has no solution."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -7,13 +10,40 @@ from torchsfp.linalg import add_all, epsilon, per_sample, probe, safe_divide
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.stopping import length
 
+REFINEMENTS = 50
 LEAST_REACH = 1e6
 """With a leak, a proof must rule out solutions up to this many times as long as x."""
 MOST_LEAK = 1e-9
 """It must also leak no more than this, in units in which the operator's rows and columns have norm 1."""
 
 
-def residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
+@dataclass
+class Verdict:
+    """What multipliers say of each sample. The flags have shape (B,), and each implies the next."""
+
+    multipliers: list[Tensor]
+    """Cleaned, and of unit length."""
+    proved: Tensor
+    likely: Tensor
+    """Infeasible, as surely as the precision can tell."""
+    promising: Tensor
+
+
+def judge(problem: BoundProblem, x: Tensor, propose: Callable[[int], list[Tensor] | None], doubtful: Tensor) -> Verdict:
+    """Judge the multipliers that a method proposes, and let it refine those of promising samples."""
+    own = propose(0)
+    verdict = _certify(problem, x, own or _residual_multipliers(problem, x))
+    again = verdict.promising & ~verdict.proved & doubtful
+    if own is None or not again.any():
+        return verdict
+    refined = _certify(problem, x, propose(REFINEMENTS) or own)
+    won = again & refined.proved
+    pairs = zip(refined.multipliers, verdict.multipliers, strict=True)
+    chosen = [torch.where(per_sample(won, new), new, old) for new, old in pairs]
+    return Verdict(chosen, verdict.proved | won, verdict.likely | won, verdict.promising)
+
+
+def _residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
     """At the best fit, the weighted residuals separate A(C) from Q."""
     images = zip(problem.weights, problem.Q, problem.images(x), strict=True)
     return [weight * (y - target.nearest(y)) for weight, target, y in images] + [
@@ -21,9 +51,7 @@ def residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
     ]
 
 
-def certify(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """Where the multipliers prove infeasibility, where they suggest it as strongly as the precision can, and their
-    cleaned form of unit length."""
+def _certify(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]) -> Verdict:
     sets = problem.Q + problem.C[1:]
     kept = [S.bounded_part(y) for S, y in zip(sets, multipliers, strict=True)]
     total = length(torch.stack([length(y) for y in kept], 1))
@@ -40,7 +68,7 @@ def certify(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]) -> tupl
     proved = clear & (gap >= LEAST_REACH * leak * size)
     if (proved & (leak > 0)).any():
         proved &= (leak == 0) | _within_rounding(problem, x, kept, leaked)
-    return proved, proved | likely, kept
+    return Verdict(kept, proved, proved | likely, clear & (gap >= leak * size))
 
 
 def _within_rounding(problem: BoundProblem, x: Tensor, multipliers: list[Tensor], leaked: Tensor) -> Tensor:

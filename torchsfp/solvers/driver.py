@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchsfp.methods import Method
 from torchsfp.methods.iteration import State
 from torchsfp.problem import BoundProblem
-from torchsfp.solvers.certificate import certify, residual_multipliers
+from torchsfp.solvers.certificate import judge
 from torchsfp.solvers.solution import Solution, Status
 from torchsfp.solvers.stopping import Tolerance, Watch
 
@@ -180,10 +181,9 @@ class _Attempt:
         proved = likely = never = torch.zeros_like(stuck)
         doubtful = resting & stuck if stage.last and stage.waits_for_rest else stuck
         if doubtful.any():
-            own = stage.method.multipliers(stage.problem, self.state)
-            proved, likely, multipliers = certify(self.problem, x, own or residual_multipliers(self.problem, x))
-            proved, likely = proved & doubtful, likely & stuck
-            self._store_certificate(proved, multipliers)
+            verdict = judge(self.problem, x, partial(stage.method.multipliers, stage.problem, self.state), doubtful)
+            proved, likely = verdict.proved & doubtful, verdict.likely & stuck
+            self._store_certificate(proved, verdict.multipliers)
         patient = n < stage.method.patience
         if stage.last:
             return proved | (resting & (not patient)), never

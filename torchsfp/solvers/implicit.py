@@ -14,6 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from torchsfp.linalg import peak, per_sample
 from torchsfp.methods.graph import Graph
+from torchsfp.methods.iteration import State
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import no_autocast
 from torchsfp.sets import ConvexSet
@@ -24,18 +25,26 @@ from torchsfp.solvers.stopping import Tolerance, length
 
 
 class _Jacobian(ConvexSet):
-    """Stands in for a set, and applies the derivative of its projection at a point."""
+    """Stands in for a set, and applies the derivative of its projection at the point nearest + multiplier/stiffness.
 
-    def __init__(self, constraint: ConvexSet, point: Tensor) -> None:
+    For a separable set that is a diagonal, the same for every stiffness.
+    """
+
+    def __init__(self, constraint: ConvexSet, nearest: Tensor, multiplier: Tensor, stiffness: Tensor) -> None:
         super().__init__()
-        with torch.enable_grad():
-            point = point.clone().requires_grad_()
-            self.graph = (constraint.nearest(point), point)
+        self.source = (constraint, nearest, multiplier)
         self.separable, self.calls_user_code = constraint.separable, not constraint.separable
+        self.linearize(stiffness)
         if self.separable:
-            self.hold("diagonal", self._pull(torch.ones_like(point)).real)
-        equal = constraint.equalities(point)
-        self.hold("equal", equal.to(point.device) if isinstance(equal, Tensor) else float(equal))
+            self.hold("diagonal", self._pull(torch.ones_like(nearest)).real)
+        equal = constraint.equalities(nearest)
+        self.hold("equal", equal.to(nearest.device) if isinstance(equal, Tensor) else float(equal))
+
+    def linearize(self, stiffness: Tensor) -> None:
+        constraint, nearest, multiplier = self.source
+        point = (nearest + multiplier / stiffness).requires_grad_()
+        with torch.enable_grad():
+            self.graph = (constraint.nearest(point), point)
 
     def _pull(self, v: Tensor) -> Tensor:
         if not self.graph[0].requires_grad:
@@ -47,6 +56,22 @@ class _Jacobian(ConvexSet):
 
     def equalities(self, x: Tensor) -> Any:
         return self.equal
+
+
+def _follow(problem: BoundProblem, stiffness: list[Tensor]) -> None:
+    for jacobian, k in zip(problem.sets, stiffness, strict=True):
+        if isinstance(jacobian, _Jacobian) and not jacobian.separable:
+            jacobian.linearize(k)
+
+
+class _Tangent(NearestPoint):
+    """The backward run, whose Jacobians follow its penalty."""
+
+    def rebalanced(self, problem: BoundProblem, state: State) -> State:
+        state = super().rebalanced(problem, state)
+        graph, memory = state.memory["graph"], state.memory
+        _follow(problem, prox_arguments(graph, graph.unpack(state.x), memory["u"], memory["penalty"])[1])
+        return state
 
 
 class _Unconstrained(Tolerance):
@@ -101,19 +126,21 @@ class Optimum:
         problem, graph, count = self.problem, self.graph, len(self.problem.C)
         scale = peak(self.masked(gradient))
         gradient = self.masked(gradient) / scale
-        points, _ = self.arguments(self.w, self.u, self.penalty)
-        jacobians: list[ConvexSet] = [_Jacobian(S, self.masked(s)) for S, s in zip(problem.sets, points, strict=True)]
+        points, forward_stiffness = self.arguments(self.w, self.u, self.penalty)
+        jacobians: list[ConvexSet] = []
+        for S, s, k in zip(problem.sets, map(self.masked, points), forward_stiffness, strict=True):
+            nearest = S.nearest(s)
+            jacobians.append(_Jacobian(S, nearest, k * (s - nearest), k))
         linear = replace(problem, C=jacobians[:count], Q=jacobians[count:])
         zeros = gradient.real.new_zeros(len(jacobians), len(gradient))
         run = Run(linear, gradient, _Unconstrained(self.rtol, zeros, zeros, zeros[0]), self.max_iterations)
         run.pending = self.usable & run.residual.isfinite() & (run.residual > 0)
         run.status.masked_fill_(run.pending, Status.MAX_ITERATIONS)
-        flat = all(S.separable for S in jacobians)  # A curved set's Jacobian holds for the forward run's penalty alone.
         run.state = {"w": graph.pack(linear.points(gradient)), "penalty": self.penalty.clone()}
 
         def stage(part: BoundProblem, x: Tensor, index: Tensor) -> NearestStage:
             w, penalty = run.state["w"][index], run.state["penalty"][index]
-            return NearestStage(NearestPoint(graph.select(index, x.ndim), w, penalty, adapts=flat), part)
+            return NearestStage(_Tangent(graph.select(index, x.ndim), w, penalty), part)
 
         run.attempt(stage)
         if unfinished := int((run.status == Status.MAX_ITERATIONS).sum()):
@@ -124,10 +151,12 @@ class Optimum:
                 stacklevel=2,
             )
         tangents, stiffness = self.arguments(run.state["w"], gradient, run.state["penalty"])
-        by_projections = [k * t for k, t in zip(stiffness, tangents, strict=True)]
-        by_images = [k * (J.nearest(t) - t) for k, t, J in zip(stiffness, tangents, jacobians, strict=True)][count:]
-        p = jacobians[0].nearest(tangents[0])
-        return [self.masked(per_sample(scale, d) * d) for d in (p, *by_projections, *by_images, -p)]
+        _follow(linear, stiffness)
+        moves = [J.nearest(t) for J, t in zip(jacobians, tangents, strict=True)]
+        forces = [k * (t - move) for k, t, move in zip(stiffness, tangents, moves, strict=True)]
+        by_projections = [k * move + force for k, move, force in zip(forward_stiffness, moves, forces, strict=True)]
+        derivatives = (moves[0], *by_projections, *(-force for force in forces[count:]), -moves[0])
+        return [self.masked(per_sample(scale, d) * d) for d in derivatives]
 
 
 class _Implicit(torch.autograd.Function):

@@ -35,9 +35,9 @@ class NearestPoint(DouglasRachford):
     adapts without a new factorisation, ever more rarely, to the ratio of how far multipliers and points have moved.
     """
 
-    def __init__(self, graph: Graph, w: Tensor, penalty: Tensor, *, adapts: bool = True) -> None:
+    def __init__(self, graph: Graph, w: Tensor, penalty: Tensor) -> None:
         super().__init__(graph=lambda *_: graph, relaxation=RELAXATION)
-        self.w, self.penalty, self.adapts = w, penalty, adapts
+        self.w, self.penalty = w, penalty
         self.name = "Douglas–Rachford splitting for the nearest point"
 
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
@@ -50,11 +50,11 @@ class NearestPoint(DouglasRachford):
 
     def advance(self, problem: BoundProblem, state: State) -> State:
         n = state.n
-        if self.adapts and n % (10 if n <= 100 else 2 ** (n.bit_length() - 2)) == 0:
-            state = self._rebalanced(problem, state)
+        if n % (10 if n <= 100 else 2 ** (n.bit_length() - 2)) == 0:
+            state = self.rebalanced(problem, state)
         return super().advance(problem, state)
 
-    def _rebalanced(self, problem: BoundProblem, state: State) -> State:
+    def rebalanced(self, problem: BoundProblem, state: State) -> State:
         memory, graph = dict(state.memory), state.memory["graph"]
         y = graph.pack(self.project(problem, graph.unpack(state.x), Iteration(state, 1.0)))
         penalty = memory["penalty"][:, None]

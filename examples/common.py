@@ -1,0 +1,73 @@
+"""The command line and the pictures that the examples share."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from matplotlib import pyplot as plt
+
+from torchsfp.imaging.files import read_image, sample_photo
+
+
+def arguments(description, **paths):
+    """--quick and --output, and an optional path for each keyword, whose value is its help."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
+    parser.add_argument("--output", type=Path, default=Path("figures"), help="the folder for pictures")
+    for name, meaning in paths.items():
+        parser.add_argument(f"--{name}", type=Path, help=meaning)
+    torch.manual_seed(0)
+    return parser.parse_args()
+
+
+def grey_photo(path=None, size=None):
+    """(1, 1, H, W) from a file, or the square portrait that Matplotlib ships."""
+    image = sample_photo().tensor()[..., :512, :] if path is None else read_image(path).tensor()
+    image = image.mean(1, keepdim=True)
+    return image if size is None else torch.nn.functional.interpolate(image, size, mode="area")
+
+
+def save(options, name):
+    options.output.mkdir(parents=True, exist_ok=True)
+    plt.tight_layout()
+    plt.savefig(options.output / f"{name}.png", dpi=110)
+    plt.close()
+    print(f"wrote {options.output / name}.png\n")
+
+
+def show_images(options, name, images, columns=4):
+    """Save a dict of grey images in [0, 1], under their titles."""
+    columns = min(columns, len(images))
+    rows = -(-len(images) // columns)
+    axes = plt.subplots(rows, columns, figsize=(3 * columns, 3.2 * rows), squeeze=False)[1].flatten()
+    for ax in axes:
+        ax.axis("off")
+    for ax, (title, image) in zip(axes, images.items(), strict=False):
+        ax.imshow(image.detach().squeeze(), cmap="gray", vmin=0, vmax=1)
+        ax.set_title(title, fontsize="medium")
+    save(options, name)
+
+
+def print_table(header, rows):
+    cells = [[f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in (header, *rows)]
+    first, *others = (max(map(len, column)) for column in zip(*cells, strict=True))
+    for name, *rest in cells:
+        print(name.ljust(first), *map(str.rjust, rest, others), sep="  ")
+    print()
+
+
+def head_phantom(size):
+    """Ellipses of constant density, (1, 1, size, size), loosely like a slice of a head."""
+    y, x = torch.meshgrid(*[torch.linspace(-1, 1, size)] * 2, indexing="ij")
+    image = torch.zeros(size, size)
+    for top, left, height, width, density in (
+        (0, 0, 0.92, 0.72, 1.0),
+        (0, 0, 0.85, 0.65, 0.3),
+        (0, -0.24, 0.36, 0.14, 0.1),
+        (0.02, 0.24, 0.3, 0.11, 0.1),
+        (-0.48, 0, 0.18, 0.22, 0.5),
+        (0.55, -0.12, 0.06, 0.06, 0.7),
+        (0.58, 0.14, 0.04, 0.08, 0.6),
+    ):
+        image[((y - top) / height) ** 2 + ((x - left) / width) ** 2 <= 1] = density
+    return image[None, None]

@@ -1,0 +1,38 @@
+import subprocess
+import sys
+
+from catalogue import IMAGE, METHODS, OPERATORS, SETS, make_method
+
+from torchsfp import methods, operators, sets
+
+
+def exported(module, base):
+    values = [getattr(module, name) for name in module.__all__]
+    return {value for value in values if isinstance(value, type) and issubclass(value, base) and value is not base}
+
+
+def test_every_exported_part_is_listed():
+    assert {type(build(IMAGE)) for build in SETS.values()} == exported(sets, sets.ConvexSet)
+    local = {type(build()) for build, _ in OPERATORS.values()}
+    assert local | {operators.ShardedRows} == exported(operators, operators.Operator)
+    assert {type(make_method(name)) for name in METHODS} == exported(methods, methods.Method)
+
+
+def loaded_after(code):
+    script = f"import sys\n{code}\nprint(*sys.modules)"
+    return set(
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    )
+
+
+def test_solving_loads_no_heavy_package():
+    loaded = loaded_after(
+        "import torch, torchsfp as sfp\n"
+        "sfp.solve(sfp.Problem(torch.eye(2), Q=sfp.sets.Point(torch.ones(2)))), sfp.imaging, sfp.nn, sfp.compare"
+    )
+    heavy = {"scipy", "matplotlib", "torchvision", "torchmetrics", "tensorboard", "deepinv", "pylops", "torch._dynamo"}
+    assert not loaded & heavy
+
+
+def test_the_command_line_starts_without_torch():
+    assert "torch" not in loaded_after("import torchsfp.cli")
