@@ -115,7 +115,8 @@ def l1_problem(A, b, radius):
 
 def problem_with_set(name):
     """The named set on both sides, and a start."""
-    problem = sfp.Problem(operators.Blur(torch.rand(3, 3) / 4), SETS[name](IMAGE), SETS[name](IMAGE))
+    C = None if name == "Point" else SETS[name](IMAGE)  # With one point as C, nothing would depend on the start.
+    problem = sfp.Problem(operators.Blur(torch.rand(3, 3) / 4), C, SETS[name](IMAGE))
     return problem, torch.randn(IMAGE)
 
 

@@ -1,3 +1,7 @@
+import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -27,3 +31,19 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the third-party data in ../shared/data is absent")
     return DATA
+
+
+@pytest.fixture
+def torchrun():
+    """Run a script or `-m module` as two gloo ranks on loopback."""
+
+    def run(*arguments):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            port = free.getsockname()[1]
+        launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
+        loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+        environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "CUDA_VISIBLE_DEVICES": ""}
+        command = [sys.executable, "-m", "torch.distributed.run", *launch, *map(str, arguments)]
+        return subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
+
+    return run

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchsfp.linalg import Scalar, match_precision, per_sample
 from torchsfp.runtime import readable
 
+T = TypeVar("T")
 Data = Any  # A tensor, an nn.Parameter, a NumPy array, a nested list or a number.
 
 
@@ -41,6 +42,10 @@ def common_shape(shapes: list[tuple[int, ...]], what: str) -> tuple[int, ...]:
             raise ValueError(f"{what} have shapes that do not broadcast: {shapes}")
         common.append(wide[0] if wide else 1)
     return tuple(common[::-1])
+
+
+def known(values: Iterable[T | None]) -> list[T]:
+    return [value for value in values if value is not None]
 
 
 class Part(nn.Module):
@@ -86,6 +91,19 @@ class Part(nn.Module):
         for name, rank in self._ranks.items():
             yield name, getattr(self, name), rank
 
+    def parts(self) -> list["Part"]:
+        """This part and those within it. Unlike `modules`, it works on a part built inside a compiled function."""
+        return [self, *(part for child in self._modules.values() if isinstance(child, Part) for part in child.parts())]
+
+    def tensors(self, *, of_user_modules: bool = True) -> list[Tensor]:
+        """The parameters and buffers of `parts`, and of the modules that users gave them."""
+        found: list[Tensor] = []
+        for part in self.parts():
+            found += [t for t in (*part._parameters.values(), *part._buffers.values()) if t is not None]
+            for child in part._modules.values() if of_user_modules else ():
+                found += [] if child is None or isinstance(child, Part) else _module_tensors(child)
+        return found
+
     def check_values(self) -> None:
         """Raise if the held values make no sense. It may read them on the host."""
 
@@ -112,8 +130,9 @@ class Part(nn.Module):
 
     def batch_size(self) -> int | None:
         """The batch that tensors of a known rank imply, if any."""
-        sizes = [t.shape[0] for _, t, rank in self.held() if rank is not None and t.ndim > rank]
-        sizes += [n for child in self.children() if isinstance(child, Part) and (n := child.batch_size())]
+        sizes = [
+            t.shape[0] for part in self.parts() for _, t, rank in part.held() if rank is not None and t.ndim > rank
+        ]
         return max(sizes) if sizes else None
 
     def selectable(self) -> bool:
@@ -142,6 +161,11 @@ class Part(nn.Module):
             dict(self._modules),
         )
         return twin
+
+
+def _module_tensors(module: nn.Module) -> list[Tensor]:
+    own = [t for t in (*module._parameters.values(), *module._buffers.values()) if t is not None]
+    return own + [t for child in module._modules.values() if child is not None for t in _module_tensors(child)]
 
 
 P = TypeVar("P", bound=Part)

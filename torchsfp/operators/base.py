@@ -40,7 +40,7 @@ class Operator(Part):
             if (sample := self.input_shape()) is None:
                 raise ValueError(f"{type(self).__name__}.norm needs the shape of x, batch included")
             shape = (self.batch_size() or 1, *sample)
-        held = [t for t in (*self.parameters(), *self.buffers()) if t.is_floating_point() or t.is_complex()]
+        held = [t for t in self.tensors() if t.is_floating_point() or t.is_complex()]
         x = torch.zeros(tuple(shape), dtype=held[0].dtype, device=held[0].device) if held else torch.zeros(tuple(shape))
         x = x.real if self.real_input else x
         x = x[None] if x.ndim == 1 else x
@@ -63,8 +63,9 @@ class Operator(Part):
         return POWER_MARGIN * wide_norm(self(v)).flatten()
 
     def has_sample_masks(self, x: Tensor) -> bool:
-        parts = [part for part in self.modules() if isinstance(part, Part)]
-        return any(rank is None and t.ndim > 1 and t.shape[0] > 1 for part in parts for _, t, rank in part.held())
+        return any(
+            rank is None and t.ndim > 1 and t.shape[0] > 1 for part in self.parts() for _, t, rank in part.held()
+        )
 
     def bind(self, x: Tensor) -> "Operator":
         """The same map, with whatever it derives from its tensors computed for one run on points like x."""

@@ -29,11 +29,12 @@ def _three_arrays(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
         matrix = matrix.tocsr(copy=True)
         matrix.sum_duplicates()
         return torch.from_numpy(matrix.indptr), torch.from_numpy(matrix.indices), torch.from_numpy(matrix.data)
+    # Copies, since the compiler cannot trace a view of a sparse tensor.
     if matrix.layout == torch.sparse_csr:
-        return matrix.crow_indices(), matrix.col_indices(), matrix.values()
+        return matrix.crow_indices().clone(), matrix.col_indices().clone(), matrix.values().clone()
     entries = matrix.to_sparse_coo().coalesce()
     rows, columns = entries.indices()
-    return _pointers(rows, matrix.shape[0]), columns, entries.values()
+    return _pointers(rows, matrix.shape[0]), columns.clone(), entries.values().clone()
 
 
 def _pointers(rows: Tensor, count: int) -> Tensor:

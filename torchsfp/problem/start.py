@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsfp.linalg import complex_dtype, full_precision, real_dtype
 from torchsfp.operators import Operator
 from torchsfp.operators.matrix import Explicit
-from torchsfp.parts import Part, common_shape
+from torchsfp.parts import Part, common_shape, known
 from torchsfp.sets import ConvexSet
 
 Pairs = list[tuple[Operator, ConvexSet]]
@@ -15,23 +15,24 @@ Pairs = list[tuple[Operator, ConvexSet]]
 def starting_point(C: list[ConvexSet], pairs: Pairs, x0: Tensor | None) -> tuple[Tensor, bool]:
     """x0 as a whole batch, zeros by default, and whether anything given has a batch dimension."""
     parts: list[Part] = [*C, *(part for pair in pairs for part in pair)]
-    tensors = [t for part in parts for t in (*part.parameters(), *part.buffers())]
-    known = [shape for A, _ in pairs if (shape := A.input_shape()) is not None]
+    tensors = [t for part in parts for t in part.tensors()]
+    samples = known([A.input_shape() for A, _ in pairs])
     if x0 is None:
         devices = [t.device for t in tensors if not t.is_cpu]
         zero = torch.zeros((), dtype=_precision(parts, tensors), device=devices[0] if devices else "cpu")
-        x = zero.new_zeros(known[0] if known else _shape_from_sets(C, pairs, zero))
+        x = zero.new_zeros(samples[0] if samples else _shape_from_sets(C, pairs, zero))
     else:
         x = full_precision(x0)
-    batched = x.ndim > 1 and not (known and tuple(x.shape) == known[0])
+    batched = x.ndim > 1 and not (samples and tuple(x.shape) == samples[0])
     if x.ndim == 0:
         raise ValueError("x0 must have shape (B, ...), but is one number")
     x = x if batched else x[None]
-    sizes = [size for part in parts if (size := part.batch_size()) is not None]
+    sizes = known([part.batch_size() for part in parts])
     ranks = [(constraint, x.ndim) for constraint in C]
-    ranks += [(target, len(shape) + 1) for A, target in pairs if (shape := A.output_shape()) is not None]
+    ranks += [(target, len(shape) + 1) for A, target in pairs for shape in known([A.output_shape()])]
     sizes += [constraint.point_shape()[0] for constraint, ndim in ranks if len(constraint.point_shape()) == ndim]
-    if any(t.is_complex() for t in tensors) and not any(A.real_input for A, _ in pairs):
+    is_complex = any(t.is_complex() for part in parts for t in part.tensors(of_user_modules=False))
+    if is_complex and not any(A.real_input for A, _ in pairs):
         x = x.to(complex_dtype(x.dtype))
     if x.shape[0] == 1 and not sizes:
         sizes = [target.point_shape()[0] for A, target in pairs if _has_batch(A, target, x)]
@@ -69,7 +70,7 @@ def _precision(parts: list[Part], tensors: list[Tensor]) -> torch.dtype:
 
 
 def _shape_from_sets(C: list[ConvexSet], pairs: Pairs, zero: Tensor) -> tuple[int, ...]:
-    shapes = [shape for constraint in C if (shape := constraint.point_shape())]
+    shapes = [constraint.point_shape() for constraint in C if constraint.point_shape()]
     for A, target in pairs:
         shape = target.point_shape()
         if not shape or (shapes and len(shape) > 1 and max(shape[1:]) == 1):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsfp.linalg import norm
 from torchsfp.operators import Operator
 from torchsfp.operators.foreign import as_operator
-from torchsfp.parts import Data, Part, Parts, forbid, to_tensor
+from torchsfp.parts import Data, Part, Parts, forbid, known, to_tensor
 from torchsfp.problem.bound import BoundProblem
 from torchsfp.problem.start import starting_point
 from torchsfp.problem.whitening import whiten
@@ -81,24 +81,21 @@ class Problem(Part):
             forbid(not 0 < weight < math.inf, "weights must be positive and finite, but one is not")
 
     def _check_agreement(self) -> None:
-        tensors = [*self.parameters(), *self.buffers()]
-        tensors = [t for t in tensors if t.ndim or not t.is_cpu]
+        # A tensor that a part made for itself follows x to its device.
+        given = [part for part in self.parts() if not getattr(part, "follows_input", False)]
+        tensors = [t for part in given for _, t, _ in part.held() if t.ndim or not t.is_cpu]
         for tensor in tensors:
-            if tensor.device != tensors[0].device and self._strict_devices():
+            if tensor.device != tensors[0].device:
                 raise ValueError(
                     f"a problem's tensors must share one device, but are on {tensors[0].device} and {tensor.device}"
                 )
-        shapes = [shape for A in self.operators if (shape := A.input_shape()) is not None]
+        shapes = known([A.input_shape() for A in self.operators])
         if any(shape != shapes[0] for shape in shapes):
             raise ValueError(f"the operators in A must take the same x, but take samples of shapes {shapes}")
         for A, target in self.pairs():
             _check_sample(target, A.output_shape(), "Q", "Ax")
         for constraint in self.C:
             _check_sample(constraint, shapes[0] if shapes else None, "C", "x")
-
-    def _strict_devices(self) -> bool:
-        """Whether every tensor is the user's own, and none a default that follows x."""
-        return not any(getattr(part, "follows_input", False) for part in self.modules())
 
     def pairs(self) -> list[tuple[Operator, ConvexSet]]:
         """Each Q with its operator."""

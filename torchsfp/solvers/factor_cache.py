@@ -19,7 +19,7 @@ def cached_graph(source: Problem, problem: BoundProblem, x: Tensor, weights: Seq
     """`Graph.factorized` for `source`, bound as `problem`. Other operators than matrices have no costly set-up."""
     if not all(type(A) in (Matrix, Sparse) for A in source.operators):
         return Graph.factorized(problem, x, weights)
-    entries = [tensor for A in source.operators for tensor in (*A.parameters(), *A.buffers())]
+    entries = source.operators.tensors()
     inputs = [*entries, x.new_zeros(len(problem.C), x.shape[1]), *(as_tensor(weight, x) for weight in weights)]
     known, inverse = _FACTORS.get(entries[0], ([], None))
     if len(known) == len(inputs) and all(map(_same, known, inputs)):

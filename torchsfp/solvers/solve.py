@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsfp.methods import Method
 from torchsfp.methods.presets import preset
-from torchsfp.parts import Data, Part
+from torchsfp.parts import Data
 from torchsfp.problem import Problem
 from torchsfp.runtime import eager, no_autocast
 from torchsfp.solvers.driver import Run, Stage
@@ -22,9 +22,8 @@ def check_problem(problem: Problem) -> None:
     """Check the values, which may have changed since construction or may not have been readable then."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a torchsfp.Problem, but is {type(problem).__name__}")
-    for part in problem.modules():
-        if isinstance(part, Part):
-            part.check_values()
+    for part in problem.parts():
+        part.check_values()
 
 
 @eager
@@ -57,7 +56,7 @@ def solve(
     chosen = preset(method) if isinstance(method, str) else method
     if chosen is not None and not isinstance(chosen, Method):
         raise TypeError(f"method must be a Method or a preset's name, but is {type(method).__name__}")
-    inputs = [x0, *problem.parameters(), *problem.buffers()]
+    inputs = [x0, *problem.tensors()]
     if torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs):
         warnings.warn(
             "solve keeps no graph, so no gradient will reach the inputs that require one. Call a method as a module or "

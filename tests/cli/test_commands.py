@@ -1,0 +1,172 @@
+import dataclasses
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from torchsfp import cli, operators
+from torchsfp.imaging import kernels, psnr
+from torchsfp.imaging.files import Picture, read_image, sample_photo, write_image
+from torchsfp.training.settings import Settings
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command line in a folder that has sharp.png, photo.png and kernel.txt. Returns status, output, errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    scene, kernel = sample_photo().tensor()[..., 150:274:2, 200:340:2], kernels.gaussian(1.0)
+    write_image("sharp.png", Picture.of(scene[..., 3:-3, 3:-3]))
+    write_image("photo.png", Picture.of(operators.Blur(kernel, "valid")(scene)))
+    np.savetxt("kernel.txt", kernel)
+
+    def call(line, *more):
+        monkeypatch.setattr(sys, "argv", ["torchsfp", *line.split(), *more])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+def score(name):
+    return float(psnr(read_image(name).tensor(), read_image("sharp.png").tensor()))
+
+
+@pytest.mark.parametrize(
+    "options",
+    ["--kernel kernel.txt", "--gaussian 1 --model classical", "--gaussian 1 --noise 0.002 --method tan-qin-wang-3"],
+)
+def test_deblurring(run, options):
+    status, output, _ = run(f"restore photo.png -o new/out.png --reference sharp.png --device cpu {options}")
+    assert status == 0
+    assert f"PSNR {score('new/out.png'):.2f} dB, SSIM" in output
+    assert score("new/out.png") > score("photo.png") + 1
+
+
+def test_inpainting_and_enlarging(run):
+    sharp, mask = read_image("sharp.png").tensor(), torch.rand(1, 1, 56, 64) > 0.3
+    write_image("mask.png", Picture.of(mask.float()))
+    write_image("holes.png", Picture.of(torch.where(mask, sharp, 1.0)))
+    write_image("small.png", Picture.of(torch.nn.functional.avg_pool2d(sharp, 2)))
+    assert (
+        run("restore holes.png --mask mask.png -o filled.png")[0]
+        == run("restore small.png --scale 2 -o large.png")[0]
+        == 0
+    )
+    assert min(score("filled.png"), score("large.png")) > 24
+
+
+def test_every_format_gives_what_a_png_gives(run):
+    Path("in").mkdir()
+    for name in ("a.png", "b [red] c.TIF", "ç.bmp", "写真.webp", "e.npy"):
+        write_image(Path("in", name), read_image("photo.png"))
+    assert run("restore in -o out --gaussian 1")[0] == 0
+    assert sorted(p.name for p in Path("out").iterdir()) == sorted(p.name for p in Path("in").iterdir())
+    assert all(np.array_equal(read_image(p).colour, read_image("out/a.png").colour) for p in Path("out").iterdir())
+
+
+def test_depth_and_alpha_are_kept(run):
+    alpha = np.random.default_rng(0).integers(0, 65536, (56, 64, 1), np.uint16)
+    write_image("deep.png", Picture(read_image("photo.png").colour.astype(np.uint16) * 257, alpha))
+    assert run("restore deep.png -o out.png --gaussian 1")[0] == 0
+    np.testing.assert_array_equal(read_image("out.png").alpha, alpha)
+    assert "transparency" in run("restore deep.png -o out.jpg --gaussian 1")[2]
+
+
+@pytest.fixture
+def folder(run):
+    Path("in").mkdir()
+    Path("in/[bold]damaged.png").write_bytes(Path("photo.png").read_bytes()[:200])
+    Path("in/notes.txt").write_text("no image")
+    for name in "abc":
+        shutil.copy("photo.png", f"in/{name}.png")
+
+
+@pytest.mark.usefixtures("folder")
+def test_a_damaged_image_is_reported_and_the_rest_go_on(run):
+    status, _, errors = run("restore in -o out --gaussian 1")
+    assert status == 1
+    assert "[bold]damaged.png is damaged" in errors
+    assert sorted(p.name for p in Path("out").iterdir()) == ["a.png", "b.png", "c.png"]
+
+
+@pytest.mark.usefixtures("folder")
+def test_ranks_share_a_folder(torchrun):
+    result = torchrun("-m", "torchsfp", "restore", "in", "-o", "out", "--gaussian", "1")
+    assert result.returncode != 0
+    assert sorted(re.findall(r"wrote out/(\w)", result.stdout)) == ["a", "b", "c"]
+
+
+@pytest.mark.usefixtures("folder")
+def test_nothing_is_overwritten(run):
+    Path("link.png").symlink_to("photo.png")
+    before = {p: p.read_bytes() for p in Path().rglob("*.png")}
+    for options in (
+        "photo.png -o photo.png",
+        "photo.png -o link.png",
+        "photo.png -o .",
+        "photo.png -o sharp.png --reference sharp.png",
+    ):
+        assert "is an input" in run(f"restore {options} --gaussian 1 --force")[2]
+    assert "input folder" in run("restore in -o in --gaussian 1 --force")[2]
+    assert "--force" in run("restore photo.png -o sharp.png --gaussian 1")[2]
+    assert {p: p.read_bytes() for p in Path().rglob("*.png")} == before
+    assert run("restore photo.png -o sharp.png --gaussian 1 --force")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("restore absent.png --gaussian 1", "absent.png: no such file"),
+        ("restore photo.png", "pass --kernel"),
+        ("restore photo.png --gaussian 1 --kernel kernel.txt", "pass one"),
+        ("restore photo.png --gaussian 30", "kernel is larger than"),
+        ("restore photo.png --gaussian nan", "--gaussian"),
+        ("restore photo.png --noise 5", "divide"),
+        ("restore photo.png --mask kernel.txt", "mask is 7×7"),
+        ("restore photo.png --scale 2 --reference sharp.png", "size of the result"),
+        ("restore photo.png --gaussian 1 --method bryne", "did you mean 'byrne'"),
+        ("restore photo.png --gaussian 1 --model kernel.txt", "not a safetensors file"),
+        ("restore photo.png --gaussian 1 --device cuda:99", "not available"),
+        ("restore kernel.txt --gaussian 1", "not a PNG"),
+        ("train absent", "not a folder"),
+        ("train . --steps 0", "steps"),
+        ("train . --widths a", "--widths"),
+    ],
+)
+def test_errors_are_one_line(run, line, message):
+    status, _, errors = run(line, "-o", "out.png")
+    assert (status, errors.count("\n")) == (1, 1)
+    assert message in errors
+    assert not Path("out.png").exists()
+
+
+def test_the_demo_keeps_an_earlier_picture(run):
+    Path("torchsfp-demo.png").write_bytes(b"mine")
+    status, output, _ = run("demo")
+    before, after = map(float, re.findall(r"PSNR (\S+)", output))
+    assert (status, Path("torchsfp-demo.png").read_bytes()) == (0, b"mine")
+    assert after > before + 5
+    assert Image.open("torchsfp-demo-2.png").width > 900
+
+
+def test_the_help_states_the_trainers_defaults():
+    text = subprocess.run(
+        [sys.executable, "-m", "torchsfp", "train", "--help"], capture_output=True, text=True, check=True
+    ).stdout
+    stated = re.findall(r"\[default: ([^]]+)]", " ".join(text.split()))
+    values = [
+        ",".join(map(str, v)) if isinstance(v, tuple) else "on" if v is True else str(v)
+        for v in dataclasses.astuple(Settings())
+    ]
+    assert stated[: len(values)] == values

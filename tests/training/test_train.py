@@ -1,0 +1,124 @@
+import shutil
+
+import pytest
+import torch
+from safetensors.torch import load_file
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.testing import assert_close
+
+from torchsfp.imaging import Restorer, model_file
+from torchsfp.imaging.files import Picture, sample_photo, write_image
+from torchsfp.training import degradations, loop, train
+from torchsfp.training.muon import orthogonalized
+
+SMALL = {"steps": 8, "batch_size": 2, "patch_size": 24, "iterations": 2, "widths": (4, 4), "mixed_precision": False}
+QUIET = {"progress": False, "device": "cpu", "save_every": 4}
+
+
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    folder, photo = tmp_path_factory.mktemp("images"), sample_photo().tensor()
+    for i in range(6):
+        write_image(folder / f"{i}.png", Picture.of(photo[..., 60 * i : 60 * i + 80, 200:300]))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def finished(images, tmp_path_factory):
+    train(images, run := tmp_path_factory.mktemp("run"), **SMALL, **QUIET)
+    return run
+
+
+def events(run):
+    return EventAccumulator(str(run)).Reload()
+
+
+def test_training_improves_the_validation_score(images, tmp_path):
+    train(images, tmp_path, **SMALL | {"steps": 60, "mixed_precision": True}, **QUIET | {"save_every": 15})
+    first, *_, last = (event.value for event in events(tmp_path).Scalars("validation/psnr"))
+    assert last > first + 0.2
+
+
+def test_what_a_run_leaves(finished):
+    tags = events(finished).Tags()
+    assert {"train/loss", "validation/psnr", "validation/ssim", "step/2", "inertia/2"} <= set(tags["scalars"])
+    assert tags["images"]
+    assert_close(*(Restorer.load(finished / name).state_dict() for name in (loop.MODEL, loop.CHECKPOINT)))
+
+
+@pytest.mark.parametrize("writes", range(4))
+def test_a_run_killed_before_any_write_resumes_to_the_same_result(images, finished, tmp_path, monkeypatch, writes):
+    write, allowed = model_file.write_atomically, iter(range(writes))
+
+    def dying(*arguments):
+        if next(allowed, None) is None:
+            raise KeyboardInterrupt
+        write(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(model_file, "write_atomically", dying)
+        with pytest.raises(KeyboardInterrupt):
+            train(images, tmp_path, **SMALL, **QUIET)
+    train(images, tmp_path, resume=True, **({} if writes else SMALL), **QUIET)
+    assert_close(load_file(tmp_path / loop.MODEL), load_file(finished / loop.MODEL), rtol=0, atol=0)
+
+
+def test_a_loss_that_is_not_finite_keeps_the_good_checkpoint(images, tmp_path, monkeypatch):
+    take_step = loop._take_step
+
+    def poisoned(network, optimizers, batch, step, settings):
+        batch.clean *= torch.nan if step > 4 else 1
+        return take_step(network, optimizers, batch, step, settings)
+
+    monkeypatch.setattr(loop, "_take_step", poisoned)
+    with pytest.raises(FloatingPointError, match="checkpoint is kept"):
+        train(images, tmp_path, **SMALL | {"steps": 30}, **QUIET)
+    assert model_file.read_model_file(tmp_path / loop.CHECKPOINT)[1]["run"]["step"] == 4
+
+
+def test_two_ranks_match_one_process(images, finished, tmp_path, torchrun):
+    flags = [
+        "--steps",
+        "8",
+        "--batch-size",
+        "2",
+        "--patch-size",
+        "24",
+        "--iterations",
+        "2",
+        "--widths",
+        "4,4",
+        "--no-mixed-precision",
+    ]
+    run = torchrun("-m", "torchsfp", "train", images, "-o", tmp_path, *flags)
+    assert run.returncode == 0, run.stderr
+    assert_close(load_file(tmp_path / loop.MODEL), load_file(finished / loop.MODEL), rtol=0, atol=1e-4)
+    assert len(list(tmp_path.glob("events*"))) == run.stdout.count("wrote") == 1
+
+
+def test_an_existing_run_is_never_lost(images, finished, tmp_path):
+    with pytest.raises(FileExistsError, match="--resume"):
+        train(images, finished, **SMALL, **QUIET)
+    with pytest.raises(ValueError, match="seed=0, not 1"):
+        train(images, finished, resume=True, seed=1, **QUIET)
+    shutil.copytree(images, tmp_path / "other", ignore=shutil.ignore_patterns("0.png"))
+    (tmp_path / "other" / "damaged.png").write_bytes(b"no image")
+    with pytest.warns(UserWarning, match="damaged.png"), pytest.raises(ValueError, match="images differ"):
+        train(tmp_path / "other", finished, resume=True, **QUIET)
+
+
+@pytest.mark.parametrize("size", [16, 33, 64])
+@pytest.mark.parametrize("task", sorted(set(degradations.TASKS)))
+def test_a_degradation_is_its_operator_plus_its_stated_noise(task, size):
+    side = degradations.patch_side(task, size)
+    for _ in range(5):
+        batch = degradations.degrade(torch.rand(4, 1, side, side), task)
+        misfit = (batch.y - batch.operator(batch.clean)).square().mean((1, 2, 3)).sqrt()
+        assert (misfit <= 2 * batch.noise + 1e-6).all()
+        assert batch.scored(batch.clean).numel()
+
+
+def test_muons_update_is_near_the_polar_factor():
+    matrices = torch.randn(3, 8, 30)
+    left, _, right = torch.linalg.svd(matrices, full_matrices=False)
+    assert (torch.linalg.matrix_norm(orthogonalized(matrices) - left @ right, 2) < 0.35).all()
