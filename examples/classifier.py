@@ -35,7 +35,9 @@ rows, (y_test, blur_test, labels_test) = [], draw(16 if options.quick else 512)
 for name, restorer in (("classifier alone", None), ("restorer and classifier", Restorer.pretrained())):
     torch.manual_seed(1)
     model, steps = Model(restorer), 2 if options.quick else 300
-    groups = [{"params": part.parameters(), "lr": rate} for part, rate in ((model.classifier, 1e-3), (restorer, 1e-5)) if part]
+    groups = [
+        {"params": part.parameters(), "lr": rate} for part, rate in ((model.classifier, 1e-3), (restorer, 1e-5)) if part
+    ]
     optimizer = torch.optim.Adam(groups)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):

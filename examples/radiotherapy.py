@@ -14,7 +14,7 @@ LIMITS = {"target": (57.0, 65.0), "cord": (0.0, 30.0), "gland": (0.0, 45.0), "ot
 
 
 def phantom(size=192, beams=9, beamlets=48):
-    """The sparse dose of each beamlet to each voxel of a slice, the voxels of each structure, and the body's outline."""
+    """The sparse dose of each beamlet to each voxel of a slice, each structure's voxels, and the body's outline."""
     y, x = torch.meshgrid(*[torch.linspace(-1, 1, size)] * 2, indexing="ij")
     body = x**2 + y**2 <= 0.95**2
     y, x = y[body], x[body]

@@ -12,7 +12,10 @@ clean, radon = head_phantom(size), operators.Radon(size, 20)
 problem = sfp.Problem(radon, sets.Box(0, 1), sets.Ball(radon(clean), 1.0))
 plain = methods.CQ(inertia=methods.Restarted())
 images = {"phantom": clean}
-for name, method in (("plain", plain), ("steered", methods.Superiorized(plain, total_variation, length=0.3, decay=0.99))):
+for name, method in (
+    ("plain", plain),
+    ("steered", methods.Superiorized(plain, total_variation, length=0.3, decay=0.99)),
+):
     solution = sfp.solve(problem, method, rtol=1e-4)
     print(f"{name}: total variation {float(total_variation(solution.x)):.0f}, {solution}")
     images[f"{name}, {float(psnr(solution.x, clean)):.1f} dB"] = solution.x

@@ -1,7 +1,19 @@
 """Che, Zhuang, Wang and Chen (2022): a sparse signal, average blur, and 60% sampling."""
 
 import torch
-from experiment import arguments, beside, grey_photo, head_phantom, lasso, print_table, run_until, save, show_images, snr, spikes
+from experiment import (
+    arguments,
+    beside,
+    grey_photo,
+    head_phantom,
+    lasso,
+    print_table,
+    run_until,
+    save,
+    show_images,
+    snr,
+    spikes,
+)
 from matplotlib import pyplot as plt
 
 import torchsfp as sfp
@@ -31,7 +43,7 @@ def signal(options):
 
 
 def images(options):
-    """The paper gives neither its blur's size nor what it samples. These give SNRs like those of its degraded images."""
+    """The paper gives no blur size, nor what it samples: frequencies here, as its SNRs are too high for pixels."""
     size, iterations = (32, 20) if options.quick else (256, 500)
     frequency = torch.fft.fftfreq(size).abs()
     sampled = (torch.rand(size, size) < 0.6) | (torch.maximum(frequency[:, None], frequency) < 0.06)

@@ -31,7 +31,7 @@ def lasso(A, x, relaxed=True, noise=0.0):
 
 
 def run_until(method, problem, error, tolerance, limit, x0=None, x1=None):
-    """Each sample's iterations until error(x, last x) < tolerance, infinite if over the limit, and the errors' curve."""
+    """Each sample's iterations until error(x, last x) < tolerance, infinite past the limit, and the errors."""
     curve, last, counts = [], x0 if x1 is None else x1, torch.tensor(torch.inf)
     for n, x in enumerate(islice(method.iterates(problem, x0, x1), limit), 1):
         curve.append(error(x, last))
@@ -43,7 +43,10 @@ def run_until(method, problem, error, tolerance, limit, x0=None, x1=None):
 
 def beside(ours, published):
     """Cells that read "ours (published)"."""
-    cells = ["over" if value == torch.inf else f"{value:.5g}" if value % 1 == 0 else f"{value:.4g}" for value in map(float, ours)]
+    cells = [
+        "over" if value == torch.inf else f"{value:.5g}" if value % 1 == 0 else f"{value:.4g}"
+        for value in map(float, ours)
+    ]
     return [cell if other is None else f"{cell} ({other})" for cell, other in zip(cells, published, strict=False)]
 
 

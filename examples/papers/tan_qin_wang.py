@@ -45,7 +45,9 @@ def profiles(options):
     """On every fourth of the paper's sizes, and to a residual where the paper stops on the MSE."""
     sizes = (1024, 1094) if options.quick else range(1024, 4035, 280)
     problems = [lasso(torch.randn(512, k), spikes(k, [30])) for k in sizes]
-    result = sfp.compare(problems, [*list(PUBLISHED)[:7], None], rtol=1e-2, max_iterations=20 if options.quick else 3000)
+    result = sfp.compare(
+        problems, [*list(PUBLISHED)[:7], None], rtol=1e-2, max_iterations=20 if options.quick else 3000
+    )
     print(result, end="\n\n")
     for ax, cost in zip(plt.subplots(1, 2, figsize=(11, 4))[1], ("seconds", "iterations"), strict=True):
         result.plot_profiles(cost, ax)
@@ -57,7 +59,9 @@ def restorations(clean):
     b = A(clean) + 1e-4 * torch.randn_like(clean)
     problem = sfp.Problem(A, sets.Box(0, 1), sets.Point(b))
     results = {name: sfp.preset(name, iterations=100)(problem, b) for name in PUBLISHED}
-    return results | {"default": sfp.solve(problem, x0=b, max_iterations=100).x}
+    # With Q = {b} the default method would fit the noise too, which the others are too slow to do.
+    within_noise = sfp.Problem(A, sets.Box(0, 1), sets.Ball(b, 1e-4 * b.numel() ** 0.5))
+    return results | {"default, Q a ball": sfp.solve(within_noise, x0=b, max_iterations=100).x}
 
 
 def deblurring(options):
@@ -78,6 +82,8 @@ def deblurring(options):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, image="the image of Table 2", images="a folder for Table 3; by default, strips of the image")
+    options = arguments(
+        __doc__, image="the image of Table 2", images="a folder for Table 3; by default, strips of the image"
+    )
     for experiment in (sparse_recovery, profiles, deblurring):
         experiment(options)

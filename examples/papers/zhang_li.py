@@ -59,11 +59,16 @@ def example_2(options):
     Q = [sets.LevelSet(lambda v: v[:, 0] ** 2 + v[:, 1] - v[:, 2]), ellipsoid(4, 4, 9)]
     problem = sfp.Problem(torch.tensor([[2.0, -1, 3], [4, 2, 5], [2, 0, 2]]), C, Q)
     inertias = {label: sfp.preset("zhang-li", theta=theta) for label, theta in THETAS.items()}
-    for title, table, methods in (("Table 2", TABLE_2, inertias), ("Table 3", TABLE_3, {name: sfp.preset(name) for name in TABLE_4})):
+    for title, table, methods in (
+        ("Table 2", TABLE_2, inertias),
+        ("Table 3", TABLE_3, {name: sfp.preset(name) for name in TABLE_4}),
+    ):
         starts, rows = torch.tensor(list(table)), []
         for (label, method), published in zip(methods.items(), zip(*table.values(), strict=True), strict=True):
             limit = 10 if options.quick else 1000
-            counts, _ = run_until(method, problem, lambda v, last: (v - last).norm(dim=1) / last.norm(dim=1), 1e-5, limit, starts)
+            counts, _ = run_until(
+                method, problem, lambda v, last: (v - last).norm(dim=1) / last.norm(dim=1), 1e-5, limit, starts
+            )
             rows.append((label, *beside(counts, published)))
         rows.append(("default, to a solution", *sfp.solve(problem, x0=starts, rtol=1e-5).iterations.tolist()))
         print_table([f"{title}: iterations to a step of 1e-5", *(f"start {i}" for i in range(1, 7))], rows)
@@ -92,8 +97,13 @@ def example_3(options, n=20, count=10):
 
     problem, starts = sfp.Problem(A, C, Q), torch.stack([torch.ones(n), torch.ones(n) / 10, 10 * torch.rand(n)])
     limit = 5 if options.quick else 5000
-    rows = [(name, *beside(run_until(sfp.preset(name), problem, error, 1e-4, limit, starts)[0], TABLE_4[name])) for name in TABLE_4]
-    rows.append(("default", *sfp.solve(problem, x0=starts, rtol=0, atol=3e-3, max_iterations=limit).iterations.tolist()))
+    rows = [
+        (name, *beside(run_until(sfp.preset(name), problem, error, 1e-4, limit, starts)[0], TABLE_4[name]))
+        for name in TABLE_4
+    ]
+    rows.append(
+        ("default", *sfp.solve(problem, x0=starts, rtol=0, atol=3e-3, max_iterations=limit).iterations.tolist())
+    )
     print_table(["Table 4: ten sets a side, 20 × 20", "from 1", "from 0.1", "from 10·rand"], rows)
 
 

@@ -51,14 +51,18 @@ def example_2(_):
         rows.append((method.name, *beside(counts, published)))
     found = [sfp.solve(problem, x0=x1, rtol=0, atol=eps).iterations for eps in (1e-2, 1e-3)]
     rows.append(("default, to a residual", *torch.cat(found).tolist()))
-    print_table(["Table 2: iterations to a step of", *(f"{e}, case {i}" for e in ("1e-2", "1e-3") for i in (1, 2))], rows)
+    print_table(
+        ["Table 2: iterations to a step of", *(f"{e}, case {i}" for e in ("1e-2", "1e-3") for i in (1, 2))], rows
+    )
 
 
 def example_3(_):
     """The paper states no stopping rule, so this takes a step of 1e-3. Its baseline is not among the presets."""
     C = sets.LevelSet(lambda y: y[:, 1:].square().sum(1) - y[:, 0])
     Q = sets.LevelSet(lambda z: z[:, 1:].square().sum(1) + z[:, 0] - 1)
-    first, second = (AdaptivePolyak(initial, Decay(22, power=1.1, shift=1, offset=1), delta=0.49) for initial in (0.01, 0.6))
+    first, second = (
+        AdaptivePolyak(initial, Decay(22, power=1.1, shift=1, offset=1), delta=0.49) for initial in (0.01, 0.6)
+    )
     method = sfp.preset("zhang-ma-2", step=first, second_step=second, weight=Decay(), epsilon=Decay(power=3))
     counts, defaults = [], []
     for n in (10, 20, 30):

@@ -76,6 +76,15 @@ def test_a_loss_that_is_not_finite_keeps_the_good_checkpoint(images, tmp_path, m
     assert model_file.read_model_file(tmp_path / loop.CHECKPOINT)[1]["run"]["step"] == 4
 
 
+def test_fine_tuning_starts_from_the_given_weights(images, finished, tmp_path):
+    first, short = Restorer.load(finished / loop.MODEL), {"steps": 1, "patch_size": 24, "learning_rate": 1e-5}
+    tuned = train(images, tmp_path, start_from=first, seed=1, **short, **QUIET)
+    assert_close(tuned.state_dict(), first.state_dict(), rtol=0, atol=1e-4)
+    assert not torch.equal(tuned.method.schedule, first.method.schedule)
+    with pytest.raises(ValueError, match="iterations=2, not 3"):
+        train(images, tmp_path / "other", start_from=first, iterations=3)
+
+
 def test_two_ranks_match_one_process(images, finished, tmp_path, torchrun):
     flags = [
         "--steps",

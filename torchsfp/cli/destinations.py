@@ -36,7 +36,7 @@ class Destinations:
             raise ValueError(f"{reference} is not a folder: for a folder of photos, --reference must name one too")
         self.reference = reference
         self.references = list_images(reference) if reference is not None and reference.is_dir() else None
-        inputs = [*self.photos, *(self.references or [reference]), *others]
+        inputs = [*self.photos, *(self.references or []), reference, *others]
         self.inputs = {_identity(path) for path in inputs if path is not None}
 
     def target(self, photo: Path) -> Path:

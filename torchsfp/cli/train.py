@@ -11,6 +11,7 @@ def train(
     folder: Annotated[Path, Argument(help="A folder of clean images; its subfolders count too.")],
     output: Annotated[Path, Option("--output", "-o", help="The run's folder.")],
     resume: Annotated[bool, Option("--resume", help="Go on from the run's checkpoint, with its settings.")] = False,
+    start_from: Annotated[str | None, Option(metavar="MODEL", help="Fine-tune pretrained, or a model file.")] = None,
     steps: Annotated[int | None, Option(help="[default: 28000]")] = None,
     batch_size: Annotated[int | None, Option(help="Patches in a step, over all ranks. [default: 8]")] = None,
     patch_size: Annotated[int | None, Option(help="[default: 64]")] = None,
@@ -43,9 +44,11 @@ def train(
         "seed": seed,
     }
 
+    from torchsfp.cli.restoration import choose_restorer
     from torchsfp.training import loop
 
     given = {name: value for name, value in settings.items() if value is not None}
-    loop.train(folder, output, resume=resume, device=device, save_every=save_every, **given)
+    first = None if start_from is None else choose_restorer(start_from)
+    loop.train(folder, output, resume=resume, start_from=first, device=device, save_every=save_every, **given)
     if os.environ.get("RANK", "0") == "0":
         print(f"wrote {output / loop.MODEL}")

@@ -74,12 +74,10 @@ def least_variation(scene: Scene, noise: Tensor, iterations: int) -> Tensor:
         return Graph.factorized(problem, x, [BOX_WEIGHT, weight.clamp(1, 300), 1.0])
 
     problem = Problem([A, Gradient("circular")], Box(0, 1), [fits, _TowardFlat()])
-    x: Tensor = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)(problem, scene.start)
-    return x
+    return DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)(problem, scene.start)
 
 
 def feasible_image(scene: Scene, noise: Tensor, method: Method) -> Tensor:
     """What a method reaches from the photo, on the same constraints and with no prior."""
     A, fits = _data_constraint(scene, noise)
-    x: Tensor = method(Problem(A, Box(0, 1), fits), scene.start)
-    return x
+    return method(Problem(A, Box(0, 1), fits), scene.start)

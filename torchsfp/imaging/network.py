@@ -40,8 +40,7 @@ class Block(nn.Module):
         self.first, self.second = Convolution(width, width, 3, math.sqrt(2)), Convolution(width, width, 3, 0.3)
 
     def forward(self, x: Tensor) -> Tensor:
-        result: Tensor = self.second(self.first(x).relu_()).add_(x)
-        return result
+        return self.second(self.first(x).relu_()).add_(x)
 
 
 class UNet(nn.Module):

@@ -112,5 +112,4 @@ class PlugAndPlay(Method):
         return False
 
     def restore(self, scene: Scene, noise: Tensor, prior: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        x: Tensor = self(Problem(scene.operator, Q=Measurement(scene, noise), fixed_point=prior), scene.start)
-        return x
+        return self(Problem(scene.operator, Q=Measurement(scene, noise), fixed_point=prior), scene.start)

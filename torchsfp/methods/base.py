@@ -221,8 +221,7 @@ class Method(nn.Module):
                 current = self.advance(problem, current)
             return current
 
-        result: State = checkpoint(run, state.x, use_reentrant=False)
-        return result
+        return checkpoint(run, state.x, use_reentrant=False)
 
     def iterates(self, problem: Problem, x0: Data = None, x1: Data = None) -> Iterator[Tensor]:
         """Yield x after 1, 2, 3, … iterations without end, for a stopping rule or a curve of your own."""

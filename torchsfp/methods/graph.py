@@ -66,8 +66,7 @@ class Graph(Part):
         """
         rhs = self.pull(problem, self.unpack(misfit))
         if self.inverse is not None:
-            change: Tensor = self.inverse(rhs)
-            return change
+            return self.inverse(rhs)
 
         def apply(v: Tensor) -> Tensor:
             product = self.pull(problem, problem.points(v))

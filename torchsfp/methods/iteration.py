@@ -61,7 +61,7 @@ class Iteration:
         return torch.where(self._is_rounding(self.delta, 1000), ratio.detach(), ratio)
 
     def settled(self, z: Tensor) -> Tensor:
-        """z, with the derivative of xₙ in the samples at rest, where too long a step would make it grow without bound."""
+        """z, with the derivative of xₙ in the samples at rest, where too long a step would blow it up."""
         if not self.tests_step or self.previous is self.x or not tracked(z):
             return z
         resting = self._is_rounding(self.delta, 30) & self._is_rounding(z - self.x, 30)

@@ -16,8 +16,7 @@ class Decay:
     offset: float = 0.0
 
     def __call__(self, n: int) -> float:
-        value: float = self.offset + self.scale / (n + self.shift) ** self.power
-        return value
+        return self.offset + self.scale / (n + self.shift) ** self.power
 
 
 def value_at(schedule: Schedule, n: int) -> float:

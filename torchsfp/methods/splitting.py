@@ -58,8 +58,7 @@ class DouglasRachford(Method):
         x = it.memory["x"] + graph.correction(problem, y - normal - it.memory["v"])
         v = graph.pack(problem.points(x))
         it.memory.update(x=x, y=y, v=v)
-        result: Tensor = normal + v
-        return result
+        return normal + v
 
     def project(self, problem: BoundProblem, blocks: list[Tensor], it: Iteration) -> list[Tensor]:
         return [constraint.nearest(block) for constraint, block in zip(problem.sets, blocks, strict=True)]

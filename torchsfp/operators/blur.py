@@ -31,16 +31,14 @@ def spectrum_of(kernel: Tensor, size: Size) -> Tensor:
     (h, w), (height, width) = kernel.shape[-2:], size
     tiled = pad(kernel, (0, -w % width, 0, -h % height))
     wrapped = tiled.unflatten(-1, (-1, width)).sum(-2).unflatten(-2, (-1, height)).sum(-3)
-    spectrum: Tensor = torch.fft.rfft2(wrapped.roll((-(h // 2), -(w // 2)), (-2, -1)))
-    return spectrum
+    return torch.fft.rfft2(wrapped.roll((-(h // 2), -(w // 2)), (-2, -1)))
 
 
 def convolve(x: Tensor, spectrum: Tensor) -> Tensor:
     """Multiply the `rfft2` of x by a spectrum."""
     if x.is_complex():
         return torch.complex(convolve(x.real, spectrum), convolve(x.imag, spectrum))
-    result: Tensor = torch.fft.irfft2(torch.fft.rfft2(full_precision(x)) * spectrum, s=x.shape[-2:])
-    return result
+    return torch.fft.irfft2(torch.fft.rfft2(full_precision(x)) * spectrum, s=x.shape[-2:])
 
 
 def power_of(spectrum: Tensor) -> Tensor:

@@ -43,8 +43,7 @@ class ShardedRows(Operator):
 
     def _product(self, v: Tensor, adjoint: bool) -> Tensor:
         if tracked(v):
-            result: Tensor = _SharedProduct.apply(v, self, adjoint)
-            return result
+            return _SharedProduct.apply(v, self, adjoint)
         with torch.no_grad():
             if adjoint:
                 x = self.local.adjoint(v.split(self.heights, 1)[dist.get_rank(self.group)]).contiguous()

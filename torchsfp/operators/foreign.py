@@ -59,8 +59,7 @@ class _HostOperator(Operator):
         self.register_buffer("kind", torch.from_numpy(np.empty(0, operator.dtype)), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        y: Tensor = _HostProduct.apply(x.flatten(1), self.operator, False)
-        return y
+        return _HostProduct.apply(x.flatten(1), self.operator, False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         x: Tensor = _HostProduct.apply(y.flatten(1), self.operator, True)

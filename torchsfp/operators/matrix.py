@@ -19,8 +19,7 @@ def multiply(x: Tensor, matrix: Tensor) -> Tensor:
             return (x[:, None] @ matrix.mT).squeeze(1)
         large = x.shape[0] * matrix.numel() >= SMALLEST_ONEDNN_PRODUCT and x.shape[0] > 4
         if large and x.dtype == torch.float32 and readable(x) and not tracked(x, matrix) and _has_onednn():
-            product: Tensor = torch.ops.mkldnn._linear_pointwise(x, matrix, None, "none", [], "")
-            return product
+            return torch.ops.mkldnn._linear_pointwise(x, matrix, None, "none", [], "")
         return torch.nn.functional.linear(x, matrix)
 
 

@@ -127,8 +127,7 @@ class BoundSparse(Explicit):
             terms = x[:, source] * (self.values.conj() if adjoint else self.values)
             return x.new_zeros(x.shape[0], self.size[adjoint]).index_add(1, target, terms)
         if tracked(x, self.values):
-            product: Tensor = _Product.apply(self.values, x, self, adjoint)
-            return product
+            return _Product.apply(self.values, x, self, adjoint)
         return self.product(x, adjoint)
 
     def coordinates(self, adjoint: bool) -> tuple[Tensor, Tensor]:

@@ -65,8 +65,7 @@ class _SparseInverse(Part):
         self.columns = None if rows is None else rows.T.tocsr()
 
     def forward(self, x: Tensor) -> Tensor:
-        result: Tensor = _Symmetric.apply(x, self)
-        return result
+        return _Symmetric.apply(x, self)
 
     def product(self, x: Tensor) -> Tensor:
         b = self.scale * x.numpy(force=True).T

@@ -139,5 +139,4 @@ def _image_like(A: Operator, x: Tensor) -> Tensor:
     if (shape := A.output_shape()) is not None and not A.real_input:
         return x.new_zeros(()).expand(x.shape[0], *shape)
     with torch.no_grad():
-        image: Tensor = A(x)
-    return image
+        return A(x)

@@ -44,7 +44,7 @@ def starting_point(C: list[ConvexSet], pairs: Pairs, x0: Tensor | None) -> tuple
 
 
 def _has_batch(A: Operator, target: ConvexSet, x: Tensor) -> bool:
-    """Whether the first dimension of Q's tensors is a batch, for an operator that shows its output only when applied."""
+    """Whether the first dimension of Q's tensors is a batch, if only a product shows the shape of Ax."""
     shape = target.point_shape()
     if A.output_shape() is not None or len(shape) < 2:
         return False

@@ -14,8 +14,7 @@ from torchsfp.sets.custom import LevelSet
 def _excess_dose(dose: Tensor, limit: Tensor | float, exponent: float) -> Tensor:
     scale = peak(dose).flatten()
     relative = safe_divide(dose.flatten(1).relu(), scale[:, None]) / dose[0].numel() ** (1 / exponent)
-    excess: Tensor = scale * torch.linalg.vector_norm(relative, exponent, dim=1) - limit
-    return excess
+    return scale * torch.linalg.vector_norm(relative, exponent, dim=1) - limit
 
 
 class EquivalentUniformDose(LevelSet):
@@ -46,5 +45,5 @@ class DoseVolume(ConvexSet):
     def nearest(self, x: Tensor) -> Tensor:
         dose = x.flatten(1)
         hottest = dose.topk(math.floor(self.fraction * dose.shape[1] + 1e-9), sorted=False).indices
-        capped = dose.clamp(max=self.value("limit", dose))  # type: ignore[arg-type]
+        capped = dose.clamp(max=self.value("limit", dose))
         return capped.scatter(1, hottest, dose.gather(1, hottest)).reshape(x.shape)

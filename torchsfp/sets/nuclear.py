@@ -53,5 +53,4 @@ def _rotation(values: Tensor, shrunk: Tensor, core: Tensor, change: Tensor, righ
     slope = torch.where(tied, (new_rows > 0).to(gap.dtype), safe_divide((new_rows - new_columns).abs(), gap))
     slope = slope * (1 - torch.eye(values.shape[-1], dtype=gap.dtype, device=gap.device))
     turn = slope * (core + core.mH) / 2 + safe_divide(new_rows + new_columns, rows + columns) * (core - core.mH) / 2
-    result: Tensor = turn @ right + safe_divide(new_rows, rows) * (change - core @ right)
-    return result
+    return turn @ right + safe_divide(new_rows, rows) * (change - core @ right)

@@ -128,7 +128,7 @@ def compare(
         methods: Methods, presets' names, and `None` for the default of `solve`; as a dict, with your own labels.
         x0: As in `solve`, like `rtol`, `atol` and `max_iterations`.
     """
-    problems = list(problem) if isinstance(problem, (list, tuple)) else [problem]
+    problems = list(problem) if isinstance(problem, Sequence) else [problem]
     if not problems:
         raise ValueError("problem must be a Problem or a list of them, but is an empty list")
     runs = {

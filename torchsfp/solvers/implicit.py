@@ -118,8 +118,7 @@ class Optimum:
         projections = [S.nearest(self.masked(s)[rows]) for S, s in zip(problem.sets, points, strict=True)]
         pulled = problem.pull([self.masked(y)[rows] for y in multipliers[len(problem.C) :]])
         terms = (*projections, *problem.images(self.masked(self.x)[rows]), pulled)
-        x: Tensor = _Implicit.apply(self, rows, u, *terms)
-        return x
+        return _Implicit.apply(self, rows, u, *terms)
 
     def derivatives(self, gradient: Tensor) -> list[Tensor]:
         """By u, and by each of the terms in `differentiable`."""

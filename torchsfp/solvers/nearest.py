@@ -10,11 +10,15 @@ from torchsfp.methods import DouglasRachford
 from torchsfp.methods.graph import Graph
 from torchsfp.methods.iteration import Iteration, State
 from torchsfp.problem import BoundProblem
+from torchsfp.solvers.anderson import extrapolate
 from torchsfp.solvers.driver import Stage
 from torchsfp.solvers.scaling import EQUALITY
 from torchsfp.solvers.stopping import Tolerance, length
 
-RELAXATION = 1.7
+RELAXATION = 1.4
+CYCLE = 10
+FURTHEST = 1e4
+"""The longest extrapolation, in steps."""
 PENALTY_RANGE = (1e-3, 1e8)
 
 
@@ -33,6 +37,7 @@ class NearestPoint(DouglasRachford):
 
     Each sample's metric is the graph's times a penalty ρ. The projection onto the graph does not depend on ρ, so ρ
     adapts without a new factorisation, ever more rarely, to the ratio of how far multipliers and points have moved.
+    The last iteration of each cycle starts from Anderson's extrapolation of the others.
     """
 
     def __init__(self, graph: Graph, w: Tensor, penalty: Tensor) -> None:
@@ -52,7 +57,23 @@ class NearestPoint(DouglasRachford):
         n = state.n
         if n % (10 if n <= 100 else 2 ** (n.bit_length() - 2)) == 0:
             state = self.rebalanced(problem, state)
-        return super().advance(problem, state)
+        turn = n % CYCLE
+        state.memory[f"trail {turn}"] = state.x
+        return (
+            self._extrapolated(problem, state) if turn == CYCLE - 1 and n > CYCLE else super().advance(problem, state)
+        )
+
+    def _extrapolated(self, problem: BoundProblem, state: State) -> State:
+        """An iteration from Anderson's point of the cycle, undone in the samples where it moves more than the last."""
+        graph = state.memory["graph"]
+        trail = torch.stack([state.memory.pop(f"trail {turn}") for turn in range(CYCLE)], 1)
+        roots = graph.pack(graph.weighted(graph.unpack(torch.ones_like(state.x)))).real.sqrt()
+        last = length(roots * (state.x - state.previous))[:, None]
+        w = extrapolate(trail, roots)
+        w = torch.where(length(roots * (w - state.x))[:, None] <= FURTHEST * last, w, state.x)
+        moved = super().advance(problem, replace(state, x=w, previous=w))
+        shorter = length(roots * (moved.x - w))[:, None] <= last
+        return replace(moved, x=torch.where(shorter, moved.x, state.x))
 
     def rebalanced(self, problem: BoundProblem, state: State) -> State:
         memory, graph = dict(state.memory), state.memory["graph"]
@@ -103,8 +124,7 @@ class NearestStage(Stage):
             * length(graph.pull(problem, [scaled(1 - e, b) for e, b in zip(equal, blocks, strict=True)]))
             for blocks in (gaps, points)
         )
-        accepted: Tensor = close & (slope <= allowed + 4 * epsilon(x) * scale)
-        return accepted
+        return close & (slope <= allowed + 4 * epsilon(x) * scale)
 
     def kept(self, state: State) -> dict[str, Tensor]:
         return {"w": state.x, "penalty": state.memory["penalty"]}

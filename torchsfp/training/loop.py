@@ -30,6 +30,7 @@ def train(
     output: str | Path,
     *,
     resume: bool = False,
+    start_from: Restorer | None = None,
     device: str | torch.device | None = None,
     save_every: int = 500,
     progress: bool = True,
@@ -41,6 +42,7 @@ def train(
 
     Args:
         resume: Go on from the checkpoint in `output`, with its settings, to the result of an unbroken run.
+        start_from: A trained restorer to fine-tune, whose architecture the run takes. It is left as it is.
         device: By default a GPU if there is one.
         save_every: Steps between validations and checkpoints.
         progress: Show a bar with the time left.
@@ -51,12 +53,14 @@ def train(
     run, where = Path(output), choose_device(device)
     if save_every < 1:
         raise ValueError(f"save_every must be 1 or more, but is {save_every}")
-    chosen = _settle(run, resume, settings)
+    chosen = _settle(run, resume, settings if start_from is None else _with_architecture(settings, start_from))
     resuming = (run / CHECKPOINT).exists()
     patches = Patches(Path(folder), chosen)
     with seeded(chosen.seed, "weights"):
         learnable = ("step", "inertia") if chosen.inertia else ("step",)
         model = Restorer.untrained(iterations=chosen.iterations, widths=chosen.widths, learnable=learnable).to(where)
+    if start_from is not None:
+        model.load_state_dict(start_from.state_dict())
     optimizers = _optimizers(model)
     done = load_checkpoint(run / CHECKPOINT, model, optimizers, patches.fingerprint) if resuming else 0
     with ExitStack() as stack:
@@ -89,6 +93,21 @@ def train(
                 _save(run, model, optimizers, step, patches, report)
         del network  # It must go before its process group does.
     return model
+
+
+def _with_architecture(given: dict[str, Any], model: Restorer) -> dict[str, Any]:
+    config = model.config()
+    if "widths" not in config or "step" not in config["learnable"]:
+        raise ValueError("only a restorer with a CNN and learned steps can be fine-tuned, such as the pretrained one")
+    own = {
+        "iterations": config["iterations"],
+        "widths": tuple(config["widths"]),
+        "inertia": "inertia" in config["learnable"],
+    }
+    for name, value in own.items():
+        if name in given and (tuple(given[name]) if name == "widths" else given[name]) != value:
+            raise ValueError(f"the model to start from has {name}={value}, not {given[name]}: leave it out")
+    return given | own
 
 
 def _settle(run: Path, resume: bool, given: dict[str, Any]) -> Settings:

@@ -19,7 +19,7 @@ def convert(samples: Array, dtype: np.dtype[Any]) -> Array:
     """Rescale samples to another type, rounding and clipping for integers."""
     if samples.dtype == dtype:
         return samples
-    values = samples.astype(
+    values: Array = samples.astype(
         np.float64 if max(samples.itemsize, dtype.itemsize) > 4 or dtype == np.uint32 else np.float32
     )
     values *= full_scale(dtype) / full_scale(samples.dtype)

@@ -156,7 +156,7 @@ def _from_ink(inks: Array, profile: bytes | None) -> Array:
         try:
             shown = ImageCms.profileToProfile(
                 image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB"
-            )  # type: ignore[arg-type]
+            )
             return convert(np.asarray(shown), inks.dtype)
         except ImageCms.PyCMSError:
             pass

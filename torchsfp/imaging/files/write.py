@@ -50,7 +50,7 @@ def write_image(path: str | Path, picture: Picture) -> None:
     elif suffix == ".npy":
         np.save(buffer, samples)
     elif suffix in EIGHT_BIT:
-        profile = {"icc_profile": picture.profile} if picture.profile else {}
+        profile: dict[str, Any] = {"icc_profile": picture.profile} if picture.profile else {}
         Image.fromarray(convert(samples, np.dtype(np.uint8))).save(buffer, **EIGHT_BIT[suffix], **profile)
     else:
         import tifffile
