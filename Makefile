@@ -11,7 +11,8 @@ test: .venv/all
 
 # The examples, the manual's code, the notebooks, the compiler and the wheel.
 test-slow: .venv/all
-	$(BIN)/pytest -m slow --nbmake tests notebooks
+	$(BIN)/pytest -m slow
+	$(BIN)/pytest --nbmake notebooks
 
 lint: .venv/all
 	$(BIN)/ruff check .

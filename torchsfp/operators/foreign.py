@@ -29,7 +29,7 @@ def as_operator(A: Any) -> Operator:
         return _HostOperator(A)
     raise TypeError(
         f"A must be a tensor, an array, an operator, a LinearOperator or a deepinv physics, but is {type(A).__name__}"
-        + (": wrap a function in operators.Function" if callable(A) else "")
+        + (": wrap a function in operators.Function" if callable(A) else ": wrap numbers in torch.tensor")
     )
 
 

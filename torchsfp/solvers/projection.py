@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsfp.methods.graph import Graph
 from torchsfp.parts import Data, to_tensor
 from torchsfp.problem import BoundProblem, Problem
-from torchsfp.runtime import eager, no_autocast
+from torchsfp.runtime import eager, no_autocast, transformed
 from torchsfp.sets import Box, ConvexSet
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.factor_cache import cached_graph
@@ -44,6 +44,8 @@ def project(
     """
     check_problem(problem)
     _check_projectable(problem)
+    if transformed():
+        raise RuntimeError("project cannot run under torch.func: pass it the whole batch, and use torch.autograd")
     u = to_tensor(u, "u")
     with torch.no_grad():
         bound, point = _bind(problem, u.detach())
