@@ -1,20 +1,24 @@
 """Anderson's extrapolation of a fixed-point iteration (Anderson 1965)."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon, safe_divide
+from torchsfp.linalg import epsilon, peak
 
 
-def extrapolate(trail: Tensor, roots: Tensor) -> Tensor:
-    """The affine combination of successive iterates (B, k, N) whose combined step is shortest, times `roots` (B, N).
+def extrapolate(trail: Sequence[Tensor], roots: Tensor) -> Tensor:
+    """The affine combination of successive iterates (B, N) whose combined step, times `roots`, is shortest.
 
     For a linear iteration this is the point that GMRES would reach.
     """
-    steps = trail.diff(dim=1) * roots[:, None]
-    steps = steps * safe_divide(1.0, torch.linalg.vector_norm(steps[:, :1], dim=2, keepdim=True))
+    scale = roots / peak(roots * (trail[1] - trail[0])).clamp(min=torch.finfo(roots.dtype).tiny ** 0.5)
+    steps = trail[0].new_empty(len(roots), len(trail) - 1, roots.shape[1])
+    for i, step in enumerate(steps.unbind(1)):
+        torch.sub(trail[i + 1], trail[i], out=step).mul_(scale)
     gram = (steps @ steps.mH).real.double()
-    ridge = max(epsilon(steps), 1e-12) * torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    ridge = max(epsilon(steps), 1e-12) * (gram[:, :1, :1] + 1e-30) * torch.eye(len(trail) - 1, device=gram.device)
     shares = torch.linalg.solve_ex(gram + ridge, torch.ones_like(gram[..., 0])).result
-    shares = (shares / shares.sum(1, keepdim=True)).to(trail.dtype)
-    return trail[:, -1] + (shares[:, None] @ (trail[:, 1:] - trail[:, -1:]))[:, 0]
+    undone = (shares.cumsum(1) - shares) / shares.sum(1, keepdim=True)  # How much of each step the combination lacks.
+    return trail[-1] - (undone[:, None].to(steps.dtype) @ steps)[:, 0] / scale

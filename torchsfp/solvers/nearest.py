@@ -66,7 +66,7 @@ class NearestPoint(DouglasRachford):
     def _extrapolated(self, problem: BoundProblem, state: State) -> State:
         """An iteration from Anderson's point of the cycle, undone in the samples where it moves more than the last."""
         graph = state.memory["graph"]
-        trail = torch.stack([state.memory.pop(f"trail {turn}") for turn in range(CYCLE)], 1)
+        trail = [state.memory.pop(f"trail {turn}") for turn in range(CYCLE)]
         roots = graph.pack(graph.weighted(graph.unpack(torch.ones_like(state.x)))).real.sqrt()
         last = length(roots * (state.x - state.previous))[:, None]
         w = extrapolate(trail, roots)
@@ -103,6 +103,10 @@ class NearestStage(Stage):
     """Solved means that the conditions for a minimum hold too."""
 
     waits_for_rest = False
+
+    def is_check(self, n: int) -> bool:
+        """Most of a cycle's progress comes at its end."""
+        return super().is_check(n) and (n < CYCLE or n % CYCLE == 0)
 
     def accepts(self, state: State, tolerance: Tolerance, problem: BoundProblem) -> Tensor:
         """The sets' points y and the graph's points v agree, and x - u + ΣAⱼ*λⱼ, which is ρΣAⱼ*Wⱼ(yⱼ - vⱼ), vanishes.
