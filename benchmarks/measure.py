@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 
@@ -34,10 +35,10 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     return statistics.median(times[-repeats:]), result
 
 
-def in_new_process(work: Callable[..., Any], *args: Any) -> Any:
-    """Run `work` where peak memory starts afresh, with an allocator that hands freed blocks back at once."""
-    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+def in_new_process(work: Callable[..., Any], *args: Any, frugal: bool = True) -> Any:
+    """Run `work` where peak memory starts afresh. A `frugal` allocator hands freed blocks back at once, but is slow."""
+    settings = {"MALLOC_MMAP_THRESHOLD_": "65536"} if frugal else {}
+    with patch.dict(os.environ, settings), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *args).result()
 
 

@@ -38,7 +38,8 @@ def pretrained(device, side):
 
 @torch.no_grad()
 def added_memory(build, device, size):
-    build(device, 16)()
+    for warm_up in (recovery, classical, pretrained):
+        warm_up(device, 16)()
     work, before = build(device, size), peak_megabytes()
     work()
     return peak_megabytes() - before
@@ -66,7 +67,10 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         write_image(photo := Path(folder, "photo.jpg"), Picture.of(enlarged(4000, 6000)))
         words = "restore", str(photo), "-o", f"{folder}/out.png", "--gaussian", "2", "--force", "--device", device
-        rows = [(model, *in_new_process(command, *words, "--model", model)) for model in ("pretrained", "classical")]
+        rows = [
+            (model, *in_new_process(command, *words, "--model", model, frugal=False))
+            for model in ("pretrained", "classical")
+        ]
     print_table(["24 megapixels in colour", "seconds", "peak MB"], rows)
 
 
