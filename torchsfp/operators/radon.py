@@ -10,7 +10,24 @@ from torchsfp.operators.sparse import Sparse
 from torchsfp.parts import Data, to_tensor
 
 
-class Radon(Operator):
+class _Projections(Operator):
+    """A matrix from the pixels of each channel to its rays."""
+
+    def __init__(self, matrix: Operator, image: tuple[int, int], sinogram: tuple[int, int]) -> None:
+        super().__init__()
+        self.matrix, self.image, self.sinogram = matrix, image, sinogram
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.matrix(_rows(x, self.image)).reshape(*x.shape[:-2], *self.sinogram)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.matrix.adjoint(_rows(y, self.sinogram)).reshape(*y.shape[:-2], *self.image)
+
+    def bind(self, x: Tensor) -> Operator:
+        return _Projections(self.matrix.bind(_rows(x, self.image)), self.image, self.sinogram)
+
+
+class Radon(_Projections):
     """Line integrals of square images: (B, C, size, size) to (B, C, views, detectors).
 
     Joseph's method: a ray is sampled once per row or column, by linear interpolation. The weights are stored as a
@@ -23,7 +40,6 @@ class Radon(Operator):
     """
 
     def __init__(self, size: int, angles: Data, *, detectors: int | None = None) -> None:
-        super().__init__()
         if isinstance(angles, int):
             angles = torch.arange(max(angles, 0), dtype=torch.float64) * math.pi / max(angles, 1)
         angles = to_tensor(angles, "angles")
@@ -33,20 +49,7 @@ class Radon(Operator):
                 f"expected a positive size, detectors and views, got {size}, {detectors}, {tuple(angles.shape)}"
             )
         views = [_view(size, detectors, angle) for angle in angles.tolist()]
-        self.matrix: Operator = Sparse(torch.cat(views)).to(angles.device)
-        self.image, self.sinogram = (size, size), (len(angles), detectors)
-
-    def forward(self, x: Tensor) -> Tensor:
-        y: Tensor = self.matrix(_rows(x, self.image))
-        return y.reshape(*x.shape[:-2], *self.sinogram)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.matrix.adjoint(_rows(y, self.sinogram)).reshape(*y.shape[:-2], *self.image)
-
-    def bind(self, x: Tensor) -> Operator:
-        bound = self.twin()
-        bound.matrix = self.matrix.bind(_rows(x, self.image))
-        return bound
+        super().__init__(Sparse(torch.cat(views)).to(angles.device), (size, size), (len(angles), detectors))
 
 
 def _rows(x: Tensor, size: tuple[int, int]) -> Tensor:
