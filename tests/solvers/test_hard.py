@@ -67,6 +67,13 @@ def test_a_distant_solution_is_no_proof_of_infeasibility(method):
     assert sfp.solve(problem, method, max_iterations=500).status != Status.INFEASIBLE
 
 
+def test_ill_conditioned_equations_with_a_level_set():
+    left, _, right = torch.linalg.svd(torch.randn(20, 50, dtype=torch.float64), full_matrices=False)
+    A, x = left * torch.logspace(0, -3, 20) @ right, torch.randn(50, dtype=torch.float64)
+    ball = sets.LevelSet(lambda v: v.square().sum(1) - x.square().sum())
+    assert sfp.solve(sfp.Problem(A, ball, sets.Point(A @ x)), x0=3 * torch.randn_like(x), max_iterations=200).solved
+
+
 def test_a_large_sparse_problem_is_factorised_sparsely():
     n = 20_000
     A = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))

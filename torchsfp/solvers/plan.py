@@ -32,7 +32,7 @@ def default_stages(problem: BoundProblem, x: Tensor) -> list[Builder]:
     if problem.fixed_point is not None:
         return [partial(_descent, always=True), _cautious]
     if not all(S.exact and S.convex for S in problem.sets):
-        return [_descent, _best_fit]
+        return [_whitened, _best_fit] if _can_whiten(problem) else [_descent, _best_fit]
     first: list[Builder] = [_pursuit] if can_pursue(problem) else []
     if _can_whiten(problem):
         return [*first, _whitened, _best_fit]
