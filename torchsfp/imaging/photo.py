@@ -16,7 +16,7 @@ from torchsfp.runtime import readable
 TILE = 640
 """The side of a tile in restored pixels, before its overlap."""
 BLEND = 16
-CLASSICAL_KERNEL_ERROR, LEARNED_KERNEL_ERROR = 0.1, 0.3
+CLASSICAL_KERNEL_ERROR, LEARNED_KERNEL_ERROR = 0.1, 0.35
 """A measured kernel is never exact. Its misfit counts as noise, of about this share of the photo's gradient.
 
 Total variation uses up all the noise that it is allowed, and a denoiser only what looks like noise.
