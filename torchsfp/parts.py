@@ -33,6 +33,11 @@ def forbid(violated: bool | Tensor, message: str) -> None:
         raise ValueError(message)
 
 
+def check_count(value: Any, name: str) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 0:
+        raise ValueError(f"{name} must be an integer, 0 or more, but is {value!r}")
+
+
 def common_shape(shapes: list[tuple[int, ...]], what: str) -> tuple[int, ...]:
     """Broadcast shapes. `torch.broadcast_shapes` would import SymPy, which takes a second."""
     common: list[int] = []
@@ -99,7 +104,7 @@ class Part(nn.Module):
         """The parameters and buffers of `parts`, and of the modules that users gave them."""
         found: list[Tensor] = []
         for part in self.parts():
-            found += [t for t in (*part._parameters.values(), *part._buffers.values()) if t is not None]
+            found += _own_tensors(part)
             for child in part._modules.values() if of_user_modules else ():
                 found += [] if child is None or isinstance(child, Part) else _module_tensors(child)
         return found
@@ -163,9 +168,12 @@ class Part(nn.Module):
         return twin
 
 
+def _own_tensors(module: nn.Module) -> list[Tensor]:
+    return known([*module._parameters.values(), *module._buffers.values()])
+
+
 def _module_tensors(module: nn.Module) -> list[Tensor]:
-    own = [t for t in (*module._parameters.values(), *module._buffers.values()) if t is not None]
-    return own + [t for child in module._modules.values() if child is not None for t in _module_tensors(child)]
+    return _own_tensors(module) + [t for child in known(module._modules.values()) for t in _module_tensors(child)]
 
 
 P = TypeVar("P", bound=Part)

@@ -16,8 +16,9 @@ from torchsfp.methods.iteration import Iteration, State
 from torchsfp.methods.learned import Corrections
 from torchsfp.methods.schedules import Schedule, value_at
 from torchsfp.methods.steps import ConstantStep, Probes, Step, Trial
-from torchsfp.parts import Data, to_tensor
+from torchsfp.parts import Data, check_count, to_tensor
 from torchsfp.problem import BoundProblem, Evaluation, LocalModel, Problem
+from torchsfp.problem.statement import require_problem
 
 
 class Options(TypedDict, total=False):
@@ -77,8 +78,7 @@ class Method(nn.Module):
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
-        if isinstance(iterations, bool) or not hasattr(iterations, "__index__") or iterations < 0:
-            raise ValueError(f"iterations must be an integer, 0 or more, but is {iterations!r}")
+        check_count(iterations, "iterations")
         if sets not in (None, "cyclic", "simultaneous"):
             raise ValueError(f"sets must be 'cyclic', 'simultaneous' or None, but is {sets!r}")
         if relax_at not in ("w", "x"):
@@ -196,8 +196,7 @@ class Method(nn.Module):
         return None
 
     def _begin(self, problem: Problem, x0: Data, x1: Data) -> tuple[BoundProblem, State]:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a torchsfp.Problem, but is {type(problem).__name__}")
+        require_problem(problem)
         bound, first = problem.bind(torch.zeros_like(to_tensor(x1, "x1")) if x0 is None and x1 is not None else x0)
         self.check_problem(bound)
         return bound, self.start(bound, first, second_point(first, x1))

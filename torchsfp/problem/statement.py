@@ -136,6 +136,11 @@ class Problem(Part):
         return gap, norm(leaked).flatten()
 
 
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a torchsfp.Problem, but is {type(problem).__name__}")
+
+
 def _check_sample(constraint: ConvexSet, sample: tuple[int, ...] | None, name: str, point: str) -> None:
     shape = constraint.point_shape()
     if sample is None or isinstance(getattr(constraint, "matrix", None), Tensor):

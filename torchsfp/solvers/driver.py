@@ -9,8 +9,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchsfp.linalg import per_sample
 from torchsfp.methods import Method
 from torchsfp.methods.iteration import State
+from torchsfp.parts import check_count
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.certificate import judge
 from torchsfp.solvers.solution import Solution, Status
@@ -54,8 +56,7 @@ class Run:
     def __init__(
         self, problem: BoundProblem, x: Tensor, tolerance: Tolerance, max_iterations: int, history: bool = False
     ) -> None:
-        if isinstance(max_iterations, bool) or not hasattr(max_iterations, "__index__") or max_iterations < 0:
-            raise ValueError(f"max_iterations must be an integer, 0 or more, but is {max_iterations!r}")
+        check_count(max_iterations, "max_iterations")
         self.tally: Counter[str] = Counter()
         self.problem, self.tolerance, self.max_iterations = (
             replace(problem, tally=self.tally),
@@ -80,12 +81,12 @@ class Run:
         index = pending.nonzero().flatten()
         if len(index) == 0:
             return
-        problem, tolerance, x = self.problem, self.tolerance, self.x.clone()
+        problem, tolerance, x = self.problem, self.tolerance, self.x
         droppable = droppable and problem.selectable()
         if droppable and len(index) < len(x):
             problem, tolerance, x = problem.select(index), tolerance.select(index), x[index]
         else:
-            index = torch.arange(len(x), device=x.device)
+            x, index = x.clone(), torch.arange(len(x), device=x.device)
         if (stage := build(problem, x, index)) is not None:
             self.names.append(stage.method.name)
             _Attempt(self, stage, problem, tolerance, x, index, pending[index], droppable).run()
@@ -104,7 +105,7 @@ class Run:
             history = history if self.problem.batched else history[:, 0]
         infeasible, certificate = self.status == Status.INFEASIBLE, None
         if self.certificate and infeasible.any():
-            parts = tuple(unbatch(y * infeasible.reshape(-1, *[1] * (y.ndim - 1))) for y in self.certificate)
+            parts = tuple(unbatch(y * per_sample(infeasible, y)) for y in self.certificate)
             certificate = parts[0] if len(parts) == 1 else parts
         fields = (unbatch(t) for t in (self.x, self.status, self.iterations, self.residual))
         method = ", then ".join(dict.fromkeys(self.names)) or "none needed"
@@ -201,8 +202,8 @@ class _Attempt:
         self, done: Tensor, n: int, x: Tensor, residual: Tensor, solved: Tensor, broken: Tensor, resting: Tensor
     ) -> None:
         whole = self.whole
-        whole.iterations[self.index[done]] = self.spent[done] + n
         place = self.index[done]
+        whole.iterations[place] = self.spent[done] + n
         if not self.stage.last:  # A sample that this stage made worse starts the next from where it began this one.
             better = solved[done] | (residual[done] <= whole.residual[place])
             whole.note(place[~better], whole.iterations[place[~better]], whole.residual[place[~better]])

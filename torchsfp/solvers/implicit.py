@@ -19,7 +19,7 @@ from torchsfp.problem import BoundProblem
 from torchsfp.runtime import no_autocast
 from torchsfp.sets import ConvexSet
 from torchsfp.solvers.driver import Run
-from torchsfp.solvers.nearest import NearestPoint, NearestStage, prox_arguments
+from torchsfp.solvers.nearest import NearestPoint, prox_arguments
 from torchsfp.solvers.solution import Status
 from torchsfp.solvers.stopping import Tolerance, length
 
@@ -136,12 +136,7 @@ class Optimum:
         run.pending = self.usable & run.residual.isfinite() & (run.residual > 0)
         run.status.masked_fill_(run.pending, Status.MAX_ITERATIONS)
         run.state = {"w": graph.pack(linear.points(gradient)), "penalty": self.penalty.clone()}
-
-        def stage(part: BoundProblem, x: Tensor, index: Tensor) -> NearestStage:
-            w, penalty = run.state["w"][index], run.state["penalty"][index]
-            return NearestStage(_Tangent(graph.select(index, x.ndim), w, penalty), part)
-
-        run.attempt(stage)
+        _Tangent.attempt(run, graph)
         if unfinished := int((run.status == Status.MAX_ITERATIONS).sum()):
             warnings.warn(
                 f"the gradient of project is inexact in {unfinished} of {len(gradient)} samples, whose backward solve "

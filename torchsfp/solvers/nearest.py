@@ -11,7 +11,7 @@ from torchsfp.methods.graph import Graph
 from torchsfp.methods.iteration import Iteration, State
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.anderson import extrapolate
-from torchsfp.solvers.driver import Stage
+from torchsfp.solvers.driver import Run, Stage
 from torchsfp.solvers.scaling import EQUALITY
 from torchsfp.solvers.stopping import Tolerance, length
 
@@ -44,6 +44,16 @@ class NearestPoint(DouglasRachford):
         super().__init__(graph=lambda *_: graph, relaxation=RELAXATION)
         self.w, self.penalty = w, penalty
         self.name = "Douglas–Rachford splitting for the nearest point"
+
+    @classmethod
+    def attempt(cls, run: Run, graph: Graph) -> None:
+        """Solve the run's pending samples from the "w" and "penalty" in its state, which get the final ones."""
+
+        def stage(part: BoundProblem, x: Tensor, index: Tensor) -> Stage:
+            w, penalty = run.state["w"][index], run.state["penalty"][index]
+            return NearestStage(cls(graph.select(index, x.ndim), w, penalty), part)
+
+        run.attempt(stage)
 
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
         memory = super().start(problem, x0, x1).memory | {"u": x0, "penalty": self.penalty}

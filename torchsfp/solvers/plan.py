@@ -28,7 +28,7 @@ Builder = Callable[[BoundProblem, Tensor, Tensor], Stage | None]
 SPLITTING_RELAXATION = 1.6
 
 
-def default_stages(problem: BoundProblem, x: Tensor) -> list[Builder]:
+def default_stages(problem: BoundProblem) -> list[Builder]:
     if problem.fixed_point is not None:
         return [partial(_descent, always=True), _cautious]
     if not all(S.exact and S.convex for S in problem.sets):

@@ -13,7 +13,7 @@ from torchsfp.sets import Box, ConvexSet
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.factor_cache import cached_graph
 from torchsfp.solvers.implicit import Optimum
-from torchsfp.solvers.nearest import NearestPoint, NearestStage
+from torchsfp.solvers.nearest import NearestPoint
 from torchsfp.solvers.scaling import splitting_weights
 from torchsfp.solvers.solution import Solution, Status
 from torchsfp.solvers.solve import check_problem
@@ -53,12 +53,7 @@ def project(
             run = Run(bound, point, Tolerance.of(bound, point, rtol, atol), max_iterations)
             graph = cached_graph(problem, bound, point, splitting_weights(bound, point, scale_columns=False))
             run.state = _first_state(bound, graph, point, x0, run.pending)
-
-            def stage(part: BoundProblem, x: Tensor, index: Tensor) -> NearestStage:
-                w, penalty = run.state["w"][index], run.state["penalty"][index]
-                return NearestStage(NearestPoint(graph.select(index, x.ndim), w, penalty), part)
-
-            run.attempt(stage)
+            NearestPoint.attempt(run, graph)
     solution = run.solution()
     if not torch.is_grad_enabled():
         return solution

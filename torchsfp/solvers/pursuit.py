@@ -35,13 +35,13 @@ class _Columns(Part):
     """The columns of a matrix, and the inner products of any few of them."""
 
     columns: Tensor
-    energy: Tensor
+    lengths: Tensor
 
     def __init__(self, matrix: Tensor, batch: int) -> None:
         super().__init__()
         m, n = matrix.shape[-2:]
         self.hold("columns", matrix.mT.contiguous(), rank=2)
-        self.hold("energy", torch.linalg.vector_norm(self.columns, dim=-1).square(), rank=1)
+        self.hold("lengths", torch.linalg.vector_norm(self.columns, dim=-1), rank=1)
         # For a large batch, all the inner products at once cost less than each sample's own.
         pays = matrix.ndim == 2 and n <= LARGEST_GRAM_SIDE and batch * m * m > 8 * n * n
         self.gram = multiply(self.columns.conj(), self.columns) if pays else None
@@ -86,8 +86,7 @@ class Pursuit(Method):
 
     def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
         table: _Columns = it.memory["columns"]
-        lengths = table.energy.sqrt()
-        sizes = add_scaled(lengths * w, safe_divide(-1.0, lengths), model.evaluate(w).gradient).abs()
+        sizes = add_scaled(table.lengths * w, safe_divide(-1.0, table.lengths), model.evaluate(w).gradient).abs()
         count = math.ceil(table.columns.shape[-1] * (FIRST_SHARE + GROWTH * it.n))
         return table.least_squares(sizes.topk(count, sorted=False).indices, it.memory["pulled"])
 

@@ -11,6 +11,7 @@ from torchsfp.methods import Method
 from torchsfp.methods.presets import preset
 from torchsfp.parts import Data
 from torchsfp.problem import Problem
+from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import eager, no_autocast
 from torchsfp.solvers.driver import Run, Stage
 from torchsfp.solvers.plan import default_stages
@@ -20,8 +21,7 @@ from torchsfp.solvers.stopping import Tolerance
 
 def check_problem(problem: Problem) -> None:
     """Check the values, which may have changed since construction or may not have been readable then."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a torchsfp.Problem, but is {type(problem).__name__}")
+    require_problem(problem)
     for part in problem.parts():
         part.check_values()
 
@@ -74,7 +74,7 @@ def solve(
                     run.attempt(lambda part, *_: Stage(chosen, part), chosen.selectable())
                     run.names = [chosen.name]
                 else:
-                    for build in default_stages(bound, x):
+                    for build in default_stages(bound):
                         run.attempt(build)
             return run.solution()
 

@@ -12,9 +12,9 @@ from torchsfp.problem import BoundProblem
 
 def length(x: Tensor) -> Tensor:
     """Each sample's norm, of shape (B,), rescaled where the squares leave the range of the dtype."""
-    plain = norm(x)
     if not x.is_cpu:  # Looking first would cost a read on the host.
         return wide_norm(x).flatten()
+    plain = norm(x)
     safe = (plain < math.inf) & (plain > 1e-15)
     return (plain if safe.all() else torch.where(safe, plain, wide_norm(x))).flatten()
 
