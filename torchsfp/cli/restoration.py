@@ -23,9 +23,10 @@ from torchsfp.ranks import choose_device, process_group
 def choose_restorer(model: str, method: str | None = None) -> Restorer:
     if method is not None:
         return Restorer(method=preset(method))
-    return (
-        Restorer() if model == "classical" else Restorer.pretrained() if model == "pretrained" else Restorer.load(model)
-    )
+    if model == "classical":
+        return Restorer()
+    name = "photos" if model == "pretrained" else model
+    return Restorer.pretrained(name) if model in ("pretrained", "sensing", "mri") else Restorer.load(model)
 
 
 def scores(image: Tensor, reference: Tensor) -> str:

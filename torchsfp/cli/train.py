@@ -10,8 +10,23 @@ from typer import Argument, Option
 def train(
     folder: Annotated[Path, Argument(help="A folder of clean images; its subfolders count too.")],
     output: Annotated[Path, Option("--output", "-o", help="The run's folder.")],
+    method: Annotated[
+        str | None, Option(help="The preset to unroll, such as dang. [default: half-quadratic splitting]")
+    ] = None,
+    operator: Annotated[
+        str | None, Option(metavar="sensing|mri", help="Draw random matrices or masks. [default: blur, holes, scaling]")
+    ] = None,
+    sensing: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="A block sensing matrix (m, p²), as .npy or text. Repeatable.")
+    ] = None,
+    kspace: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="A k-space mask, white where sampled. Repeatable.")
+    ] = None,
+    noise: Annotated[str | None, Option(help="A level such as 0.01, or a range 0,0.05. [default: varied]")] = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the run's checkpoint, with its settings.")] = False,
-    start_from: Annotated[str | None, Option(metavar="MODEL", help="Fine-tune pretrained, or a model file.")] = None,
+    start_from: Annotated[
+        str | None, Option(metavar="MODEL", help="Fine-tune pretrained, sensing, mri or a file.")
+    ] = None,
     steps: Annotated[int | None, Option(help="[default: 28000]")] = None,
     batch_size: Annotated[int | None, Option(help="Patches in a step, over all ranks. [default: 8]")] = None,
     patch_size: Annotated[int | None, Option(help="[default: 64]")] = None,
@@ -31,7 +46,15 @@ def train(
     """Train a restorer on a folder of images."""
     if widths is not None and not all(width.strip().isdecimal() for width in widths.split(",")):
         raise ValueError(f"--widths must be integers between commas, such as 16,32,64, but is {widths!r}")
+    if operator is not None and (sensing or kspace):
+        raise ValueError("--operator draws its own matrices or masks: leave out --sensing and --kspace")
+    try:
+        levels = None if noise is None else [float(level) for level in noise.split(",")]
+    except ValueError:
+        raise ValueError(f"--noise must be a number, or two with a comma between, but is {noise!r}") from None
     settings: dict[str, Any] = {
+        "method": method,
+        "noise": levels[0] if levels is not None and len(levels) == 1 else levels,
         "steps": steps,
         "batch_size": batch_size,
         "patch_size": patch_size,
@@ -45,8 +68,14 @@ def train(
     }
 
     from torchsfp.cli.restoration import choose_restorer
+    from torchsfp.imaging.files import read_k_space_mask, read_sensing_matrix
+    from torchsfp.operators import Blockwise, Fourier
     from torchsfp.training import loop
 
+    named = [Blockwise(read_sensing_matrix(path)) for path in sensing or ()]
+    settings["operator"] = (
+        operator or [*named, *(Fourier(read_k_space_mask(p), real_input=True) for p in kspace or ())] or None
+    )
     given = {name: value for name, value in settings.items() if value is not None}
     first = None if start_from is None else choose_restorer(start_from)
     loop.train(folder, output, resume=resume, start_from=first, device=device, save_every=save_every, **given)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsfp.atomic import write_atomically
 
 FORMAT = "torchsfp.restorer"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_model_file(path: str | Path, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
@@ -37,11 +37,17 @@ def read_model_file(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any]
         raise ValueError(f"{path} is not a safetensors file, or is damaged ({error})") from error
     if metadata.pop("format", None) != FORMAT:
         raise ValueError(f"{path} is not a torchsfp model: its header does not name the format {FORMAT}")
-    if (version := metadata.pop("format_version", None)) != str(FORMAT_VERSION):
+    if (version := metadata.pop("format_version", None)) not in ("1", "2"):
         raise ValueError(
-            f"{path} has format version {version}, but this release reads {FORMAT_VERSION}: upgrade torchsfp"
+            f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}: upgrade torchsfp"
         )
     try:
-        return tensors, {key: json.loads(value) for key, value in metadata.items()}
-    except json.JSONDecodeError as error:
+        description = {key: json.loads(value) for key, value in metadata.items()}
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} has a damaged header ({error})") from error
+    config = description.get("config")
+    if not isinstance(config, dict):
+        raise ValueError(f"{path} has a damaged header: its config is missing, or is no JSON object")
+    if version == "1" and "widths" in config:
+        config["from_adjoint"] = True
+    return tensors, description

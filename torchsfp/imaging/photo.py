@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.imaging.metrics import unit_range
-from torchsfp.imaging.noise import sampled_rows
-from torchsfp.imaging.restorer import Restorer, noise_level
+from torchsfp.imaging.noise import noise_level, sampled_rows
+from torchsfp.imaging.restorer import Restorer
 from torchsfp.operators import Downsample, Identity, Mask, Operator
 from torchsfp.parts import Data, forbid, to_tensor
 from torchsfp.runtime import readable

@@ -1,6 +1,6 @@
 """Image restoration as a layer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,142 +11,252 @@ from torchsfp.imaging import classical
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.model_file import read_model_file, write_model_file
 from torchsfp.imaging.network import Cascade
-from torchsfp.imaging.noise import estimate_noise
-from torchsfp.imaging.plug_and_play import PlugAndPlay
-from torchsfp.imaging.scene import build_scene, take_apart
-from torchsfp.methods import Method
-from torchsfp.operators import Identity, Operator
+from torchsfp.imaging.noise import noise_level
+from torchsfp.imaging.scenes import Scene, build_scene
+from torchsfp.imaging.scenes.base import FIT
+from torchsfp.imaging.unrolled import FEATURES, Denoiser, Levels, WithPrior
+from torchsfp.methods import CQ, Method
+from torchsfp.methods.description import describe, is_foreign, rebuild
+from torchsfp.methods.presets import preset
+from torchsfp.operators import Identity
 from torchsfp.operators.foreign import as_operator
-from torchsfp.parts import Data, forbid, to_tensor
-from torchsfp.runtime import readable
+from torchsfp.parts import Data, to_tensor
+from torchsfp.problem import Problem
+from torchsfp.sets import Ball, Box, Point
 
 LEAST_NOISE = 1e-3
 """Added in quadrature: about the rounding of 8-bit pixels, which keeps the data step well conditioned."""
-DENOISER_ITERATIONS = 8
+DENOISER_ITERATIONS, CASCADE_ITERATIONS = 8, 5
+CLOSING_STEPS, LEAST_DAMPING = 3, 1e-4
 TRAINING_PREFIX = "optimizer."
+PRETRAINED = {"photos": "pretrained", "sensing": "sensing", "mri": "mri"}
 
 
 class Restorer(nn.Module):
     """Restores images in [0, 1] from y = Ax + noise, differentiably.
 
-    `Restorer()` is classical: among the images that fit y to within the noise, one of low total variation.
-    `Restorer.pretrained()`, `Restorer.load(path)` and `Restorer.untrained()` have a CNN as their prior.
+    `Restorer()` is classical: among the images that fit y to within the noise, one of low total variation. With a
+    `denoiser` it is an unrolled network: the iterations of `method`, with the denoiser in the place of P_C, or of T if
+    the method has one. `Restorer.pretrained()`, `Restorer.load(path)` and `Restorer.untrained()` have a CNN there.
 
     Args:
         denoiser: A prior of your own, `denoiser(x, sigma)`, for x (B, C, H, W) and sigma (B,).
-        iterations: By default 30 for total variation, and 8 for a denoiser.
-        learnable: With a denoiser, `True` or some of "step" and "inertia", to learn them for each iteration.
-        method: A method of `torchsfp.methods`, to run on the classical constraints with no prior.
+        iterations: By default the method's; without one, 30 for total variation and 8 for a denoiser.
+        learnable: With a denoiser, `True` or some of "step" and "inertia", to learn them for each iteration. Beside a
+            `method`, which learns what it was built to learn, "step" is the prior's strength and the damping.
+        method: A preset or any other `Method`. With no denoiser it runs on the classical constraints with no prior.
+            With a denoiser and no method, the iteration is CQ with a step of 1, whitened: half-quadratic splitting.
+        whiten: With a method and a denoiser, run on the equations with orthonormal rows, damped by the noise, and end
+            on a step onto the data if it has next to no noise. That needs far fewer iterations. Without it, the method
+            sees A as it is, and Q is {y} or a ball of the noise's size.
     """
+
+    schedule: nn.Parameter | None
+    from_adjoint = False
+    """Set in models of format 1, which keep the start that they were released with."""
 
     def __init__(
         self,
         *,
-        denoiser: Callable[[Tensor, Tensor], Tensor] | None = None,
+        denoiser: Denoiser | None = None,
         iterations: int | None = None,
         learnable: bool | Sequence[str] = False,
         method: Method | None = None,
+        whiten: bool = False,
     ) -> None:
         super().__init__()
-        names = (("step", "inertia") if learnable else ()) if isinstance(learnable, bool) else tuple(learnable)
-        if not set(names) <= {"step", "inertia"}:
-            raise ValueError(f"learnable must be True, False or some of ('step', 'inertia'), but is {learnable!r}")
-        if denoiser is None and names:
-            raise ValueError("learnable needs a denoiser: the classical restorer has nothing to learn")
+        names = _learnable_names(learnable, ("step", "inertia"))
+        if denoiser is None and (names or whiten):
+            raise ValueError(f"{'learnable' if names else 'whiten'} needs a denoiser, but there is none")
         if denoiser is not None and not callable(denoiser):
             raise TypeError(f"denoiser must be a function of (x, sigma), but is {type(denoiser).__name__}")
-        if method is not None and (not isinstance(method, Method) or denoiser is not None or iterations is not None):
+        if method is not None and not isinstance(method, Method):
+            raise ValueError(f"method must be a Method, such as torchsfp.preset(name), but is {method!r}")
+        default = classical.ITERATIONS if denoiser is None else DENOISER_ITERATIONS
+        self.iterations = _iterations(iterations, method, default, least=int(denoiser is not None))
+        if isinstance(denoiser, Cascade) and len(denoiser.stages) < self.iterations:
             raise ValueError(
-                "method must be a Method, such as torchsfp.preset(name), with no denoiser or iterations beside it"
+                f"the denoiser has {len(denoiser.stages)} U-Nets, too few for {self.iterations} iterations"
             )
-        if iterations is not None and (not isinstance(iterations, int) or iterations < 1):
-            raise ValueError(f"iterations must be a positive integer, but is {iterations!r}")
-        self.iterations = iterations or (classical.ITERATIONS if denoiser is None else DENOISER_ITERATIONS)
-        self.denoiser, self.learnable = denoiser, names
-        self.method = method if denoiser is None else PlugAndPlay(self.iterations, names)
+        self.has_own_method = method is not None
+        if method is None and denoiser is not None:
+            method = CQ(iterations=self.iterations, step=1.0, learnable=[name for name in names if name == "inertia"])
+        self.denoiser, self.method, self.learnable = denoiser, method, names
+        self.whiten = whiten or not self.has_own_method
+        self.schedule = nn.Parameter(torch.zeros(self.iterations, FEATURES, 2)) if "step" in names else None
 
     @classmethod
     def untrained(
-        cls, *, iterations: int = 5, widths: Sequence[int] = (16, 32, 64), learnable: bool | Sequence[str] = True
+        cls,
+        *,
+        iterations: int | None = None,
+        widths: Sequence[int] = (16, 32, 64),
+        learnable: bool | Sequence[str] = True,
+        method: str | Method | None = None,
     ) -> "Restorer":
-        """A restorer with a new U-Net for each iteration, of `widths` channels at 1/2, 1/4, … of the resolution."""
+        """A whitened restorer with a new U-Net for each iteration, of `widths` channels at 1/2, 1/4, … of the size.
+
+        `method` is a `Method`, or the name of a preset, which gets `iterations` (5 by default) and `learnable`.
+        """
         if not widths or not all(isinstance(width, int) and width > 0 for width in widths):
             raise ValueError(f"widths must be positive integers, but is {widths!r}")
-        return cls(denoiser=Cascade(iterations, widths), iterations=iterations, learnable=learnable)
+        count = _iterations(iterations, method if isinstance(method, Method) else None, CASCADE_ITERATIONS, least=1)
+        if method is not None:
+            names = _learnable_names(learnable, Method.can_learn)
+            method = preset(method, iterations=count, learnable=names) if isinstance(method, str) else method
+            learnable = [name for name in names if name == "step"]
+        prior = Cascade(count, widths, feedback=method is not None)
+        return cls(denoiser=prior, iterations=count, learnable=learnable, method=method, whiten=True)
 
     @classmethod
-    def pretrained(cls) -> "Restorer":
-        """The model that ships with the package."""
-        return cls.load(Path(__file__).with_name("pretrained.safetensors"))
+    def pretrained(cls, name: str = "photos") -> "Restorer":
+        """A model that ships with the package: "photos" for blur, noise, holes and enlarging; "sensing"; or "mri"."""
+        if name not in PRETRAINED:
+            raise ValueError(f"there is no pretrained model {name!r}: the models are {', '.join(PRETRAINED)}")
+        return cls.load(Path(__file__).with_name(f"{PRETRAINED[name]}.safetensors"))
 
     @classmethod
-    def load(cls, path: str | Path) -> "Restorer":
-        """Rebuild a restorer, on the CPU, from a model file or a training checkpoint."""
+    def load(cls, path: str | Path, *, method: Method | None = None) -> "Restorer":
+        """Rebuild a restorer, on the CPU, from a model file or a training checkpoint.
+
+        A network that was trained on a `Method` of your own needs a new instance of it as `method`.
+        """
         tensors, description = read_model_file(path)
         weights = {name: tensor for name, tensor in tensors.items() if not name.startswith(TRAINING_PREFIX)}
+        config = description["config"]
+        if is_foreign(config.get("method")) != (method is not None):
+            raise ValueError(
+                f"{path} was trained on a method of your own, {config['method']['foreign']}: pass one as method="
+                if method is None
+                else f"{path} records its own method: leave out method="
+            )
         try:
-            config = dict(description["config"])
             with torch.device("meta"):  # Nothing is allocated or drawn at random before the weights are known to fit.
-                restorer = cls.untrained(**config) if "widths" in config else cls(**config)
+                restorer = cls._from_config(config, method, len(weights))
             restorer.load_state_dict(weights, assign=True)
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
             raise ValueError(f"{path} does not match its own configuration: {' '.join(str(error).split())}") from error
         return restorer
 
+    @classmethod
+    def _from_config(cls, config: dict[str, Any], method: Method | None, tensors: int) -> "Restorer":
+        arguments = dict(config)
+        from_adjoint, feedback = arguments.pop("from_adjoint", False), arguments.pop("feedback", False)
+        if "method" in arguments:
+            arguments["method"] = rebuild(arguments["method"]) if method is None else method
+        if "widths" in arguments:
+            count, widths = _iterations(arguments["iterations"], None, 0, least=1), arguments.pop("widths")
+            if not 0 < count * len(widths) <= tensors:
+                raise ValueError(f"{count} U-Nets of {len(widths)} scales do not fit {tensors} tensors")
+            arguments["denoiser"] = Cascade(count, widths, feedback)
+        restorer = cls(**arguments)
+        restorer.from_adjoint = from_adjoint
+        return restorer
+
     def config(self) -> dict[str, Any]:
-        """The arguments that rebuild this restorer."""
-        if type(self.denoiser) is Cascade:
-            return {
-                "iterations": self.iterations,
-                "widths": list(self.denoiser.widths),
-                "learnable": list(self.learnable),
-            }
-        if self.method is not None:
-            raise ValueError(
-                "a file cannot rebuild your own denoiser or method: save this restorer's state_dict() instead"
-            )
-        return {"iterations": self.iterations}
+        """What a model file records of this restorer."""
+        config: dict[str, Any] = {"iterations": self.iterations}
+        if type(self.denoiser) is Cascade and len(self.denoiser.stages) == self.iterations:
+            config |= {"widths": list(self.denoiser.widths), "learnable": list(self.learnable)}
+            flags = {"feedback": self.denoiser.feedback, "from_adjoint": self.from_adjoint}
+            config |= {name: True for name, value in flags.items() if value}
+        elif self.denoiser is not None:
+            raise ValueError("a file cannot rebuild your own denoiser: save this restorer's state_dict() instead")
+        if self.has_own_method and self.method is not None:
+            config |= {"method": describe(self.method), "whiten": self.whiten}
+        return config
 
     def save(self, path: str | Path) -> None:
         """Write the weights and configuration as one safetensors file, atomically."""
-        write_model_file(path, self.state_dict(), {"config": self.config()})
+        config = self.config()
+        if is_foreign(config.get("method")):
+            raise ValueError("a file cannot rebuild your own method or rule: save this restorer's state_dict() instead")
+        write_model_file(path, self.state_dict(), {"config": config})
 
-    def forward(self, y: Data, operator: Any = None, noise: Data = None) -> Tensor:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if not self.has_own_method and f"{prefix}method.schedule" in state_dict:  # Its name in format 1.
+            state_dict[f"{prefix}schedule"] = state_dict.pop(f"{prefix}method.schedule")
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def forward(self, y: Data, operator: Any = None, noise: Data = None, *, x0: Data = None) -> Tensor:
         """Restore x (B, C, H, W) from y.
 
         Args:
             y: The measurements, on the scale of x.
-            operator: A, by default the identity. `Blur`, `Downsample`, `Mask` and `Mask @ Blur` take a fast path; any
-                other operator or deepinv physics goes through conjugate gradients. With "valid" borders x is larger
-                than y.
-            noise: The noise's standard deviation, a number or (B,). By default it is estimated from y.
+            operator: A, by default the identity. `Blur`, `Downsample`, `Mask`, `Mask @ Blur`, `Blockwise` and `Fourier`
+                take a fast path; any other operator or deepinv physics goes through conjugate gradients. With "valid"
+                borders x is larger than y.
+            noise: The noise's standard deviation, a number or (B,). By default it is estimated, if y is an image.
+            x0: The start. By default it is y under a blur or mask, and otherwise the smoothest image that fits y.
         """
         y = unit_range(to_tensor(y, "y"))
         A = Identity() if operator is None else as_operator(operator)
-        scene = build_scene(y, A)
-        level = ((noise_level(y, A, noise) / scene.gain.flatten()).square() + LEAST_NOISE**2).sqrt()
+        given = noise_level(y, A, noise)
+        scene = build_scene(y, A, given, from_adjoint=self.from_adjoint)
+        if x0 is not None:
+            scene.start = scene.embed(_checked_start(x0, scene.crop(scene.start)))
         if self.method is None:
-            x = classical.least_variation(scene, level, self.iterations)
-        elif isinstance(self.method, PlugAndPlay) and self.denoiser is not None:
-            x = self.method.restore(
-                scene, level, self.denoiser() if isinstance(self.denoiser, Cascade) else self.denoiser
-            )
+            x = classical.least_variation(scene, _floored(given, scene), self.iterations)
+        elif self.denoiser is None:
+            x = classical.feasible_image(scene, _floored(given, scene), self.method)
+        elif self.whiten:
+            network = WithPrior(self.method, self.denoiser, self.levels(scene, given), scene)
+            x = self._closed(network(Problem(Identity(), Box(0, 1), Box()), scene.start), scene, given)
         else:
-            x = classical.feasible_image(scene, level, self.method)
+            network = WithPrior(self.method, self.denoiser, self.levels(scene, given), None)
+            exact = isinstance(noise, (int, float)) and noise == 0
+            Q = (
+                Point(y)
+                if exact
+                else Ball(y, FIT * given * (scene.density * scene.crop(scene.start)[0].numel()).sqrt())
+            )
+            return network(Problem(A, Box(0, 1), Q), scene.crop(scene.start)).clamp(0, 1)
         return scene.crop(x).clamp(0, 1)
 
+    def levels(self, scene: Scene, noise: Tensor) -> Levels:
+        return Levels.of(scene, _floored(noise, scene), self.iterations, self.schedule)
 
-def noise_level(y: Tensor, A: Operator, noise: Data) -> Tensor:
-    """The user's noise, or an estimate, of shape (B,)."""
-    if noise is None:
-        mask = (take_apart(A) or (None, None))[0]
-        return estimate_noise(y, None if mask is None else mask.mask)
-    if isinstance(noise, (int, float)):
-        forbid(not 0 <= noise < float("inf"), f"noise must be finite and not negative, but is {noise}")
-        return y.real.new_full((y.shape[0],), noise)
-    level = to_tensor(noise, "noise").flatten().to(y.real)
-    if level.shape[0] != 1 and level.shape[0] != y.shape[0]:
-        raise ValueError(f"noise must be a number or have shape ({y.shape[0]},), but has {level.shape[0]} entries")
-    if readable(level):
-        forbid(level < 0, "noise must not be negative, but an entry is")
-    return level.expand(y.shape[0])
+    def _closed(self, x: Tensor, scene: Scene, noise: Tensor) -> Tensor:
+        """Steps onto the data and into [0, 1], in turn. They fade out as the noise passes that of 8-bit pixels."""
+        if not self.has_own_method and (scene.local or self.from_adjoint):
+            return x
+        level = noise / scene.gain.flatten()
+        for _ in range(CLOSING_STEPS):
+            x = x.clamp(0, 1)
+            x = x - scene.correction(x, CLOSING_STEPS * (level / LEAST_NOISE).square() + LEAST_DAMPING)
+        return x
+
+
+def _floored(noise: Tensor, scene: Scene) -> Tensor:
+    """The noise on the scene's data."""
+    return ((noise / scene.gain.flatten()).square() + LEAST_NOISE**2).sqrt()
+
+
+def _learnable_names(learnable: bool | Sequence[str], offered: tuple[str, ...]) -> tuple[str, ...]:
+    names = (offered if learnable else ()) if isinstance(learnable, bool) else tuple(learnable)
+    if not set(names) <= set(offered):
+        raise ValueError(f"learnable must be True, False or some of {offered}, but is {learnable!r}")
+    return names
+
+
+def _iterations(given: int | None, method: Method | None, default: int, least: int) -> int:
+    if method is None:
+        given, least = default if given is None else given, 1
+    elif given is not None and given != method.iterations:
+        raise ValueError(f"iterations is {given}, but the method has {method.iterations}: leave it out")
+    else:
+        given = method.iterations
+    if not isinstance(given, int) or given < least:
+        raise ValueError(f"iterations must be a positive integer, but is {given!r}")
+    return given
+
+
+def _checked_start(x0: Data, like: Tensor) -> Tensor:
+    start = unit_range(to_tensor(x0, "x0"))
+    if start.shape not in (like.shape, like.shape[1:], (1, *like.shape[1:])) or start.is_complex():
+        raise ValueError(
+            f"x0 must be real images of the result's shape {tuple(like.shape)}, but has {tuple(start.shape)}"
+        )
+    if start.device != like.device:
+        raise ValueError(f"x0 is on {start.device}, but y is on {like.device}")
+    return start.to(like.dtype).expand_as(like)

@@ -1,6 +1,7 @@
 """Linear operators with exact adjoints."""
 
 from torchsfp.operators.base import Compose, Operator
+from torchsfp.operators.blockwise import Blockwise
 from torchsfp.operators.blur import Blur, Downsample
 from torchsfp.operators.diagonal import Identity, Mask
 from torchsfp.operators.distributed import ShardedRows
@@ -12,6 +13,7 @@ from torchsfp.operators.radon import Radon
 from torchsfp.operators.sparse import Sparse
 
 __all__ = [
+    "Blockwise",
     "Blur",
     "Compose",
     "Downsample",

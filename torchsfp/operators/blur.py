@@ -42,7 +42,7 @@ def convolve(x: Tensor, spectrum: Tensor) -> Tensor:
 
 
 def power_of(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()
+    return spectrum.real.square() + spectrum.imag.square() if spectrum.is_complex() else spectrum.square()
 
 
 class Blur(Operator):

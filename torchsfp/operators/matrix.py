@@ -98,15 +98,16 @@ class Matrix(Explicit):
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_rows(x, 1)
-        return self._apply_to(x, self.tensor)
+        return self.product(x, self.tensor)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.check_rows(y, 0)
-        x = self._apply_to(y, self.tensor.mH)
+        x = self.product(y, self.tensor.mH)
         return x.real if self.real_input else x
 
     @staticmethod
-    def _apply_to(rows: Tensor, matrix: Tensor) -> Tensor:
+    def product(rows: Tensor, matrix: Tensor) -> Tensor:
+        """`multiply` in the precision of the rows."""
         if rows.dtype != matrix.dtype:
             dtype = common_dtype(matrix, rows)
             rows, matrix = rows.to(dtype), matrix.to(dtype)

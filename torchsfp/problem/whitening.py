@@ -16,20 +16,24 @@ def whiten(A: Operator, target: ConvexSet) -> tuple[Matrix, Point]:
         raise ValueError(
             f"whitening needs a dense matrix and a Point, but got {type(A).__name__} and {type(target).__name__}"
         )
-    matrix = full_precision(A.tensor)
+    rows, transform = orthonormalize(full_precision(A.tensor))
+    b = as_tensor(target.value("target", rows), rows)
+    b = (b * torch.ones_like(transform[..., 0])).to(common_dtype(b, rows))
+    whitened = multiply(b.reshape(-1, A.size[0]), transform.to(b.dtype)).reshape(b.shape)
+    return Matrix(rows, norm=1.0, real_input=A.real_input), Point(whitened)
+
+
+def orthonormalize(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """WA, whose rows are orthonormal, and W."""
     with no_autocast(matrix):
         factors = safe_divide(1.0, torch.linalg.vector_norm(matrix.detach(), dim=-1, keepdim=True), 1.0)
-        rows = matrix * factors
-        identity = torch.eye(A.size[0], dtype=rows.dtype, device=rows.device)
+        rows, count = matrix * factors, matrix.shape[-2]
+        identity = torch.eye(count, dtype=rows.dtype, device=rows.device)
         # The ridge admits dependent rows, and keeps the norm below 1 in spite of rounding.
-        ridge = max(4 * A.size[0] * epsilon(rows), 1e-10)
+        ridge = max(4 * count * epsilon(rows), 1e-10)
         lower = torch.linalg.cholesky_ex(_product(rows, rows.mH) + ridge * identity).L
         transform = torch.linalg.solve_triangular(lower, identity, upper=False)
-        b = as_tensor(target.value("target", rows), rows)
-        dtype = common_dtype(b, rows)
-        scaled = (b * factors.squeeze(-1)).to(dtype)
-        whitened = multiply(scaled.reshape(-1, A.size[0]), transform.to(dtype)).reshape(scaled.shape)
-        return Matrix(_product(transform, rows), norm=1.0, real_input=A.real_input), Point(whitened)
+        return _product(transform, rows), transform * factors.mT
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:

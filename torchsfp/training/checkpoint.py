@@ -3,23 +3,31 @@
 from dataclasses import asdict
 from pathlib import Path
 
+import torch
 from torch.optim import Optimizer
 
 from torchsfp.imaging import Restorer
 from torchsfp.imaging.model_file import read_model_file, write_model_file
 from torchsfp.imaging.restorer import TRAINING_PREFIX
+from torchsfp.training.data import Patches
 from torchsfp.training.settings import Settings
 
+OPERATOR_PREFIX = f"{TRAINING_PREFIX}operator."
 
-def save_checkpoint(
-    path: Path, model: Restorer, optimizers: list[Optimizer], step: int, settings: Settings, data: str
-) -> None:
+
+def save_checkpoint(path: Path, model: Restorer, optimizers: list[Optimizer], step: int, patches: Patches) -> None:
     """Batches and learning rates follow from the step, so no generator or scheduler needs saving."""
     tensors = dict(model.state_dict())
+    tensors |= {OPERATOR_PREFIX + name: weight for name, weight in patches.measurements.learned().items()}
     for i, optimizer in enumerate(optimizers):
         for index, values in optimizer.state_dict()["state"].items():
             tensors |= {f"{TRAINING_PREFIX}{i}.{index}.{name}": value for name, value in values.items()}
-    run = {"step": step, "settings": asdict(settings), "data": data}
+    run = {
+        "step": step,
+        "settings": asdict(patches.settings),
+        "data": patches.fingerprint,
+        "operators": patches.measurements.signature(),
+    }
     write_model_file(path, tensors, {"config": model.config(), "run": run})
 
 
@@ -27,20 +35,27 @@ def saved_settings(path: Path) -> Settings:
     description = read_model_file(path)[1]
     if "run" not in description:
         raise ValueError(f"{path} is a model without its training state, so the run cannot be resumed")
-    values = description["run"]["settings"]
-    return Settings(**values | {"widths": tuple(values["widths"])})
+    return Settings(**Settings.normalized(description["run"]["settings"]))
 
 
-def load_checkpoint(path: Path, model: Restorer, optimizers: list[Optimizer], data: str) -> int:
-    """Restore the model and optimisers, and return the number of steps done."""
+def load_training_state(path: Path, optimizers: list[Optimizer], patches: Patches) -> int:
+    """Restore the optimisers and the operators' parameters, and return the number of steps done."""
     tensors, description = read_model_file(path)
-    if description["run"]["data"] != data:
+    run = description["run"]
+    if run["data"] != patches.fingerprint:
         raise ValueError(f"the images differ from those that {path} was trained on: restore them, or start a new run")
+    if not patches.measurements.matches(run.get("operators", [])):
+        raise ValueError(
+            f"the operators differ from those that {path} was trained under: name the same ones, in the same order, "
+            "or start a new run from this model"
+        )
+    with torch.no_grad():
+        for name, weight in patches.measurements.learned().items():
+            weight.copy_(tensors.pop(OPERATOR_PREFIX + name))
     states = [optimizer.state_dict() for optimizer in optimizers]
     for key in [key for key in tensors if key.startswith(TRAINING_PREFIX)]:
         _, i, index, name = key.split(".")
-        states[int(i)]["state"].setdefault(int(index), {})[name] = tensors.pop(key)
-    model.load_state_dict(tensors)
+        states[int(i)]["state"].setdefault(int(index), {})[name] = tensors[key]
     for optimizer, state in zip(optimizers, states, strict=True):
         optimizer.load_state_dict(state)
-    return int(description["run"]["step"])
+    return int(run["step"])

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from torchsfp.imaging.files import list_images, read_image
-from torchsfp.training.degradations import TASKS, Batch, degrade, patch_side, uniform
+from torchsfp.training.degradations import Batch, uniform
+from torchsfp.training.measurements import Measurements
 from torchsfp.training.settings import Settings
 
 CACHED_PIXELS = 500_000_000
@@ -27,12 +28,12 @@ def seeded(*key: object) -> Iterator[None]:
 
 
 class Patches:
-    """The grey images under a folder, split for training and validation. Those that fit in 2 GB stay in memory."""
+    """The images under a folder, split for training and validation. Those that fit in 2 GB stay in memory."""
 
-    def __init__(self, folder: Path, settings: Settings) -> None:
+    def __init__(self, folder: Path, settings: Settings, measurements: Measurements) -> None:
         if not folder.is_dir():
             raise NotADirectoryError(f"{folder} is not a folder: name a folder of images to train on")
-        self.settings = settings
+        self.settings, self.measurements = settings, measurements
         self.cache: dict[Path, Tensor] = {}
         paths, pixels, digest = [], 0, hashlib.sha256()
         for path in list_images(folder, recursive=True):
@@ -44,7 +45,7 @@ class Patches:
                 warnings.warn(f"left out of training: {error}", stacklevel=2)
                 continue
             paths.append(path)
-            digest.update(image.numpy().tobytes())
+            digest.update(_with_channels(image, 1).numpy().tobytes())
             if (pixels := pixels + image.numel()) <= CACHED_PIXELS:
                 self.cache[path] = image
         if len(paths) < 2:
@@ -58,8 +59,7 @@ class Patches:
     def read(self, path: Path) -> Tensor:
         if path in self.cache:
             return self.cache[path]
-        grey: Tensor = v2.functional.rgb_to_grayscale(read_image(path).tensor()[0])
-        return grey.clamp(0, 1)
+        return read_image(path).tensor()[0]
 
     def training_batch(self, step: int) -> Batch:
         with seeded(self.settings.seed, "train", step):
@@ -70,12 +70,29 @@ class Patches:
             return [self._draw(self.validation_paths, i, 4) for i in range(VALIDATION_BATCHES)]
 
     def _draw(self, paths: list[Path], step: int, count: int) -> Batch:
-        task = TASKS[step % len(TASKS)]
-        crop = v2.RandomCrop(patch_side(task, self.settings.patch_size), pad_if_needed=True, padding_mode="reflect")
+        return self.measurements.draw(lambda shape: self._crop(paths, count, shape), step)
+
+    def _crop(self, paths: list[Path], count: int, shape: tuple[int, ...]) -> Tensor:
+        channels, height, width = shape
+        crop = v2.RandomCrop((height, width), pad_if_needed=True, padding_mode="reflect")
         augment = v2.Compose([crop, v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
-        patches = [augment(self.read(paths[i])) for i in torch.randint(len(paths), (count,))]
+        chosen = [_mirrored(self.read(paths[i]), max(height, width) // 2) for i in torch.randint(len(paths), (count,))]
+        patches = [_with_channels(augment(image), channels) for image in chosen]
         # Stronger contrast stands in for the sharp graphics and highlights that a folder of photos has few of.
-        patches = [
-            v2.functional.adjust_contrast(p.mT if uniform(0, 1) < 0.5 else p, uniform(0.8, 1.4)) for p in patches
-        ]
-        return degrade(torch.stack(patches), task)
+        adjust = v2.functional.adjust_contrast
+        return torch.stack(
+            [adjust(p.mT if uniform(0, 1) < 0.5 and height == width else p, uniform(0.8, 1.4)) for p in patches]
+        )
+
+
+def _with_channels(image: Tensor, channels: int) -> Tensor:
+    converted: Tensor = v2.functional.rgb_to_grayscale(image) if channels == 1 else image.expand(channels, -1, -1)
+    return converted.clamp(0, 1)
+
+
+def _mirrored(image: Tensor, side: int) -> Tensor:
+    """The image beside its reflections, until both of its sides exceed `side`."""
+    for dim in (-2, -1):
+        while image.shape[dim] <= side:
+            image = torch.cat([image, image.flip(dim)], dim)
+    return image

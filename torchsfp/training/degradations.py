@@ -1,6 +1,7 @@
 """Random measurements of clean patches. Everything is drawn from the global generator, which the caller seeds."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +13,8 @@ from torchsfp.operators import Blur, Downsample, Mask, Operator
 
 TASKS = ("circular", "valid", "circular", "valid", "downsample", "circular", "valid", "mask")
 """Steps take these in turn."""
+Crop = Callable[[tuple[int, ...]], Tensor]
+"""Random clean patches (B, C, H, W) for a shape (C, H, W)."""
 
 
 @dataclass
@@ -23,15 +26,18 @@ class Batch:
     operator: Operator
     noise: Tensor
     margin: int
+    pending: bool = False
+    """Whether y is only the noise so far. `share` then measures, on the device, with the operator as it is then."""
 
     def share(self, rank: int, ranks: int, device: torch.device) -> "Batch":
         index = torch.arange(rank, len(self.y), ranks)
         clean, y, noise = (tensor[index].to(device) for tensor in (self.clean, self.y, self.noise))
-        return Batch(clean, y, self.operator.select(index, 4).to(device), noise, self.margin)
+        A = self.operator.select(index, 4).to(device)
+        return Batch(clean, y + A(clean) if self.pending else y, A, noise, self.margin)
 
     def scored(self, x: Tensor) -> Tensor:
-        size = self.clean.shape[-1]
-        return x[..., self.margin : size - self.margin, self.margin : size - self.margin]
+        height, width = self.clean.shape[-2:]
+        return x[..., self.margin : height - self.margin, self.margin : width - self.margin]
 
 
 def uniform(low: float, high: float) -> float:
@@ -47,12 +53,13 @@ def patch_side(task: str, size: int) -> int:
     return size + size // 8 * 2 if task == "valid" else size
 
 
-def degrade(clean: Tensor, task: str) -> Batch:
-    """Measure square patches (B, 1, S, S), each with a kernel or mask and a noise level of its own."""
+def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
+    """Measure square patches (B, 1, S, S), each with a kernel or mask and a noise of its own, unless `level` says."""
     count, side = len(clean), clean.shape[-1]
     noise = torch.tensor([log_uniform(0.005, 0.04) if uniform(0, 1) < 0.75 else log_uniform(0.001, 0.1) for _ in clean])
     if task != "circular" and task != "valid":
         noise = noise * (torch.rand(count) < 0.6)
+    noise = noise if level is None else level
     margin, misfit = 0, torch.zeros(count)
     A: Operator
     if task == "mask":
@@ -73,7 +80,7 @@ def degrade(clean: Tensor, task: str) -> Batch:
         # Real kernels are a little wrong, and vary over the photo. The restorer is told the size of the misfit.
         left, right = (Blur(torch.stack([_perturbed(k) for k in kernel]), "valid")(clean) for _ in range(2))
         wrong = (torch.rand(count, 1, 1, 1) < 0.6) * (torch.lerp(left, right, torch.linspace(0, 1, y.shape[-1])) - y)
-        noise = torch.where(wrong.flatten(1).any(1), noise / 2, noise)
+        noise = torch.where(wrong.flatten(1).any(1), noise / 2, noise) if level is None else level
         y, misfit = y + wrong, wrong.square().mean((1, 2, 3)).sqrt()
     y = y + noise.view(-1, 1, 1, 1) * torch.randn_like(y)
     return Batch(clean, y, A, torch.hypot(noise, misfit), margin)

@@ -1,5 +1,6 @@
 """The training loop."""
 
+import copy
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -7,19 +8,25 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from safetensors.torch import save
 from torch import nn
 from torch.optim import Optimizer
 
+from torchsfp.atomic import write_atomically
 from torchsfp.imaging import Restorer
+from torchsfp.imaging.model_file import write_model_file
+from torchsfp.methods import Method
+from torchsfp.methods.description import describe, is_foreign
 from torchsfp.ranks import choose_device, process_group
-from torchsfp.training.checkpoint import load_checkpoint, save_checkpoint, saved_settings
+from torchsfp.training.checkpoint import load_training_state, save_checkpoint, saved_settings
 from torchsfp.training.data import Patches, seeded
 from torchsfp.training.degradations import Batch
+from torchsfp.training.measurements import Measurements
 from torchsfp.training.muon import Muon
 from torchsfp.training.report import Report
 from torchsfp.training.settings import Settings
 
-CHECKPOINT, MODEL = "checkpoint.safetensors", "model.safetensors"
+CHECKPOINT, MODEL, OPERATOR = "checkpoint.safetensors", "model.safetensors", "operator.safetensors"
 MOST_BAD_STEPS = 10
 LOSS_FLOOR = 3e-5
 """Added to the squared error, so that patches already at 45 dB stop drawing effort."""
@@ -29,6 +36,9 @@ def train(
     folder: str | Path,
     output: str | Path,
     *,
+    method: str | Method | None = None,
+    operator: Any = None,
+    noise: float | tuple[float, float] | None = None,
     resume: bool = False,
     start_from: Restorer | None = None,
     device: str | torch.device | None = None,
@@ -36,11 +46,16 @@ def train(
     progress: bool = True,
     **settings: Any,
 ) -> Restorer:
-    """Train a restorer on random patches of the images under `folder`, degraded on the fly, and return it.
+    """Train a restorer on random patches of the images under `folder`, measured on the fly, and return it.
 
     `output` gets model.safetensors, checkpoint.safetensors and TensorBoard's events, from rank 0 under `torchrun`.
 
     Args:
+        method: The name of a preset, or a `Method`, which is left as it is. By default half-quadratic splitting.
+        operator: An operator, or a list to take in turn; "sensing" for random `Blockwise` matrices; "mri" for random
+            k-space masks; or by default the blurs, holes and downsampling of photos. An operator's parameters are
+            learned too, in place, and written to operator.safetensors. Patches take a size that the operator accepts.
+        noise: The noise's standard deviation, or a range (low, high) to draw it from. By default it varies widely.
         resume: Go on from the checkpoint in `output`, with its settings, to the result of an unbroken run.
         start_from: A trained restorer to fine-tune, whose architecture the run takes. It is left as it is.
         device: By default a GPU if there is one.
@@ -53,32 +68,29 @@ def train(
     run, where = Path(output), choose_device(device)
     if save_every < 1:
         raise ValueError(f"save_every must be 1 or more, but is {save_every}")
-    chosen = _settle(run, resume, settings if start_from is None else _with_architecture(settings, start_from))
-    resuming = (run / CHECKPOINT).exists()
-    patches = Patches(Path(folder), chosen)
-    with seeded(chosen.seed, "weights"):
-        learnable = ("step", "inertia") if chosen.inertia else ("step",)
-        model = Restorer.untrained(iterations=chosen.iterations, widths=chosen.widths, learnable=learnable).to(where)
+    operators = [] if operator is None or isinstance(operator, str) else _listed(operator)
+    named = {"method": getattr(method, "name", method), "operator": None if operators else operator, "noise": noise}
+    given = Settings.normalized(settings | {name: value for name, value in named.items() if value is not None})
+    if isinstance(method, Method):
+        given = _agreed(given, {"iterations": method.iterations}, "the method")
     if start_from is not None:
-        model.load_state_dict(start_from.state_dict())
-    optimizers = _optimizers(model)
-    done = load_checkpoint(run / CHECKPOINT, model, optimizers, patches.fingerprint) if resuming else 0
+        given = _agreed(given, _architecture(start_from), "the model to start from")
+    chosen, resuming = _settle(run, resume, given), (run / CHECKPOINT).exists()
+    model = _model(chosen, method, start_from, run / CHECKPOINT).to(where)
+    patches = Patches(Path(folder), chosen, Measurements(operators, chosen, where))
+    optimizers = _optimizers(model, patches.measurements)
+    done = load_training_state(run / CHECKPOINT, optimizers, patches) if resuming else 0
     with ExitStack() as stack:
         rank, ranks = stack.enter_context(process_group(where))
         _check_ranks(chosen, done, ranks)
-        # One iteration has no inertia to apply.
-        network = (
-            model
-            if ranks == 1
-            else nn.parallel.DistributedDataParallel(model, find_unused_parameters=model.iterations == 1)
-        )
+        # A method need not use all that it could learn: one iteration has no inertia to apply.
+        network = model if ranks == 1 else nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
         report = None
         if rank == 0:
-            validation = [batch.share(0, 1, where) for batch in patches.validation_batches()]
-            report = Report(run, validation, done, chosen.steps, progress)
+            validation, report = patches.validation_batches(), Report(run, done, chosen.steps, progress)
             stack.callback(report.close)
             if resuming:
-                model.save(run / MODEL)
+                _publish(run, model, patches.measurements)
         bad_steps = 0
         for step in range(done + 1, chosen.steps + 1):
             loss = _take_step(network, optimizers, patches.training_batch(step).share(rank, ranks, where), step, chosen)
@@ -90,29 +102,65 @@ def train(
             if report is not None and loss is not None:
                 report.step(step, loss)
             if report is not None and (step == chosen.steps or (step % save_every == 0 and loss is not None)):
-                _save(run, model, optimizers, step, patches, report)
+                with torch.no_grad():
+                    batches = [batch.share(0, 1, where) for batch in validation]
+                _save(run, model, optimizers, step, patches, report, batches)
         del network  # It must go before its process group does.
     return model
 
 
-def _with_architecture(given: dict[str, Any], model: Restorer) -> dict[str, Any]:
+def _listed(operator: Any) -> list[Any]:
+    if isinstance(operator, (list, tuple)) and not operator:
+        raise ValueError("operator is an empty list: name at least one")
+    return list(operator) if isinstance(operator, (list, tuple)) else [operator]
+
+
+def _architecture(model: Restorer) -> dict[str, Any]:
     config = model.config()
-    if "widths" not in config or "step" not in config["learnable"]:
+    if "widths" not in config or "step" not in config["learnable"] or model.method is None:
         raise ValueError("only a restorer with a CNN and learned steps can be fine-tuned, such as the pretrained one")
-    own = {
+    return {
         "iterations": config["iterations"],
         "widths": tuple(config["widths"]),
-        "inertia": "inertia" in config["learnable"],
+        "inertia": "inertia" in model.method.learned.names,
+        "method": model.method.name if model.has_own_method else None,
     }
+
+
+def _agreed(given: dict[str, Any], own: dict[str, Any], owner: str) -> dict[str, Any]:
     for name, value in own.items():
-        if name in given and (tuple(given[name]) if name == "widths" else given[name]) != value:
-            raise ValueError(f"the model to start from has {name}={value}, not {given[name]}: leave it out")
+        if given.get(name, value) != value:
+            raise ValueError(f"{owner} has {name}={value}, not {given[name]}: leave it out")
     return given | own
+
+
+def _model(settings: Settings, method: str | Method | None, start_from: Restorer | None, checkpoint: Path) -> Restorer:
+    """The checkpoint's model, or else a copy of the one to start from, or else a new one."""
+    own = copy.deepcopy(method) if isinstance(method, Method) else None
+    if checkpoint.exists():
+        if own is None and start_from is not None:
+            own = copy.deepcopy(start_from.method) if start_from.has_own_method else None
+        model = Restorer.load(checkpoint, method=own if own is not None and is_foreign(describe(own)) else None)
+    elif start_from is not None:
+        model = copy.deepcopy(start_from).float().requires_grad_().train()
+        model.from_adjoint = False
+    else:
+        offered = ("step", "inertia") if settings.method is None else Method.can_learn
+        learnable = [name for name in offered if settings.inertia or name != "inertia"]
+        with seeded(settings.seed, "weights"):
+            return Restorer.untrained(
+                iterations=settings.iterations,
+                widths=settings.widths,
+                learnable=learnable,
+                method=settings.method if own is None else own,
+            )
+    if own is not None and describe(own) != model.config().get("method"):
+        raise ValueError(f"the method differs from that of the model to go on with, {model.method}: leave it out")
+    return model
 
 
 def _settle(run: Path, resume: bool, given: dict[str, Any]) -> Settings:
     """The run's settings, once it is clear that nothing in its folder would be lost."""
-    given = given | ({"widths": tuple(given["widths"])} if "widths" in given else {})
     if resume and (run / CHECKPOINT).exists():
         saved = saved_settings(run / CHECKPOINT)
         if replace(saved, **given) != saved:
@@ -121,7 +169,7 @@ def _settle(run: Path, resume: bool, given: dict[str, Any]) -> Settings:
                 f"{run} was started with {name}={getattr(saved, name)}, not {given[name]}: leave it out to resume"
             )
         return saved
-    if (run / CHECKPOINT).exists() or (run / MODEL).exists():
+    if (run / CHECKPOINT).exists() or (run / MODEL).exists() or (run / OPERATOR).exists():
         remedy = "choose another folder" if resume else "pass --resume to go on with it, or choose another folder"
         raise FileExistsError(f"{run} already holds a run: {remedy}")
     return Settings(**given)
@@ -139,13 +187,15 @@ def _check_ranks(settings: Settings, done: int, ranks: int) -> None:
             )
 
 
-def _optimizers(model: Restorer) -> list[Optimizer]:
+def _optimizers(model: Restorer, measurements: Measurements) -> list[Optimizer]:
     """Muon for the hidden convolutions, which it trains in far fewer steps than Adam, and Adam for the rest."""
     named = dict(model.named_parameters())
-    schedule = [named.pop(name) for name in list(named) if name.startswith("method.")]
+    schedule = [named.pop(name) for name in list(named) if not name.startswith("denoiser.")]
     ends = [named.pop(name) for name in list(named) if name.endswith(("head.weight", "tail.weight"))]
     hidden = [{"params": list(named.values()), "pace": 1.0}]
     others = [{"params": ends, "pace": 0.2}, {"params": schedule, "pace": 0.7}]
+    # The entries of a matrix with rows of unit length are about 1/√columns.
+    others += [{"params": [w], "pace": 0.5 / (1, *w.shape)[-1] ** 0.5} for w in measurements.learned().values()]
     return [Muon(hidden), torch.optim.Adam(others, betas=(0.9, 0.99))]
 
 
@@ -164,9 +214,15 @@ def _take_step(
         x = network(batch.y, batch.operator, batch.noise)
     error = (batch.scored(x) - batch.scored(batch.clean)).square().mean((1, 2, 3))
     loss = 10 * (error + LOSS_FLOOR).log10().mean()
-    network.zero_grad()
+    weights = [weight for optimizer in optimizers for group in optimizer.param_groups for weight in group["params"]]
+    for optimizer in optimizers:
+        optimizer.zero_grad()
     loss.backward()
-    if not nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
+    if isinstance(network, nn.parallel.DistributedDataParallel):  # It averages its own gradients, not the operator's.
+        for weight in batch.operator.parameters():
+            if weight.grad is not None:
+                dist.all_reduce(weight.grad.div_(dist.get_world_size()))
+    if not nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
         return None
     warm_up = min(1.0, step / max(1.0, 0.01 * settings.steps))
     rate = settings.learning_rate * warm_up * (1 - (step - 1) / settings.steps)
@@ -177,12 +233,26 @@ def _take_step(
     return float(loss.detach())
 
 
-def _save(run: Path, model: Restorer, optimizers: list[Optimizer], step: int, patches: Patches, report: Report) -> None:
+def _save(
+    run: Path,
+    model: Restorer,
+    optimizers: list[Optimizer],
+    step: int,
+    patches: Patches,
+    report: Report,
+    validation: list[Batch],
+) -> None:
     """The model is written last, and again by a resumed run, so a kill between the two files loses nothing."""
-    batch = report.batches[0]
+    batch = validation[0]
     with torch.no_grad():
         if not model(batch.y, batch.operator, batch.noise).isfinite().all():
             raise FloatingPointError(f"the model's output is not finite at step {step}; the last checkpoint is kept")
-    report.validate(step, model)
-    save_checkpoint(run / CHECKPOINT, model, optimizers, step, patches.settings, patches.fingerprint)
-    model.save(run / MODEL)
+    report.validate(step, model, validation)
+    save_checkpoint(run / CHECKPOINT, model, optimizers, step, patches)
+    _publish(run, model, patches.measurements)
+
+
+def _publish(run: Path, model: Restorer, measurements: Measurements) -> None:
+    if learned := measurements.learned():
+        write_atomically(run / OPERATOR, save({name: w.detach().cpu().contiguous() for name, w in learned.items()}))
+    write_model_file(run / MODEL, model.state_dict(), {"config": model.config()})

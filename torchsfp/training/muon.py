@@ -23,15 +23,18 @@ class Muon(Optimizer):
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:
-            for shape in dict.fromkeys(weight.shape for weight in group["params"]):
-                weights = [weight for weight in group["params"] if weight.shape == shape]
+            used = [weight for weight in group["params"] if weight.grad is not None]
+            for shape in dict.fromkeys(weight.shape for weight in used):
+                weights = [weight for weight in used if weight.shape == shape]
                 updates = orthogonalized(torch.stack([self._direction(weight) for weight in weights]))
                 for weight, update in zip(weights, updates, strict=True):
                     weight.mul_(1 - group["lr"] * WEIGHT_DECAY).sub_(update, alpha=group["lr"])
 
     def _direction(self, weight: Any) -> Tensor:
-        momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
-        return torch.lerp(weight.grad, momentum.lerp_(weight.grad, 1 - MOMENTUM), MOMENTUM)
+        state = self.state[weight]
+        if "momentum" not in state:
+            state["momentum"] = torch.zeros_like(weight)
+        return torch.lerp(weight.grad, state["momentum"].lerp_(weight.grad, 1 - MOMENTUM), MOMENTUM)
 
 
 def orthogonalized(matrices: Tensor) -> Tensor:

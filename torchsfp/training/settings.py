@@ -1,6 +1,11 @@
 """What decides a run's result."""
 
+import math
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+FAMILIES = ("sensing", "mri")
 
 
 @dataclass(frozen=True)
@@ -17,6 +22,21 @@ class Settings:
     mixed_precision: bool = True
     validation_share: float = 0.03
     seed: int = 0
+    method: str | None = None
+    operator: str | None = None
+    """The family to draw from, if not the degradations of photos or operators that were given."""
+    noise: tuple[float, float] | None = None
+
+    @staticmethod
+    def normalized(given: dict[str, Any]) -> dict[str, Any]:
+        """Values as users or JSON give them, in the types of the fields."""
+        values = given | ({"widths": tuple(given["widths"])} if "widths" in given else {})
+        if (noise := given.get("noise")) is not None:
+            try:
+                values["noise"] = tuple(map(float, (noise, noise) if isinstance(noise, Real) else noise))
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"noise must be a number or a range (low, high), but is {noise!r}") from error
+        return values
 
     def __post_init__(self) -> None:
         for name, least in (("steps", 1), ("batch_size", 1), ("patch_size", 16), ("iterations", 1), ("seed", 0)):
@@ -26,3 +46,9 @@ class Settings:
             raise ValueError(f"learning_rate must be positive, but is {self.learning_rate}")
         if not 0 < self.validation_share < 1:
             raise ValueError(f"validation_share must lie in (0, 1), but is {self.validation_share}")
+        if self.operator not in (None, *FAMILIES):
+            raise ValueError(
+                f"operator must be an operator, a list of them or one of {FAMILIES}, but is {self.operator!r}"
+            )
+        if self.noise is not None and not (len(self.noise) == 2 and 0 <= self.noise[0] <= self.noise[1] < math.inf):
+            raise ValueError(f"noise must be a number or a range with 0 ≤ low ≤ high, but is {self.noise}")

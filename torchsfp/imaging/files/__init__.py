@@ -2,7 +2,7 @@
 
 from torchsfp.imaging.files.picture import Picture
 from torchsfp.imaging.files.read import list_images, read_image, sample_photo
-from torchsfp.imaging.files.weights import read_kernel, read_mask
+from torchsfp.imaging.files.weights import read_k_space_mask, read_kernel, read_mask, read_sensing_matrix
 from torchsfp.imaging.files.write import check_writable, write_image
 
 __all__ = [
@@ -10,8 +10,10 @@ __all__ = [
     "check_writable",
     "list_images",
     "read_image",
+    "read_k_space_mask",
     "read_kernel",
     "read_mask",
+    "read_sensing_matrix",
     "sample_photo",
     "write_image",
 ]

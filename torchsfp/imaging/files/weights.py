@@ -1,6 +1,7 @@
 """Blur kernels and masks, from images, arrays and text."""
 
 import codecs
+import math
 import re
 from pathlib import Path
 
@@ -27,6 +28,24 @@ def read_mask(path: str | Path) -> Tensor:
     if not weights.max() > 0:
         raise ValueError(f"the mask {path} is all black, so no pixel is known: make the known pixels white")
     return torch.from_numpy(weights > weights.max() / 2)
+
+
+def read_k_space_mask(path: str | Path) -> Tensor:
+    """Booleans (H, W) with frequency 0 at index 0. The file may have it there or in its middle."""
+    mask = read_mask(path)
+    down, across = (torch.fft.fftfreq(side).abs() < 0.125 for side in mask.shape)
+    shifted, low = torch.fft.ifftshift(mask), down[:, None] & across
+    # Every scan samples the lowest frequencies most densely.
+    return shifted if shifted[low].float().mean() > mask[low].float().mean() + 0.1 else mask
+
+
+def read_sensing_matrix(path: str | Path) -> Tensor:
+    """A matrix (m, p²) for blocks of p × p pixels."""
+    matrix = _read_weights(Path(path), "sensing matrix")
+    if math.isqrt(matrix.shape[1]) ** 2 != matrix.shape[1] or not matrix.any():
+        fault = f"has {matrix.shape[0]} rows and {matrix.shape[1]} columns" if matrix.any() else "is all zeros"
+        raise ValueError(f"the sensing matrix {path} {fault}: it needs a column for each pixel of a square block")
+    return torch.from_numpy(matrix).float()
 
 
 def _read_weights(path: Path, role: str) -> Array:

@@ -1,0 +1,89 @@
+"""What every scene offers to the restorers."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsfp.linalg import add_scaled, norm, per_sample, safe_divide, total
+from torchsfp.operators import Operator
+from torchsfp.sets import ConvexSet
+
+FIT = 0.92
+"""The misfit allowed, as a share of the noise: a good restoration reproduces some of the noise too."""
+DETAIL = 0.04
+"""The size of typical detail in a photo."""
+
+
+def photo_spectrum(squared_frequency: Tensor, reach: float) -> Tensor:
+    """The variance at each frequency of an image whose pixels correlate as exp(-distance/reach)."""
+    return 3 * DETAIL**2 * (reach**-2 + squared_frequency) ** -1.5
+
+
+@dataclass(kw_only=True)
+class Scene:
+    """data = operator(x) + noise, on a canvas of which `window` is the image that the user asked for."""
+
+    operator: Operator
+    """Of norm about 1."""
+    data: Tensor
+    start: Tensor
+    gain: Tensor
+    """What the user's noise is divided by to give the noise on `data`, (B or 1, 1, 1, 1)."""
+    sharpness: Tensor
+    """The kernel's Euclidean norm: 1 for no blur, and smaller for more."""
+    density: Tensor
+    """Measurements for each pixel."""
+    window: tuple[slice, slice] = (slice(None), slice(None))
+    local = False
+    """Whether each measurement sees only pixels near one another, as under a blur or a mask."""
+
+    def correction(self, x: Tensor, damping: Tensor) -> Tensor:
+        """A*(AA* + damping)⁻¹(Ax - data), for a damping of shape (B,)."""
+        raise NotImplementedError
+
+    def constraint(self, noise: Tensor) -> tuple[Operator, ConvexSet]:
+        """An operator and a set which say that x fits the data to within the noise."""
+        observed = torch.ones_like(self.data[:1].real)
+        return self.operator, NoiseBall(self.data, observed, noise, total(observed))
+
+    def stiffness(self) -> Tensor:
+        """The constraint's relative weight in a splitting. A heavy one slows the pixels that are not observed."""
+        return self.density.square()
+
+    def crop(self, x: Tensor) -> Tensor:
+        return x[..., self.window[0], self.window[1]]
+
+    def embed(self, image: Tensor) -> Tensor:
+        """An image of the window's size, extended over the canvas."""
+        height, width = self.start.shape[-2:]
+        (top, bottom, _), (left, right, _) = self.window[0].indices(height), self.window[1].indices(width)
+        return pad(image, (left, width - right, top, height - bottom), mode="replicate")
+
+
+class NoiseBall(ConvexSet):
+    """{‖observed · (v - data)‖ ≤ the size of the noise on `count` measurements}. Unobserved entries are free."""
+
+    data: Tensor
+    observed: Tensor
+
+    def __init__(self, data: Tensor, observed: Tensor, noise: Tensor, count: Tensor) -> None:
+        super().__init__()
+        self.hold("data", data)
+        self.hold("observed", observed)
+        self.hold("radius", FIT * noise * count.flatten().sqrt(), rank=0)
+
+    def excess(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The misfit, and the share of it that lies beyond the radius."""
+        misfit = self.observed * (v - self.data)
+        return misfit, 1 - safe_divide(self.value("radius", v), norm(misfit), 1.0).clamp(max=1)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        misfit, share = self.excess(x)
+        return add_scaled(x, -share, misfit)
+
+
+def start_damping(noise: Tensor, x: Tensor) -> Tensor:
+    """The damping of an inverse that amplifies the noise to no more than a photo's detail."""
+    return per_sample((noise / DETAIL).square() + 1e-6, x)

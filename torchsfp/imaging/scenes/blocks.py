@@ -1,0 +1,80 @@
+"""Block compressed sensing, with the rows of the matrix made orthonormal."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.scenes.base import NoiseBall, Scene, photo_spectrum
+from torchsfp.linalg import match_precision, per_sample
+from torchsfp.operators import Blockwise, Identity, Operator
+from torchsfp.problem.whitening import orthonormalize
+from torchsfp.runtime import no_autocast
+from torchsfp.sets import ConvexSet
+
+REACH = 15.0
+RIDGE = 1e-6
+
+
+@dataclass(kw_only=True)
+class _Blocks(Scene):
+    def correction(self, x: Tensor, damping: Tensor) -> Tensor:
+        return self.operator.adjoint((self.operator(x) - self.data) / per_sample(1 + damping, self.data))
+
+    def constraint(self, noise: Tensor) -> tuple[Operator, ConvexSet]:
+        count = self.density * self.start[0].numel()
+        return Identity(), _Preimage(self.operator, NoiseBall(self.data, self.data.new_ones(()), noise, count))
+
+    def stiffness(self) -> Tensor:
+        return torch.zeros_like(self.density)
+
+
+class _Preimage(ConvexSet):
+    """{x : Ax in the ball}, for an A with orthonormal rows."""
+
+    def __init__(self, A: Operator, ball: NoiseBall) -> None:
+        super().__init__()
+        self.A, self.ball = A, ball
+
+    def nearest(self, x: Tensor) -> Tensor:
+        misfit, share = self.ball.excess(self.A(x))
+        return x - self.A.adjoint(share * misfit)
+
+
+def block_scene(y: Tensor, operator: Blockwise, noise: Tensor) -> Scene:
+    """The noise is taken to stay white when the rows are made orthonormal, which is exact if they were orthogonal."""
+    operator.check_measurements(y)
+    if y.ndim != 5 or y.is_complex():
+        raise ValueError(f"y must be real, of shape (B, C, H/p, W/p, m), but has {tuple(y.shape)} and {y.dtype}")
+    with no_autocast(y):
+        rows, transform = orthonormalize(match_precision(operator.phi, y))
+        rank = rows.detach().square().sum().clamp(min=1e-6)
+        gain = (rank / (rows @ rows.T @ transform).detach().square().sum().clamp(min=1e-30)).sqrt()
+        data = y @ transform.T
+        start = _smoothest(rows, data, noise / gain)
+    return _Blocks(
+        operator=Blockwise(rows),
+        data=data,
+        start=start,
+        gain=gain.reshape(1, 1, 1, 1),
+        sharpness=y.new_ones(1),
+        density=rank[None] / rows.shape[1],
+    )
+
+
+def _smoothest(rows: Tensor, data: Tensor, noise: Tensor) -> Tensor:
+    """ΣA*(AΣA* + noise²)⁻¹y in each block, for the covariance Σ of a photo, which the cosine transform diagonalises."""
+    count, p = rows.shape[0], math.isqrt(rows.shape[1])
+    steps = torch.arange(p, dtype=rows.dtype, device=rows.device)
+    cosines = (math.pi / p * steps[:, None] * (steps + 0.5)).cos() * ((2 - (steps == 0).to(rows.dtype)) / p)[
+        :, None
+    ].sqrt()
+    squared = 2 - 2 * (math.pi / p * steps).cos()
+    spectrum = cosines @ rows.reshape(count, p, p) @ cosines.T * photo_spectrum(squared[:, None] + squared, REACH)
+    smoothed = (cosines.T @ spectrum @ cosines).flatten(1)
+    identity = torch.eye(count, dtype=rows.dtype, device=rows.device)
+    lower = torch.linalg.cholesky_ex(smoothed @ rows.T + (noise.square() + RIDGE)[:, None, None] * identity).L
+    halfway = torch.linalg.solve_triangular(lower, data.flatten(1, -2).mT, upper=False)
+    weights = torch.linalg.solve_triangular(lower.mT, halfway, upper=True)
+    return Blockwise(smoothed).adjoint(weights.mT.reshape(data.shape))

@@ -1,0 +1,175 @@
+"""Blurs, masks, downsampling and Fourier sampling, as a circular convolution that FFTs invert."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from torchsfp.imaging.scenes.base import NoiseBall, Scene, start_damping
+from torchsfp.imaging.scenes.general import check_real_images
+from torchsfp.linalg import complex_dtype, match_precision, peak, per_sample, safe_divide, total
+from torchsfp.operators import Blur, Compose, Downsample, Fourier, Identity, Mask, Operator
+from torchsfp.operators.blur import Convolution, convolve, fast_size, power_of, spectrum_of, spread
+from torchsfp.operators.inverse import conjugate_gradients
+from torchsfp.sets import ConvexSet
+
+LEAST_MARGIN = 8
+"""Unobserved pixels between opposite edges of the canvas, so that they do not bleed into each other."""
+BORDER_ITERATIONS = 4
+
+
+@dataclass(kw_only=True)
+class _Convolved(Scene):
+    """Only the `observed` entries of the data count.
+
+    Unknown borders become unobserved pixels of a canvas larger than the photo, which is what keeps them from ringing.
+    """
+
+    operator: Convolution
+    observed: Tensor | None = None
+    blurred: bool = True
+    local = True
+
+    def __post_init__(self) -> None:
+        A = self.operator
+        self.gram = power_of(A.spectrum)
+        if A.factor > 1:  # AA* is a convolution on the coarse grid, by the kernel's subsampled autocorrelation.
+            correlation = torch.fft.irfft2(self.gram, s=A.size)[..., :: A.factor, :: A.factor]
+            self.gram = torch.fft.rfft2(correlation).real.relu()
+        self.transform = torch.fft.rfft2(self.data) if A.factor == 1 and self.observed is None else None
+
+    def correction(self, x: Tensor, damping: Tensor) -> Tensor:
+        A, damping = self.operator, per_sample(damping, x)
+        if self.transform is None:
+            return A.adjoint(self._whitened(A(x) - self.data, damping))
+        residual = A.spectrum * torch.fft.rfft2(x) - self.transform
+        return torch.fft.irfft2(A.spectrum.conj() * residual * (1 / (self.gram + damping)), s=x.shape[-2:])
+
+    def _whitened(self, residual: Tensor, damping: Tensor) -> Tensor:
+        """(AA* + damping)⁻¹ residual, on the observed pixels."""
+        observed, spectrum = self.observed, self.gram + damping
+        inverse = 1 / spectrum
+        if observed is None:
+            return convolve(residual, inverse)
+        if not self.blurred:
+            return observed * residual / (1 + damping)
+        return conjugate_gradients(
+            lambda v: observed * convolve(v, spectrum),
+            observed * residual,
+            BORDER_ITERATIONS,
+            precondition=lambda v: observed * convolve(v, inverse),
+        )
+
+    def constraint(self, noise: Tensor) -> tuple[Operator, ConvexSet]:
+        A, data = self.operator, self.data
+        observed = torch.ones_like(data[:1]) if self.observed is None else self.observed
+        count = total(observed.expand_as(data))
+        if A.factor > 1:  # Pixels that downsampling drops are simply unobserved.
+            A, data, observed = Convolution(A.spectrum, A.size), spread(data, A.factor), spread(observed, A.factor)
+        return A, NoiseBall(data, observed, noise, count)
+
+    def stiffness(self) -> Tensor:
+        return self.density.square() * (1 if self.blurred else 0.1)
+
+
+@dataclass(kw_only=True)
+class _Sampled(_Convolved):
+    local = False
+
+    def constraint(self, noise: Tensor) -> tuple[Operator, ConvexSet]:
+        return self.operator, NoiseBall(self.data, self.data.new_ones(()), noise, self.density * self.data[0].numel())
+
+
+def fourier_scene(y: Tensor, operator: Fourier, noise: Tensor) -> Scene:
+    """A real image has conjugate values at opposite frequencies, so A*A is a convolution."""
+    back = operator.adjoint(y)
+    check_real_images(back)
+    ones = torch.ones_like(back, dtype=complex_dtype(back.dtype))
+    power = power_of(ones if operator.sampling is None else operator.sampling(ones))
+    power = (power + power.flip(-2, -1).roll((1, 1), (-2, -1))) / 2
+    scale, density = peak(power), (power > 0).to(back.dtype).mean((1, 2, 3))
+    power, back = (power / scale)[..., : back.shape[-1] // 2 + 1], back / scale
+    inverse = safe_divide(1.0, power.masked_fill(power == 0, 1.0).sqrt()) * (power > 0)
+    gain = (2 * scale).sqrt()  # Half of the complex noise lies in directions that no real image has.
+    return _Sampled(
+        operator=Convolution(power * inverse, (back.shape[-2], back.shape[-1])),
+        data=convolve(back, inverse),
+        start=convolve(back, 1 / (power + start_damping(noise / gain.flatten(), back) / 10)),
+        gain=gain,
+        sharpness=back.new_ones(1),
+        density=density,
+    )
+
+
+def take_apart(operator: Operator) -> tuple[Mask | None, Blur | None] | None:
+    """The operator as mask ∘ blur, or `None` if it is something else."""
+    factors = [A for A in (operator.factors if type(operator) is Compose else [operator]) if type(A) is not Identity]
+    mask = factors.pop(0) if factors and type(factors[0]) is Mask else None
+    blur = factors.pop(0) if factors and type(factors[0]) in (Blur, Downsample) else None
+    return None if factors else (mask, blur)  # type: ignore[return-value]
+
+
+def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None) -> Scene:
+    if y.ndim != 4 or y.is_complex():
+        raise ValueError(f"y must be real images of shape (B, C, H, W), but has shape {tuple(y.shape)} and {y.dtype}")
+    observed = None
+    if mask is not None:
+        mask.check_fits(y)
+        weights = match_precision(mask.mask, y)
+        observed = (weights != 0).to(y.dtype).expand_as(y)
+        y = torch.where(weights != 0, y, 0.0) / weights.masked_fill(weights == 0, 1.0)
+    kernel = y.new_ones(1, 1) if blur is None else blur.kernel_for(y)
+    kernel = kernel.reshape(*[1] * (4 - kernel.ndim), *kernel.shape)
+    gain = kernel.sum((-2, -1), keepdim=True).mean(1, keepdim=True)
+    gain = torch.where(gain.abs() > 1e-3 * kernel.abs().amax((1, 2, 3), keepdim=True), gain, 1.0)
+    kernel, y = kernel / gain, y / gain
+    factor, border = (1, "valid") if blur is None else (blur.factor, blur.border)
+    start = y if observed is None else fill_holes(y, observed)
+    density = y.new_ones(1) if observed is None else observed.mean((1, 2, 3))
+    window = (slice(None), slice(None))
+    if border != "circular":
+        rows, columns = (_Axis(y.shape[d], kernel.shape[d], factor, border == "valid") for d in (-2, -1))
+        margins, window = (*columns.margins, *rows.margins), (rows.window, columns.window)
+        observed = pad(torch.ones_like(y[:1, :1]) if observed is None else observed, margins)
+        y, start = pad(y, margins), pad(start, margins, mode="replicate")
+    if factor > 1:
+        start = interpolate(start, scale_factor=factor, mode="bilinear")
+    canvas = (start.shape[-2], start.shape[-1])
+    convolution = Convolution(spectrum_of(kernel, canvas), canvas)
+    convolution.factor = factor
+    sharpness = kernel.square().sum((-2, -1)).mean(1).sqrt()
+    return _Convolved(
+        operator=convolution,
+        data=y,
+        start=start,
+        gain=gain.abs(),
+        sharpness=sharpness,
+        density=density / factor**2,
+        window=window,
+        observed=observed,
+        blurred=blur is not None,
+    )
+
+
+class _Axis:
+    """Where the measured pixels and the wanted image lie along one side of the canvas."""
+
+    def __init__(self, measured: int, kernel: int, factor: int, whole_scene: bool) -> None:
+        reach = (kernel - 1) // 2
+        before = -(-max(reach, LEAST_MARGIN // 2) // factor)
+        after = -(-max(kernel // 2, LEAST_MARGIN // 2) // factor)
+        self.margins = (before, fast_size(before + measured + after) - before - measured)
+        first, end = before * factor, (before + measured) * factor
+        self.window = slice(first - reach, end + kernel // 2) if whole_scene else slice(first, end)
+
+
+def fill_holes(image: Tensor, observed: Tensor) -> Tensor:
+    """Give each unobserved pixel the mean of the observed ones around it, at the finest scale that has any."""
+    if max(image.shape[-2:]) == 1:
+        return image
+    window = (min(2, image.shape[-2]), min(2, image.shape[-1]))
+    share = avg_pool2d(observed, window, ceil_mode=True)
+    coarse = safe_divide(avg_pool2d(image * observed, window, ceil_mode=True), share)
+    filled = interpolate(fill_holes(coarse, (share > 0).to(share.dtype)), size=image.shape[-2:], mode="bilinear")
+    return torch.where(observed > 0, image, filled)

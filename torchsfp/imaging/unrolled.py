@@ -1,0 +1,99 @@
+"""A method with a prior put in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.network import Cascade, Relay
+from torchsfp.imaging.scenes import Scene
+from torchsfp.methods import Method
+from torchsfp.methods.iteration import State
+from torchsfp.problem import BoundProblem
+from torchsfp.sets import ConvexSet
+from torchsfp.sets.custom import same_shape
+
+Denoiser = Callable[[Tensor, Tensor], Tensor]
+FIRST_STRENGTH, LAST_STRENGTH = 0.12, 0.01
+DAMPING = 0.3
+FEATURES = 5
+
+
+@dataclass
+class Levels:
+    """The prior's strength σₙ, which falls to about the noise, and the data step's damping ρₙ ∝ (noise/σₙ)².
+
+    Learned, log σₙ and log ρₙ are linear in a few numbers that describe the measurement, which lets one model serve
+    every kernel, mask and noise level. Both have shape (iterations, B).
+    """
+
+    strength: Tensor
+    damping: Tensor
+
+    @staticmethod
+    def of(scene: Scene, noise: Tensor, iterations: int, schedule: Tensor | None) -> "Levels":
+        progress = torch.linspace(0, 1, iterations, dtype=noise.dtype, device=noise.device)[:, None]
+        strength = FIRST_STRENGTH ** (1 - progress) * (noise.square() + LAST_STRENGTH**2) ** (progress / 2)
+        damping = DAMPING * (noise / strength).square()
+        if schedule is None:
+            return Levels(strength, damping)
+        described = (noise / 0.015).log(), (scene.sharpness / 0.25).log(), scene.density.clamp(min=0.02).log()
+        unblurred = (scene.sharpness > 0.99).to(noise.dtype)
+        features = torch.stack(torch.broadcast_tensors(torch.ones_like(noise), *described, unblurred), 1)
+        factors = (features[..., None] * schedule[:, None].to(noise.dtype)).sum(2).exp()
+        return Levels(strength * factors[..., 0], damping * factors[..., 1])
+
+
+class _Map(ConvexSet):
+    """A map in the place of a projection."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+
+class WithPrior(Method):
+    """Runs a method's own iteration, with a denoiser in the place of P_C, or of T if the method has one.
+
+    With a `scene`, the problem's operator is the identity and P_Q v is v - A*(AA* + ρₙ)⁻¹(Av - y). That is the
+    problem with the rows of A made orthonormal, so ‖A‖ = 1 and a step of 1 fits the data. No convergence theorem covers
+    the run, since a denoiser need not be nonexpansive.
+    """
+
+    def __init__(self, method: Method, denoiser: Denoiser, levels: Levels, scene: Scene | None) -> None:
+        super().__init__(iterations=method.iterations, checkpoint=method.checkpoint)
+        self.method, self.denoiser, self.levels, self.scene = method, denoiser, levels, scene
+
+    def _during(self, problem: BoundProblem, relay: Relay) -> BoundProblem:
+        """The problem as the iteration `relay.n` sees it."""
+        strength, damping, scene = self.levels.strength[relay.n - 1], self.levels.damping[relay.n - 1], self.scene
+        denoiser = partial(self.denoiser, relay=relay) if isinstance(self.denoiser, Cascade) else self.denoiser
+
+        def prior(x: Tensor) -> Tensor:
+            return same_shape(denoiser(x, strength), x, "the denoiser")
+
+        if scene is not None:
+            problem = replace(problem, Q=[_Map(lambda x: x - scene.correction(x, damping))])
+        return replace(problem, C=[_Map(prior)]) if self.method.mixing is None else replace(problem, fixed_point=prior)
+
+    def check_problem(self, problem: BoundProblem) -> None:
+        self.method.check_problem(self._during(problem, Relay()))
+
+    def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
+        if self.method.needs_norm():
+            problem.lipschitz(x0)  # Once, for the problems of all iterations.
+        return self.method.start(self._during(problem, Relay()), x0, x1)
+
+    def advance(self, problem: BoundProblem, state: State) -> State:
+        relay = Relay(state.n, state.memory.get("relay", ()))
+        state = self.method.advance(self._during(problem, relay), state)
+        state.memory["relay"] = relay.sent
+        return state
+
+    def output(self, problem: BoundProblem, state: State) -> Tensor:
+        return self.method.output(self._during(problem, Relay(state.n - 1, state.memory["relay"])), state)

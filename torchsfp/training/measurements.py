@@ -1,0 +1,98 @@
+"""What a run measures its patches with: the user's operators, or a family that is drawn anew at each step."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsfp.linalg import probe
+from torchsfp.operators import Operator
+from torchsfp.operators.foreign import as_operator
+from torchsfp.training import degradations, sampling
+from torchsfp.training.degradations import Batch, Crop, log_uniform, uniform
+from torchsfp.training.settings import Settings
+
+Shape = tuple[int, ...]
+NOISELESS_SHARE = 0.75
+
+
+class Measurements(nn.Module):
+    """Draws batches from the global generator, which the caller seeds. Its parameters are the operators'."""
+
+    def __init__(self, operators: Sequence[Any], settings: Settings, device: torch.device) -> None:
+        super().__init__()
+        self.settings, self.given = settings, [as_operator(A) for A in operators]
+        self.operators = nn.ModuleList(self.given).to(device)
+        if any(A.batch_size() not in (None, 1) for A in self.given):
+            raise ValueError("an operator to train under must be the same for every sample: pass a list to draw from")
+        self.trials = [_try_shapes(A, settings.patch_size, device) for A in self.given]
+
+    def draw(self, crop: Crop, step: int) -> Batch:
+        size, family = self.settings.patch_size, self.settings.operator
+        if self.given:
+            shape, like = self.trials[step % len(self.given)]
+            return self._measured(crop(shape), self.given[step % len(self.given)], like.cpu())
+        if family is None:
+            task = degradations.TASKS[step % len(degradations.TASKS)]
+            side = degradations.patch_side(task, size)
+            clean = crop((1, side, side))
+            return degradations.degrade(clean, task, None if self.settings.noise is None else self._noise(len(clean)))
+        clean, A = (sampling.blocks if family == "sensing" else sampling.k_space)(crop, size)
+        return self._measured(clean, A, A(clean)[:1])
+
+    def _noise(self, count: int) -> Tensor:
+        if self.settings.noise is not None:
+            return torch.tensor([uniform(*self.settings.noise) for _ in range(count)])
+        return torch.tensor(
+            [0.0 if uniform(0, 1) < NOISELESS_SHARE else log_uniform(0.002, 0.05) for _ in range(count)]
+        )
+
+    def _measured(self, clean: Tensor, A: Operator, like: Tensor) -> Batch:
+        noise = self._noise(len(clean))
+        errors = torch.randn(len(clean), *like.shape[1:], dtype=like.dtype) * noise.view(-1, *[1] * (like.ndim - 1))
+        return Batch(clean, errors, A, noise, 0, pending=True)
+
+    def learned(self) -> dict[str, nn.Parameter]:
+        return {name: weight for name, weight in self.operators.named_parameters() if weight.requires_grad}
+
+    def signature(self) -> list[list[float]]:
+        """Numbers that tell each operator from any other. One that is learned is known by its shapes alone."""
+        found = []
+        for A, (shape, y) in zip(self.given, self.trials, strict=True):
+            values = (torch.view_as_real(y.resolve_conj()) if y.is_complex() else y).cpu().double().flatten()
+            sums = probe(values.new_zeros(1, 3, len(values)))[0] @ values * (3 * len(values)) ** 0.5
+            fixed = not any(weight.requires_grad for weight in A.parameters())
+            found.append([*shape, *y.shape[1:], *([float(values.norm()), *sums.tolist()] if fixed else [])])
+        return found
+
+    def matches(self, saved: list[list[float]]) -> bool:
+        own = self.signature()
+        if [len(numbers) for numbers in own] != [len(numbers) for numbers in saved]:
+            return False
+        pairs = (pair for numbers in zip(own, saved, strict=True) for pair in zip(*numbers, strict=True))
+        return all(abs(a - b) <= 1e-4 * (abs(a) + abs(b)) + 1e-6 for a, b in pairs)
+
+
+@torch.no_grad()
+def _try_shapes(A: Operator, size: int, device: torch.device) -> tuple[Shape, Tensor]:
+    """The shape of patch that A takes, as near to `size` as it allows, and its image of a fixed probe."""
+    known = A.input_shape()
+    held = [tuple(t.shape[-2:]) for part in A.parts() for _, t, rank in part.held() if rank is None and t.ndim]
+    fixed = [getattr(part, "image") for part in A.parts() if hasattr(part, "image")]  # noqa: B009
+    fixed += [tuple(size if side == 1 else side for side in (1, *sides)[-2:]) for sides in held]
+    near = [(side, side) for side in sorted(range(16, 2 * size + 64), key=lambda side: abs(side - size))]
+    shapes = [known] if known is not None else [(c, *sides) for c, sides in product((1, 3), [*fixed, *near])]
+    errors = []
+    for shape in shapes:
+        try:
+            if len(shape) != 3 or shape[0] not in (1, 3):
+                raise ValueError(f"it takes samples of shape {shape}, not images (1 or 3, H, W)")
+            x = probe(torch.zeros(1, *shape, device=device))
+            return shape, A.bind(x)(x)
+        except (ValueError, RuntimeError) as error:
+            errors.append(error)
+    raise ValueError(
+        f"the operator takes no patch of about {size} pixels: set patch_size, or its input_shape ({errors[0]})"
+    ) from errors[0]
