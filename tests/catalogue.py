@@ -68,6 +68,7 @@ OPERATORS = {
     "Gradient": (operators.Gradient, IMAGE),
     "Gradient, circular": (lambda: operators.Gradient("circular"), IMAGE),
     "Fourier": (lambda: operators.Fourier(torch.rand(6, 4) > 0.3, real_input=True), IMAGE),
+    "Blockwise": (lambda: operators.Blockwise(torch.randn(3, 4)), IMAGE),
     "Radon": (lambda: operators.Radon(4, 3), (B, 2, 4, 4)),
     "Function": (lambda: operators.Function(cumulative, cumulative_adjoint), IMAGE),
     "Function, derived": (lambda: operators.Function(cumulative, input_shape=IMAGE[1:]), IMAGE),

@@ -7,20 +7,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 from torchsfp.imaging import Restorer, model_file
-from torchsfp.imaging.files import Picture, sample_photo, write_image
 from torchsfp.training import degradations, loop, train
 from torchsfp.training.muon import orthogonalized
 
 SMALL = {"steps": 8, "batch_size": 2, "patch_size": 24, "iterations": 2, "widths": (4, 4), "mixed_precision": False}
 QUIET = {"progress": False, "device": "cpu", "save_every": 4}
-
-
-@pytest.fixture(scope="module")
-def images(tmp_path_factory):
-    folder, photo = tmp_path_factory.mktemp("images"), sample_photo().tensor()
-    for i in range(6):
-        write_image(folder / f"{i}.png", Picture.of(photo[..., 60 * i : 60 * i + 80, 200:300]))
-    return folder
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +71,7 @@ def test_fine_tuning_starts_from_the_given_weights(images, finished, tmp_path):
     first, short = Restorer.load(finished / loop.MODEL), {"steps": 1, "patch_size": 24, "learning_rate": 1e-5}
     tuned = train(images, tmp_path, start_from=first, seed=1, **short, **QUIET)
     assert_close(tuned.state_dict(), first.state_dict(), rtol=0, atol=1e-4)
-    assert not torch.equal(tuned.method.schedule, first.method.schedule)
+    assert not torch.equal(tuned.schedule, first.schedule)
     with pytest.raises(ValueError, match="iterations=2, not 3"):
         train(images, tmp_path / "other", start_from=first, iterations=3)
 

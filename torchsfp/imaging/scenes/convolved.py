@@ -17,6 +17,8 @@ from torchsfp.sets import ConvexSet
 LEAST_MARGIN = 8
 """Unobserved pixels between opposite edges of the canvas, so that they do not bleed into each other."""
 BORDER_ITERATIONS = 4
+ALIASED_SHARPNESS = 0.1
+"""Missing frequencies spread a point over the whole image, as the widest blurs do."""
 
 
 @dataclass(kw_only=True)
@@ -90,14 +92,14 @@ def fourier_scene(y: Tensor, operator: Fourier, noise: Tensor) -> Scene:
     power = (power + power.flip(-2, -1).roll((1, 1), (-2, -1))) / 2
     scale, density = peak(power), (power > 0).to(back.dtype).mean((1, 2, 3))
     power, back = (power / scale)[..., : back.shape[-1] // 2 + 1], back / scale
-    inverse = safe_divide(1.0, power.masked_fill(power == 0, 1.0).sqrt()) * (power > 0)
+    inverse = power.masked_fill(power == 0, 1.0).rsqrt() * (power > 0)
     gain = (2 * scale).sqrt()  # Half of the complex noise lies in directions that no real image has.
     return _Sampled(
         operator=Convolution(power * inverse, (back.shape[-2], back.shape[-1])),
         data=convolve(back, inverse),
-        start=convolve(back, 1 / (power + start_damping(noise / gain.flatten(), back) / 10)),
+        start=convolve(back, (power > 0) / (power + start_damping(noise / gain.flatten(), back) / 10)),
         gain=gain,
-        sharpness=back.new_ones(1),
+        sharpness=back.new_full((1,), ALIASED_SHARPNESS),
         density=density,
     )
 
