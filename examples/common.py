@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from matplotlib import pyplot as plt
 
+from torchsfp.imaging import Restorer, psnr
 from torchsfp.imaging.files import read_image, sample_photo
 
 
@@ -46,6 +47,16 @@ def show_images(options, name, images, columns=4):
         ax.imshow(image.detach().squeeze(), cmap="gray", vmin=0, vmax=1)
         ax.set_title(title, fontsize="medium")
     save(options, name)
+
+
+@torch.no_grad()
+def show_restorations(options, name, clean, A, images):
+    """Save `images` beside what total variation and the shipped network make of noiseless measurements."""
+    net = Restorer.pretrained(name)
+    images = images | {"total variation": Restorer()(A(clean), A, 0.0), net.method.name: net(A(clean), A, 0.0)}
+    titled = {f"{title}, {float(psnr(x, clean)):.1f} dB": x for title, x in images.items()}
+    print(*titled, sep="\n")
+    show_images(options, f"{name}_network", {"truth": clean} | titled)
 
 
 def print_table(header, rows):

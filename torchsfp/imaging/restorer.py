@@ -54,6 +54,8 @@ class Restorer(nn.Module):
     schedule: nn.Parameter | None
     from_adjoint = False
     """Set in models of format 1, which keep the start that they were released with."""
+    rerun = False
+    """Set in a model that was trained on blurs and masks alone: under other operators it runs again from its result."""
 
     def __init__(
         self,
@@ -141,7 +143,7 @@ class Restorer(nn.Module):
     @classmethod
     def _from_config(cls, config: dict[str, Any], method: Method | None, tensors: int) -> "Restorer":
         arguments = dict(config)
-        from_adjoint, feedback = arguments.pop("from_adjoint", False), arguments.pop("feedback", False)
+        from_adjoint, rerun, feedback = (bool(arguments.pop(f, False)) for f in ("from_adjoint", "rerun", "feedback"))
         if "method" in arguments:
             arguments["method"] = rebuild(arguments["method"]) if method is None else method
         if "widths" in arguments:
@@ -150,7 +152,7 @@ class Restorer(nn.Module):
                 raise ValueError(f"{count} U-Nets of {len(widths)} scales do not fit {tensors} tensors")
             arguments["denoiser"] = Cascade(count, widths, feedback)
         restorer = cls(**arguments)
-        restorer.from_adjoint = from_adjoint
+        restorer.from_adjoint, restorer.rerun = from_adjoint, rerun
         return restorer
 
     def config(self) -> dict[str, Any]:
@@ -158,7 +160,7 @@ class Restorer(nn.Module):
         config: dict[str, Any] = {"iterations": self.iterations}
         if type(self.denoiser) is Cascade and len(self.denoiser.stages) == self.iterations:
             config |= {"widths": list(self.denoiser.widths), "learnable": list(self.learnable)}
-            flags = {"feedback": self.denoiser.feedback, "from_adjoint": self.from_adjoint}
+            flags = {"feedback": self.denoiser.feedback, "from_adjoint": self.from_adjoint, "rerun": self.rerun}
             config |= {name: True for name, value in flags.items() if value}
         elif self.denoiser is not None:
             raise ValueError("a file cannot rebuild your own denoiser: save this restorer's state_dict() instead")
@@ -201,7 +203,9 @@ class Restorer(nn.Module):
             x = classical.feasible_image(scene, _floored(given, scene), self.method)
         elif self.whiten:
             network = WithPrior(self.method, self.denoiser, self.levels(scene, given), scene)
-            x = self._closed(network(Problem(Identity(), Box(0, 1), Box()), scene.start), scene, given)
+            x = scene.start
+            for _ in range(2 if self.rerun and not scene.local else 1):
+                x = self._closed(network(Problem(Identity(), Box(0, 1), Box()), x), scene, given)
         else:
             network = WithPrior(self.method, self.denoiser, self.levels(scene, given), None)
             exact = isinstance(noise, (int, float)) and noise == 0

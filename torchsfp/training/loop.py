@@ -143,7 +143,7 @@ def _model(settings: Settings, method: str | Method | None, start_from: Restorer
         model = Restorer.load(checkpoint, method=own if own is not None and is_foreign(describe(own)) else None)
     elif start_from is not None:
         model = copy.deepcopy(start_from).float().requires_grad_().train()
-        model.from_adjoint = False
+        model.from_adjoint = model.rerun = False
     else:
         offered = ("step", "inertia") if settings.method is None else Method.can_learn
         learnable = [name for name in offered if settings.inertia or name != "inertia"]
