@@ -109,12 +109,13 @@ def match_precision(value: Tensor, x: Tensor) -> Tensor:
     return value if value.dtype == dtype else value.to(dtype)
 
 
-def probe(x: Tensor) -> Tensor:
-    """A fixed noise-like point of unit norm, shaped like x and the same in every sample.
+def probe(x: Tensor, which: int = 0) -> Tensor:
+    """One of many fixed noise-like real points of unit norm, shaped like x and the same in every sample.
 
     It comes from an integer hash, so it touches no random generator and can be compiled.
     """
-    state = torch.arange(1, math.prod(x.shape[1:]) + 1, device=x.device)
+    count = math.prod(x.shape[1:])
+    state = torch.arange(which * count + 1, (which + 1) * count + 1, device=x.device)
     for multiplier in (1103515245, 1664525, 214013):
         state = (state * multiplier + 12345) % 2147483647
         state = state ^ (state >> 15)

@@ -1,7 +1,8 @@
 """The base of every piece of a problem: a module that holds tensors and knows which of them have a batch."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import zip_longest
 from numbers import Real
 from typing import Any, Generic, Self, TypeVar, cast
@@ -62,6 +63,7 @@ class Part(nn.Module):
         super().__init__()
         self._ranks: dict[str, int | None] = {}
         self.untyped: tuple[str, ...] = ()  # Values given as Python numbers, which have no say in a problem's dtype.
+        self._fixed: tuple[str, ...] = ()
 
     def hold(self, name: str, value: Data, rank: int | None = None) -> None:
         """Keep a value as a parameter, a buffer or a Python number.
@@ -81,8 +83,45 @@ class Part(nn.Module):
         self._ranks[name] = rank
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
-        else:
+        elif self.survives_averaging(value):
             self.register_buffer(name, value)
+        else:
+            self.fix(name, value)
+
+    def survives_averaging(self, value: Tensor) -> bool:
+        return value.is_floating_point() or value.is_complex() or value.dtype == torch.bool
+
+    def fix(self, name: str, value: Tensor) -> None:
+        """Keep a tensor that moves and is saved as a buffer does, but is none.
+
+        Tools such as `AveragedModel` blend buffers with their copies, which truncates integers and turns inf to NaN.
+        """
+        self._fixed += (name,)
+        setattr(self, name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_fixed": ()} | state)  # Pickles of the first release have none.
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        for name in self._fixed:
+            setattr(self, name, fn(getattr(self, name)))
+        return super()._apply(fn, recurse)
+
+    @contextmanager
+    def _fixed_as_buffers(self) -> Iterator[None]:
+        self._buffers.update({name: getattr(self, name) for name in self._fixed})
+        try:
+            yield
+        finally:
+            self.__dict__.update({name: self._buffers.pop(name) for name in self._fixed})
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        with self._fixed_as_buffers():
+            super()._save_to_state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        with self._fixed_as_buffers():
+            super()._load_from_state_dict(*args, **kwargs)
 
     def value(self, name: str, x: Tensor) -> Scalar:
         """A held value in the precision of x; one number per sample is shaped to broadcast against x."""
@@ -104,7 +143,7 @@ class Part(nn.Module):
         """The parameters and buffers of `parts`, and of the modules that users gave them."""
         found: list[Tensor] = []
         for part in self.parts():
-            found += _own_tensors(part)
+            found += _own_tensors(part) + [getattr(part, name) for name in part._fixed]
             for child in part._modules.values() if of_user_modules else ():
                 found += [] if child is None or isinstance(child, Part) else _module_tensors(child)
         return found
@@ -151,11 +190,17 @@ class Part(nn.Module):
         for name, tensor, rank in self.held():
             if tensor.ndim > (ndim - 1 if rank is None else rank) and tensor.shape[0] > 1:
                 chosen._parameters.pop(name, None)
-                chosen._buffers[name] = tensor[index]
+                (chosen.__dict__ if name in self._fixed else chosen._buffers)[name] = tensor[index]
         for name, child in self._modules.items():
             if isinstance(child, Part):
                 chosen._modules[name] = child.select(index, ndim)
         return chosen
+
+    def snapshot(self) -> Self:
+        """A copy that shares the tensors, and keeps them if this part or one within it is given others."""
+        twin = self.twin()
+        twin._modules.update({name: part.snapshot() for name, part in self._modules.items() if isinstance(part, Part)})
+        return twin
 
     def twin(self) -> Self:
         """A copy that shares the tensors, and whose attributes can be replaced freely."""

@@ -1,16 +1,26 @@
 """What the current PyTorch execution mode allows: reading values, autocast and nested derivatives."""
 
+import inspect
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("torchsfp.", "torch.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def transformed() -> bool:
@@ -70,3 +80,19 @@ def pull_back(
         seed = torch.ones_like(value) if cotangent is None else cotangent
         (gradient,) = torch.autograd.grad(value, point, seed, create_graph=wanted)
     return (value if wanted else value.detach()), gradient
+
+
+def final(derivative: Tensor, name: str, *inputs: Tensor) -> Tensor:
+    """A first derivative that raises if it is differentiated by `inputs`, on which it depends in ways not recorded."""
+    return _Final.apply(derivative, name, *inputs) if tracked(derivative, *inputs) else derivative
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, derivative: Tensor, name: str, *inputs: Tensor) -> Tensor:
+        ctx.owner = name
+        return derivative.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> None:
+        raise RuntimeError(f"{ctx.owner} has no second derivative: detach its gradient, or unroll a method instead")

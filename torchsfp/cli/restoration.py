@@ -31,7 +31,8 @@ def choose_restorer(model: str, method: str | None = None) -> Restorer:
 
 def scores(image: Tensor, reference: Tensor) -> str:
     similarity = f", SSIM {float(ssim(image, reference)):.4f}" if min(image.shape[-2:]) >= 11 else ""
-    return f"PSNR {float(psnr(image, reference)):.2f} dB{similarity}"
+    channels = "the grey channel" if image.shape[1] == 1 else "the R, G and B channels together"
+    return f"PSNR {float(psnr(image, reference)):.2f} dB{similarity} (over {channels}, on the range 0 to 1)"
 
 
 class Restoration:

@@ -4,13 +4,14 @@ import math
 
 from torch import Tensor
 
+from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.scenes import Scene
 from torchsfp.linalg import per_sample
 from torchsfp.methods import DouglasRachford, Method
 from torchsfp.methods.graph import Graph
 from torchsfp.operators import Gradient, Identity
 from torchsfp.problem import BoundProblem, Problem
-from torchsfp.sets import Box, ConvexSet
+from torchsfp.sets import ConvexSet
 from torchsfp.sets.balls import group_norms
 
 ITERATIONS = 30
@@ -28,24 +29,28 @@ class _TowardFlat(ConvexSet):
     converge to the feasible image of least total variation.
     """
 
+    def __init__(self, gain: Tensor) -> None:
+        super().__init__()
+        self.hold("shrinkage", SHRINKAGE / gain, rank=0)
+
     def nearest(self, x: Tensor) -> Tensor:
-        shrinkage = SHRINKAGE * math.sqrt(x.shape[2])
+        shrinkage = self.value("shrinkage", x) * math.sqrt(x.shape[2])
         return x * (1 - shrinkage / group_norms(x, (1, 2)).clamp(min=shrinkage))
 
 
-def least_variation(scene: Scene, noise: Tensor, iterations: int) -> Tensor:
+def least_variation(scene: Scene, noise: Tensor, exposure: Exposure, iterations: int) -> Tensor:
     A, fits = scene.constraint(noise)
-    weight = (DATA_WEIGHT / noise.detach() * scene.stiffness()).clamp(1, 300)
+    weight = (DATA_WEIGHT / (exposure.gain * noise.detach()) * scene.stiffness()).clamp(1, 300)
     weight = per_sample(weight, scene.start if isinstance(A, Identity) else scene.data)
 
     def graph(problem: BoundProblem, x: Tensor) -> Graph:
         return Graph.factorized(problem, x, [BOX_WEIGHT, weight, 1.0])
 
-    problem = Problem([A, Gradient("circular")], Box(0, 1), [fits, _TowardFlat()])
+    problem = Problem([A, Gradient("circular")], exposure.box(), [fits, _TowardFlat(exposure.gain)])
     return DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)(problem, scene.start)
 
 
-def feasible_image(scene: Scene, noise: Tensor, method: Method) -> Tensor:
+def feasible_image(scene: Scene, noise: Tensor, exposure: Exposure, method: Method) -> Tensor:
     """What a method reaches from the photo, on the same constraints and with no prior."""
     A, fits = scene.constraint(noise)
-    return method(Problem(A, Box(0, 1), fits), scene.start)
+    return method(Problem(A, exposure.box(), fits), scene.start)

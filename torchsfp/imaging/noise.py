@@ -32,8 +32,8 @@ def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
         raise ValueError(
             f"the noise can only be estimated from real images (B, C, H, W), not {tuple(image.shape)}: pass noise="
         )
-    detail = sampled_rows(image)
-    unusable = sampled_rows((image == 0) | (image == 1))  # Clipped pixels have lost their noise.
+    detail = sampled_rows(image).nan_to_num(0.0, 0.0, 0.0)
+    unusable = (detail == 0) | (detail == 1)  # Clipped pixels have lost their noise.
     if mask is not None:
         unusable = unusable | sampled_rows((mask == 0).expand_as(image))
     order, gain = 2 if mask is None else 1, 1.0  # Few large neighbourhoods survive a mask.

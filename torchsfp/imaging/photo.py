@@ -1,21 +1,26 @@
 """Real photos: unknown borders, an inexact kernel, and any size."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import interpolate, max_pool2d, pad
 
+from torchsfp.imaging.exposure import Exposure, without_gaps
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import noise_level, sampled_rows
 from torchsfp.imaging.restorer import Restorer
-from torchsfp.operators import Downsample, Identity, Mask, Operator
+from torchsfp.linalg import peak, per_sample
+from torchsfp.operators import Blur, Compose, Downsample, Identity, Mask, Operator
 from torchsfp.parts import Data, forbid, to_tensor
 from torchsfp.runtime import readable
 
 TILE = 640
 """The side of a tile in restored pixels, before its overlap."""
 BLEND = 16
+SHADING = (0.007, 0.009)
+"""Below the first of these, the spread of errors is that of rounding to 8 bits. Above the second it is content."""
 CLASSICAL_KERNEL_ERROR, LEARNED_KERNEL_ERROR = 0.1, 0.35
 """A measured kernel is never exact. Its misfit counts as noise, of about this share of the photo's gradient.
 
@@ -28,6 +33,7 @@ def deblur(photo: Data, kernel: Data, *, noise: Data = None, restorer: Restorer 
 
     Args:
         photo: (H, W), (C, H, W) or (B, C, H, W), in [0, 1] or as unsigned integers. The result has the same shape.
+            Floats on another scale keep it, and pixels that are not finite count as missing.
         kernel: (h, w), or (B, h, w) for one per photo. It is divided by its sum.
         noise: The noise's standard deviation. By default it is estimated, with an allowance for errors of the kernel.
         restorer: By default the classical `Restorer()`.
@@ -71,24 +77,35 @@ def restore_photo(
 ) -> Tensor:
     """Undo a blur, then averaging over scale × scale blocks, then a mask. (B, C, H, W) to `scale` times the size."""
     height, width = photo.shape[-2:]
-    level = noise_level(photo, Identity() if mask is None else Mask(mask), noise)
+    seen: Operator = Identity() if mask is None else Mask(mask)
+    level = grain = noise_level(photo, seen, noise)
+    photo, seen = without_gaps(photo, seen)
+    mask = cast(Mask, seen.factors[0]).mask if isinstance(seen, Compose) else mask
     if kernel is not None:
         kernel = normalized_kernel(kernel.to(photo.dtype), (scale * height, scale * width))
         if noise is None:
             share = CLASSICAL_KERNEL_ERROR if restorer.denoiser is None else LEARNED_KERNEL_ERROR
-            level = (level.square() + share**2 * _gradient_energy(photo, mask, level)).clamp(min=1e-12).sqrt()
+            level = (level.square() + share**2 * _gradient_energy(photo, mask, level)).clamp(min=1e-24).sqrt()
     h, w = (1, 1) if kernel is None else kernel.shape[-2:]
     blur = None if kernel is None and scale == 1 else Downsample(scale, _with_block(kernel, scale, photo), "valid")
 
-    def restore(rows: slice, columns: slice) -> Tensor:
+    def restore(rows: slice, columns: slice, **options: Exposure) -> Tensor:
         tile = photo[..., rows, columns]
         A: Operator = Identity() if blur is None else blur
-        x: Tensor = restorer(tile, A if mask is None else Mask(mask[..., rows, columns]) @ A, level)
-        return x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
+        x: Tensor = restorer(tile, A if mask is None else Mask(mask[..., rows, columns]) @ A, level, **options)
+        x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
+        if kernel is None or scale > 1 or tile.shape[-2] < 2 * h or tile.shape[-1] < 2 * w or restorer.from_adjoint:
+            return x
+        seen = None if mask is None else mask[..., rows, columns] != 0
+        return _keep_shading(x, tile, seen, kernel, grain, options.get("_exposure") or restorer.expose(tile, grain))
 
     down, across = _spans(height, h, scale), _spans(width, w, scale)
     if len(down) == len(across) == 1:
         return restore(slice(None), slice(None))
+    # One exposure for all tiles, so that they match. Missing pixels take the value of the brightest.
+    visible = photo if mask is None else torch.where(mask != 0, photo, peak(photo * (mask != 0)))
+    exposure = restorer.expose(visible, level)
+    del visible
     result = photo.new_zeros(*photo.shape[:2], scale * height, scale * width)
     for rows, top, bottom in down:
         for columns, left, right in across:
@@ -98,8 +115,26 @@ def restore_photo(
                 slice(scale * rows.start, scale * rows.stop),
                 slice(scale * columns.start, scale * columns.stop),
             )
-            result[place] += weight * restore(rows, columns)
-    return result.clamp_(0, 1)
+            result[place] += weight * restore(rows, columns, _exposure=exposure)
+    return result.clamp_(result.new_zeros(()), per_sample(exposure.white, result))
+
+
+def _keep_shading(
+    x: Tensor, photo: Tensor, seen: Tensor | None, kernel: Tensor, noise: Tensor, exposure: Exposure
+) -> Tensor:
+    """Where the photo is free of noise and one more blur only offsets it, undo that offset, and take it for x.
+
+    That is exact on smooth shading, which a prior would flatten towards the borders, where the data holds it least.
+    """
+    (h, w), size = kernel.shape[-2:], photo.shape[-2:]
+    inner = photo[..., (h - 1) // 2 : size[0] - h // 2, (w - 1) // 2 : size[1] - w // 2]
+    offset = pad(Blur(kernel, "valid")(photo) - inner, ((w - 1) // 2, w // 2, (h - 1) // 2, h // 2), "replicate")
+    cell, holes = max(h, w, 8), 0.0 if seen is None else ~seen * per_sample(exposure.white, photo)
+    high, low = (max_pool2d(max_pool2d(v, cell, ceil_mode=True), 3, 1, 1) for v in (offset + holes, holes - offset))
+    spread = (high + low).detach().amax(1, keepdim=True) + 3 * per_sample(noise.detach(), photo)
+    share = ((SHADING[1] - spread * per_sample(exposure.gain, photo)) / (SHADING[1] - SHADING[0])).clamp(0, 1)
+    share, mean = (interpolate(v, size, mode="bilinear") for v in (share, share * (high - low) / 2))
+    return exposure.clip(torch.lerp(x, photo, share) - mean)
 
 
 def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Tensor) -> Tensor:

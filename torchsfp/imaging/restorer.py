@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.imaging import classical
+from torchsfp.imaging.exposure import Exposure, marking_factor, warn_if_signed, without_gaps
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.model_file import read_model_file, write_model_file
 from torchsfp.imaging.network import Cascade
@@ -15,13 +16,16 @@ from torchsfp.imaging.noise import noise_level
 from torchsfp.imaging.scenes import Scene, build_scene
 from torchsfp.imaging.scenes.base import FIT
 from torchsfp.imaging.unrolled import FEATURES, Denoiser, Levels, WithPrior
+from torchsfp.linalg import norm, per_sample
 from torchsfp.methods import CQ, Method
 from torchsfp.methods.description import describe, is_foreign, rebuild
 from torchsfp.methods.presets import preset
-from torchsfp.operators import Identity
+from torchsfp.operators import Identity, Operator
+from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.operators.foreign import as_operator
 from torchsfp.parts import Data, to_tensor
 from torchsfp.problem import Problem
+from torchsfp.runtime import readable
 from torchsfp.sets import Ball, Box, Point
 
 LEAST_NOISE = 1e-3
@@ -180,60 +184,86 @@ class Restorer(nn.Module):
             state_dict[f"{prefix}schedule"] = state_dict.pop(f"{prefix}method.schedule")
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def forward(self, y: Data, operator: Any = None, noise: Data = None, *, x0: Data = None) -> Tensor:
+    def forward(
+        self, y: Data, operator: Any = None, noise: Data = None, *, x0: Data = None, _exposure: Exposure | None = None
+    ) -> Tensor:
         """Restore x (B, C, H, W) from y.
 
         Args:
-            y: The measurements, on the scale of x.
+            y: The measurements. A dim image is brightened for the prior, and one that runs far past 1, such as floats
+                up to 255, comes back on its own scale. Under a blur or mask, pixels that are not finite are missing.
             operator: A, by default the identity. `Blur`, `Downsample`, `Mask`, `Mask @ Blur`, `Blockwise` and `Fourier`
                 take a fast path; any other operator or deepinv physics goes through conjugate gradients. With "valid"
                 borders x is larger than y.
             noise: The noise's standard deviation, a number or (B,). By default it is estimated, if y is an image.
             x0: The start. By default it is y under a blur or mask, and otherwise the smoothest image that fits y.
         """
-        y = unit_range(to_tensor(y, "y"))
-        A = Identity() if operator is None else as_operator(operator)
-        given = noise_level(y, A, noise)
-        scene = build_scene(y, A, given, from_adjoint=self.from_adjoint)
+        y, A = unit_range(to_tensor(y, "y")), Identity() if operator is None else as_operator(operator)
+        level = noise_level(y, A, noise)
+        y, A = without_gaps(y, A)
+        if (factor := marking_factor(y, A)) is not None:
+            y, level = y * per_sample(factor, y), level * factor
+        scene = build_scene(y, A, level, from_adjoint=self.from_adjoint)
+        exposure = (
+            self.expose(scene.crop(scene.start), level / scene.gain.flatten()) if _exposure is None else _exposure
+        )
+        if scene.local:
+            warn_if_signed(scene.start, level / scene.gain.flatten(), exposure)
         if x0 is not None:
             scene.start = scene.embed(_checked_start(x0, scene.crop(scene.start)))
         if self.method is None:
-            x = classical.least_variation(scene, _floored(given, scene), self.iterations)
+            x = scene.crop(
+                classical.least_variation(scene, _floored(level, scene, exposure), exposure, self.iterations)
+            )
         elif self.denoiser is None:
-            x = classical.feasible_image(scene, _floored(given, scene), self.method)
+            x = scene.crop(classical.feasible_image(scene, _floored(level, scene, exposure), exposure, self.method))
         elif self.whiten:
-            network = WithPrior(self.method, self.denoiser, self.levels(scene, given), scene)
+            network = WithPrior(self.method, self.denoiser, self.levels(scene, level, exposure), exposure.gain, scene)
             x = scene.start
             for _ in range(2 if self.rerun and not scene.local else 1):
-                x = self._closed(network(Problem(Identity(), Box(0, 1), Box()), x), scene, given)
+                x = self._closed(network(Problem(Identity(), exposure.box(), Box()), x), scene, level, exposure)
+            x = scene.crop(x)
         else:
-            network = WithPrior(self.method, self.denoiser, self.levels(scene, given), None)
-            exact = isinstance(noise, (int, float)) and noise == 0
-            Q = (
-                Point(y)
-                if exact
-                else Ball(y, FIT * given * (scene.density * scene.crop(scene.start)[0].numel()).sqrt())
-            )
-            return network(Problem(A, Box(0, 1), Q), scene.crop(scene.start)).clamp(0, 1)
-        return scene.crop(x).clamp(0, 1)
+            network = WithPrior(self.method, self.denoiser, self.levels(scene, level, exposure), exposure.gain, None)
+            start, exact = scene.crop(scene.start), isinstance(noise, (int, float)) and noise == 0
+            Q = Point(y) if exact else Ball(y, FIT * level * (scene.density * start[0].numel()).sqrt())
+            return exposure.clip(network(Problem(A, exposure.box(), Q), start))
+        if readable(x) and not A.selectable():
+            _check_adjoint(A, x, y, level)
+        return exposure.clip(x)
 
-    def levels(self, scene: Scene, noise: Tensor) -> Levels:
-        return Levels.of(scene, _floored(noise, scene), self.iterations, self.schedule)
+    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+        """Models of format 1 take images as they are, as their release did."""
+        if self.from_adjoint:
+            return Exposure.plain(image)
+        exposure = Exposure.of(image, noise, by_contrast=self.denoiser is None or isinstance(self.denoiser, Cascade))
+        return exposure if self.whiten else Exposure(1 / exposure.white, exposure.white)
 
-    def _closed(self, x: Tensor, scene: Scene, noise: Tensor) -> Tensor:
-        """Steps onto the data and into [0, 1], in turn. They fade out as the noise passes that of 8-bit pixels."""
+    def levels(self, scene: Scene, noise: Tensor, exposure: Exposure) -> Levels:
+        return Levels.of(scene, exposure.gain * _floored(noise, scene, exposure), self.iterations, self.schedule)
+
+    def _closed(self, x: Tensor, scene: Scene, noise: Tensor, exposure: Exposure) -> Tensor:
+        """Steps onto the data and into the range, in turn. They fade out as the noise passes that of 8-bit pixels."""
         if not self.has_own_method and (scene.local or self.from_adjoint):
             return x
-        level = noise / scene.gain.flatten()
+        level = exposure.gain * noise / scene.gain.flatten()
         for _ in range(CLOSING_STEPS):
-            x = x.clamp(0, 1)
+            x = exposure.clip(x)
             x = x - scene.correction(x, CLOSING_STEPS * (level / LEAST_NOISE).square() + LEAST_DAMPING)
         return x
 
 
-def _floored(noise: Tensor, scene: Scene) -> Tensor:
+def _floored(noise: Tensor, scene: Scene, exposure: Exposure) -> Tensor:
     """The noise on the scene's data."""
-    return ((noise / scene.gain.flatten()).square() + LEAST_NOISE**2).sqrt()
+    return ((noise / scene.gain.flatten()).square() + (LEAST_NOISE / exposure.gain) ** 2).sqrt()
+
+
+@torch.no_grad()
+def _check_adjoint(A: Operator, x: Tensor, y: Tensor, noise: Tensor) -> None:
+    if (mismatch := adjoint_mismatch([A.bind(x)], x)) is not None:
+        allowed = 2 * per_sample(noise, y) * y[0].numel() ** 0.5 + 0.05 * norm(y)
+        fits = bool((norm(A(x) - y) <= allowed).all())
+        mismatch.report(fits, "the result fits y all the same" if fits else "the result does not fit y")
 
 
 def _learnable_names(learnable: bool | Sequence[str], offered: tuple[str, ...]) -> tuple[str, ...]:

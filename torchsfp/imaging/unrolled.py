@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsfp.imaging.network import Cascade, Relay
 from torchsfp.imaging.scenes import Scene
+from torchsfp.linalg import per_sample
 from torchsfp.methods import Method
 from torchsfp.methods.iteration import State
 from torchsfp.problem import BoundProblem
@@ -65,9 +66,9 @@ class WithPrior(Method):
     the run, since a denoiser need not be nonexpansive.
     """
 
-    def __init__(self, method: Method, denoiser: Denoiser, levels: Levels, scene: Scene | None) -> None:
+    def __init__(self, method: Method, denoiser: Denoiser, levels: Levels, gain: Tensor, scene: Scene | None) -> None:
         super().__init__(iterations=method.iterations, checkpoint=method.checkpoint)
-        self.method, self.denoiser, self.levels, self.scene = method, denoiser, levels, scene
+        self.method, self.denoiser, self.levels, self.gain, self.scene = method, denoiser, levels, gain, scene
 
     def _during(self, problem: BoundProblem, relay: Relay) -> BoundProblem:
         """The problem as the iteration `relay.n` sees it."""
@@ -75,7 +76,8 @@ class WithPrior(Method):
         denoiser = partial(self.denoiser, relay=relay) if isinstance(self.denoiser, Cascade) else self.denoiser
 
         def prior(x: Tensor) -> Tensor:
-            return same_shape(denoiser(x, strength), x, "the denoiser")
+            gain = per_sample(self.gain, x)
+            return same_shape(denoiser(gain * x, strength), x, "the denoiser") / gain
 
         if scene is not None:
             problem = replace(problem, Q=[_Map(lambda x: x - scene.correction(x, damping))])

@@ -16,9 +16,11 @@ from torchsfp.methods.iteration import Iteration, State
 from torchsfp.methods.learned import Corrections
 from torchsfp.methods.schedules import Schedule, value_at
 from torchsfp.methods.steps import ConstantStep, Probes, Step, Trial
+from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.parts import Data, check_count, to_tensor
 from torchsfp.problem import BoundProblem, Evaluation, LocalModel, Problem
 from torchsfp.problem.statement import require_problem
+from torchsfp.runtime import readable
 
 
 class Options(TypedDict, total=False):
@@ -199,6 +201,8 @@ class Method(nn.Module):
         require_problem(problem)
         bound, first = problem.bind(torch.zeros_like(to_tensor(x1, "x1")) if x0 is None and x1 is not None else x0)
         self.check_problem(bound)
+        if readable(first) and (mismatch := adjoint_mismatch(bound.operators, first)) is not None:
+            mismatch.report(True, "the method runs with it as it is")
         return bound, self.start(bound, first, second_point(first, x1))
 
     def forward(self, problem: Problem, x0: Data = None, x1: Data = None) -> Tensor:

@@ -1,24 +1,15 @@
 """Checks of parameters against the ranges of the convergence theorems."""
 
-import inspect
 import math
-import warnings
 
 from torchsfp.methods.schedules import Schedule, value_at
+from torchsfp.runtime import warn
 
 SAMPLED_ITERATIONS = (1, 2, 3, 10, 100)
 
 
 class ConvergenceWarning(UserWarning):
     """A method or a solve may not give what its theorem or its caller expects."""
-
-
-def warn(message: str) -> None:
-    """Warn at the first caller outside the package."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(("torchsfp.", "torch.")):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 def samples(schedule: Schedule, name: str = "a parameter") -> list[float]:
@@ -38,7 +29,8 @@ def expect(owner: object, name: str, schedule: Schedule, low: float, high: float
         below = value <= high if ends[1] == "]" else value < high
         if not (above and below):
             interval = f"{ends[0]}{low:.4g}, {high:.4g}{ends[1]}"
-            warn(f"{type(owner).__name__}: {name} = {value:.4g} is outside {interval}, where convergence is proved")
+            fault = f"{name} = {value:.4g} is outside {interval}, where convergence is proved"
+            warn(f"{type(owner).__name__}: {fault}", ConvergenceWarning)
             return
 
 

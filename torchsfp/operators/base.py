@@ -52,9 +52,8 @@ class Operator(Part):
 
     def norm_bound(self, x: Tensor) -> Scalar:
         """`norm` for points like x, as a number or one per sample. The default is power iteration with a margin."""
-        shared = self.batch_size() is None and self.selectable() and not self.has_sample_masks(x)
         with torch.no_grad():
-            v = probe(x[:1] if shared else x)
+            v = probe(x[:1] if self.is_shared(x) else x)
             for _ in range(POWER_ITERATIONS):
                 image = self(v)
                 v = self.adjoint(image / peak(image))
@@ -62,10 +61,14 @@ class Operator(Part):
             v = safe_divide(v, norm(v))
         return POWER_MARGIN * wide_norm(self(v)).flatten()
 
-    def has_sample_masks(self, x: Tensor) -> bool:
-        return any(
-            rank is None and t.ndim > 1 and t.shape[0] > 1 for part in self.parts() for _, t, rank in part.held()
-        )
+    def is_shared(self, x: Tensor) -> bool:
+        """Whether the operator is known to be the same for every sample."""
+        masks = [t for part in self.parts() for _, t, rank in part.held() if rank is None]
+        return self.batch_size() is None and self.selectable() and not any(t.ndim > 1 and len(t) > 1 for t in masks)
+
+    def absolute(self) -> "Operator | None":
+        """|A| of a bound operator, entry by entry, if its entries are known."""
+        return None
 
     def bind(self, x: Tensor) -> "Operator":
         """The same map, with whatever it derives from its tensors computed for one run on points like x."""

@@ -26,6 +26,9 @@ class Identity(Operator):
     def gram(self, x: Tensor) -> Gram:
         return Gram("any", 1.0)
 
+    def absolute(self) -> Operator:
+        return self
+
 
 class Mask(Operator):
     """Ax = mask · x, for a mask that broadcasts against x: Boolean, or any real or complex weights."""
@@ -56,3 +59,6 @@ class Mask(Operator):
 
     def gram(self, x: Tensor) -> Gram:
         return Gram("entries", self._weights(x).abs().square())
+
+    def absolute(self) -> Operator:
+        return Mask(self.mask.abs())

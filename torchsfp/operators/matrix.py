@@ -57,6 +57,8 @@ class Explicit(Operator):
         return self.known_norm if self.knows_norm else None
 
     def norm_bound(self, x: Tensor) -> Scalar:
+        if self.size[0] == 0:
+            return 0.0
         return self.value("known_norm", x) if self.knows_norm else self.estimate_norm(x)
 
     def estimate_norm(self, x: Tensor) -> Scalar:
@@ -91,8 +93,8 @@ class Matrix(Explicit):
         tensor = to_tensor(tensor, "A")
         if tensor.layout != torch.strided:
             raise TypeError("Matrix takes a dense tensor, but got a sparse one: use operators.Sparse")
-        if tensor.ndim not in (2, 3) or tensor.numel() == 0:
-            raise ValueError(f"A must have shape (m, n) or (B, m, n) and not be empty, but has {tuple(tensor.shape)}")
+        if tensor.ndim not in (2, 3) or 0 in (*tensor.shape[:-2], tensor.shape[-1]):
+            raise ValueError(f"A must have shape (m, n) or (B, m, n) with n > 0, but has {tuple(tensor.shape)}")
         self.hold("tensor", tensor, rank=2)
         self.size = (tensor.shape[-2], tensor.shape[-1])
 
@@ -119,6 +121,9 @@ class Matrix(Explicit):
         if dtype == self.tensor.dtype:
             return self
         return Matrix(self.tensor.to(dtype), self.given_norm(), real_input=self.real_input)
+
+    def absolute(self) -> Operator:
+        return Matrix(self.tensor.abs())
 
     def estimate_norm(self, x: Tensor) -> Scalar:
         """For a small side, ‖Gᵖ‖_F^(1/2p) with G the Gram matrix: never below ‖A‖, and soon equal to it."""

@@ -43,7 +43,7 @@ def _pointers(rows: Tensor, count: int) -> Tensor:
 
 def expand_pointers(pointers: Tensor, count: int) -> Tensor:
     """The row of each non-zero."""
-    return torch.repeat_interleave(pointers.diff(), output_size=count)
+    return torch.repeat_interleave(pointers.diff(), output_size=count) if count else pointers[:0]
 
 
 class Sparse(Explicit):
@@ -64,8 +64,8 @@ class Sparse(Explicit):
         super().__init__(norm, real_input)
         if not (isinstance(matrix, Tensor) or is_scipy_sparse(matrix)):
             raise TypeError(f"Sparse takes a tensor or a SciPy sparse matrix, but got {type(matrix).__name__}")
-        if matrix.ndim != 2 or 0 in matrix.shape:
-            raise ValueError(f"a sparse A must have shape (m, n) and not be empty, but has {tuple(matrix.shape)}")
+        if matrix.ndim != 2 or matrix.shape[1] == 0:
+            raise ValueError(f"a sparse A must have shape (m, n) with n > 0, but has {tuple(matrix.shape)}")
         self.size = (int(matrix.shape[0]), int(matrix.shape[1]))
         pointers, columns, values = _three_arrays(matrix)
         index = torch.int32 if max(len(values), *self.size) < 2**31 else torch.int64
@@ -77,7 +77,7 @@ class Sparse(Explicit):
         for name, array in zip(
             ("pointers", "columns", "column_pointers", "column_rows", "column_order"), arrays, strict=True
         ):
-            self.register_buffer(name, array.to(index))
+            self.fix(name, array.to(index))
 
     def _transpose(self, pointers: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if readable(columns):
@@ -120,9 +120,12 @@ class BoundSparse(Explicit):
         x = self._multiply(y, True)
         return x.real if self.real_input else x
 
+    def absolute(self) -> Operator:
+        return BoundSparse(self.pattern, self.values.abs())
+
     def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
         x = x.to(self.values.dtype)
-        if transformed() or x.is_meta:  # Sparse layouts cannot be traced.
+        if transformed() or x.is_meta or len(self.values) == 0:  # Sparse layouts cannot be traced.
             source, target = self.coordinates(adjoint)
             terms = x[:, source] * (self.values.conj() if adjoint else self.values)
             return x.new_zeros(x.shape[0], self.size[adjoint]).index_add(1, target, terms)
@@ -155,12 +158,12 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, x: Tensor, operator: BoundSparse, adjoint: bool) -> Tensor:
         ctx.operator, ctx.adjoint = operator, adjoint
-        ctx.save_for_backward(x if values.requires_grad else None)
+        ctx.save_for_backward(x if values.requires_grad else None, values)  # So that a change of the values raises.
         return operator.product(x, adjoint).clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (x,), of_values = ctx.saved_tensors, None
+        (x, _), of_values = ctx.saved_tensors, None
         if ctx.needs_input_grad[0]:
             size = max(1, GATHERED_AT_ONCE // len(x))
             source, target = (index.split(size) for index in ctx.operator.coordinates(ctx.adjoint))

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, add_all, complex_dtype, per_sample
-from torchsfp.operators import Operator
-from torchsfp.sets import ConvexSet
+from torchsfp.operators import Matrix, Operator
+from torchsfp.runtime import transformed, warn
+from torchsfp.sets import ConvexSet, Point
 from torchsfp.sets.custom import same_shape
 
 
@@ -39,6 +40,8 @@ class BoundProblem:
         fixed_point: Callable[..., Tensor] | None,
         x: Tensor,
     ) -> "BoundProblem":
+        if any(A.output_shape() == (0,) for A in operators):
+            return BoundProblem.build(*_without_empty(operators, C, Q, x), weights, fixed_point, x)
         bound = [A.bind(x) for A in operators]
         images = [_image_like(A, x) for A in bound]
         if not x.is_complex() and any(y.is_complex() for y in images) and not any(A.real_input for A in operators):
@@ -47,6 +50,8 @@ class BoundProblem:
         sets = []
         for constraint, point in zip(C + Q, points, strict=True):
             constraint.check_fits(point)
+            if not any(A.output_shape() for A in operators):  # Otherwise the problem has warned already.
+                warn_of_column(constraint, tuple(point.shape[1:]))
             sets.append(constraint.bind(point))
         betas: list[Scalar] = list(weights.to(x.real.dtype).unbind()) if isinstance(weights, Tensor) else list(weights)
         ndims = [x.ndim] + [y.ndim for y in images]
@@ -113,6 +118,10 @@ class BoundProblem:
             rest = rest - kept[-1]
         return -add_all([constraint.support(y) for constraint, y in zip(sets, kept, strict=True)]), rest
 
+    def snapshot(self) -> "BoundProblem":
+        operators, sets = [A.snapshot() for A in self.operators], [S.snapshot() for S in self.sets]
+        return replace(self, operators=operators, C=sets[: len(self.C)], Q=sets[len(self.C) :])
+
     def selectable(self) -> bool:
         return self.fixed_point is None and all(part.selectable() for part in (*self.operators, *self.sets))
 
@@ -129,9 +138,34 @@ class BoundProblem:
         )
 
 
+def warn_of_column(constraint: ConvexSet, sample: tuple[int, ...]) -> None:
+    if not transformed() and len(sample) == 1 and sample[0] > 1:
+        for name, tensor, rank in constraint.held():
+            if rank is None and tuple(tensor.shape) == (*sample, 1):
+                warn(
+                    f"{type(constraint).__name__}'s {name} has shape ({sample[0]}, 1), which is read as {sample[0]} "
+                    f"samples with one number each. If it is a column vector, one sample of {sample[0]} entries, pass "
+                    f"it flattened; for a batch, expand it to ({sample[0]}, {sample[0]})"
+                )
+
+
 def select_rows(value: Scalar, index: Tensor) -> Scalar:
     """Index the batch of a value, unless the whole batch shares it."""
     return value[index] if isinstance(value, Tensor) and value.ndim and value.shape[0] > 1 else value
+
+
+def _without_empty(
+    operators: list[Operator], C: list[ConvexSet], Q: list[ConvexSet], x: Tensor
+) -> tuple[list[Operator], list[ConvexSet], list[ConvexSet]]:
+    """A matrix with no rows asks for nothing, as the one equation 0 = 0 does."""
+    empty = [A.output_shape() == (0,) for A in operators]
+    for A in operators:
+        A.bind(x)
+    return (
+        [Matrix(x.new_zeros(1, x[0].numel())) if lacks else A for A, lacks in zip(operators, empty, strict=True)],
+        C,
+        [Point(0.0) if empty[j % len(empty)] else target for j, target in enumerate(Q)],
+    )
 
 
 def _image_like(A: Operator, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchsfp.linalg import norm
 from torchsfp.operators import Operator
 from torchsfp.operators.foreign import as_operator
 from torchsfp.parts import Data, Part, Parts, forbid, known, to_tensor
-from torchsfp.problem.bound import BoundProblem
+from torchsfp.problem.bound import BoundProblem, warn_of_column
 from torchsfp.problem.start import starting_point
 from torchsfp.problem.whitening import whiten
 from torchsfp.sets import ConvexSet
@@ -131,7 +131,11 @@ class Problem(Part):
         if len(multipliers) != expected:
             raise ValueError(f"certificate must have {expected} tensors, but has {len(multipliers)}")
         multipliers = [y[None] if y.ndim == 1 else y for y in multipliers]
-        problem, _ = self.bind(torch.zeros_like(self.operators[0].adjoint(multipliers[0])))
+        first, shape = multipliers[0], self.operators[0].input_shape()
+        origin = (
+            first.real.new_zeros(len(first), *shape) if shape else torch.zeros_like(self.operators[0].adjoint(first))
+        )
+        problem, _ = self.bind(origin)
         gap, leaked = problem.separation(multipliers)
         return gap, norm(leaked).flatten()
 
@@ -145,6 +149,7 @@ def _check_sample(constraint: ConvexSet, sample: tuple[int, ...] | None, name: s
     shape = constraint.point_shape()
     if sample is None or isinstance(getattr(constraint, "matrix", None), Tensor):
         return
+    warn_of_column(constraint, sample)
     pairs = zip(shape[::-1], sample[::-1], strict=False)
     if len(shape) > len(sample) + 1 or any(own != 1 and own != other for own, other in pairs):
         raise ValueError(

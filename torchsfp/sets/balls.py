@@ -152,6 +152,7 @@ class Simplex(ConvexSet):
     """{x ≥ 0, Σx = total}, with the total a number or of shape (B,)."""
 
     accepts_complex = False
+    polyhedral = True
 
     def __init__(self, total: Data = 1.0) -> None:
         super().__init__()

@@ -24,6 +24,7 @@ class ConvexSet(Part):
     separable = False
     """Whether the set constrains each entry by itself, so that entries can be weighted freely."""
     convex = True
+    polyhedral = False
     accepts_complex = True
 
     def project(self, x: Data) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, inner, total
 from torchsfp.parts import Data, forbid
-from torchsfp.runtime import tracked
+from torchsfp.runtime import readable, tracked
 from torchsfp.sets.base import ConvexSet
 
 
@@ -26,6 +26,11 @@ class Interval(ConvexSet):
     sides = ("lower", "upper")
     """The names under which the bounds are held."""
     accepts_complex = False
+    polyhedral = True
+
+    def survives_averaging(self, value: Tensor) -> bool:
+        unbounded = readable(value) and not value.requires_grad and bool(value.isinf().any())
+        return super().survives_averaging(value) and not unbounded
 
     def check_values(self) -> None:
         name, (lower, upper) = type(self).__name__, (getattr(self, side) for side in self.sides)
@@ -76,7 +81,7 @@ class Box(Interval):
 class Point(ConvexSet):
     """{value}, for a number or a tensor that broadcasts against x."""
 
-    separable = True
+    separable = polyhedral = True
 
     def __init__(self, value: Data) -> None:
         super().__init__()

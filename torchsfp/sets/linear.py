@@ -84,6 +84,7 @@ class AffineSubspace(ConvexSet):
     """
 
     matrix: Tensor
+    polyhedral = True
 
     def __init__(self, matrix: Data, offset: Data) -> None:
         super().__init__()
@@ -142,6 +143,7 @@ class _FactoredSubspace(ConvexSet):
     matrix: Tensor
     offset: Tensor
     inverse: Tensor
+    polyhedral = True
 
     def __init__(self, matrix: Tensor, offset: Tensor) -> None:
         super().__init__()

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import add_all, epsilon, per_sample, probe, safe_divide
+from torchsfp.linalg import add_all, epsilon, inner, per_sample, probe, safe_divide
 from torchsfp.problem import BoundProblem
-from torchsfp.solvers.stopping import length
+from torchsfp.solvers.stopping import Tolerance, length
 
 REFINEMENTS = 50
 LEAST_REACH = 1e6
@@ -29,14 +29,20 @@ class Verdict:
     promising: Tensor
 
 
-def judge(problem: BoundProblem, x: Tensor, propose: Callable[[int], list[Tensor] | None], doubtful: Tensor) -> Verdict:
+def judge(
+    problem: BoundProblem,
+    tolerance: Tolerance,
+    x: Tensor,
+    propose: Callable[[int], list[Tensor] | None],
+    doubtful: Tensor,
+) -> Verdict:
     """Judge the multipliers that a method proposes, and let it refine those of promising samples."""
     own = propose(0)
-    verdict = _certify(problem, x, own or _residual_multipliers(problem, x))
+    verdict = _certify(problem, tolerance, x, own or _residual_multipliers(problem, x))
     again = verdict.promising & ~verdict.proved & doubtful
     if own is None or not again.any():
         return verdict
-    refined = _certify(problem, x, propose(REFINEMENTS) or own)
+    refined = _certify(problem, tolerance, x, propose(REFINEMENTS) or own)
     won = again & refined.proved
     pairs = zip(refined.multipliers, verdict.multipliers, strict=True)
     chosen = [torch.where(per_sample(won, new), new, old) for new, old in pairs]
@@ -51,17 +57,19 @@ def _residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
     ]
 
 
-def _certify(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]) -> Verdict:
+def _certify(problem: BoundProblem, tolerance: Tolerance, x: Tensor, multipliers: list[Tensor]) -> Verdict:
     sets = problem.Q + problem.C[1:]
     kept = [S.bounded_part(y) for S, y in zip(sets, multipliers, strict=True)]
     total = length(torch.stack([length(y) for y in kept], 1))
     kept = [y * per_sample(safe_divide(1.0, total), y) for y in kept]
     gap, leaked = problem.separation(kept)
-    size, leak, typical = length(x), length(leaked), problem.points(probe(x))
-    typical = typical[len(problem.C) :] + typical[1 : len(problem.C)]
-    points = problem.images(x) + [x] * len(problem.C[1:])
+    size, leak, count = length(x), length(leaked), len(problem.C)
+    places = [*range(count, count + len(problem.Q)), *range(1, count)]
+    images = problem.images(x) + [x] * len(problem.C[1:])
+    # The gap is a sum over the entries, so its rounding error follows the terms of those that the multipliers weigh.
     magnitude = add_all(
-        [length(y) * (length(v) + size * length(t)) for y, v, t in zip(kept, points, typical, strict=True)]
+        inner(y.abs(), tolerance.terms_of(problem, k)(x) + S.nearest(v).abs()).flatten()
+        for y, k, S, v in zip(kept, places, sets, images, strict=True)
     )
     clear = (gap > 100 * epsilon(x) * magnitude) & (size.isfinite())
     likely = clear & (gap * epsilon(x) ** 0.5 >= leak * size) & ((size > 0) | (leak == 0))
@@ -93,6 +101,4 @@ def _within_rounding(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]
 
 def _unit_entries(like: Tensor, shift: int) -> Tensor:
     """The k-th of a few fixed noise-like points, with entries of about 1."""
-    count = like[0].numel()
-    entries = probe(like.new_zeros(1, 3 * count))[:, shift * count : (shift + 1) * count] * (3 * count) ** 0.5
-    return entries.reshape(1, *like.shape[1:]).expand_as(like)
+    return probe(like, shift) * like[0].numel() ** 0.5

@@ -16,7 +16,7 @@ from torchsfp.parts import check_count
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.certificate import judge
 from torchsfp.solvers.solution import Solution, Status
-from torchsfp.solvers.stopping import Tolerance, Watch
+from torchsfp.solvers.stopping import Measure, Tolerance, Watch
 
 FIRST_WINDOW = 20
 
@@ -64,8 +64,9 @@ class Run:
             max_iterations,
         )
         self.x = x.clone(memory_format=torch.contiguous_format)
-        self.residual, feasible = tolerance.measure(self.problem, x)
-        self.status = torch.where(feasible, Status.SOLVED, Status.MAX_ITERATIONS)
+        measure = tolerance.measure(self.problem, x)
+        self.residual = measure.residual
+        self.status = torch.where(measure.feasible, Status.SOLVED, Status.MAX_ITERATIONS)
         self.status.masked_fill_(~self.residual.isfinite(), Status.NOT_FINITE)
         self.pending = self.status == Status.MAX_ITERATIONS
         self.iterations = torch.zeros_like(self.status)
@@ -84,7 +85,7 @@ class Run:
         problem, tolerance, x = self.problem, self.tolerance, self.x
         droppable = droppable and problem.selectable()
         if droppable and len(index) < len(x):
-            problem, tolerance, x = problem.select(index), tolerance.select(index), x[index]
+            problem, tolerance, x = problem.select(index), tolerance.select(index, x.ndim), x[index]
         else:
             x, index = x.clone(), torch.arange(len(x), device=x.device)
         if (stage := build(problem, x, index)) is not None:
@@ -150,13 +151,14 @@ class _Attempt:
         """Finish the samples that are done, and return whether all are."""
         whole, stage = self.whole, self.stage
         x = stage.method.output(stage.problem, self.state)
-        residual, feasible = self.tolerance.measure(self.problem, x)
+        measure = self.tolerance.measure(self.problem, x)
+        residual, feasible = measure.residual, measure.feasible
         if whole.history is not None:
             whole.note(self.index[self.running], self.spent[self.running] + n, residual[self.running])
         solved, broken = feasible & stage.accepts(self.state, self.tolerance, self.problem), ~residual.isfinite()
         resting = leaving = torch.zeros_like(solved)
         if scheduled:
-            self.watch.see(residual)
+            self.watch.see(measure)
         if closes:
             resting, leaving = self._review(n, x, feasible)
         done = (solved | broken | resting | leaving | stage.gives_up(n, self.state)) if scheduled else leaving
@@ -167,7 +169,7 @@ class _Attempt:
             whole.on_check(n, int(whole.pending.sum()))
         if not done.any():
             return False
-        self._finish(done.nonzero().flatten(), n, x, residual, solved, broken, resting)
+        self._finish(done.nonzero().flatten(), n, x, measure, solved, resting)
         self.running = self.running & ~done
         left = self.running.nonzero().flatten()
         if self.droppable and 0 < len(left) <= 0.9 * len(done):
@@ -182,7 +184,8 @@ class _Attempt:
         proved = likely = never = torch.zeros_like(stuck)
         doubtful = resting & stuck if stage.last and stage.waits_for_rest else stuck
         if doubtful.any():
-            verdict = judge(self.problem, x, partial(stage.method.multipliers, stage.problem, self.state), doubtful)
+            propose = partial(stage.method.multipliers, stage.problem, self.state)
+            verdict = judge(self.problem, self.tolerance, x, propose, doubtful)
             proved, likely = verdict.proved & doubtful, verdict.likely & stuck
             self._store_certificate(proved, verdict.multipliers)
         patient = n < stage.method.patience
@@ -198,14 +201,13 @@ class _Attempt:
                 stored[place] = y[proved]
             whole.status[place] = Status.INFEASIBLE
 
-    def _finish(
-        self, done: Tensor, n: int, x: Tensor, residual: Tensor, solved: Tensor, broken: Tensor, resting: Tensor
-    ) -> None:
-        whole = self.whole
+    def _finish(self, done: Tensor, n: int, x: Tensor, measure: Measure, solved: Tensor, resting: Tensor) -> None:
+        whole, residual = self.whole, measure.residual
+        close, broken = measure.excess.isfinite(), ~residual.isfinite()
         place = self.index[done]
         whole.iterations[place] = self.spent[done] + n
         if not self.stage.last:  # A sample that this stage made worse starts the next from where it began this one.
-            better = solved[done] | (residual[done] <= whole.residual[place])
+            better = close[done] | (residual[done] <= whole.residual[place])
             whole.note(place[~better], whole.iterations[place[~better]], whole.residual[place[~better]])
             done, place = done[better], place[better]
         status = whole.status[place]
@@ -222,7 +224,7 @@ class _Attempt:
         same = self.stage.problem is self.problem
         self.problem, self.tolerance, self.watch = (
             self.problem.select(left),
-            self.tolerance.select(left),
+            self.tolerance.select(left, ndim),
             self.watch.select(left),
         )
         self.stage.problem = self.problem if same else self.stage.problem.select(left)

@@ -10,18 +10,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torchsfp.linalg import peak, per_sample
+from torchsfp.linalg import epsilon, peak, per_sample, probe
 from torchsfp.methods.graph import Graph
 from torchsfp.methods.iteration import State
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import no_autocast
+from torchsfp.runtime import final, no_autocast
 from torchsfp.sets import ConvexSet
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.nearest import NearestPoint, prox_arguments
 from torchsfp.solvers.solution import Status
-from torchsfp.solvers.stopping import Tolerance, length
+from torchsfp.solvers.stopping import Measure, Tolerance, length
 
 
 class _Jacobian(ConvexSet):
@@ -77,9 +76,12 @@ class _Tangent(NearestPoint):
 class _Unconstrained(Tolerance):
     """A Jacobian is no set to be in, so the conditions for a minimum decide alone."""
 
-    def measure(self, problem: BoundProblem, x: Tensor) -> tuple[Tensor, Tensor]:
+    def measure(self, problem: BoundProblem, x: Tensor) -> Measure:
         size = length(x)
-        return size, size.isfinite()
+        return Measure(size, 0 * size)
+
+    def excess(self, problem: BoundProblem, k: int, x: Tensor, nearest: Tensor, error: Tensor) -> Tensor:
+        return x.real.new_zeros(len(x))
 
 
 @dataclass
@@ -118,7 +120,23 @@ class Optimum:
         projections = [S.nearest(self.masked(s)[rows]) for S, s in zip(problem.sets, points, strict=True)]
         pulled = problem.pull([self.masked(y)[rows] for y in multipliers[len(problem.C) :]])
         terms = (*projections, *problem.images(self.masked(self.x)[rows]), pulled)
+        self.record = self._record()
         return _Implicit.apply(self, rows, u, *terms)
+
+    def _record(self) -> Tensor:
+        """A few numbers that change with the sets and the operators, also where PyTorch cannot see that they did."""
+        with torch.no_grad():
+            points, _ = self.arguments(self.w, self.u, self.penalty)
+            values = [S.nearest(s) for S, s in zip(self.problem.sets, points, strict=True)]
+            values += self.problem.images(probe(self.x))
+            return torch.stack([self.masked(size) for v in values for size in (length(v), length(v - probe(v)))])
+
+    def check_unchanged(self) -> None:
+        if not torch.allclose(self._record(), self.record, rtol=10 * epsilon(self.x), atol=0, equal_nan=True):
+            raise RuntimeError(
+                "a tensor of the problem was modified by an inplace operation after project used it, so its gradient "
+                "would be wrong: call backward first, or change a copy"
+            )
 
     def derivatives(self, gradient: Tensor) -> list[Tensor]:
         """By u, and by each of the terms in `differentiable`."""
@@ -132,7 +150,7 @@ class Optimum:
             jacobians.append(_Jacobian(S, nearest, k * (s - nearest), k))
         linear = replace(problem, C=jacobians[:count], Q=jacobians[count:])
         zeros = gradient.real.new_zeros(len(jacobians), len(gradient))
-        run = Run(linear, gradient, _Unconstrained(self.rtol, zeros, zeros, zeros[0]), self.max_iterations)
+        run = Run(linear, gradient, _Unconstrained(self.rtol, zeros, zeros, zeros[0], [], 0.0), self.max_iterations)
         run.pending = self.usable & run.residual.isfinite() & (run.residual > 0)
         run.status.masked_fill_(run.pending, Status.MAX_ITERATIONS)
         run.state = {"w": graph.pack(linear.points(gradient)), "penalty": self.penalty.clone()}
@@ -157,11 +175,33 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, optimum: Optimum, rows: Any, *inputs: Tensor) -> Tensor:
         ctx.optimum, ctx.rows = optimum, rows
-        return optimum.x.clone()
+        x, parts = optimum.x.clone(), (*optimum.problem.operators, *optimum.problem.sets)
+        # Saved only so that PyTorch notices a change.
+        ctx.save_for_backward(*(t for part in parts for t in part.tensors() if not t.is_inference()))
+        ctx.inputs = [t for t in inputs if t.requires_grad]
+        return x
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        _, optimum = ctx.saved_tensors, ctx.optimum
         with no_autocast(gradient):
-            by_u, *others = ctx.optimum.derivatives(gradient)
-        return None, None, by_u, *(derivative[ctx.rows] for derivative in others)
+            optimum.check_unchanged()
+            if not any(ctx.needs_input_grad[3:]) and all(S.polyhedral for S in optimum.problem.sets):
+                return None, None, _Linear.apply(gradient, optimum), *[None] * len(ctx.needs_input_grad[3:])
+            with torch.no_grad():
+                by_u, *others = optimum.derivatives(gradient)
+        derivatives = (by_u, *(derivative[ctx.rows] for derivative in others))
+        return None, None, *(final(d, "project", gradient, *ctx.inputs) for d in derivatives)
+
+
+class _Linear(torch.autograd.Function):
+    """On a polyhedron the Jacobian by u is symmetric and locally constant, so it gives derivatives of every order."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, optimum: Optimum) -> Tensor:
+        ctx.optimum = optimum
+        return optimum.derivatives(gradient)[0]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Linear.apply(gradient, ctx.optimum), None

@@ -20,6 +20,8 @@ CYCLE = 10
 FURTHEST = 1e4
 """The longest extrapolation, in steps."""
 PENALTY_RANGE = (1e-3, 1e8)
+ENTRY_SLACK = 100
+"""How many times its tolerance an entry may still be moving, once the whole point has settled."""
 
 
 def prox_arguments(graph: Graph, blocks: list[Tensor], u: Tensor, penalty: Tensor) -> tuple[list[Tensor], list[Tensor]]:
@@ -138,7 +140,11 @@ class NearestStage(Stage):
             * length(graph.pull(problem, [scaled(1 - e, b) for e, b in zip(equal, blocks, strict=True)]))
             for blocks in (gaps, points)
         )
-        return close & (slope <= allowed + 4 * epsilon(x) * scale)
+        close = close & (slope <= allowed + 4 * epsilon(x) * scale)
+        for k, (point, gap) in enumerate(zip(points, gaps, strict=True)):
+            if close.any():  # A large entry of x must not excuse the others from being nearest.
+                close = close & (tolerance.excess(problem, k, x, point + gap, gap) <= ENTRY_SLACK)
+        return close
 
     def kept(self, state: State) -> dict[str, Tensor]:
         return {"w": state.x, "penalty": state.memory["penalty"]}

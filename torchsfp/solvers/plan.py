@@ -53,7 +53,7 @@ def _factorization_cost(problem: BoundProblem) -> int:
     if not is_explicit(problem):
         return 0
     entries = sum(len(A.values) for A in problem.operators if isinstance(A, BoundSparse))
-    if entries:
+    if any(isinstance(A, BoundSparse) for A in problem.operators):
         return 0 if entries < 100_000 else 300
     shapes = [A.size for A in problem.operators if isinstance(A, Matrix)]
     return min(sum(m for m, _ in shapes), shapes[0][1]) // 12

@@ -1,12 +1,15 @@
 """The solution nearest to a point."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsfp.methods.graph import Graph
-from torchsfp.parts import Data, to_tensor
+from torchsfp.operators import Function
+from torchsfp.operators.dot_test import Mismatch, adjoint_mismatch
+from torchsfp.parts import Data, Parts, known, to_tensor
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.runtime import eager, no_autocast, transformed
 from torchsfp.sets import Box, ConvexSet
@@ -32,7 +35,9 @@ def project(
 ) -> Solution:
     """Find, for each sample of u (B, ...), the solution nearest to it in the Euclidean norm.
 
-    Its `x` is differentiable once, by u, the sets' tensors and A, in memory that does not depend on the iterations.
+    Where the operator fixes the shape of x, all of u's leading dimensions are a batch, as in `nn.Linear`.
+    Its `x` is differentiable by u, the sets' tensors and A, in memory that does not depend on the iterations. Asking
+    for a second derivative raises, unless the sets are polyhedral and only u requires a gradient.
     A sample that is infeasible or not finite has gradient 0. Every set needs an exact projection and must be convex.
     A matrix's factorisation is reused from call to call while its values are unchanged.
 
@@ -47,8 +52,15 @@ def project(
     if transformed():
         raise RuntimeError("project cannot run under torch.func: pass it the whole batch, and use torch.autograd")
     u = to_tensor(u, "u")
+    sample = next(iter(known([A.input_shape() for A in problem.operators])), None)
+    if sample is not None and u.ndim > len(sample) + 1 and tuple(u.shape[-len(sample) :]) == sample:
+        options = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations}
+        return _over_leading(u, problem, x0, u.shape[: -len(sample)], options)
     with torch.no_grad():
-        bound, point = _bind(problem, u.detach())
+        bound, point = _bind(problem, u.detach().clone())
+        if (mismatch := adjoint_mismatch(bound.operators, point)) is not None:
+            problem = _with_derived_adjoints(problem, point, mismatch)
+            bound, point = _bind(problem, point if bound.batched else point[0])
         with no_autocast(point):
             run = Run(bound, point, Tolerance.of(bound, point, rtol, atol), max_iterations)
             graph = cached_graph(problem, bound, point, splitting_weights(bound, point, scale_columns=False))
@@ -59,10 +71,44 @@ def project(
         return solution
     usable = (run.status != Status.INFEASIBLE) & (run.status != Status.NOT_FINITE)
     optimum = Optimum(
-        bound, graph, point, run.x, run.state["w"], run.state["penalty"], usable, run.tolerance.rtol, max_iterations
+        bound.snapshot(),
+        graph,
+        point,
+        run.x,
+        run.state["w"],
+        run.state["penalty"],
+        usable,
+        run.tolerance.rtol,
+        max_iterations,
     )
     with no_autocast(point):
         return replace(solution, x=bound.unbatch(optimum.differentiable(*_bind(problem, u))))
+
+
+def _over_leading(u: Tensor, problem: Problem, x0: Any, leading: torch.Size, options: dict[str, Any]) -> Solution:
+    """Project u (B, T, …, n) as one batch. Tensors that have one row for each of the B serve all of its T."""
+    rows = u.flatten(0, len(leading) - 1)
+    with torch.no_grad():
+        batch = len(problem.bind(rows[:1])[1])
+    if batch == leading[0] and 1 < batch < len(rows):
+        problem = problem.select(torch.arange(len(rows), device=u.device) // (len(rows) // batch), rows.ndim)
+    if isinstance(x0, Solution):
+        x0 = x0.reshaped(len(leading), (len(rows),))
+    elif x0 is not None and (x0 := to_tensor(x0, "x0")).shape == u.shape:
+        x0 = x0.reshape(rows.shape)
+    return project(rows, problem, x0=x0, **options).reshaped(1, tuple(leading))
+
+
+def _with_derived_adjoints(problem: Problem, x: Tensor, mismatch: Mismatch) -> Problem:
+    """The nearest point depends on the adjoint, so one that is a little off is replaced by autograd's."""
+    derived = problem.twin()
+    derived.operators = Parts([Function(A, real_input=not x.is_complex()) for A in problem.operators])
+    try:
+        right = mismatch.slight and adjoint_mismatch([A.bind(x) for A in derived.operators], x) is None
+    except (ValueError, RuntimeError, TypeError):  # Autograd cannot follow the function.
+        right = False
+    mismatch.report(right, "autograd's adjoint was used instead" if right else "x would not be the nearest point")
+    return derived
 
 
 class _Everywhere(Box):

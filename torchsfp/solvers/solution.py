@@ -1,7 +1,8 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from typing import Any
 
 from torch import Tensor
 
@@ -55,6 +56,17 @@ class Solution:
     def solved(self) -> Tensor:
         """(B,) Booleans."""
         return self.status == Status.SOLVED
+
+    def reshaped(self, dims: int, batch: tuple[int, ...]) -> "Solution":
+        """With the first `dims` dimensions of each sample's fields given the shape `batch`."""
+
+        def shaped(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(shaped, value))
+            return None if value is None else value.reshape(*batch, *value.shape[dims:])
+
+        names = ("x", "status", "iterations", "residual", "certificate")
+        return replace(self, **{name: shaped(getattr(self, name)) for name in names})
 
     def summary(self) -> str:
         """A line for each status that occurs, with its count and its advice."""

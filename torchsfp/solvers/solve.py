@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchsfp.methods import Method
 from torchsfp.methods.presets import preset
+from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.parts import Data
 from torchsfp.problem import Problem
 from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import eager, no_autocast
 from torchsfp.solvers.driver import Run, Stage
 from torchsfp.solvers.plan import default_stages
-from torchsfp.solvers.solution import Solution
+from torchsfp.solvers.solution import Solution, Status
 from torchsfp.solvers.stopping import Tolerance
 
 
@@ -40,6 +41,7 @@ def solve(
 ) -> Solution:
     """Find, for each sample, an x with dist(v, S) ≤ atol + rtol·‖v‖ for every set S and its point v, x or Aⱼx.
 
+    Each entry of a box or a point must also hold by itself, within atol + rtol·(|A||x|)ᵢ.
     A sample with no solution raises nothing: see its status. The result has no graph; for gradients call a method
     as a module, or use `project`.
 
@@ -76,6 +78,9 @@ def solve(
                 else:
                     for build in default_stages(bound):
                         run.attempt(build)
+            if (mismatch := adjoint_mismatch(bound.operators, x)) is not None:
+                right = bool((run.status == Status.SOLVED).all())
+                mismatch.report(right, "x is feasible all the same" if right else "no solution was found with it")
             return run.solution()
 
 

@@ -6,8 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon, norm, probe, wide_norm
+from torchsfp.linalg import epsilon, inner, norm, probe, safe_divide, wide_norm
+from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem
+from torchsfp.runtime import readable
+from torchsfp.sets import Point
+from torchsfp.solvers.entries import Terms, own_scale
 
 
 def length(x: Tensor) -> Tensor:
@@ -20,11 +24,28 @@ def length(x: Tensor) -> Tensor:
 
 
 @dataclass
+class Measure:
+    """How far each sample is from being feasible. All have shape (B,)."""
+
+    residual: Tensor
+    """The largest distance to a set, or NaN if x is not finite."""
+    excess: Tensor
+    """The largest error of an entry over its tolerance; inf until the distances are within theirs."""
+
+    @property
+    def feasible(self) -> Tensor:
+        return self.excess <= 1
+
+
+@dataclass
 class Tolerance:
     """dist(v, S) ≤ atol + rtol·‖v‖ for every set S and its point v, in the user's units.
 
     The default atol is rtol times the distance of S from the origin. A set that contains the origin has no such scale,
     and takes a tenth of the size that v has for a typical point as long as x.
+
+    So that a large entry excuses no other, each entry of a box or a point must also hold within atol + rtol × the size
+    of its own terms. Any other set must hold within those same tolerances along the direction in which it is broken.
     """
 
     rtol: float
@@ -34,6 +55,9 @@ class Tolerance:
     """(sets, B): what atol gains for each unit of ‖x‖."""
     least_length: Tensor
     """(B,): a floor on ‖x‖ from the start, without which a run towards x = 0 could never end."""
+    terms: list[Terms]
+    """Of x, and then of each operator."""
+    given_atol: float | None
 
     @staticmethod
     def of(problem: BoundProblem, x: Tensor, rtol: float | None, atol: float | None) -> "Tolerance":
@@ -42,8 +66,9 @@ class Tolerance:
                 raise ValueError(f"{name} must be finite and not negative, but is {value}")
         rtol = (1e-8 if epsilon(x) < 1e-10 else 1e-5) if rtol is None else rtol
         zeros = x.real.new_zeros(len(problem.sets) + (problem.fixed_point is not None), len(x))
+        terms = [Terms.of(A) for A in (Identity(), *problem.operators)]
         if atol is not None:
-            return Tolerance(rtol, zeros + atol, zeros, zeros[0])
+            return Tolerance(rtol, zeros + atol, zeros, zeros[0], terms, atol)
         typical = problem.points(probe(x))
         scales = [length(S.nearest(torch.zeros_like(v))) for S, v in zip(problem.sets, typical, strict=True)]
         gains = [length(v) for v in typical]
@@ -52,11 +77,15 @@ class Tolerance:
         scale = torch.stack(scales).nan_to_num(0.0, 0.0)
         start = problem.C[0].nearest(x) if problem.C and x.any() else x
         least = 1e-3 * torch.minimum(length(x), length(start))
-        return Tolerance(rtol, rtol * scale, 0.1 * rtol * torch.stack(gains) * (scale == 0), least)
+        return Tolerance(rtol, rtol * scale, 0.1 * rtol * torch.stack(gains) * (scale == 0), least, terms, None)
 
-    def select(self, index: Tensor) -> "Tolerance":
+    def select(self, index: Tensor, ndim: int) -> "Tolerance":
         return replace(
-            self, atol=self.atol[:, index], slope=self.slope[:, index], least_length=self.least_length[index]
+            self,
+            atol=self.atol[:, index],
+            slope=self.slope[:, index],
+            least_length=self.least_length[index],
+            terms=[terms.select(index, ndim) for terms in self.terms],
         )
 
     def allowed(self, x: Tensor, points: list[Tensor]) -> Tensor:
@@ -65,16 +94,41 @@ class Tolerance:
         sizes = torch.stack([size if v is x else length(v) for v in points])
         return self.atol + self.slope * torch.maximum(size, self.least_length) + self.rtol * sizes
 
-    def measure(self, problem: BoundProblem, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sample's residual, NaN if x is not finite, and whether the sample is within the tolerance."""
+    def terms_of(self, problem: BoundProblem, k: int) -> Terms:
+        """Those of the point that the k-th of the problem's sets constrains."""
+        j = k - len(problem.C)
+        return self.terms[1 + j % len(problem.operators)] if 0 <= j < len(problem.Q) else self.terms[0]
+
+    def excess(self, problem: BoundProblem, k: int, x: Tensor, nearest: Tensor, error: Tensor) -> Tensor:
+        """The error of the k-th set's point over what its entries allow, (B,). The fixed-point map comes last."""
+        terms, S = self.terms_of(problem, k), problem.sets[k] if k < len(problem.sets) else Point(0.0)
+        if self.given_atol is None:
+            typical = terms.typical(x, torch.maximum(length(x), self.least_length))
+            allowed = self.rtol * (terms(x) + own_scale(S, nearest, typical))
+        else:
+            allowed = self.given_atol + self.rtol * terms(x)
+        sizes = error.abs()
+        if S.separable:
+            return (sizes / allowed).nan_to_num(0.0, math.inf).flatten(1).amax(1)
+        direction = safe_divide(sizes, sizes.flatten(1).amax(1).reshape(-1, *[1] * (sizes.ndim - 1)))
+        return (inner(direction, sizes) / inner(direction, allowed)).nan_to_num(0.0, math.inf).flatten()
+
+    def measure(self, problem: BoundProblem, x: Tensor) -> Measure:
         points = problem.points(x)
-        distances = [
-            length(v - S.nearest(v)) if S.exact else S.distance(v) for S, v in zip(problem.sets, points, strict=True)
-        ]
+        nearest = [S.nearest(v) for S, v in zip(problem.sets, points, strict=True)]
         if problem.fixed_point is not None:
-            points, distances = [*points, x], [*distances, length(x - problem.apply_map(x))]
+            points, nearest = [*points, x], [*nearest, problem.apply_map(x)]
+        errors = [v - p for v, p in zip(points, nearest, strict=True)]
+        distances = [length(error) for error in errors]
+        for k, S in enumerate(problem.sets):
+            distances[k] = distances[k] if S.exact else S.distance(points[k])
         stacked, allowed = torch.stack(distances), self.allowed(x, points)
-        return stacked.amax(0) + 0 * allowed.amax(0), (stacked <= allowed).all(0)
+        within = (stacked <= allowed).all(0)
+        excess = torch.zeros_like(stacked[0]).masked_fill(~within, math.inf)
+        for k, distance in enumerate(distances):
+            if not readable(x) or (within & (distance > 0)).any():
+                excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k]))
+        return Measure(stacked.amax(0) + 0 * allowed.amax(0), excess)
 
 
 @dataclass
@@ -84,23 +138,24 @@ class Watch:
     x: Tensor
     move: Tensor
     best: Tensor
-    """The least residual so far."""
+    """(B, 2): the least residual and the least excess so far."""
     earlier_best: Tensor
 
     @staticmethod
     def of(x: Tensor, residual: Tensor) -> "Watch":
-        return Watch(x, torch.full_like(residual, math.inf), torch.full_like(residual, math.inf), residual + math.inf)
+        never = torch.full_like(residual, math.inf)
+        return Watch(x, never, *[never[:, None].expand(-1, 2)] * 2)
 
     def select(self, index: Tensor) -> "Watch":
         return Watch(self.x[index], self.move[index], self.best[index], self.earlier_best[index])
 
-    def see(self, residual: Tensor) -> None:
-        self.best = torch.minimum(self.best, residual)
+    def see(self, measure: Measure) -> None:
+        self.best = torch.minimum(self.best, torch.stack([measure.residual, measure.excess], 1))
 
     def close_window(self, x: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
         """Whether the residual has stopped falling, and whether x has come to rest as well."""
         move, small = length(x - self.x), max(min(rtol, 1e-5), 20 * epsilon(x)) * length(x)
-        stuck = self.best >= 0.99 * self.earlier_best
+        stuck = (self.best >= 0.99 * self.earlier_best).all(1)
         resting = stuck & (self.move <= 10 * small) & (move <= small) & (move <= self.move)
         self.x, self.move, self.earlier_best = x, move, self.best
         return stuck, resting

@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 
 from torchsfp.atomic import write_atomically
 from torchsfp.imaging import Restorer
+from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.model_file import write_model_file
 from torchsfp.methods import Method
 from torchsfp.methods.description import describe, is_foreign
@@ -211,7 +212,9 @@ def _take_step(
     """Return the loss in dB, or `None` and change nothing if the gradient is not finite, which all ranks agree on."""
     device = batch.y.device
     with torch.autocast(device.type, torch.bfloat16, enabled=settings.mixed_precision and _has_bfloat16(device)):
-        x = network(batch.y, batch.operator, batch.noise)
+        x = network(
+            batch.y, batch.operator, batch.noise, _exposure=Exposure.plain(batch.clean)
+        )  # Patches of bright photos.
     error = (batch.scored(x) - batch.scored(batch.clean)).square().mean((1, 2, 3))
     loss = 10 * (error + LOSS_FLOOR).log10().mean()
     weights = [weight for optimizer in optimizers for group in optimizer.param_groups for weight in group["params"]]

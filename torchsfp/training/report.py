@@ -10,6 +10,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision.utils import make_grid
 
 from torchsfp.imaging import Restorer, psnr, ssim
+from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.scenes import Scene, build_scene
 from torchsfp.training.degradations import Batch
 
@@ -32,7 +33,10 @@ class Report:
 
     @torch.no_grad()
     def validate(self, step: int, model: Restorer, batches: list[Batch]) -> None:
-        pairs = [(b.scored(model(b.y, b.operator, b.noise)), b.scored(b.clean)) for b in batches]
+        pairs = [
+            (b.scored(model(b.y, b.operator, b.noise, _exposure=Exposure.plain(b.clean))), b.scored(b.clean))
+            for b in batches
+        ]
         score = float(torch.cat([psnr(*pair).clamp(max=60) for pair in pairs]).mean())
         self.writer.add_scalar("validation/psnr", score, step)
         if similarities := [ssim(*pair) for pair in pairs if min(pair[0].shape[-2:]) >= 11]:
@@ -50,7 +54,8 @@ class Report:
     def _log_schedule(self, step: int, model: Restorer, batch: Batch) -> None:
         """Each iteration's values. The prior's strength is for the first validation patch, at a noise of 0.01."""
         assert model.method is not None
-        levels, learned = model.levels(_scene(batch), torch.full_like(batch.noise, 0.01)), model.method.learned
+        plain = Exposure.plain(batch.clean)
+        levels, learned = model.levels(_scene(batch), torch.full_like(batch.noise, 0.01), plain), model.method.learned
         for n in range(1, model.iterations + 1):
             inertia, damping = learned.term("inertia", n, batch.clean), levels.damping[n - 1, 0]
             values = {

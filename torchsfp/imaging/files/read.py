@@ -164,6 +164,13 @@ def _from_ink(inks: Array, profile: bytes | None) -> Array:
     return convert(light[..., :3] * light[..., 3:], inks.dtype)
 
 
+def _from_luma_and_chroma(planes: Array, bits: int) -> Array:
+    """JPEG's YCbCr to RGB."""
+    values = convert(planes, np.dtype(np.float32)) - np.array([0, 1, 1], np.float32) * 2 ** (bits - 1) / (2**bits - 1)
+    weights = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
+    return convert(values @ weights.T, planes.dtype)
+
+
 def _read_tiff(path: Path) -> Picture:
     import tifffile
 
@@ -174,7 +181,11 @@ def _read_tiff(path: Path) -> Picture:
         samples = np.atleast_3d(np.moveaxis(page.asarray(), 0, -1) if page.axes.startswith("S") else page.asarray())
         orientation, profile = page.tags.valueof(ORIENTATION), page.tags.valueof(ICC_PROFILE)
         kind, extras, bits, palette = page.photometric, page.extrasamples, page.bitspersample, page.colormap
-        decoded_as_rgb = page.compression in (6, 7)
+        # A JPEG decoder converts YCbCr to RGB only if it gets the three channels together.
+        decoded_as_rgb, planar = page.compression in (6, 7), page.axes.startswith("S")
+    if samples.dtype.kind == "u" and bits != 8 * samples.itemsize:
+        first = int(kind == tifffile.PHOTOMETRIC.PALETTE)  # An index is no level.
+        samples[..., first:] = convert(samples[..., first:] / (2**bits - 1), samples.dtype)
     colours = samples.shape[2] - len(extras)
     # An extra channel is alpha only if the file says so; 1 marks colours that are premultiplied by it.
     alpha = [samples[..., colours + i, None] for i, meaning in enumerate(extras) if meaning in (1, 2)][:1]
@@ -182,8 +193,9 @@ def _read_tiff(path: Path) -> Picture:
     if kind == names.PALETTE and palette is not None:
         colour = palette.T[colour[..., 0].astype(int)]
         colour = (colour >> 8).astype(np.uint8) if colour.max() > 255 else colour.astype(np.uint8)
-    elif colour.dtype.kind == "u" and bits != 8 * colour.itemsize:
-        colour = convert(colour / (2**bits - 1), colour.dtype)
+        alpha = [convert(plane, colour.dtype) for plane in alpha]
+    elif kind == names.YCBCR and decoded_as_rgb and planar and colours == 3:
+        colour = _from_luma_and_chroma(colour, bits)
     if kind == names.MINISWHITE:
         colour = 1 - colour if colour.dtype.kind == "f" else ~colour
     elif kind == names.SEPARATED and colours == 4:

@@ -115,12 +115,13 @@ def take_apart(operator: Operator) -> tuple[Mask | None, Blur | None] | None:
 def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None) -> Scene:
     if y.ndim != 4 or y.is_complex():
         raise ValueError(f"y must be real images of shape (B, C, H, W), but has shape {tuple(y.shape)} and {y.dtype}")
-    observed = None
+    observed, weight = None, y.new_ones(())
     if mask is not None:
         mask.check_fits(y)
         weights = match_precision(mask.mask, y)
         observed = (weights != 0).to(y.dtype).expand_as(y)
         y = torch.where(weights != 0, y, 0.0) / weights.masked_fill(weights == 0, 1.0)
+        weight = peak(weights.expand_as(y)).masked_fill(total(observed) == 0, 1.0)
     kernel = y.new_ones(1, 1) if blur is None else blur.kernel_for(y)
     kernel = kernel.reshape(*[1] * (4 - kernel.ndim), *kernel.shape)
     gain = kernel.sum((-2, -1), keepdim=True).mean(1, keepdim=True)
@@ -145,7 +146,7 @@ def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None) -> Scene:
         operator=convolution,
         data=y,
         start=start,
-        gain=gain.abs(),
+        gain=gain.abs() * weight,
         sharpness=sharpness,
         density=density / factor**2,
         window=window,

@@ -1,0 +1,100 @@
+"""Measurements in the units that people have them in: dim, from 0 to 255, under a mask of 0 and 255, or with gaps."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.scenes import take_apart
+from torchsfp.linalg import match_precision, peak, per_sample
+from torchsfp.operators import Compose, Fourier, Identity, Mask, Operator
+from torchsfp.runtime import readable, warn
+from torchsfp.sets import Box
+
+MOST_NOISE = 0.1
+"""An image is brightened no further than to this noise, the most that the shipped priors were trained on."""
+BEYOND_WHITE = 4.0
+"""No image in [0, 1] gives a start this bright, whatever its noise or ringing."""
+
+
+@dataclass
+class Exposure:
+    """Powers of two, of shape (B,). Both are 1 for an image that fills most of [0, 1]."""
+
+    gain: Tensor
+    """What the image is multiplied by for the prior to see it at the usual contrast."""
+    white: Tensor
+    """The top of the image's range."""
+
+    @staticmethod
+    def of(start: Tensor, noise: Tensor, *, by_contrast: bool = True) -> "Exposure":
+        """With `by_contrast`, a hazy image is stretched too, beyond 1, for a prior that ignores brightness."""
+        values, noise = start.detach().flatten(1), noise.detach()
+        top, bottom, mean = values.amax(1), values.amin(1), values.mean(1)
+        bright = (mean > 1.5 + noise) | (top > BEYOND_WHITE + 6 * noise)
+        white = torch.where(bright, top.clamp(min=1).log2().ceil().exp2(), 1.0)
+        size = torch.minimum(top, torch.maximum(2 * (top - bottom), top / 32)) if by_contrast else top
+        size = torch.maximum(size, noise / MOST_NOISE).clamp(min=2.0**-30)
+        return Exposure(1 / torch.minimum(size.log2().ceil().exp2(), white), white)
+
+    @staticmethod
+    def plain(like: Tensor) -> "Exposure":
+        """That of images which are taken as they are, in [0, 1]."""
+        ones = like.real.new_ones(len(like))
+        return Exposure(ones, ones)
+
+    def box(self) -> Box:
+        return Box(0, self.white.reshape(-1, 1, 1, 1))
+
+    def clip(self, x: Tensor) -> Tensor:
+        return x.clamp(x.new_zeros(()), per_sample(self.white, x))
+
+
+def warn_if_signed(start: Tensor, noise: Tensor, exposure: Exposure) -> None:
+    if readable(start) and readable(noise):
+        limit = per_sample(0.25 * exposure.white + 3 * noise.detach(), start)
+        if ((start < -limit).flatten(1).float().mean(1) > 0.05).any():
+            warn(
+                f"y has values down to {float(start.detach().min()):.3g}, but images run from 0 to 1, so the result is "
+                "clipped at 0: if they were normalised, undo that first"
+            )
+
+
+def _outer_mask(A: Operator) -> Mask | None:
+    first = A.factors[0] if isinstance(A, Compose) else A
+    return first.sampling if isinstance(first, Fourier) else first if isinstance(first, Mask) else None
+
+
+def without_gaps(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
+    """Entries that are not finite become missing pixels, or are ignored where a mask hides them anyway."""
+    finite = y.isfinite()
+    if readable(y) and finite.all():
+        return y, A
+    if (parts := take_apart(A)) is not None and y.ndim == 4:
+        mask, blur = parts
+        if mask is not None:
+            mask.check_fits(y)
+        seen = finite if mask is None else finite & (mask.mask != 0)
+        lost = ~per_sample(finite.flatten(1).any(1), y)  # Of a sample with nothing left, NaN is the honest result.
+        weights = (seen if mask is None else seen * match_precision(mask.mask, y)).masked_fill(lost, 1)
+        return y.masked_fill(~(finite | lost), 0.0), Mask(weights) @ (Identity() if blur is None else blur)
+    if (mask := _outer_mask(A)) is not None:
+        mask.check_fits(y)
+        y = y.masked_fill(mask.mask == 0, 0.0)
+    if readable(y) and not y.isfinite().all():
+        places = (~y.isfinite()).nonzero()
+        raise ValueError(
+            f"y has {len(places)} NaN or infinite entries, the first at {tuple(places[0].tolist())}: replace them, or "
+            "hide them with a Mask"
+        )
+    return y, A
+
+
+def marking_factor(y: Tensor, A: Operator) -> Tensor | None:
+    """What y lacks, (B,), if the mask's 255 or 65535 merely marks the entries and y was not multiplied by it."""
+    mask = _outer_mask(A)
+    if mask is None or mask.mask.dtype == torch.bool or mask.mask.is_complex():
+        return None
+    mark = match_precision(mask.mask.detach(), y).amax()
+    image = torch.fft.ifft2(y, norm="ortho") if isinstance(A, Fourier) else y
+    return torch.where(((mark == 255) | (mark == 65535)) & (peak(image).flatten() < BEYOND_WHITE), mark, 1.0)

@@ -1,0 +1,87 @@
+"""Blur kernels, masks and sensing matrices, from images, arrays and text."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.files.picture import Array, full_scale
+from torchsfp.imaging.files.read import SUFFIXES, has_image_content, read_image
+from torchsfp.imaging.files.table import read_table
+from torchsfp.runtime import warn
+
+TWO_LEVEL = 0.9
+"""The share of a drawn mask that is black or white; the rest are its soft edges."""
+
+
+def read_kernel(path: str | Path) -> Tensor:
+    """A kernel (h, w) that sums to 1."""
+    kernel = _read_weights(Path(path), "kernel")
+    kernel = kernel / max(np.abs(kernel).max(), np.finfo(float).tiny)  # So that the sum cannot overflow.
+    if not kernel.sum() > 1e-6 * np.abs(kernel).max():
+        fault = "has a sum that is not positive" if kernel.any() else "is all zeros"
+        raise ValueError(f"the kernel {path} {fault}: a blur's weights must sum to more than 0")
+    return torch.from_numpy(kernel / kernel.sum()).float()
+
+
+def read_mask(path: str | Path) -> Tensor:
+    """Booleans (H, W): true where the file is opaque and has more than half of its largest value.
+
+    Of a photo with transparent parts, only the transparency counts.
+    """
+    values, opacity = _read_matrix(Path(path), "mask")
+    opaque = np.ones_like(values, dtype=bool) if opacity is None else opacity > 0.5
+    shown = values[opaque]
+    two_level = shown.size == 0 or ((shown <= 0.02 * shown.max()) | (shown >= 0.98 * shown.max())).mean() >= TWO_LEVEL
+    known = opaque if not two_level and opacity is not None else opaque & (values > shown.max(initial=0) / 2)
+    if not known.any():
+        raise ValueError(f"the mask {path} is all black or transparent: make the known pixels white and opaque")
+    if known.all():
+        warn(f"the mask {path} hides nothing: make the missing pixels black, or transparent in a copy of the photo")
+    elif opacity is None and not two_level:
+        warn(f"the mask {path} is not black and white, so all that is darker than half its peak counts as missing")
+    elif not opaque.all() and (known != opaque).any():
+        warn(f"the mask {path} is black and white, so both its black and its transparent pixels count as missing")
+    return torch.from_numpy(known)
+
+
+def read_k_space_mask(path: str | Path) -> Tensor:
+    """Booleans (H, W) with frequency 0 at index 0. The file may have it there or in its middle."""
+    mask = read_mask(path)
+    down, across = (torch.fft.fftfreq(side).abs() < 0.125 for side in mask.shape)
+    shifted, low = torch.fft.ifftshift(mask), down[:, None] & across
+    # Every scan samples the lowest frequencies most densely.
+    return shifted if shifted[low].float().mean() > mask[low].float().mean() + 0.1 else mask
+
+
+def read_sensing_matrix(path: str | Path) -> Tensor:
+    """A matrix (m, p²) for blocks of p × p pixels."""
+    matrix = _read_weights(Path(path), "sensing matrix")
+    if math.isqrt(matrix.shape[1]) ** 2 != matrix.shape[1] or not matrix.any():
+        fault = f"has {matrix.shape[0]} rows and {matrix.shape[1]} columns" if matrix.any() else "is all zeros"
+        raise ValueError(f"the sensing matrix {path} {fault}: it needs a column for each pixel of a square block")
+    return torch.from_numpy(matrix).float()
+
+
+def _read_matrix(path: Path, role: str) -> tuple[Array, Array | None]:
+    """The values, a colour image's by the mean of its channels, and an image's opacity from 0 to 1."""
+    opacity = None
+    if has_image_content(path) or path.suffix.lower() in SUFFIXES:
+        picture = read_image(path, any_range=True)
+        values: Array = picture.colour.mean(2, dtype=np.float64)
+        opacity = None if picture.alpha is None else picture.alpha[..., 0] / full_scale(picture.alpha.dtype)
+    else:
+        values = np.array(read_table(path.read_bytes(), f"the {role} {path}"))
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0] + 1
+        raise ValueError(
+            f"the {role} {path} has a NaN or infinite value in row {row}, column {column}: replace it with a number"
+        )
+    return values, opacity
+
+
+def _read_weights(path: Path, role: str) -> Array:
+    values, opacity = _read_matrix(path, role)
+    return values if opacity is None else values * opacity

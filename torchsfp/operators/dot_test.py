@@ -1,0 +1,58 @@
+"""Whether a user's adjoint is the adjoint."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import epsilon, inner, norm, probe, safe_divide, wide_norm
+from torchsfp.operators.base import Operator
+from torchsfp.runtime import no_autocast, warn
+
+SLIGHT = 0.2
+
+
+@dataclass
+class Mismatch:
+    error: float
+
+    @property
+    def slight(self) -> bool:
+        """Whether it is like that of a back-projector that was discretised by itself."""
+        return self.error < SLIGHT
+
+    def report(self, harmless: bool, outcome: str) -> None:
+        message = (
+            f"the operator's adjoint fails the dot test: ⟨Ax, y⟩ and ⟨x, A*y⟩ differ by {self.error:.3g} of their "
+            f"size, and {outcome}. Correct the adjoint, or leave it out of Function to have autograd derive it"
+        )
+        if not harmless:
+            raise ValueError(message)
+        warn(message)
+
+
+def adjoint_mismatch(operators: Sequence[Operator], x: Tensor) -> Mismatch | None:
+    """The worst failure, on points like x, of the bound operators that run a user's code."""
+    errors = [_error(A, x.detach()) for A in operators if not A.selectable()]
+    worst = float(torch.cat(errors).nan_to_num(0.0).max()) if errors else 0.0
+    return Mismatch(worst) if worst > (1e-5 if epsilon(x) < 1e-10 else 1e-3) else None
+
+
+def _error(A: Operator, x: Tensor) -> Tensor:
+    """Against y = Ax, which shows a wrong scale, and against unrelated y, which show the rest."""
+    with torch.no_grad(), no_autocast(x):
+        v = _noise(x, 0).contiguous()
+        image = A(v)
+        size, errors = wide_norm(image), []
+        along = safe_divide(image, size)
+        for y, spread in ((along, 1), *((_noise(image, k).contiguous(), math.sqrt(image[0].numel())) for k in (1, 2))):
+            back = A.adjoint(y)
+            difference = inner(image, y).flatten() - inner(back, v).flatten()
+            errors.append(safe_divide(difference.abs() * spread, (size * norm(y)).flatten()))
+        return torch.maximum(errors[0], (errors[1] + errors[2]) / 2)
+
+
+def _noise(like: Tensor, which: int) -> Tensor:
+    return probe(like, 2 * which) + 1j * probe(like, 2 * which + 1) if like.is_complex() else probe(like, 2 * which)

@@ -1,0 +1,66 @@
+"""The tolerance of each entry of a constrained point, in that entry's own units."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import epsilon, probe
+from torchsfp.operators import Operator
+from torchsfp.problem.bound import select_rows
+from torchsfp.sets import ConvexSet
+
+PROBES = 3
+PIXEL_FLOOR, ZERO_FLOOR = 0.1, 0.01
+"""The default atol over rtol, as shares of an entry's typical size: for a pixel, and for an entry bounded by 0."""
+
+
+@dataclass
+class Terms:
+    """The size (|A||x|)ᵢ of the terms that each entry of Ax sums.
+
+    Where |A| is not known, it is the largest of a few |A(±x)|ᵢ with scattered signs, which is never more.
+    """
+
+    operator: Operator
+    known: bool
+    """Whether `operator` is |A|, or else A."""
+    rows: Tensor | None = None
+    """The terms of x = 1, once they are needed."""
+
+    @staticmethod
+    def of(A: Operator) -> "Terms":
+        absolute = A.absolute()
+        return Terms(A if absolute is None else absolute, absolute is not None)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if self.known:
+            return self.operator(x.abs())
+        signs = [torch.ones_like(x[:1].real), *(probe(x[:1].real, k).sign() for k in range(1, PROBES + 1))]
+        return torch.stack([self.operator(sign * x).abs() for sign in signs]).amax(0)
+
+    def typical(self, x: Tensor, size: Tensor) -> Tensor:
+        """The terms of a flat point of length `size`, (B,)."""
+        if self.rows is None:
+            self.rows = self(torch.ones_like(x[:1] if self.known and self.operator.is_shared(x) else x))
+        return self.rows * (size / math.sqrt(x[0].numel())).reshape(-1, *[1] * (self.rows.ndim - 1))
+
+    def select(self, index: Tensor, ndim: int) -> "Terms":
+        rows = None if self.rows is None else select_rows(self.rows, index)
+        return Terms(self.operator.select(index, ndim), self.known, rows)  # type: ignore[arg-type]
+
+
+def own_scale(S: ConvexSet, nearest: Tensor, typical: Tensor) -> Tensor:
+    """What rtol multiplies to give each entry's default atol: the size of its bound, unless that is 0.
+
+    The entries of a vector may each have their own units, so a large one says nothing about the others unless nothing
+    else does. The pixels of an image share theirs.
+    """
+    if nearest.ndim > 2:
+        return PIXEL_FLOOR * typical
+    bound, floor = nearest.abs(), (ZERO_FLOOR * typical).expand_as(nearest)
+    if S.separable and not nearest.is_complex():
+        width = S.nearest(floor) - S.nearest(-floor)
+        floor = torch.where(width > 0, torch.minimum(width, floor), floor)
+    return torch.where(bound > epsilon(nearest) * typical, bound, torch.maximum(bound, floor))
