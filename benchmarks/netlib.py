@@ -1,6 +1,8 @@
-"""The constraint systems of Netlib's linear programs, at rtol = atol = 1e-6, beside HiGHS and SupPy."""
+"""The constraint systems of Netlib's linear programs, at rtol = atol = 1e-6, beside HiGHS."""
 
+import statistics
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,7 +12,7 @@ from scipy import optimize, sparse
 import torchsfp as sfp
 from torchsfp import sets
 
-TOLERANCE, ITERATIONS, BATCH = 1e-6, 3000, 256
+TOLERANCE, BATCH = 1e-6, 256
 
 
 @dataclass
@@ -30,12 +32,11 @@ class System:
         A = sparse.csr_array((file["data"], file["indices"], file["indptr"]), shape=tuple(file["shape"]))
         return System(A, *(file[f"{v}_{end}"] for v in "xy" for end in ("lower", "upper")), bool(file["feasible"]))
 
-    def scrambled(self, seed=0):
-        """The rows shuffled, and multiplied by factors from 0.01 to 100."""
+    def shuffled(self, seed=0):
         rng = np.random.default_rng(seed)
-        order, factors = rng.permutation(self.A.shape[0]), 10 ** rng.uniform(-2, 2, self.A.shape[0])
-        A = sparse.csr_array(sparse.diags_array(factors) @ self.A[order])
-        return replace(self, A=A, y_lower=factors * self.y_lower[order], y_upper=factors * self.y_upper[order])
+        rows, columns = map(rng.permutation, self.A.shape)
+        bounds = self.x_lower[columns], self.x_upper[columns], self.y_lower[rows], self.y_upper[rows]
+        return System(self.A[rows][:, columns], *bounds, self.feasible)
 
     def many(self, count):
         """Feasible right-hand sides: the row bounds move with A times a random change of one solution."""
@@ -45,15 +46,14 @@ class System:
         return replace(self, y_lower=self.y_lower + shift, y_upper=self.y_upper + shift)
 
     def holds(self, x):
-        pairs = (x, self.x_lower, self.x_upper), (self.A @ x, self.y_lower, self.y_upper)
-        return all(
-            np.linalg.norm(v - v.clip(low, high)) <= TOLERANCE * (1 + np.linalg.norm(v)) for v, low, high in pairs
-        )
+        """Each bound and each row, within its own tolerance."""
+        parts = (x, self.x_lower, self.x_upper, abs(x)), (self.A @ x, self.y_lower, self.y_upper, abs(self.A) @ abs(x))
+        return all((abs(v - v.clip(low, high)) <= TOLERANCE * (1 + terms)).all() for v, low, high, terms in parts)
 
 
 def ours(s, device="cpu"):
     problem = sfp.Problem(s.A, sets.Box(s.x_lower, s.x_upper), sets.Box(s.y_lower, s.y_upper)).to(device)
-    return sfp.solve(problem, rtol=TOLERANCE, atol=TOLERANCE, max_iterations=ITERATIONS)
+    return sfp.solve(problem, rtol=TOLERANCE, atol=TOLERANCE)
 
 
 def with_highs(s):
@@ -61,38 +61,40 @@ def with_highs(s):
     return optimize.milp(np.zeros(s.A.shape[1]), constraints=rows, bounds=(s.x_lower, s.x_upper))
 
 
-def with_suppy(s):
-    from suppy.feasibility import CQAlgorithm
-    from suppy.projections import BoxProjection
-
-    step = 1.9 / sparse.linalg.svds(s.A, 1, return_singular_vectors=False)[0] ** 2
-    method = CQAlgorithm(s.A, BoxProjection(s.x_lower, s.x_upper), BoxProjection(s.y_lower, s.y_upper), step)
-    x = np.zeros(s.A.shape[1])
-    for n in range(1, ITERATIONS + 1):
-        x, _ = method.step(x)
-        if n % 10 == 0 and s.holds(x):
-            return "solved"
-    return "not solved"
-
-
-def verdict(s, solution):
+def is_decided(s, solution):
     status = sfp.Status(int(solution.status))
     assert status != sfp.Status.SOLVED or s.holds(solution.x.cpu().numpy())
     assert status != sfp.Status.INFEASIBLE or not s.feasible
-    return f"{status.name}, {int(solution.iterations)}"
+    return status in (sfp.Status.SOLVED, sfp.Status.INFEASIBLE)
+
+
+def one_at_a_time(systems, device):
+    found = {}
+    ours(next(iter(systems.values())), device)  # Imports are not timed.
+    for name, s in ((name, s.shuffled()) for name, s in systems.items()):
+        repeats = 3 if s.A.nnz < 20_000 else 1
+        (seconds, solution), (peer, _) = (
+            timed(partial(ours, s, device), repeats),
+            timed(partial(with_highs, s), repeats),
+        )
+        found[name] = s.feasible, is_decided(s, solution), int(solution.iterations), seconds / peer
+    rows = []
+    for title, kinds in {"feasible": [True], "infeasible": [False], "all": [True, False]}.items():
+        group = {name: result for name, result in found.items() if result[0] in kinds}
+        _, decided, iterations, ratios = zip(*group.values(), strict=True)
+        worst = max(group, key=lambda name, group=group: group[name][3])
+        times = statistics.geometric_mean(ratios), min(ratios), f"{max(ratios):.3g} ({worst})"
+        rows.append((title, f"{sum(decided)} of {len(group)}", int(statistics.median(iterations)), *times))
+    print_table(["systems", "decided", "median iterations", "time over HiGHS's: geometric mean", "best", "worst"], rows)
 
 
 def main():
     options = arguments(__doc__, data=True)
-    systems = {path.stem: System.load(path) for path in sorted((options.data / "netlib").glob("*.npz"))}
-    rows = []
-    for name, s in sorted(systems.items(), key=lambda item: not item[1].feasible):
-        seconds, solution = timed(lambda s=s: ours(s, options.device), 3)
-        results = verdict(s, solution), 1e3 * seconds, verdict(s.scrambled(), ours(s.scrambled(), options.device))
-        slow, outcome = timed(lambda s=s: with_suppy(s), 1)
-        peers = 1e3 * timed(lambda s=s: with_highs(s))[0], outcome, 1e3 * slow
-        rows.append((name, "{} × {}".format(*s.A.shape), "yes" if s.feasible else "no", *results, *peers))
-    print_table(["", "size", "feasible", "torchsfp, iterations", "ms", "scrambled", "HiGHS, ms", "SupPy", "ms"], rows)
+    systems, more = (
+        {path.stem: System.load(path) for path in sorted((options.data / folder).glob("*.npz"))}
+        for folder in ("netlib", "netlib_more")
+    )
+    one_at_a_time(systems | more, options.device)
     rows = []
     for name, s in ((name, s.many(BATCH)) for name, s in systems.items() if s.feasible):
         seconds, solution = timed(lambda s=s: ours(s, options.device), 1)

@@ -1,14 +1,75 @@
-"""`project`, forward and backward with its set-up, against cvxpylayers; and its memory against its iterations."""
+"""`project`, forward and backward with its set-up, against ProxQP's layer; and its memory against its iterations."""
 
+import statistics
 import warnings
+from functools import partial
 
+import numpy as np
 import torch
+from families import families
 from measure import arguments, in_new_process, peak_megabytes, print_table, timed
 
 import torchsfp as sfp
 from torchsfp import operators, sets
 from torchsfp.imaging import kernels
 from torchsfp.imaging.files import sample_photo
+
+
+def with_torchsfp(case, device):
+    u, A, lower, upper = (torch.tensor(v, device=device) for v in case[:4])
+    solution = sfp.project(
+        u.requires_grad_(), sfp.Problem(A, sets.Box(case.x_lower, case.x_upper), sets.Box(lower, upper))
+    )
+    solution.x.square().sum().backward()
+    return solution
+
+
+def with_proxqp(case):
+    """Equations and inequalities go in separately, and the bounds on x as further rows if there are any."""
+    from proxsuite.torch.qplayer import QPFunction
+
+    u, A, lower, upper = (torch.tensor(v) for v in case[:4])
+    (batch, n), equal = u.shape, (lower == upper).all(0)
+    eye = torch.eye(n, dtype=u.dtype)
+    rows, low, high = A[..., ~equal, :], lower[:, ~equal], upper[:, ~equal]
+    if np.isfinite([case.x_lower, case.x_upper]).any():
+        rows = torch.cat([rows, eye.expand(*A.shape[:-2], n, n)], -2)
+        low, high = (
+            torch.cat([v, u.new_full((batch, n), end)], 1) for v, end in ((low, case.x_lower), (high, case.x_upper))
+        )
+    equations = (A[..., equal, :], lower[:, equal]) if equal.any() else (u.new_empty(0), u.new_empty(0))
+    x = QPFunction(eps=1e-8, omp_parallel=True)(
+        eye, -u.requires_grad_(), *equations, rows, low.clamp(min=-1e20), high.clamp(max=1e20)
+    )[0]
+    x.square().sum().backward()
+    return x.detach()
+
+
+def with_daqp(case):
+    """An exact active-set solver, in a loop and forward only."""
+    import daqp
+
+    n, found = case.u.shape[1], []
+    for i, u in enumerate(case.u):
+        lower, upper = np.r_[[case.x_lower] * n, case.y_lower[i]], np.r_[[case.x_upper] * n, case.y_upper[i]]
+        A, kinds = case.A if case.A.ndim == 2 else case.A[i], np.where(lower == upper, 5, 0).astype(np.intc)
+        found.append(daqp.solve(np.eye(n), -u, np.ascontiguousarray(A), upper, lower, kinds, primal_tol=1e-11)[0])
+    return torch.from_numpy(np.array(found))
+
+
+def compare_families(device):
+    rows = []
+    for name, case in families().items():
+        seconds, solution = timed(partial(with_torchsfp, case, device))
+        (slow, theirs), (looped, x) = timed(partial(with_proxqp, case), 3), timed(partial(with_daqp, case), 1)
+        errors = (float((found.detach().cpu() - x).abs().max()) for found in (solution.x, theirs))
+        rows.append(
+            (name, int(solution.solved.sum()), 1e3 * seconds, 1e3 * slow, slow / seconds, *errors, 1e3 * looped)
+        )
+    rows.append(("geometric mean", "", "", "", statistics.geometric_mean(row[4] for row in rows), "", "", ""))
+    print_table(
+        ["batch of 128", "solved", "ms", "ProxQP, ms", "speed-up", "error", "ProxQP's", "DAQP forward, ms"], rows
+    )
 
 
 def polytope(n, device, batch=256):
@@ -30,16 +91,6 @@ def ours(A, b, G, h, u, weights, **options):
     problem = sfp.Problem([A.clone(), G.clone()], sets.Box(-2, 2), [sets.Point(b), sets.Box(upper=h)])
     solution = sfp.project(u, problem, **options)
     return *with_gradients(solution.x, weights, u, b), solution
-
-
-def peer(A, b, G, h, u, weights, **settings):
-    import cvxpy as cp
-    from cvxpylayers.torch import CvxpyLayer
-
-    x, point, rhs = cp.Variable(A.shape[1]), cp.Parameter(A.shape[1]), cp.Parameter(len(A))
-    constraints = [x >= -2, x <= 2, A.numpy() @ x == rhs, G.numpy() @ x <= h.numpy()]
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - point)), constraints), [point, rhs], [x])
-    return with_gradients(layer(u, b, solver_args=settings)[0], weights, u, b)
 
 
 def blurred_image(device, **options):
@@ -66,22 +117,9 @@ def large(name, device, iterations):
 
 def main():
     device = arguments(__doc__).device
-    data = polytope(100, "cpu")
-    peer(data[0], data[1][:2], *data[2:4], data[4][:2], data[5][:2])  # Imports are not timed.
-    runs = {
-        "cvxpylayers": timed(lambda: peer(*data), 1),
-        "cvxpylayers, eps = 1e-8": timed(lambda: peer(*data, eps=1e-8), 1),
-    }
-    (slow, _), (_, (x, gradient)) = runs.values()
-    data, rows = polytope(100, device), []
-    runs["torchsfp"] = timed(lambda: ours(*data))
-    runs["torchsfp, rtol = 1e-5"] = timed(lambda: ours(*data, rtol=1e-5))
-    for name, (seconds, (own, own_gradient, *_)) in runs.items():
-        apart = (own_gradient.cpu() - gradient).norm(dim=1) / gradient.norm(dim=1)
-        rows.append((name, seconds, slow / seconds, float((own.cpu() - x).abs().max()), float(apart.median())))
-    print_table(["100 variables, batch 256", "seconds", "speed-up", "largest error of x", "median of gradient"], rows)
+    compare_families(device)
     names = ("1000 variables", "256 × 256 image, blur constraint")
-    rows = [in_new_process(large, name, device, count) for name in names for count in (None, 50, 5000)]
+    rows = [in_new_process(large, name, device, count) for name in names for count in (None, 50, 500)]
     print_table(["problem", "solved", "iterations", "seconds", "peak MB added"], rows)
 
 

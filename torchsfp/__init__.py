@@ -8,9 +8,9 @@ if TYPE_CHECKING:
     from torchsfp.methods.presets import preset, presets
     from torchsfp.problem import Problem
     from torchsfp.solvers.comparison import compare
-    from torchsfp.solvers.projection import project
+    from torchsfp.solvers.feasibility.solve import solve
+    from torchsfp.solvers.nearest.project import project
     from torchsfp.solvers.solution import Solution, Status
-    from torchsfp.solvers.solve import solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,8 +38,8 @@ _HOMES = {
     "compare": "solvers.comparison",
     "preset": "methods.presets",
     "presets": "methods.presets",
-    "project": "solvers.projection",
-    "solve": "solvers.solve",
+    "project": "solvers.nearest.project",
+    "solve": "solvers.feasibility.solve",
 }
 
 

@@ -16,6 +16,7 @@ from torchsfp.runtime import readable
 
 T = TypeVar("T")
 Data = Any  # A tensor, an nn.Parameter, a NumPy array, a nested list or a number.
+BEHAVIOUR = ("forward", "adjoint", "nearest", "project", "prox", "relax", "bind", "value", "kernel_for", "remember")
 
 
 def to_tensor(value: Data, name: str) -> Tensor:
@@ -58,6 +59,16 @@ class Part(nn.Module):
     """A set, operator or anchor."""
 
     calls_user_code = False
+    customized = False
+    """Whether a class outside the package has replaced what the part does. If not, its tensors say it all."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        foreign = [base for base in cls.__mro__ if not base.__module__.startswith(("torchsfp.", "torch."))]
+        cls.customized = any(name in vars(base) for base in foreign for name in BEHAVIOUR)
+
+    def acts_as(self, kind: type) -> bool:
+        return isinstance(self, kind) and not self.customized
 
     def __init__(self) -> None:
         super().__init__()
@@ -181,7 +192,7 @@ class Part(nn.Module):
 
     def selectable(self) -> bool:
         """Whether samples can be dropped from this part. A user's code always gets the whole batch."""
-        own = type(self).__module__.startswith("torchsfp.") and not self.calls_user_code
+        own = not (self.customized or self.calls_user_code)
         return own and all(isinstance(child, Part) and child.selectable() for child in self.children())
 
     def select(self, index: Tensor, ndim: int) -> Self:

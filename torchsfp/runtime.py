@@ -44,6 +44,20 @@ def readable(x: Tensor) -> bool:
     return not transformed() and x.is_cpu and type(x) in (Tensor, torch.nn.Parameter)
 
 
+def possibly(flags: Tensor) -> bool:
+    """Whether any flag may be set. Where looking would make the host wait, it may."""
+    return not readable(flags) or bool(flags.any())
+
+
+def has_float64(x: Tensor) -> bool:
+    """Whether the device of x has it, as Apple's does not."""
+    try:
+        x.new_empty(1, dtype=torch.float64)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
 def tracked(*values: object) -> bool:
     """Whether a derivative may be asked of a result computed from these values."""
     return transformed() or (torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values))

@@ -19,7 +19,7 @@ def netlib(folder, name, scrambled):
         rows, factors = rng.permutation(rows), 10 ** rng.uniform(-2, 2, len(rows))
     A = sparse.diags_array(factors) @ A[rows]
     bounds = (file["x_lower"], file["x_upper"]), (factors * file["y_lower"][rows], factors * file["y_upper"][rows])
-    solution = sfp.solve(sfp.Problem(A, *(sets.Box(*b) for b in bounds)), rtol=1e-6, atol=1e-6, max_iterations=3000)
+    solution = sfp.solve(sfp.Problem(A, *(sets.Box(*b) for b in bounds)), rtol=1e-6, atol=1e-6, max_iterations=300)
     return A, bounds, solution
 
 
@@ -33,7 +33,7 @@ def test_feasible_netlib_systems_are_solved(data, name, scrambled):
 
 
 @pytest.mark.parametrize("scrambled", [False, True])
-@pytest.mark.parametrize("name", ["bgetam", "box1", "galenet", "woodinfe"])
+@pytest.mark.parametrize("name", ["bgetam", "box1", "galenet", "klein1", "refinery", "woodinfe"])
 def test_infeasible_netlib_systems_are_certified(data, name, scrambled):
     A, bounds, solution = netlib(data, name, scrambled)
     assert solution.status == Status.INFEASIBLE

@@ -94,8 +94,9 @@ def test_dependent_equations_give_the_right_gradient():
 
 def test_an_unfinished_backward_pass_warns():
     u, *data = polytope_data()
-    with pytest.warns(RuntimeWarning, match="inexact"):
-        sfp.project(u.requires_grad_(), polytope(*data), max_iterations=4).x.sum().backward()
+    for problem in (polytope(*data), sfp.Problem(data[0], sets.Ball(0, 2), sets.Point(data[1]))):
+        with pytest.warns(RuntimeWarning, match="inexact"):
+            sfp.project(u.requires_grad_(), problem, max_iterations=4).x.sum().backward()
 
 
 def test_failed_samples_do_not_spoil_the_others():
@@ -125,6 +126,10 @@ def test_a_warm_start_saves_iterations():
 
 def test_the_factorisation_is_reused_until_the_matrix_changes(monkeypatch):
     (u, A, *rest), calls, cholesky = polytope_data(), [], torch.linalg.cholesky_ex
+
+    def polytope(A, b, *_):  # A ball keeps it from being a polyhedron, which has a factorisation for each sample.
+        return sfp.Problem(A, sets.Ball(0, 2), sets.Point(b))
+
     monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda *a: calls.append(1) or cholesky(*a))
     for _ in range(3):
         sfp.project(u, polytope(A, *rest))
@@ -138,9 +143,11 @@ def test_the_graph_does_not_grow_with_the_iterations():
     u, *data = polytope_data()
 
     def saved(iterations):
+        A, b = (t.requires_grad_() for t in data[:2])
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
             sfp.project(u, polytope(*(t.requires_grad_() for t in data)), max_iterations=iterations)
+            sfp.project(u, sfp.Problem(A, sets.Ball(0, 2), sets.Point(b)), max_iterations=iterations)
         return sum(sizes)
 
     assert saved(5) == saved(500) > 0

@@ -92,10 +92,10 @@ class WithPrior(Method):
         return self.method.start(self._during(problem, Relay()), x0, x1)
 
     def advance(self, problem: BoundProblem, state: State) -> State:
-        relay = Relay(state.n, state.memory.get("relay", ()))
+        relay = Relay(state.n, state.recall(Relay).sent if state.remembers(Relay) else ())
         state = self.method.advance(self._during(problem, relay), state)
-        state.memory["relay"] = relay.sent
+        state.keep(Relay(sent=relay.sent))
         return state
 
     def output(self, problem: BoundProblem, state: State) -> Tensor:
-        return self.method.output(self._during(problem, Relay(state.n - 1, state.memory["relay"])), state)
+        return self.method.output(self._during(problem, Relay(state.n - 1, state.recall(Relay).sent)), state)

@@ -1,6 +1,8 @@
 """Anchors, which pull each iterate slightly so that the limit is one particular solution."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -20,11 +22,17 @@ class Anchor(Part):
         self.weight = weight
         expect(self, "weight", weight, 0, 1, "(]")
 
-    def remember(self, x0: Tensor) -> dict[str, Tensor]:
+    def remember(self, x0: Tensor) -> dict[Any, Any]:
+        """The rule's first state."""
         return {}
 
     def forward(self, it: Iteration, z: Tensor) -> Tensor:
         raise NotImplementedError
+
+
+@dataclass
+class _Pull:
+    point: Tensor
 
 
 class Halpern(Anchor):
@@ -39,12 +47,12 @@ class Halpern(Anchor):
         if self.has_point:
             self.hold("point", point)
 
-    def remember(self, x0: Tensor) -> dict[str, Tensor]:
+    def remember(self, x0: Tensor) -> dict[Any, Any]:
         self.check_fits(x0)
-        return {"anchor": as_tensor(self.value("point", x0), x0).expand_as(x0) if self.has_point else x0}
+        return {_Pull: _Pull(as_tensor(self.value("point", x0), x0).expand_as(x0) if self.has_point else x0)}
 
     def forward(self, it: Iteration, z: Tensor) -> Tensor:
-        return blend(z, it.memory["anchor"], value_at(self.weight, it.n))
+        return blend(z, it.recall(_Pull).point, value_at(self.weight, it.n))
 
 
 class Viscosity(Anchor):

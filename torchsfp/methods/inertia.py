@@ -82,6 +82,14 @@ class Capped(Inertia):
 
 
 @dataclass
+class _Streak:
+    """The iterations since the last restart, and the last extrapolated point."""
+
+    count: Tensor
+    w: Tensor
+
+
+@dataclass
 class Restarted(Inertia):
     """Nesterov's θ = k/(k + delay), where k counts each sample's iterations since it last moved uphill.
 
@@ -95,17 +103,18 @@ class Restarted(Inertia):
         require_positive("delay", self.delay)
 
     def coefficient(self, it: Iteration) -> Scalar:
-        if "streak" not in it.memory:
-            it.memory["streak"] = torch.zeros_like(norm(it.x.detach()))
+        if not it.remembers(_Streak):
+            it.keep(_Streak(torch.zeros_like(norm(it.x.detach())), it.x))
             return 0.0
-        uphill = inner(it.memory["extrapolated"] - it.x.detach(), it.delta.detach()) > 0
-        streak: Tensor = (it.memory["streak"] + 1).masked_fill(uphill, 0.0)
-        it.memory["streak"] = streak
-        return streak / (streak + self.delay)
+        last = it.recall(_Streak)
+        uphill = inner(last.w - it.x.detach(), it.delta.detach()) > 0
+        count = (last.count + 1).masked_fill(uphill, 0.0)
+        it.keep(_Streak(count, last.w))
+        return count / (count + self.delay)
 
     def extrapolate(self, it: Iteration, learned: Tensor | None) -> Tensor:
         w = super().extrapolate(it, learned)
-        it.memory["extrapolated"] = w.detach()
+        it.keep(_Streak(it.recall(_Streak).count, w.detach()))
         return w
 
 

@@ -1,29 +1,50 @@
 """What a run carries from one iteration to the next, and what the rules of one iteration share."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, epsilon, norm
-from torchsfp.parts import Part
 from torchsfp.runtime import tracked
+
+T = TypeVar("T")
+
+
+class Remembering:
+    """Holds the rules' own states. Each is a small dataclass of per-sample tensors, parts or plain values, and is found
+    by its class. It is replaced, never changed, so that a checkpointed segment can be replayed."""
+
+    memory: dict[Any, Any]
+
+    def recall(self, kind: type[T]) -> T:
+        return self.memory[kind]
+
+    def remembers(self, kind: type) -> bool:
+        return kind in self.memory
+
+    def keep(self, state: object) -> None:
+        self.memory[type(state)] = state
 
 
 @dataclass
-class State:
-    """xₙ and xₙ₋₁, and in `memory` the rules' own values: per-sample tensors, parts or plain numbers."""
+class State(Remembering):
+    """xₙ and xₙ₋₁, and the rules' own states."""
 
     n: int
     x: Tensor
     previous: Tensor
-    memory: dict[str, Any] = field(default_factory=dict)
+    memory: dict[Any, Any] = field(default_factory=dict)
 
     def select(self, index: Tensor, ndim: int) -> "State":
         def pick(value: Any) -> Any:
-            if isinstance(value, Part):
+            if hasattr(value, "select") and not isinstance(value, Tensor):
                 return value.select(index, ndim)
+            if is_dataclass(value) and not isinstance(value, type):
+                return replace(value, **{f.name: pick(getattr(value, f.name)) for f in fields(value)})
+            if isinstance(value, tuple):
+                return tuple(map(pick, value))
             return value[index] if isinstance(value, Tensor) and value.ndim and len(value) == len(self.x) else value
 
         x = self.x[index]
@@ -31,8 +52,8 @@ class State:
         return State(self.n, x, previous, {key: pick(value) for key, value in self.memory.items()})
 
 
-class Iteration:
-    """Iteration n. Rules read and write `memory`, which becomes the next state's."""
+class Iteration(Remembering):
+    """Iteration n. What the rules keep in it becomes the next state's. A user's rule may also use `memory` by name."""
 
     def __init__(self, state: State, gain: Scalar) -> None:
         self.n, self.x, self.previous, self.memory = state.n, state.x, state.previous, dict(state.memory)

@@ -1,5 +1,6 @@
 """Descent on the proximity function F = ½ mean‖(I - P_Cᵢ)x‖² + f, which treats C like Q."""
 
+from dataclasses import dataclass
 from typing import Unpack
 
 from torch import Tensor
@@ -37,6 +38,11 @@ class ProximityDescent(Method):
         self.expect_alternation(0, 4 / rho - 1, "[)")
 
 
+@dataclass
+class _Last:
+    direction: Tensor
+
+
 class ConjugateProximity(Method):
     """Descent on F along a conjugate direction (Che, Zhuang, Wang and Chen 2022).
 
@@ -58,7 +64,8 @@ class ConjugateProximity(Method):
         step, _ = self.descend(it, at_w, model.proximity)
         descent = -step * at_w.gradient
         carried = value_at(self.tau, it.n) * value_at(self.beta, it.n)
-        it.memory["direction"] = direction = add_scaled(descent, carried, it.memory.get("direction", descent))
+        direction = add_scaled(descent, carried, it.recall(_Last).direction if it.remembers(_Last) else descent)
+        it.keep(_Last(direction))
         it.base = w + direction
         return model.project(it.base)
 

@@ -1,7 +1,7 @@
 """Douglas–Rachford splitting between the sets and the graph of the operators."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import torch
@@ -11,8 +11,9 @@ from torchsfp.linalg import Scalar, as_tensor, per_sample, safe_divide
 from torchsfp.methods.base import Method, Options
 from torchsfp.methods.conditions import expect
 from torchsfp.methods.graph import Graph
-from torchsfp.methods.iteration import Iteration, State
+from torchsfp.methods.iteration import Iteration, Remembering, State
 from torchsfp.problem import BoundProblem, LocalModel
+from torchsfp.proximal import Proximal
 
 GraphBuilder = Callable[[BoundProblem, Tensor], Graph]
 
@@ -25,6 +26,21 @@ def norm_weights(problem: BoundProblem, x: Tensor, ratio: float) -> list[Scalar]
 
 def _default_graph(problem: BoundProblem, x: Tensor) -> Graph:
     return Graph.factorized(problem, x, norm_weights(problem, x, 30.0))
+
+
+@dataclass
+class Split:
+    """The last iteration's x, its packed points y of the sets and v of the graph, and any maps in the sets' place."""
+
+    graph: Graph
+    maps: tuple[Proximal, ...]
+    x: Tensor
+    y: Tensor
+    v: Tensor
+
+    def select(self, index: Tensor, ndim: int) -> "Split":
+        maps = (g.select(index, len(shape) + 1) for g, shape in zip(self.maps, self.graph.shapes, strict=False))
+        return Split(self.graph.select(index, ndim), tuple(maps), self.x[index], self.y[index], self.v[index])
 
 
 class DouglasRachford(Method):
@@ -43,6 +59,8 @@ class DouglasRachford(Method):
 
     can_learn = ("inertia", "relaxation")
     patience = 1000
+    maps: tuple[Proximal, ...] = ()
+    """Proximal maps to use in the place of the projections, one for each set, which makes the run a minimisation."""
 
     def __init__(self, *, graph: GraphBuilder = _default_graph, **options: Unpack[Options]) -> None:
         for name in ("step", "anchor", "mixing"):
@@ -52,30 +70,36 @@ class DouglasRachford(Method):
         self.graph = graph
 
     def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
-        problem, graph = model.problem, it.memory["graph"]
-        y = graph.pack(self.project(problem, graph.unpack(w), it))
+        problem, last = model.problem, it.recall(Split)
+        y = self.proximal_points(problem, w, it)
         normal = w - y
-        x = it.memory["x"] + graph.correction(problem, y - normal - it.memory["v"])
-        v = graph.pack(problem.points(x))
-        it.memory.update(x=x, y=y, v=v)
+        x = last.x + last.graph.correction(problem, y - normal - last.v)
+        v = last.graph.pack(problem.points(x))
+        it.keep(Split(last.graph, last.maps, x, y, v))
         return normal + v
 
-    def project(self, problem: BoundProblem, blocks: list[Tensor], it: Iteration) -> list[Tensor]:
-        return [constraint.nearest(block) for constraint, block in zip(problem.sets, blocks, strict=True)]
+    def stiffness(self, state: Remembering) -> Sequence[Scalar]:
+        return state.recall(Split).graph.weights
+
+    def proximal_points(self, problem: BoundProblem, w: Tensor, state: Remembering) -> Tensor:
+        split = state.recall(Split)
+        blocks = zip(split.maps or problem.sets, split.graph.unpack(w), self.stiffness(state), strict=True)
+        return split.graph.pack([g.prox(block, k) for g, block, k in blocks])
 
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
         graph = self.graph(problem, x1)
         v = graph.pack(problem.points(x1))
-        return State(1, v, v if x0 is x1 else graph.pack(problem.points(x0)), {"graph": graph, "x": x1, "y": v, "v": v})
+        previous = v if x0 is x1 else graph.pack(problem.points(x0))
+        return State(1, v, previous, {Split: Split(graph, self.maps, x1, v, v)})
 
     def output(self, problem: BoundProblem, state: State) -> Tensor:
-        x: Tensor = state.memory["x"]
+        x = state.recall(Split).x
         return problem.C[0].nearest(x) if problem.C else x
 
     def displace(self, problem: BoundProblem, state: State, shift: Tensor) -> State:
-        memory = state.memory
-        packed = memory["graph"].pack(problem.points(shift))
-        moved = replace(state, memory=memory | {"x": memory["x"] + shift, "v": memory["v"] + packed})
+        split = state.recall(Split)
+        packed = split.graph.pack(problem.points(shift))
+        moved = replace(state, memory=state.memory | {Split: replace(split, x=split.x + shift, v=split.v + packed)})
         return super().displace(problem, moved, packed)
 
     def multipliers(self, problem: BoundProblem, state: State, effort: int = 0) -> list[Tensor]:
@@ -84,8 +108,9 @@ class DouglasRachford(Method):
         That vector is normal to the graph, and the sets are bounded along it. Splitting between those two cones gives
         it both properties exactly, long before the run itself would.
         """
-        graph, count = state.memory["graph"], len(problem.C)
-        w = normal = state.memory["v"] - state.memory["y"]
+        split, count = state.recall(Split), len(problem.C)
+        graph = split.graph
+        w = normal = split.v - split.y
         along = torch.zeros_like(w)
         for _ in range(effort):
             bounded = graph.pack([S.bounded_part(b) for S, b in zip(problem.sets, graph.unpack(w), strict=True)])

@@ -1,6 +1,7 @@
 """Steering a method towards solutions with a low value of a function."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,6 +11,11 @@ from torchsfp.methods.base import Method
 from torchsfp.methods.iteration import State
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import pull_back
+
+
+@dataclass
+class _Steering:
+    length: Tensor
 
 
 class Superiorized(Method):
@@ -48,19 +54,19 @@ class Superiorized(Method):
 
     def advance(self, problem: BoundProblem, state: State) -> State:
         x = start = self.output(problem, state)
-        length = state.memory["steering"]
+        length = state.recall(_Steering).length
         for _ in range(self.steps):
             value, gradient = pull_back(self.objective, x)
             moved = add_scaled(x, -safe_divide(length, norm(gradient)), gradient)
             lower = per_sample(self.objective(moved) <= value, x)
             x, length = torch.where(lower, moved, x), torch.where(lower, length, length / 2)
         state = self.method.advance(problem, self.displace(problem, state, x - start))
-        state.memory["steering"] = self.decay * length
+        state.keep(_Steering(self.decay * length))
         return state
 
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
         state = self.method.start(problem, x0, x1)
-        state.memory["steering"] = torch.full_like(norm(x0.detach()), self.length)
+        state.keep(_Steering(torch.full_like(norm(x0.detach()), self.length)))
         return state
 
     def check_problem(self, problem: BoundProblem) -> None:

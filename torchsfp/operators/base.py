@@ -66,6 +66,19 @@ class Operator(Part):
         masks = [t for part in self.parts() for _, t, rank in part.held() if rank is None]
         return self.batch_size() is None and self.selectable() and not any(t.ndim > 1 and len(t) > 1 for t in masks)
 
+    def dense(self) -> Tensor | None:
+        """The matrix (m, n) or (B, m, n) of an operator that is given as one."""
+        return None
+
+    def nonzeros(self) -> Tensor | None:
+        """The stored entries of an operator that is given as a sparse matrix."""
+        return None
+
+    @property
+    def explicit(self) -> bool:
+        """Whether it is given as a matrix, dense or sparse."""
+        return self.dense() is not None or self.nonzeros() is not None
+
     def absolute(self) -> "Operator | None":
         """|A| of a bound operator, entry by entry, if its entries are known."""
         return None
@@ -120,6 +133,8 @@ class Compose(Operator):
         return y
 
     def bind(self, x: Tensor) -> Operator:
+        if self.customized:
+            return self
         factors: list[Operator] = []
         ndims: list[int] = []
         for factor in self.factors[::-1]:

@@ -70,7 +70,8 @@ class Blur(Operator):
         self.border = border
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.bind(x).forward(x)
+        check_image(self, x)
+        return self._bound(x, (x.shape[-2], x.shape[-1])).forward(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         check_image(self, y)
@@ -92,7 +93,7 @@ class Blur(Operator):
 
     def bind(self, x: Tensor) -> Operator:
         check_image(self, x)
-        return self._bound(x, (x.shape[-2], x.shape[-1]))
+        return self if self.customized else self._bound(x, (x.shape[-2], x.shape[-1]))
 
     def _bound(self, x: Tensor, size: Size) -> "Convolution":
         kernel = self.kernel_for(x)
@@ -174,7 +175,7 @@ class Convolution(Operator):
         return sizes.flatten(1).amax(1) if sizes.ndim > 2 else sizes.amax()
 
     def gram(self, x: Tensor) -> Gram | None:
-        return Gram("fourier", power_of(self.spectrum)) if type(self) is Convolution and self.factor == 1 else None
+        return Gram("fourier", power_of(self.spectrum)) if self.factor == 1 else None
 
 
 def spread(y: Tensor, factor: int) -> Tensor:
@@ -208,6 +209,9 @@ class _Bordered(Convolution):
         placed = pad(y, (left, self.canvas[1] - left - y.shape[-1], top, self.canvas[0] - top - y.shape[-2]))
         x = super().correlate(placed)[..., : self.extent[0], : self.extent[1]]
         return _fold(_fold(x, left, right).mT, top, bottom).mT if self.reflect else x
+
+    def gram(self, x: Tensor) -> None:
+        return None
 
     def norm_bound(self, x: Tensor) -> Scalar:
         return Operator.norm_bound(self, x) if self.reflect else super().norm_bound(x)

@@ -23,11 +23,11 @@ class Identity(Operator):
     def norm_bound(self, x: Tensor) -> Scalar:
         return 1.0
 
-    def gram(self, x: Tensor) -> Gram:
-        return Gram("any", 1.0)
+    def gram(self, x: Tensor) -> Gram | None:
+        return None if self.customized else Gram("any", 1.0)
 
-    def absolute(self) -> Operator:
-        return self
+    def absolute(self) -> Operator | None:
+        return None if self.customized else self
 
 
 class Mask(Operator):
@@ -51,14 +51,14 @@ class Mask(Operator):
 
     def bind(self, x: Tensor) -> Operator:
         weights = self._weights(x)
-        return self if weights is self.mask else Mask(weights)
+        return self if weights is self.mask or self.customized else Mask(weights)
 
     def norm_bound(self, x: Tensor) -> Scalar:
         sizes = self._weights(x).abs()
         return sizes.amax(sample_dims(x)) if sizes.ndim == x.ndim else sizes.amax()
 
-    def gram(self, x: Tensor) -> Gram:
-        return Gram("entries", self._weights(x).abs().square())
+    def gram(self, x: Tensor) -> Gram | None:
+        return None if self.customized else Gram("entries", self._weights(x).abs().square())
 
-    def absolute(self) -> Operator:
-        return Mask(self.mask.abs())
+    def absolute(self) -> Operator | None:
+        return None if self.customized else Mask(self.mask.abs())

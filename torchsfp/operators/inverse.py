@@ -35,10 +35,10 @@ def invert(terms: Sequence[Term], x: Tensor) -> Part | None:
         spectrum = sum(gram.values * w for gram, w in zip(grams, weights, strict=True) if gram)
         return _Multiplier(1 / as_tensor(spectrum, x), fourier=True)
     others = [term for gram, term in zip(grams, terms, strict=True) if gram is None or gram.basis == "fourier"]
-    if x.ndim != 2 or not all(isinstance(A, (Matrix, BoundSparse)) for A, _ in others):
+    if x.ndim != 2 or not all(A.explicit for A, _ in others):
         return None
     base = as_tensor(sum(diagonal), x) * torch.ones_like(x[:1].real)
-    if all(isinstance(A, Matrix) for A, _ in others):
+    if all(A.dense() is not None for A, _ in others):
         side = min(x.shape[1], sum(A.size[0] for A, _ in others if isinstance(A, Matrix)))
         return _dense_inverse(base, others, x) if side <= LARGEST_DENSE_SIDE else None
     tensors = [A.values if isinstance(A, BoundSparse) else cast(Matrix, A).tensor for A, _ in others]

@@ -118,17 +118,20 @@ class Matrix(Explicit):
     def bind(self, x: Tensor) -> Operator:
         self.check_fits(x)
         dtype = common_dtype(self.tensor, x)
-        if dtype == self.tensor.dtype:
+        if dtype == self.tensor.dtype or self.customized:
             return self
         return Matrix(self.tensor.to(dtype), self.given_norm(), real_input=self.real_input)
 
-    def absolute(self) -> Operator:
-        return Matrix(self.tensor.abs())
+    def dense(self) -> Tensor | None:
+        return None if self.customized else self.tensor
+
+    def absolute(self) -> Operator | None:
+        return None if self.customized else Matrix(self.tensor.abs())
 
     def estimate_norm(self, x: Tensor) -> Scalar:
         """For a small side, ‖Gᵖ‖_F^(1/2p) with G the Gram matrix: never below ‖A‖, and soon equal to it."""
         side = min(self.size)
-        if side > LARGEST_SQUARED:
+        if side > LARGEST_SQUARED or self.customized:
             return super().estimate_norm(x)
         tiny = torch.finfo(x.real.dtype).tiny
         with no_autocast(x):

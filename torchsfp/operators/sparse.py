@@ -99,7 +99,10 @@ class Sparse(Explicit):
 
     def bind(self, x: Tensor) -> Operator:
         self.check_fits(x)
-        return self._bound(x)
+        return self if self.customized else self._bound(x)
+
+    def nonzeros(self) -> Tensor | None:
+        return None if self.customized else self.values
 
     def _bound(self, x: Tensor) -> "BoundSparse":
         return BoundSparse(self, self.values.to(common_dtype(self.values, x)))
@@ -119,6 +122,9 @@ class BoundSparse(Explicit):
     def adjoint(self, y: Tensor) -> Tensor:
         x = self._multiply(y, True)
         return x.real if self.real_input else x
+
+    def nonzeros(self) -> Tensor:
+        return self.values
 
     def absolute(self) -> Operator:
         return BoundSparse(self.pattern, self.values.abs())

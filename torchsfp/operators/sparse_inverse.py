@@ -22,18 +22,22 @@ MOST_FILL = 3e7
 LARGEST_DENSE_SIDE = 4000
 
 
-def _to_scipy(A: Operator) -> Any:
+def to_scipy(A: Operator) -> Any:
     if isinstance(A, BoundSparse):
-        arrays = A.values.detach().double().numpy(), A.pattern.columns.numpy(), A.pattern.pointers.numpy()
+        arrays = (
+            A.values.detach().cpu().double().numpy(),
+            A.pattern.columns.numpy(force=True),
+            A.pattern.pointers.numpy(force=True),
+        )
         return sparse.csr_array(arrays, shape=A.size)
-    return sparse.csr_array(A.tensor.detach().double().numpy())  # type: ignore[operator]
+    return sparse.csr_array(A.tensor.detach().cpu().double().numpy())  # type: ignore[operator]
 
 
 def sparse_inverse(base: Tensor, terms: Sequence[tuple[Operator, Scalar]]) -> Part | None:
     """With B = √W·A/√D, factorise I + BᵀB or I + BBᵀ, whichever is sparser, unless both fill in too much."""
     scale = base[0].detach().double().rsqrt().numpy()
     blocks = [
-        _to_scipy(A).multiply(as_tensor(w, base).detach().double().sqrt().reshape(-1, 1).numpy()) for A, w in terms
+        to_scipy(A).multiply(as_tensor(w, base).detach().double().sqrt().reshape(-1, 1).numpy()) for A, w in terms
     ]
     rows = sparse.csr_array(sparse.vstack(blocks).multiply(scale[None]))
     m, n = rows.shape

@@ -12,7 +12,7 @@ from torchsfp.sets import ConvexSet, Point
 
 def whiten(A: Operator, target: ConvexSet) -> tuple[Matrix, Point]:
     """Turn Ax = b into WAx = Wb, where W is the inverse Cholesky factor of AA*."""
-    if not isinstance(A, Matrix) or not isinstance(target, Point):
+    if not isinstance(A, Matrix) or A.dense() is None or not target.acts_as(Point):
         raise ValueError(
             f"whitening needs a dense matrix and a Point, but got {type(A).__name__} and {type(target).__name__}"
         )

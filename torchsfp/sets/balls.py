@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, as_tensor, epsilon, inner, norm, peak, per_sample, safe_divide, total, wide_norm
 from torchsfp.parts import Data
 from torchsfp.runtime import readable, tracked
-from torchsfp.sets.base import ConvexSet, smallest
+from torchsfp.sets.base import ConvexSet, Linear, smallest
 from torchsfp.sets.threshold import find_threshold
 
 
@@ -85,7 +85,7 @@ class L1Ball(NormBall):
         return direction.abs().flatten(1).amax(1, keepdim=True)
 
     def bind(self, x: Tensor) -> ConvexSet:
-        fast = type(self) is L1Ball and readable(x) and not x.is_complex() and not torch.is_grad_enabled()
+        fast = not self.customized and readable(x) and not x.is_complex() and not torch.is_grad_enabled()
         return _WarmL1Ball(self.radius) if fast else self
 
 
@@ -152,7 +152,6 @@ class Simplex(ConvexSet):
     """{x ≥ 0, Σx = total}, with the total a number or of shape (B,)."""
 
     accepts_complex = False
-    polyhedral = True
 
     def __init__(self, total: Data = 1.0) -> None:
         super().__init__()
@@ -170,3 +169,7 @@ class Simplex(ConvexSet):
     def support(self, direction: Tensor) -> Tensor:
         largest = per_sample(direction.flatten(1).amax(1), direction)
         return (self.value("total", direction) * largest).flatten()
+
+    def linear(self, x: Tensor) -> list[Linear]:
+        mass = self.value("total", x)
+        return [Linear(None, 0.0, math.inf), Linear(torch.ones_like(x[:1, None]), mass, mass)]

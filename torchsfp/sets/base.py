@@ -1,19 +1,30 @@
 """What every set offers."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, epsilon, full_precision, wide_norm
-from torchsfp.parts import Data, Part, common_shape, to_tensor
+from torchsfp.parts import Data, common_shape, to_tensor
+from torchsfp.proximal import Proximal
 
 
 class Projector(Protocol):
     def nearest(self, x: Tensor) -> Tensor: ...
 
 
-class ConvexSet(Part):
+@dataclass
+class Linear:
+    """lower ≤ rows·x ≤ upper for flattened x, with rows (1 or B, k, n); or with no rows, lower ≤ x ≤ upper."""
+
+    rows: Tensor | None
+    lower: Scalar
+    upper: Scalar
+
+
+class ConvexSet(Proximal):
     """A closed convex set, or one for each sample. Points have shape (B, ...).
 
     A subclass defines `nearest`. With `support` too, `solve` can prove a problem infeasible.
@@ -24,7 +35,6 @@ class ConvexSet(Part):
     separable = False
     """Whether the set constrains each entry by itself, so that entries can be weighted freely."""
     convex = True
-    polyhedral = False
     accepts_complex = True
 
     def project(self, x: Data) -> Tensor:
@@ -51,6 +61,17 @@ class ConvexSet(Part):
         if type(self).project is ConvexSet.project:
             raise NotImplementedError(f"{type(self).__name__} must define nearest(x)")
         return self.project(x)
+
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        return self.nearest(v)
+
+    @property
+    def polyhedral(self) -> bool:
+        return type(self).linear is not ConvexSet.linear and not self.customized
+
+    def linear(self, x: Tensor) -> list[Linear]:
+        """The constraints of a `polyhedral` set on real points like x (B, n), differentiably."""
+        raise NotImplementedError
 
     def support(self, direction: Tensor) -> Tensor:
         """sup⟨direction, x⟩ over the set, of shape (B,), for a direction that `bounded_part` leaves unchanged."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, as_tensor, inner, total
 from torchsfp.parts import Data, forbid
 from torchsfp.runtime import readable, tracked
-from torchsfp.sets.base import ConvexSet
+from torchsfp.sets.base import ConvexSet, Linear
 
 
 def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
@@ -26,7 +26,6 @@ class Interval(ConvexSet):
     sides = ("lower", "upper")
     """The names under which the bounds are held."""
     accepts_complex = False
-    polyhedral = True
 
     def survives_averaging(self, value: Tensor) -> bool:
         unbounded = readable(value) and not value.requires_grad and bool(value.isinf().any())
@@ -71,6 +70,9 @@ class Box(Interval):
     def support(self, direction: Tensor) -> Tensor:
         return self.highest(direction)
 
+    def linear(self, x: Tensor) -> list[Linear]:
+        return [Linear(None, self.value("lower", x), self.value("upper", x))]
+
     def bounded_part(self, direction: Tensor) -> Tensor:
         return self.finite_side(direction)
 
@@ -78,10 +80,25 @@ class Box(Interval):
         return self.lower == self.upper
 
 
+class Everywhere(Box):
+    """The whole space, real or complex."""
+
+    accepts_complex = True
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return x
+
+    def bounded_part(self, direction: Tensor) -> Tensor:
+        return torch.zeros_like(direction)
+
+    def support(self, direction: Tensor) -> Tensor:
+        return direction.real.new_zeros(len(direction))
+
+
 class Point(ConvexSet):
     """{value}, for a number or a tensor that broadcasts against x."""
 
-    separable = polyhedral = True
+    separable = True
 
     def __init__(self, value: Data) -> None:
         super().__init__()
@@ -98,6 +115,9 @@ class Point(ConvexSet):
 
     def support(self, direction: Tensor) -> Tensor:
         return inner(direction, self.nearest(direction)).flatten()
+
+    def linear(self, x: Tensor) -> list[Linear]:
+        return [Linear(None, self.value("target", x), self.value("target", x))]
 
     def equalities(self, x: Tensor) -> Tensor | bool:
         return True

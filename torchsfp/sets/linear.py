@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import add_scaled, complex_dtype, inner, peak, safe_divide, squared_norm
+from torchsfp.linalg import add_scaled, as_tensor, complex_dtype, inner, peak, safe_divide, squared_norm
 from torchsfp.parts import Data, forbid, to_tensor
 from torchsfp.runtime import no_autocast
-from torchsfp.sets.base import ConvexSet
+from torchsfp.sets.base import ConvexSet, Linear
 from torchsfp.sets.boxes import Interval, clamp
 
 
@@ -48,6 +48,10 @@ class Slab(Interval):
             x = add_scaled(x, safe_divide(shortfall, length), direction)
         return x
 
+    def linear(self, x: Tensor) -> list[Linear]:
+        normal = as_tensor(self.value("normal", x), x) * torch.ones_like(x[:1])
+        return [Linear(normal[:, None], *(self.value(name, x) for name in self.sides))]
+
     def _slope(self, direction: Tensor) -> Tensor:
         normal = self._normal(direction)
         return self.finite_side(safe_divide(inner(normal, direction), squared_norm(normal)))
@@ -84,7 +88,6 @@ class AffineSubspace(ConvexSet):
     """
 
     matrix: Tensor
-    polyhedral = True
 
     def __init__(self, matrix: Data, offset: Data) -> None:
         super().__init__()
@@ -125,7 +128,7 @@ class AffineSubspace(ConvexSet):
         return _FactoredSubspace(matrix * weights[..., None], offset * weights)
 
     def bind(self, x: Tensor) -> ConvexSet:
-        return self._factored(x)
+        return self if self.customized else self._factored(x)
 
     def nearest(self, x: Tensor) -> Tensor:
         return self._factored(x).nearest(x)
@@ -143,7 +146,6 @@ class _FactoredSubspace(ConvexSet):
     matrix: Tensor
     offset: Tensor
     inverse: Tensor
-    polyhedral = True
 
     def __init__(self, matrix: Tensor, offset: Tensor) -> None:
         super().__init__()
@@ -166,6 +168,9 @@ class _FactoredSubspace(ConvexSet):
     def bounded_part(self, direction: Tensor) -> Tensor:
         rows = direction.reshape(len(direction), 1, -1).to(self.matrix.dtype)
         return (rows @ self.matrix.mT @ self.inverse.mT).reshape(direction.shape)
+
+    def linear(self, x: Tensor) -> list[Linear]:
+        return [Linear(self.matrix.reshape(-1, *self.matrix.shape[-2:]), self.offset, self.offset)]
 
     def misfit(self, x: Tensor) -> Tensor:
         return (x.reshape(x.shape[0], 1, -1).to(self.matrix.dtype) @ self.matrix.mT).squeeze(1) - self.offset

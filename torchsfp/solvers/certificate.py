@@ -42,7 +42,9 @@ def judge(
     again = verdict.promising & ~verdict.proved & doubtful
     if own is None or not again.any():
         return verdict
-    refined = _certify(problem, tolerance, x, propose(REFINEMENTS) or own)
+    if (better := propose(REFINEMENTS)) is None:
+        return verdict
+    refined = _certify(problem, tolerance, x, better)
     won = again & refined.proved
     pairs = zip(refined.multipliers, verdict.multipliers, strict=True)
     chosen = [torch.where(per_sample(won, new), new, old) for new, old in pairs]

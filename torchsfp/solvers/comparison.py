@@ -13,8 +13,8 @@ from torchsfp.methods import Method
 from torchsfp.methods.presets import preset
 from torchsfp.parts import Data
 from torchsfp.problem import Problem
+from torchsfp.solvers.feasibility.solve import solve
 from torchsfp.solvers.solution import Solution
-from torchsfp.solvers.solve import solve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

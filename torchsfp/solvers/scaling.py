@@ -20,7 +20,7 @@ ROUND_SET = 30.0
 
 
 def is_explicit(problem: BoundProblem) -> bool:
-    return all(type(A) in (Matrix, BoundSparse) for A in problem.operators)
+    return all(A.explicit for A in problem.operators)
 
 
 def _squared_entries(problem: BoundProblem) -> BoundProblem:

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -50,7 +50,8 @@ class Solution:
     certificate: Tensor | tuple[Tensor, ...] | None = None
     """If a sample is `INFEASIBLE`, the y with σ_Q(y) + σ_C(-A*y) < 0 that `Problem.separation` checks; 0 in other
     samples. With many sets, a tuple of one tensor for each Q and for each C after the first."""
-    _state: dict[str, Tensor] = field(default_factory=dict)
+    _warm: Any = None
+    """What a later run can start from, beside x."""
 
     @property
     def solved(self) -> Tensor:

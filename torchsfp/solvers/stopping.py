@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsfp.linalg import epsilon, inner, norm, probe, safe_divide, wide_norm
 from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import readable
+from torchsfp.runtime import possibly
 from torchsfp.sets import Point
 from torchsfp.solvers.entries import Terms, own_scale
 
@@ -126,7 +126,7 @@ class Tolerance:
         within = (stacked <= allowed).all(0)
         excess = torch.zeros_like(stacked[0]).masked_fill(~within, math.inf)
         for k, distance in enumerate(distances):
-            if not readable(x) or (within & (distance > 0)).any():
+            if possibly(within & (distance > 0)):
                 excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k]))
         return Measure(stacked.amax(0) + 0 * allowed.amax(0), excess)
 
@@ -142,8 +142,8 @@ class Watch:
     earlier_best: Tensor
 
     @staticmethod
-    def of(x: Tensor, residual: Tensor) -> "Watch":
-        never = torch.full_like(residual, math.inf)
+    def of(x: Tensor) -> "Watch":
+        never = x.real.new_full((len(x),), math.inf)
         return Watch(x, never, *[never[:, None].expand(-1, 2)] * 2)
 
     def select(self, index: Tensor) -> "Watch":

@@ -15,8 +15,8 @@ def build_scene(y: Tensor, operator: Operator, noise: Tensor, *, from_adjoint: b
     """`from_adjoint` is how models of format 1 meet any operator but blurs, masks and blocks: from the start A*y."""
     if (parts := take_apart(operator)) is not None:
         return blurred_scene(y, *parts)
-    if type(operator) is Blockwise:
+    if isinstance(operator, Blockwise) and not operator.customized:
         return block_scene(y, operator, noise)
-    if type(operator) is Fourier and not from_adjoint:
+    if isinstance(operator, Fourier) and not (operator.customized or from_adjoint):
         return fourier_scene(y, operator, noise)
     return general_scene(y, operator, None if from_adjoint else noise)

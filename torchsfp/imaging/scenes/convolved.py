@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from torchsfp.imaging.scenes.base import NoiseBall, Scene, start_damping
 from torchsfp.imaging.scenes.general import check_real_images
 from torchsfp.linalg import complex_dtype, match_precision, peak, per_sample, safe_divide, total
-from torchsfp.operators import Blur, Compose, Downsample, Fourier, Identity, Mask, Operator
+from torchsfp.operators import Blur, Compose, Fourier, Identity, Mask, Operator
 from torchsfp.operators.blur import Convolution, convolve, fast_size, power_of, spectrum_of, spread
 from torchsfp.operators.inverse import conjugate_gradients
 from torchsfp.sets import ConvexSet
@@ -106,9 +106,10 @@ def fourier_scene(y: Tensor, operator: Fourier, noise: Tensor) -> Scene:
 
 def take_apart(operator: Operator) -> tuple[Mask | None, Blur | None] | None:
     """The operator as mask ∘ blur, or `None` if it is something else."""
-    factors = [A for A in (operator.factors if type(operator) is Compose else [operator]) if type(A) is not Identity]
-    mask = factors.pop(0) if factors and type(factors[0]) is Mask else None
-    blur = factors.pop(0) if factors and type(factors[0]) in (Blur, Downsample) else None
+    factors = operator.factors if isinstance(operator, Compose) and not operator.customized else [operator]
+    factors = [A for A in factors if not A.acts_as(Identity)]
+    mask = factors.pop(0) if factors and factors[0].acts_as(Mask) else None
+    blur = factors.pop(0) if factors and factors[0].acts_as(Blur) else None
     return None if factors else (mask, blur)  # type: ignore[return-value]
 
 

@@ -4,42 +4,45 @@ Linearised, the conditions are those of the same problem with each projection re
 symmetric. So the backward pass is one more run, on the same factorisation, with the incoming gradient as u.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon, peak, per_sample, probe
-from torchsfp.methods.graph import Graph
-from torchsfp.methods.iteration import State
+from torchsfp.linalg import Scalar, epsilon, peak, per_sample, probe
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import final, no_autocast
+from torchsfp.proximal import Proximal
+from torchsfp.runtime import final, no_autocast, warn
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.driver import Run
-from torchsfp.solvers.nearest import NearestPoint, prox_arguments
+from torchsfp.solvers.driver import Array, Row, Run, always, send
+from torchsfp.solvers.nearest.splitting import Nearest
 from torchsfp.solvers.solution import Status
 from torchsfp.solvers.stopping import Measure, Tolerance, length
 
 
-class _Jacobian(ConvexSet):
-    """Stands in for a set, and applies the derivative of its projection at the point nearest + multiplier/stiffness.
+def warn_of_inexact(unfinished: Array, cause: str) -> None:
+    if unfinished.any():
+        samples = f"{unfinished.sum()} of {len(unfinished)} samples"
+        warn(f"the gradient of project is inexact in {samples}, {cause}: raise max_iterations or rtol", RuntimeWarning)
 
-    For a separable set that is a diagonal, the same for every stiffness.
+
+class _Curvature(Proximal):
+    """A set's second-order model at a point with its multiplier.
+
+    Its proximal map is the derivative of the set's projection at nearest + multiplier/stiffness. For a separable set
+    that is a diagonal, the same for every stiffness.
     """
 
     def __init__(self, constraint: ConvexSet, nearest: Tensor, multiplier: Tensor, stiffness: Tensor) -> None:
         super().__init__()
-        self.source = (constraint, nearest, multiplier)
-        self.separable, self.calls_user_code = constraint.separable, not constraint.separable
-        self.linearize(stiffness)
+        self.source, self.separable = (constraint, nearest, multiplier), constraint.separable
+        self._linearize(stiffness)
         if self.separable:
             self.hold("diagonal", self._pull(torch.ones_like(nearest)).real)
-        equal = constraint.equalities(nearest)
-        self.hold("equal", equal.to(nearest.device) if isinstance(equal, Tensor) else float(equal))
 
-    def linearize(self, stiffness: Tensor) -> None:
+    def _linearize(self, stiffness: Scalar) -> None:
         constraint, nearest, multiplier = self.source
         point = (nearest + multiplier / stiffness).requires_grad_()
         with torch.enable_grad():
@@ -50,27 +53,15 @@ class _Jacobian(ConvexSet):
             return torch.zeros_like(v)
         return torch.autograd.grad(*self.graph, v, retain_graph=True, materialize_grads=True)[0]
 
-    def nearest(self, x: Tensor) -> Tensor:
-        return self.value("diagonal", x) * x if self.separable else self._pull(x)
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        if self.separable:
+            return self.value("diagonal", v) * v
+        if stiffness is not self.stiffness:
+            self.stiffness = stiffness
+            self._linearize(stiffness)
+        return self._pull(v)
 
-    def equalities(self, x: Tensor) -> Any:
-        return self.equal
-
-
-def _follow(problem: BoundProblem, stiffness: list[Tensor]) -> None:
-    for jacobian, k in zip(problem.sets, stiffness, strict=True):
-        if isinstance(jacobian, _Jacobian) and not jacobian.separable:
-            jacobian.linearize(k)
-
-
-class _Tangent(NearestPoint):
-    """The backward run, whose Jacobians follow its penalty."""
-
-    def rebalanced(self, problem: BoundProblem, state: State) -> State:
-        state = super().rebalanced(problem, state)
-        graph, memory = state.memory["graph"], state.memory
-        _follow(problem, prox_arguments(graph, graph.unpack(state.x), memory["u"], memory["penalty"])[1])
-        return state
+    stiffness: Scalar = 0.0
 
 
 class _Unconstrained(Tolerance):
@@ -86,23 +77,17 @@ class _Unconstrained(Tolerance):
 
 @dataclass
 class Optimum:
-    """Where a run for the nearest point ended. Only the `usable` samples have a derivative."""
+    """Where a splitting for the nearest point ended. Only the `samples` have a derivative."""
 
     problem: BoundProblem
-    graph: Graph
-    u: Tensor
+    ended: Nearest
     x: Tensor
-    w: Tensor
-    penalty: Tensor
-    usable: Tensor
+    samples: Array
     rtol: float
     max_iterations: int
 
-    def arguments(self, w: Tensor, u: Tensor, penalty: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        return prox_arguments(self.graph, self.graph.unpack(w), u, penalty)
-
     def masked(self, v: Tensor) -> Tensor:
-        return torch.where(per_sample(self.usable, v), v, 0.0)
+        return v if self.samples.all() else torch.where(per_sample(send(self.samples, v), v), v, 0.0)
 
     def differentiable(self, problem: BoundProblem, u: Tensor) -> Tensor:
         """x as a function of u and of the tensors of `problem`, which is the run's problem bound with a graph.
@@ -111,11 +96,13 @@ class Optimum:
         autograd does the rest.
         """
         with torch.no_grad():
-            points, stiffness = self.arguments(self.w, self.u, self.penalty)
+            points, stiffness = self.ended.arguments()
             multipliers = [k * (s - S.nearest(s)) for k, s, S in zip(stiffness, points, self.problem.sets, strict=True)]
         rows: Any = slice(None)
-        if problem.selectable() and self.usable.any() and not self.usable.all():
-            rows = self.usable.nonzero().flatten()  # NaN in one sample's sets would reach the tensors that all share.
+        if problem.selectable() and self.samples.any() and not self.samples.all():
+            rows = send(
+                np.flatnonzero(self.samples), self.x
+            )  # NaN in one sample's sets would reach the tensors that all share.
             problem = problem.select(rows)
         projections = [S.nearest(self.masked(s)[rows]) for S, s in zip(problem.sets, points, strict=True)]
         pulled = problem.pull([self.masked(y)[rows] for y in multipliers[len(problem.C) :]])
@@ -126,7 +113,7 @@ class Optimum:
     def _record(self) -> Tensor:
         """A few numbers that change with the sets and the operators, also where PyTorch cannot see that they did."""
         with torch.no_grad():
-            points, _ = self.arguments(self.w, self.u, self.penalty)
+            points, _ = self.ended.arguments()
             values = [S.nearest(s) for S, s in zip(self.problem.sets, points, strict=True)]
             values += self.problem.images(probe(self.x))
             return torch.stack([self.masked(size) for v in values for size in (length(v), length(v - probe(v)))])
@@ -140,31 +127,24 @@ class Optimum:
 
     def derivatives(self, gradient: Tensor) -> list[Tensor]:
         """By u, and by each of the terms in `differentiable`."""
-        problem, graph, count = self.problem, self.graph, len(self.problem.C)
+        problem, graph, count = self.problem, self.ended.graph, len(self.problem.C)
         scale = peak(self.masked(gradient))
         gradient = self.masked(gradient) / scale
-        points, forward_stiffness = self.arguments(self.w, self.u, self.penalty)
-        jacobians: list[ConvexSet] = []
+        points, forward_stiffness = self.ended.arguments()
+        models = []
         for S, s, k in zip(problem.sets, map(self.masked, points), forward_stiffness, strict=True):
             nearest = S.nearest(s)
-            jacobians.append(_Jacobian(S, nearest, k * (s - nearest), k))
-        linear = replace(problem, C=jacobians[:count], Q=jacobians[count:])
-        zeros = gradient.real.new_zeros(len(jacobians), len(gradient))
-        run = Run(linear, gradient, _Unconstrained(self.rtol, zeros, zeros, zeros[0], [], 0.0), self.max_iterations)
-        run.pending = self.usable & run.residual.isfinite() & (run.residual > 0)
-        run.status.masked_fill_(run.pending, Status.MAX_ITERATIONS)
-        run.state = {"w": graph.pack(linear.points(gradient)), "penalty": self.penalty.clone()}
-        _Tangent.attempt(run, graph)
-        if unfinished := int((run.status == Status.MAX_ITERATIONS).sum()):
-            warnings.warn(
-                f"the gradient of project is inexact in {unfinished} of {len(gradient)} samples, whose backward solve "
-                f"did not converge in {self.max_iterations} iterations: raise max_iterations or rtol",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        tangents, stiffness = self.arguments(run.state["w"], gradient, run.state["penalty"])
-        _follow(linear, stiffness)
-        moves = [J.nearest(t) for J, t in zip(jacobians, tangents, strict=True)]
+            models.append(_Curvature(S, nearest, k * (s - nearest), k))
+        zeros = gradient.real.new_zeros(len(models), len(gradient))
+        tolerance = _Unconstrained(self.rtol, zeros, zeros, zeros[0], [], 0.0)
+        run = Run(problem, gradient, tolerance, self.max_iterations, optimal=length(gradient) == 0)
+        tangent = replace(
+            self.ended, u=gradient, w=graph.pack(problem.points(gradient)), penalty=self.ended.penalty.clone()
+        )
+        run.follow([Row(always, lambda at: tangent.run(at, maps=models), all(model.separable for model in models))])
+        warn_of_inexact(run.status == Status.MAX_ITERATIONS, "whose backward solve did not converge")
+        tangents, stiffness = tangent.arguments()
+        moves = [model.prox(t, k) for model, t, k in zip(models, tangents, stiffness, strict=True)]
         forces = [k * (t - move) for k, t, move in zip(stiffness, tangents, moves, strict=True)]
         by_projections = [k * move + force for k, move, force in zip(forward_stiffness, moves, forces, strict=True)]
         derivatives = (moves[0], *by_projections, *(-force for force in forces[count:]), -moves[0])

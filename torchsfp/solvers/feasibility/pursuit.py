@@ -1,6 +1,7 @@
 """Sparse solutions of Ax = b by least squares on a guessed support."""
 
 import math
+from dataclasses import dataclass
 from typing import cast
 
 import torch
@@ -14,7 +15,7 @@ from torchsfp.operators.matrix import multiply
 from torchsfp.parts import Part
 from torchsfp.problem import BoundProblem, LocalModel
 from torchsfp.sets import L1Ball, Point
-from torchsfp.solvers.driver import Stage
+from torchsfp.solvers.iterative import Iterative
 
 ROUNDS = 9
 FIRST_SHARE, GROWTH = 0.1, 0.03
@@ -25,10 +26,10 @@ LARGEST_GRAM_SIDE = 8192
 
 def can_pursue(problem: BoundProblem) -> bool:
     """Whether this is sparse recovery: an ℓ1 ball, and equations with a wide dense matrix."""
-    A = problem.operators[0]
-    if len(problem.sets) != 2 or not isinstance(problem.sets[0], L1Ball) or type(problem.Q[0]) is not Point:
+    A = problem.operators[0].dense()
+    if A is None or len(problem.sets) != 2 or not (problem.sets[0].acts_as(L1Ball) and problem.Q[0].acts_as(Point)):
         return False
-    return type(A) is Matrix and 8 <= A.size[0] < A.size[1] and A.tensor.dtype == problem.dtype
+    return problem.fixed_point is None and 8 <= A.shape[-2] < A.shape[-1] and A.dtype == problem.dtype
 
 
 class _Columns(Part):
@@ -67,6 +68,13 @@ class _Columns(Part):
         return torch.zeros_like(pulled).scatter_(1, support, torch.cat(parts)[..., 0])
 
 
+@dataclass
+class _Known:
+    columns: _Columns
+    pulled: Tensor
+    """A*b."""
+
+
 class Pursuit(Method):
     """Hard thresholding pursuit with a growing support (Foucart 2011).
 
@@ -82,13 +90,13 @@ class Pursuit(Method):
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
         A = cast(Matrix, problem.operators[0])
         b = problem.Q[0].nearest(x1.new_zeros(len(x1), A.size[0]))
-        return State(1, x1, x1, {"columns": _Columns(A.tensor, len(x1)), "pulled": problem.pull([b])})
+        return State(1, x1, x1, {_Known: _Known(_Columns(A.tensor, len(x1)), problem.pull([b]))})
 
     def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
-        table: _Columns = it.memory["columns"]
+        table = it.recall(_Known).columns
         sizes = add_scaled(table.lengths * w, safe_divide(-1.0, table.lengths), model.evaluate(w).gradient).abs()
         count = math.ceil(table.columns.shape[-1] * (FIRST_SHARE + GROWTH * it.n))
-        return table.least_squares(sizes.topk(count, sorted=False).indices, it.memory["pulled"])
+        return table.least_squares(sizes.topk(count, sorted=False).indices, it.recall(_Known).pulled)
 
     def output(self, problem: BoundProblem, state: State) -> Tensor:
         return state.x * ((1 - 4 * epsilon(state.x)) * _room(problem, state.x)).clamp(max=1)
@@ -99,7 +107,7 @@ def _room(problem: BoundProblem, x: Tensor) -> Tensor:
     return safe_divide(as_tensor(problem.C[0].value("radius", x), x), total(x.abs()), math.inf)
 
 
-class PursuitStage(Stage):
+class PursuitStage(Iterative):
     def is_check(self, n: int) -> bool:
         return n > 1
 

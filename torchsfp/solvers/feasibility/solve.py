@@ -1,30 +1,19 @@
 """Solving a batch of problems to a tolerance."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import torch
-from torch import Tensor
 
 from torchsfp.methods import Method
 from torchsfp.methods.presets import preset
 from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.parts import Data
 from torchsfp.problem import Problem
-from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import eager, no_autocast
-from torchsfp.solvers.driver import Run, Stage
-from torchsfp.solvers.plan import default_stages
+from torchsfp.solvers.call import check_problem, progress_bar, warn_of_lost_graph
+from torchsfp.solvers.driver import Row, Run, always
+from torchsfp.solvers.feasibility.plan import default_plan
+from torchsfp.solvers.iterative import Iterative
 from torchsfp.solvers.solution import Solution, Status
 from torchsfp.solvers.stopping import Tolerance
-
-
-def check_problem(problem: Problem) -> None:
-    """Check the values, which may have changed since construction or may not have been readable then."""
-    require_problem(problem)
-    for part in problem.parts():
-        part.check_values()
 
 
 @eager
@@ -58,44 +47,20 @@ def solve(
     chosen = preset(method) if isinstance(method, str) else method
     if chosen is not None and not isinstance(chosen, Method):
         raise TypeError(f"method must be a Method or a preset's name, but is {type(method).__name__}")
-    inputs = [x0, *problem.tensors()]
-    if torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs):
-        warnings.warn(
-            "solve keeps no graph, so no gradient will reach the inputs that require one. Call a method as a module or "
-            "use torchsfp.project for gradients, or call solve under torch.no_grad()",
-            stacklevel=3,
-        )
+    warn_of_lost_graph("solve", x0, *problem.tensors())
     with torch.no_grad():
         bound, x = problem.bind(x0)
         if chosen is not None:
             chosen.check_problem(bound)
         with no_autocast(x):
             run = Run(bound, x, Tolerance.of(bound, x, rtol, atol), max_iterations, history)
-            with _progress_bar(run, progress):
-                if chosen is not None:
-                    run.attempt(lambda part, *_: Stage(chosen, part), chosen.selectable())
-                    run.names = [chosen.name]
+            with progress_bar(run, progress):
+                if chosen is None:
+                    run.follow(default_plan(warm=x0 is not None))
                 else:
-                    for build in default_stages(bound):
-                        run.attempt(build)
+                    run.follow([Row(always, lambda at: Iterative(chosen, at.problem).run(at), chosen.selectable())])
+                    run.names = [chosen.name]
             if (mismatch := adjoint_mismatch(bound.operators, x)) is not None:
                 right = bool((run.status == Status.SOLVED).all())
                 mismatch.report(right, "x is feasible all the same" if right else "no solution was found with it")
             return run.solution()
-
-
-@contextmanager
-def _progress_bar(run: Run, shown: bool) -> Iterator[None]:
-    if not shown:
-        yield
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
-
-    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True)) as bar:
-        count = len(run.x)
-        task = bar.add_task("solving", total=count)
-        run.on_check = lambda n, pending: bar.update(task, completed=count - pending, description=f"iteration {n}")
-        yield
-        bar.update(task, completed=count)

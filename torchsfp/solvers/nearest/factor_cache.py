@@ -8,7 +8,6 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsfp.linalg import Scalar, as_tensor
 from torchsfp.methods.graph import Graph
-from torchsfp.operators import Matrix, Sparse
 from torchsfp.problem import BoundProblem, Problem
 
 _FACTORS = WeakIdKeyDictionary()
@@ -17,7 +16,7 @@ _FACTORS = WeakIdKeyDictionary()
 
 def cached_graph(source: Problem, problem: BoundProblem, x: Tensor, weights: Sequence[Scalar]) -> Graph:
     """`Graph.factorized` for `source`, bound as `problem`. Other operators than matrices have no costly set-up."""
-    if not all(type(A) in (Matrix, Sparse) for A in source.operators):
+    if not all(A.explicit for A in source.operators):
         return Graph.factorized(problem, x, weights)
     entries = source.operators.tensors()
     inputs = [*entries, x.new_zeros(len(problem.C), x.shape[1]), *(as_tensor(weight, x) for weight in weights)]

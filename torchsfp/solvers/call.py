@@ -1,0 +1,57 @@
+"""What every job does around its run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torchsfp.problem import Problem
+from torchsfp.problem.statement import require_problem
+from torchsfp.runtime import warn
+from torchsfp.solvers.driver import Run
+
+
+def check_problem(problem: Problem) -> None:
+    """Check the values, which may have changed since construction or may not have been readable then."""
+    require_problem(problem)
+    for part in problem.parts():
+        part.check_values()
+
+
+def check_convex(problem: Problem, job: str, goal: str, remedy: str) -> None:
+    """An optimum needs exact projections onto convex sets."""
+    for constraint in (*problem.C, *problem.Q):
+        if not (constraint.exact and constraint.convex):
+            fault = "is not convex" if constraint.exact else "has no exact projection"
+            raise ValueError(
+                f"{job} cannot find {goal}, since a {type(constraint).__name__} {fault}: use an exact convex set such "
+                f"as Ball or L1Ball, or {remedy}"
+            )
+    if problem.fixed_point is not None:
+        raise ValueError(f"{job} takes no fixed-point map: use {remedy}")
+
+
+def warn_of_lost_graph(job: str, *inputs: object) -> None:
+    if torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs):
+        warn(
+            f"{job} keeps no graph, so no gradient will reach the inputs that require one. Call a method as a module "
+            f"or use torchsfp.project for gradients, or call {job} under torch.no_grad()"
+        )
+
+
+@contextmanager
+def progress_bar(run: Run, shown: bool) -> Iterator[None]:
+    if not shown:
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True)) as bar:
+        count = len(run.x)
+        task = bar.add_task("solving", total=count)
+        run.on_check = lambda n, pending: bar.update(task, completed=count - pending, description=f"iteration {n}")
+        yield
+        bar.update(task, completed=count)

@@ -1,0 +1,1 @@
+"""The solution nearest to a point: `project`."""

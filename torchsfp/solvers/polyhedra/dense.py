@@ -1,0 +1,77 @@
+"""The linear algebra of Newton's method, batched in torch on the problem's device."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+Values = Any
+"""A tensor, or a NumPy array where the work is on the host. The methods use only what both offer."""
+Solver = Callable[[Values, Values], tuple[Values, Values]]
+ENTRIES_AT_ONCE = 2**22
+RELATIVE_RIDGE = 1e-14
+
+
+class System(Protocol):
+    """A matrix A in float64, and the equations  dx·x + A*y = f,  Ax - dy·y = g  for positive diagonals dx and dy."""
+
+    chunk: int
+    """How many samples to factorise at a time."""
+    least_dy: float
+
+    def product(self, x: Values) -> Values: ...
+    def transposed(self, y: Values) -> Values: ...
+    def terms(self, x: Values) -> Values: ...
+    def select(self, rows: Values) -> "System": ...
+    def factor(self, dx: Values, dy: Values) -> Solver: ...
+
+
+class Dense:
+    """Cholesky factors of the normal equations, on the side of the rows unless the matrix is tall."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix, self.sizes = matrix, matrix.abs()
+        m, n = matrix.shape[-2:]
+        self.tall = m > max(2 * n, 32)
+        self.chunk, self.least_dy = (
+            max(1, ENTRIES_AT_ONCE // (m * max(m, n) if not self.tall else m * n)),
+            1e-10 if self.tall else 1e-13,
+        )
+
+    @staticmethod
+    def _times(x: Tensor, matrix: Tensor) -> Tensor:
+        return x @ matrix[0] if len(matrix) == 1 else (x[:, None] @ matrix)[:, 0]
+
+    def product(self, x: Tensor) -> Tensor:
+        return self._times(x, self.matrix.mT)
+
+    def transposed(self, y: Tensor) -> Tensor:
+        return self._times(y, self.matrix)
+
+    def terms(self, x: Tensor) -> Tensor:
+        return self._times(x, self.sizes.mT)
+
+    def select(self, rows: Tensor) -> "Dense":
+        return self if len(self.matrix) == 1 else Dense(self.matrix[rows])
+
+    def factor(self, dx: Tensor, dy: Tensor) -> Solver:
+        A, (inner, outer) = self.matrix.mT if self.tall else self.matrix, (dy, dx) if self.tall else (dx, dy)
+        weighted = A / inner[:, None]
+        gram = weighted @ (A[0].T if len(A) == 1 else A.mT)
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + RELATIVE_RIDGE).add_(outer)
+        upper, failed = torch.linalg.cholesky_ex(gram, upper=True)  # Twice as fast as the lower one, on the CPU.
+        spoil = torch.where(failed > 0, torch.nan, 1.0).to(gram.dtype)[:, None]
+
+        def normal(rhs: Tensor) -> Tensor:
+            half = torch.linalg.solve_triangular(upper.mT, rhs[..., None], upper=False)
+            return spoil * torch.linalg.solve_triangular(upper, half, upper=True)[..., 0]
+
+        def solve(f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+            if self.tall:
+                x = normal(f + self.transposed(g / dy))
+                return x, (self.product(x) - g) / dy
+            y = normal(self.product(f / dx) - g)
+            return (f - self.transposed(y)) / dx, y
+
+        return solve
