@@ -67,11 +67,18 @@ class Dense:
             half = torch.linalg.solve_triangular(upper.mT, rhs[..., None], upper=False)
             return spoil * torch.linalg.solve_triangular(upper, half, upper=True)[..., 0]
 
-        def solve(f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-            if self.tall:
-                x = normal(f + self.transposed(g / dy))
-                return x, (self.product(x) - g) / dy
-            y = normal(self.product(f / dx) - g)
-            return (f - self.transposed(y)) / dx, y
+        def by_columns(f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+            x = normal(f + self.transposed(g / dy))
+            return x, (self.product(x) - g) / dy
 
-        return solve
+        return by_columns if self.tall else by_rows(self, dx, normal)
+
+
+def by_rows(system: System, dx: Values, normal: Callable[[Values], Values]) -> Solver:
+    """The solver that eliminates x, given one of (A dx⁻¹ A* + dy) y = rhs."""
+
+    def solve(f: Values, g: Values) -> tuple[Values, Values]:
+        y = normal(system.product(f / dx) - g)
+        return (f - system.transposed(y)) / dx, y
+
+    return solve

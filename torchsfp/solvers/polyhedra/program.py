@@ -16,6 +16,7 @@ from torchsfp.solvers.polyhedra.form import Polyhedron, mostly_zeros
 from torchsfp.solvers.stopping import Tolerance
 
 SWEEPS = 4
+TINY_ROWS, TINY_COLUMNS = 16, 32
 FLOOR = 1e-3
 """The default atol over rtol, as a share of an entry's typical terms."""
 
@@ -113,13 +114,18 @@ def _on_device(A: Tensor, keep_columns: bool) -> tuple[System, Values]:
         if sweep < SWEEPS and not keep_columns:
             columns = columns * _inverse(columns * (rows[:, None] @ squares)[:, 0]).sqrt()
     rows, columns = rows.sqrt(), columns.sqrt()
-    return Dense(rows[..., None] * A * columns[:, None]), torch.cat([1 / columns, rows], 1)
+    scaled, scale = rows[..., None] * A * columns[:, None], torch.cat([1 / columns, rows], 1)
+    if A.is_cpu and A.shape[1] <= TINY_ROWS and A.shape[2] <= TINY_COLUMNS:
+        from torchsfp.solvers.polyhedra.host import Tiny
+
+        return Tiny(scaled.numpy()), scale.numpy()
+    return Dense(scaled), scale
 
 
 def _on_host(matrix: Tensor, form: Polyhedron, keep_columns: bool) -> tuple[System, Values]:
     from scipy import sparse
 
-    from torchsfp.solvers.polyhedra.sparse import host_system
+    from torchsfp.solvers.polyhedra.host import host_system
 
     values, m, n = matrix.numpy(force=True).astype(np.float64), form.lower.shape[1] - form.n, form.n
     A = sparse.csr_array(values[0] if form.pattern is None else (values, *form.pattern[::-1]), shape=(m, n), copy=True)

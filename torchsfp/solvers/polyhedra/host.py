@@ -1,5 +1,6 @@
-"""The linear algebra of Newton's method for one sparse matrix, on the host."""
+"""The linear algebra of Newton's method on the host: for one sparse matrix, and for tiny dense ones."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from torchsfp.solvers.polyhedra.dense import ENTRIES_AT_ONCE, RELATIVE_RIDGE, Solver, System, Values
+from torchsfp.solvers.polyhedra.dense import ENTRIES_AT_ONCE, RELATIVE_RIDGE, Solver, System, Values, by_rows
 
 BAND_FLOPS, NARROW_BAND = 1e5, 12
 MOST_PAIRS = 2e6
@@ -47,7 +48,7 @@ class _Shared:
 
 
 class _Banded(_Shared):
-    """The samples' normal equations, end to end, are one band matrix, which LAPACK factorises in one call."""
+    """Normal equations that are banded once the rows are in this order."""
 
     least_dy = 1e-13
 
@@ -64,24 +65,62 @@ class _Banded(_Shared):
 
     def factor(self, dx: Values, dy: Values) -> Solver:
         band = np.ascontiguousarray((self.pairs @ (1 / dx).T).T).reshape(*dy.shape, -1)
-        band[..., 0] = band[..., 0] * (1 + RELATIVE_RIDGE) + dy[:, self.order]
-        failed = ~np.isfinite(band).all((1, 2))
-        while True:  # A sample that fails is replaced by the identity, so that it spoils no other.
-            band[failed] = np.eye(1, self.width + 1)
-            lower, column = dpbtrf(band.reshape(-1, self.width + 1).T, lower=1)
-            if column == 0:
-                break
-            failed[(column - 1) // dy.shape[1]] = True
+        normal = _band_solver(band, dy[:, self.order])
+        return by_rows(self, dx, lambda rhs: normal(rhs[:, self.order])[:, self.places])
 
-        def solve(f: Values, g: Values) -> tuple[Values, Values]:
-            rhs = (self.product(f / dx) - g)[:, self.order]
-            lost = failed | ~(abs(rhs).max(1) < 1e200)
-            rhs[lost] = 0
-            y = dpbtrs(lower, rhs.reshape(-1, 1), lower=1)[0].reshape(dy.shape)[:, self.places]
-            y[lost] = np.nan
-            return (f - self.transposed(y)) / dx, y
 
-        return solve
+class Tiny:
+    """Dense matrices (1 or B, m, n) so small that only the cost of a call counts, which is lower in NumPy."""
+
+    least_dy = 1e-13
+
+    def __init__(self, matrix: Values) -> None:
+        self.matrix, self.chunk = matrix, max(1, ENTRIES_AT_ONCE // 128 // sum(matrix.shape[1:]))
+
+    @staticmethod
+    def _times(x: Values, matrix: Values) -> Values:
+        return x @ matrix[0] if len(matrix) == 1 else np.einsum("bi,bij->bj", x, matrix)
+
+    def product(self, x: Values) -> Values:
+        return self._times(x, self.matrix.swapaxes(1, 2))
+
+    def transposed(self, y: Values) -> Values:
+        return self._times(y, self.matrix)
+
+    def terms(self, x: Values) -> Values:
+        return self._times(x, abs(self.matrix).swapaxes(1, 2))
+
+    def select(self, rows: Values) -> "Tiny":
+        return self if len(self.matrix) == 1 else Tiny(self.matrix[rows])
+
+    def factor(self, dx: Values, dy: Values) -> Solver:
+        (batch, m), A = dy.shape, self.matrix
+        # Read with rows one entry longer, a padded square matrix has its diagonals as columns.
+        padded = np.zeros((batch, m + 1, 2 * m))
+        padded[:, :m, :m] = (A / dx[:, None]) @ A.swapaxes(1, 2)
+        band = padded.reshape(batch, -1)[:, : m * (2 * m + 1)].reshape(batch, m, -1)[..., :m].copy()
+        return by_rows(self, dx, _band_solver(band, dy))
+
+
+def _band_solver(band: Values, diagonal: Values) -> Callable[[Values], Values]:
+    """The samples' band matrices (B, m, width + 1), end to end, are one, which LAPACK factorises in a single call."""
+    band[..., 0] = band[..., 0] * (1 + RELATIVE_RIDGE) + diagonal
+    failed = ~np.isfinite(band.sum((1, 2)))
+    while True:  # A sample that fails is replaced by the identity, so that it spoils no other.
+        band[failed] = np.eye(1, band.shape[2])
+        lower, column = dpbtrf(band.reshape(-1, band.shape[2]).T, lower=1)
+        if column == 0:
+            break
+        failed[(column - 1) // band.shape[1]] = True
+
+    def solve(rhs: Values) -> Values:
+        lost = failed | ~(abs(rhs).sum(1) < 1e200)
+        rhs[lost] = 0
+        y = dpbtrs(lower, rhs.reshape(-1, 1), lower=1)[0].reshape(rhs.shape)
+        y[lost] = np.nan
+        return y
+
+    return solve
 
 
 class _Augmented(_Shared):
