@@ -70,11 +70,13 @@ OPERATORS = {
     "Fourier": (lambda: operators.Fourier(torch.rand(6, 4) > 0.3, real_input=True), IMAGE),
     "Blockwise": (lambda: operators.Blockwise(torch.randn(3, 4)), IMAGE),
     "Radon": (lambda: operators.Radon(4, 3), (B, 2, 4, 4)),
+    "FanBeam": (lambda: operators.FanBeam((6, 4), 3, source_distance=9, detector_distance=4), IMAGE),
+    "Coils": (lambda: operators.Coils(torch.randn(B, 2, 6, 4)), (B, 1, 6, 4)),
     "Function": (lambda: operators.Function(cumulative, cumulative_adjoint), IMAGE),
     "Function, derived": (lambda: operators.Function(cumulative, input_shape=IMAGE[1:]), IMAGE),
     "Compose": (lambda: operators.Mask(torch.rand(B, 1, 6, 4)) @ operators.Blur(torch.rand(B, 3, 3)), IMAGE),
 }
-DENSE_OPERATORS = [name for name in OPERATORS if name not in ("Sparse", "Radon")]
+DENSE_OPERATORS = [name for name in OPERATORS if name not in ("Sparse", "Radon", "FanBeam")]
 
 PRESETS = sfp.presets()
 OTHER_METHODS = {

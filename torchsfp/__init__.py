@@ -4,11 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchsfp import imaging, methods, nn, operators, sets, training
+    from torchsfp import imaging, methods, nn, objectives, operators, sets, training
     from torchsfp.methods.presets import preset, presets
     from torchsfp.problem import Problem
     from torchsfp.solvers.comparison import compare
     from torchsfp.solvers.feasibility.solve import solve
+    from torchsfp.solvers.minimum.minimize import minimize
     from torchsfp.solvers.nearest.project import project
     from torchsfp.solvers.solution import Solution, Status
 
@@ -20,7 +21,9 @@ __all__ = [
     "compare",
     "imaging",
     "methods",
+    "minimize",
     "nn",
+    "objectives",
     "operators",
     "preset",
     "presets",
@@ -36,6 +39,7 @@ _HOMES = {
     "Solution": "solvers.solution",
     "Status": "solvers.solution",
     "compare": "solvers.comparison",
+    "minimize": "solvers.minimum.minimize",
     "preset": "methods.presets",
     "presets": "methods.presets",
     "project": "solvers.nearest.project",

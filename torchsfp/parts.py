@@ -16,7 +16,19 @@ from torchsfp.runtime import readable
 
 T = TypeVar("T")
 Data = Any  # A tensor, an nn.Parameter, a NumPy array, a nested list or a number.
-BEHAVIOUR = ("forward", "adjoint", "nearest", "project", "prox", "relax", "bind", "value", "kernel_for", "remember")
+BEHAVIOUR = (
+    "forward",
+    "adjoint",
+    "nearest",
+    "project",
+    "prox",
+    "of",
+    "relax",
+    "bind",
+    "value",
+    "kernel_for",
+    "remember",
+)
 
 
 def to_tensor(value: Data, name: str) -> Tensor:

@@ -1,8 +1,9 @@
 """Image restoration: deblurring, inpainting and super-resolution."""
 
+from torchsfp.imaging.coils import coil_maps
 from torchsfp.imaging.metrics import psnr, ssim, total_variation
 from torchsfp.imaging.noise import estimate_noise
 from torchsfp.imaging.photo import deblur
 from torchsfp.imaging.restorer import Restorer
 
-__all__ = ["Restorer", "deblur", "estimate_noise", "psnr", "ssim", "total_variation"]
+__all__ = ["Restorer", "coil_maps", "deblur", "estimate_noise", "psnr", "ssim", "total_variation"]

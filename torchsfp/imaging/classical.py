@@ -6,13 +6,14 @@ from torch import Tensor
 
 from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.scenes import Scene
-from torchsfp.linalg import per_sample
+from torchsfp.linalg import Scalar, per_sample
 from torchsfp.methods import DouglasRachford, Method
 from torchsfp.methods.graph import Graph
-from torchsfp.operators import Gradient, Identity
+from torchsfp.objectives import TotalVariation
+from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem, Problem
-from torchsfp.sets import ConvexSet
-from torchsfp.sets.balls import group_norms
+from torchsfp.proximal import Proximal
+from torchsfp.sets.boxes import Everywhere
 
 ITERATIONS = 30
 RELAXATION = 1.7
@@ -22,20 +23,14 @@ DATA_WEIGHT = 0.6
 """Weights against the gradient's 1. The data's is divided by the noise. They set the speed, not the limit."""
 
 
-class _TowardFlat(ConvexSet):
-    """A bounded move of each pixel's gradient towards 0, with the channels taken together.
-
-    This is the proximal map of total variation. Put in the place of a projection, it makes Douglas–Rachford
-    converge to the feasible image of least total variation.
-    """
-
-    def __init__(self, gain: Tensor) -> None:
+class _Times(Proximal):
+    def __init__(self, g: Proximal, factor: Tensor) -> None:
         super().__init__()
-        self.hold("shrinkage", SHRINKAGE / gain, rank=0)
+        self.g = g
+        self.hold("factor", factor, rank=0)
 
-    def nearest(self, x: Tensor) -> Tensor:
-        shrinkage = self.value("shrinkage", x) * math.sqrt(x.shape[2])
-        return x * (1 - shrinkage / group_norms(x, (1, 2)).clamp(min=shrinkage))
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        return self.g.prox(v, stiffness / self.value("factor", v))
 
 
 def least_variation(scene: Scene, noise: Tensor, exposure: Exposure, iterations: int) -> Tensor:
@@ -46,8 +41,11 @@ def least_variation(scene: Scene, noise: Tensor, exposure: Exposure, iterations:
     def graph(problem: BoundProblem, x: Tensor) -> Graph:
         return Graph.factorized(problem, x, [BOX_WEIGHT, weight, 1.0])
 
-    problem = Problem([A, Gradient("circular")], exposure.box(), [fits, _TowardFlat(exposure.gain)])
-    return DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)(problem, scene.start)
+    # A fixed count of iterations with tuned weights, and so not `minimize`, since it must be differentiable.
+    objective, box = TotalVariation(joint=True, border="circular"), exposure.box()
+    method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)
+    method.maps = box, fits, _Times(objective, SHRINKAGE * math.sqrt(scene.start.shape[1]) / exposure.gain)
+    return method(Problem([A, objective.transform], box, [fits, Everywhere()]), scene.start)
 
 
 def feasible_image(scene: Scene, noise: Tensor, exposure: Exposure, method: Method) -> Tensor:

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import full_precision
-from torchsfp.operators import Gradient
-from torchsfp.sets.balls import group_norms
+from torchsfp.objectives import TotalVariation
 
 
 def unit_range(image: Tensor) -> Tensor:
@@ -50,5 +49,4 @@ def ssim(image: Tensor, reference: Tensor) -> Tensor:
 
 def total_variation(image: Tensor, *, isotropic: bool = True) -> Tensor:
     """The sum of the gradient's lengths, or if not `isotropic` of its absolute values, of shape (B,)."""
-    gradient = Gradient()(image)
-    return (group_norms(gradient, (1,)) if isotropic else gradient.abs()).flatten(1).sum(1)
+    return TotalVariation(isotropic=isotropic)(image)

@@ -3,20 +3,23 @@
 from torchsfp.operators.base import Compose, Operator
 from torchsfp.operators.blockwise import Blockwise
 from torchsfp.operators.blur import Blur, Downsample
+from torchsfp.operators.coils import Coils
 from torchsfp.operators.diagonal import Identity, Mask
 from torchsfp.operators.distributed import ShardedRows
 from torchsfp.operators.fourier import Fourier
 from torchsfp.operators.function import Function
 from torchsfp.operators.gradient import Gradient
 from torchsfp.operators.matrix import Matrix
-from torchsfp.operators.radon import Radon
 from torchsfp.operators.sparse import Sparse
+from torchsfp.operators.tomography import FanBeam, Radon
 
 __all__ = [
     "Blockwise",
     "Blur",
+    "Coils",
     "Compose",
     "Downsample",
+    "FanBeam",
     "Fourier",
     "Function",
     "Gradient",

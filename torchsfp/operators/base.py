@@ -66,6 +66,10 @@ class Operator(Part):
         masks = [t for part in self.parts() for _, t, rank in part.held() if rank is None]
         return self.batch_size() is None and self.selectable() and not any(t.ndim > 1 and len(t) > 1 for t in masks)
 
+    def envelope(self, x: Tensor) -> Tensor | None:
+        """A multiplier of the two-dimensional `rfft` that has about the shape of A*A, to precondition with."""
+        return None
+
     def dense(self) -> Tensor | None:
         """The matrix (m, n) or (B, m, n) of an operator that is given as one."""
         return None

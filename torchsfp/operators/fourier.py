@@ -33,3 +33,9 @@ class Fourier(Operator):
 
     def norm_bound(self, x: Tensor) -> Scalar:
         return 1.0 if self.sampling is None else self.sampling.norm_bound(x)
+
+    def envelope(self, x: Tensor) -> Tensor:
+        """For real x this is A*A, since opposite frequencies hold conjugate values."""
+        ones = torch.ones_like(x.real)
+        power = ones if self.sampling is None else self.sampling(ones).abs().square()
+        return ((power + power.flip(-2, -1).roll((1, 1), (-2, -1))) / 2)[..., : x.shape[-1] // 2 + 1]

@@ -41,8 +41,9 @@ class Gradient(Operator):
         return math.sqrt(8)
 
     def gram(self, x: Tensor) -> Gram | None:
-        if not self.circular:
-            return None
+        return Gram("fourier", self.envelope(x)) if self.circular and not self.customized else None
+
+    def envelope(self, x: Tensor) -> Tensor:
         down = torch.fft.fftfreq(x.shape[-2], dtype=x.real.dtype, device=x.device)[:, None]
         across = torch.fft.rfftfreq(x.shape[-1], dtype=x.real.dtype, device=x.device)
-        return Gram("fourier", 4 * (math.pi * down).sin().square() + 4 * (math.pi * across).sin().square())
+        return 4 * (math.pi * down).sin().square() + 4 * (math.pi * across).sin().square()

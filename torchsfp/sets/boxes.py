@@ -84,6 +84,7 @@ class Everywhere(Box):
     """The whole space, real or complex."""
 
     accepts_complex = True
+    separable = False  # It may stand in for an objective, which takes one weight for all entries.
 
     def nearest(self, x: Tensor) -> Tensor:
         return x

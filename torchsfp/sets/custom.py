@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import add_scaled, full_precision, inner, norm, per_sample, safe_divide, squared_norm
-from torchsfp.parts import Data
+from torchsfp.parts import Data, Part
 from torchsfp.runtime import pull_back
 from torchsfp.sets.base import ConvexSet
 
 
-class _UserSet(ConvexSet):
+class UserFunction(Part):
     """Holds a function's extra arguments, so that tensors among them follow `.to()` and get gradients."""
 
     calls_user_code = True
 
-    def __init__(self, function: Callable[..., Tensor], args: Sequence[Any]) -> None:
-        super().__init__()
+    def take(self, function: Callable[..., Tensor], args: Sequence[Any]) -> None:
         if not callable(function):
             raise TypeError(f"{type(self).__name__} needs a function, but got {type(function).__name__}")
         if not isinstance(args, (tuple, list)):
@@ -33,6 +32,12 @@ class _UserSet(ConvexSet):
 
     def arguments(self) -> list[Any]:
         return [getattr(self, f"arg{i}") for i in range(self.count)]
+
+
+class _UserSet(ConvexSet, UserFunction):
+    def __init__(self, function: Callable[..., Tensor], args: Sequence[Any]) -> None:
+        super().__init__()
+        self.take(function, args)
 
 
 def same_shape(result: Tensor, x: Tensor, what: str) -> Tensor:

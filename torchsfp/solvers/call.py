@@ -6,7 +6,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from torchsfp.problem import Problem
+from torchsfp.operators import Function
+from torchsfp.operators.dot_test import adjoint_mismatch
+from torchsfp.parts import Parts
+from torchsfp.problem import BoundProblem, Problem
 from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import warn
 from torchsfp.solvers.driver import Run
@@ -30,6 +33,20 @@ def check_convex(problem: Problem, job: str, goal: str, remedy: str) -> None:
             )
     if problem.fixed_point is not None:
         raise ValueError(f"{job} takes no fixed-point map: use {remedy}")
+
+
+def with_right_adjoints(problem: Problem, bound: BoundProblem, x: Tensor, goal: str) -> Problem:
+    """An optimum depends on the adjoint, so one that is a little off is replaced by autograd's."""
+    if (mismatch := adjoint_mismatch(bound.operators, x)) is None:
+        return problem
+    derived = problem.twin()
+    derived.operators = Parts([Function(A, real_input=not x.is_complex()) for A in problem.operators])
+    try:
+        right = mismatch.slight and adjoint_mismatch([A.bind(x) for A in derived.operators], x) is None
+    except (ValueError, RuntimeError, TypeError):  # Autograd cannot follow the function.
+        right = False
+    mismatch.report(right, "autograd's adjoint was used instead" if right else f"x would not be {goal}")
+    return derived
 
 
 def warn_of_lost_graph(job: str, *inputs: object) -> None:

@@ -23,7 +23,7 @@ Array = NDArray[Any]
 
 
 def read(*flags: Tensor) -> Array:
-    """Booleans (B,) on the host, as rows."""
+    """Tensors (B,) of one dtype on the host, as rows, for one wait."""
     return torch.stack(flags).numpy(force=True)
 
 

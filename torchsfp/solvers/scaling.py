@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, per_sample, safe_divide
 from torchsfp.methods.splitting import norm_weights
-from torchsfp.operators import Compose, Mask, Matrix, Operator
+from torchsfp.operators import Compose, Identity, Mask, Matrix, Operator
 from torchsfp.operators.sparse import BoundSparse
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import ConvexSet
@@ -20,16 +20,20 @@ ROUND_SET = 30.0
 
 
 def is_explicit(problem: BoundProblem) -> bool:
-    return all(A.explicit for A in problem.operators)
+    return all(A.explicit or A.acts_as(Identity) for A in problem.operators) and any(
+        A.explicit for A in problem.operators
+    )
 
 
 def _squared_entries(problem: BoundProblem) -> BoundProblem:
-    operators: list[Operator] = []
-    for A in problem.operators:
-        if isinstance(A, BoundSparse):
-            operators.append(BoundSparse(A.pattern, A.values.abs().square()))
-        elif isinstance(A, Matrix):
-            operators.append(Matrix(A.tensor.abs().square()))
+    operators: list[Operator] = [
+        BoundSparse(A.pattern, A.values.abs().square())
+        if isinstance(A, BoundSparse)
+        else Matrix(A.tensor.abs().square())
+        if isinstance(A, Matrix)
+        else A
+        for A in problem.operators
+    ]
     return replace(problem, operators=operators, tally=None)
 
 

@@ -30,7 +30,7 @@ class Status(IntEnum):
 
 @dataclass(frozen=True, repr=False)
 class Solution:
-    """The result of `solve` or `project`. If the problem has no batch dimension, no field has one."""
+    """The result of `solve`, `project` or `minimize`. If the problem has no batch dimension, no field has one."""
 
     x: Tensor
     """(B, ...). Where there is no solution, the default method of `solve` gives the best fit."""
@@ -50,6 +50,8 @@ class Solution:
     certificate: Tensor | tuple[Tensor, ...] | None = None
     """If a sample is `INFEASIBLE`, the y with σ_Q(y) + σ_C(-A*y) < 0 that `Problem.separation` checks; 0 in other
     samples. With many sets, a tuple of one tensor for each Q and for each C after the first."""
+    objective: Tensor | None = None
+    """From `minimize`, (B,): the objective at x."""
     _warm: Any = None
     """What a later run can start from, beside x."""
 

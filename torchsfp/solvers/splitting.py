@@ -64,9 +64,10 @@ class AdaptiveSplitting(DouglasRachford):
         self.name, self.maps, self.w, self.penalty = name, tuple(maps), w, penalty
 
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
-        memory = super().start(problem, x0, x1).memory | {_Trail: _Trail()}
-        memory[Penalty] = Penalty(self.penalty, tuple(stiffnesses(memory[Split].graph, self.penalty)))
-        return State(1, self.w, self.w, memory)
+        state = State(1, self.w, self.w, super().start(problem, x0, x1).memory)
+        state.keep(_Trail())
+        state.keep(Penalty(self.penalty, tuple(stiffnesses(state.recall(Split).graph, self.penalty))))
+        return state
 
     def stiffness(self, state: Remembering) -> Sequence[Scalar]:
         return state.recall(Penalty).stiffness

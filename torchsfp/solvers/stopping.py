@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon, inner, norm, probe, safe_divide, wide_norm
+from torchsfp.linalg import epsilon, inner, norm, peak, probe, wide_norm
 from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import possibly
+from torchsfp.runtime import possibly, readable
 from torchsfp.sets import Point
 from torchsfp.solvers.entries import Terms, own_scale
 
@@ -99,19 +99,27 @@ class Tolerance:
         j = k - len(problem.C)
         return self.terms[1 + j % len(problem.operators)] if 0 <= j < len(problem.Q) else self.terms[0]
 
-    def excess(self, problem: BoundProblem, k: int, x: Tensor, nearest: Tensor, error: Tensor) -> Tensor:
-        """The error of the k-th set's point over what its entries allow, (B,). The fixed-point map comes last."""
+    def excess(self, problem: BoundProblem, k: int, x: Tensor, nearest: Tensor, error: Tensor, asked: Tensor) -> Tensor:
+        """The error of the k-th set's point over what its entries allow, (B,). The fixed-point map comes last.
+
+        It is exact where it is over 1 in the samples that are `asked` about.
+        """
         terms, S = self.terms_of(problem, k), problem.sets[k] if k < len(problem.sets) else Point(0.0)
-        if self.given_atol is None:
-            typical = terms.typical(x, torch.maximum(length(x), self.least_length))
-            allowed = self.rtol * (terms(x) + own_scale(S, nearest, typical))
-        else:
-            allowed = self.given_atol + self.rtol * terms(x)
         sizes = error.abs()
-        if S.separable:
-            return (sizes / allowed).nan_to_num(0.0, math.inf).flatten(1).amax(1)
-        direction = safe_divide(sizes, sizes.flatten(1).amax(1).reshape(-1, *[1] * (sizes.ndim - 1)))
-        return (inner(direction, sizes) / inner(direction, allowed)).nan_to_num(0.0, math.inf).flatten()
+        direction = None if S.separable else sizes / peak(sizes)
+
+        def over(allowed: Tensor) -> Tensor:
+            ratios = sizes / allowed if direction is None else inner(direction, sizes) / inner(direction, allowed)
+            return ratios.nan_to_num(0.0, math.inf).flatten(1).amax(1)
+
+        if not terms.known and readable(x):  # An entry is no larger than its terms, which take products to estimate.
+            rough = over(self.rtol * (nearest + error).abs() + (self.given_atol or 0.0))
+            if not (asked & (rough > 1)).any():
+                return rough
+        if self.given_atol is not None:
+            return over(self.given_atol + self.rtol * terms(x))
+        typical = terms.typical(x, torch.maximum(length(x), self.least_length))
+        return over(self.rtol * (terms(x) + own_scale(S, nearest, typical)))
 
     def measure(self, problem: BoundProblem, x: Tensor) -> Measure:
         points = problem.points(x)
@@ -127,7 +135,7 @@ class Tolerance:
         excess = torch.zeros_like(stacked[0]).masked_fill(~within, math.inf)
         for k, distance in enumerate(distances):
             if possibly(within & (distance > 0)):
-                excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k]))
+                excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k], within))
         return Measure(stacked.amax(0) + 0 * allowed.amax(0), excess)
 
 

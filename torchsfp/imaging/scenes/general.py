@@ -1,7 +1,6 @@
 """Any operator, inverted by conjugate gradients."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,7 +8,6 @@ from torch import Tensor
 from torchsfp.imaging.scenes.base import Scene, photo_spectrum, start_damping
 from torchsfp.linalg import as_tensor, inner, per_sample, safe_divide, squared_norm
 from torchsfp.operators import Compose, Gradient, Mask, Operator
-from torchsfp.operators.base import Gram
 from torchsfp.operators.blur import convolve
 from torchsfp.operators.inverse import conjugate_gradients
 
@@ -61,7 +59,7 @@ def _smoothest(scene: Scene, noise: Tensor) -> Tensor:
     seen = squared_norm(flat)
     # An operator that is blind to brightness leaves it in the middle of the range.
     brightness = safe_divide(inner(flat, y), seen.masked_fill(seen < 1e-6 * y[0].numel(), 0.0), 0.5)
-    spectrum = photo_spectrum(as_tensor(cast(Gram, Gradient("circular").gram(scene.start)).values, y), REACH)
+    spectrum = photo_spectrum(Gradient().envelope(scene.start), REACH)
     variance = per_sample(noise.square() + 1e-7, y)
     weights = conjugate_gradients(
         lambda v: A(convolve(A.adjoint(v), spectrum)) + variance * v, y - brightness * flat, START_ITERATIONS

@@ -71,7 +71,7 @@ class _Unconstrained(Tolerance):
         size = length(x)
         return Measure(size, 0 * size)
 
-    def excess(self, problem: BoundProblem, k: int, x: Tensor, nearest: Tensor, error: Tensor) -> Tensor:
+    def excess(self, problem: BoundProblem, k: int, x: Tensor, nearest: Tensor, error: Tensor, asked: Tensor) -> Tensor:
         return x.real.new_zeros(len(x))
 
 

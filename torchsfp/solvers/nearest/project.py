@@ -6,14 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.operators import Function
-from torchsfp.operators.dot_test import Mismatch, adjoint_mismatch
-from torchsfp.parts import Data, Parts, known, to_tensor
+from torchsfp.parts import Data, known, to_tensor
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.runtime import eager, no_autocast, transformed
 from torchsfp.sets import ConvexSet
 from torchsfp.sets.boxes import Everywhere
-from torchsfp.solvers.call import check_convex, check_problem
+from torchsfp.solvers.call import check_convex, check_problem, with_right_adjoints
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.nearest.plan import Search
 from torchsfp.solvers.solution import Solution
@@ -54,8 +52,10 @@ def project(
         return _over_leading(u, problem, x0, u.shape[: -len(sample)], options)
     with torch.no_grad():
         bound, point = _bind(problem, u.detach().clone())
-        if (mismatch := adjoint_mismatch(bound.operators, point)) is not None:
-            problem = _with_derived_adjoints(problem, point, mismatch)
+        with no_autocast(point):
+            right = with_right_adjoints(problem, bound, point, "the nearest point")
+        if right is not problem:
+            problem = right
             bound, point = _bind(problem, point if bound.batched else point[0])
     with no_autocast(point):
         traced = _bind(problem, u) if torch.is_grad_enabled() else None
@@ -79,18 +79,6 @@ def _over_leading(u: Tensor, problem: Problem, x0: Any, leading: torch.Size, opt
     elif x0 is not None and (x0 := to_tensor(x0, "x0")).shape == u.shape:
         x0 = x0.reshape(rows.shape)
     return project(rows, problem, x0=x0, **options).reshaped(1, tuple(leading))
-
-
-def _with_derived_adjoints(problem: Problem, x: Tensor, mismatch: Mismatch) -> Problem:
-    """The nearest point depends on the adjoint, so one that is a little off is replaced by autograd's."""
-    derived = problem.twin()
-    derived.operators = Parts([Function(A, real_input=not x.is_complex()) for A in problem.operators])
-    try:
-        right = mismatch.slight and adjoint_mismatch([A.bind(x) for A in derived.operators], x) is None
-    except (ValueError, RuntimeError, TypeError):  # Autograd cannot follow the function.
-        right = False
-    mismatch.report(right, "autograd's adjoint was used instead" if right else "x would not be the nearest point")
-    return derived
 
 
 def _bind(problem: Problem, u: Tensor) -> tuple[BoundProblem, Tensor]:

@@ -105,7 +105,7 @@ class _Stage(Iterative):
         close = close & (slope <= allowed + 4 * epsilon(x) * scale)
         for k, (point, gap) in enumerate(zip(points, gaps, strict=True)):
             if possibly(close):  # A large entry of x must not excuse the others from being nearest.
-                close = close & (tolerance.excess(problem, k, x, point + gap, gap) <= ENTRY_SLACK)
+                close = close & (tolerance.excess(problem, k, x, point + gap, -gap, close) <= ENTRY_SLACK)
         return close
 
     def finished(self, attempt: Attempt, rows: Array, state: State) -> None:

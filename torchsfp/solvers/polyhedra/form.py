@@ -71,8 +71,8 @@ class Polyhedron:
             values, counts, columns = zip(*(_compressed(matrix, x) for matrix in matrices), strict=True)
             pattern = np.concatenate([[0], np.concatenate(counts).cumsum()]), np.concatenate(columns)
             return Polyhedron(torch.cat(values), pattern, lower, upper, n, blocks, box)
-        dense = [torch.eye(n, dtype=x.dtype, device=x.device)[None] if A is None else A for A in matrices]
-        matrix = torch.cat([A.expand(max(map(len, dense)), -1, -1) for A in dense], 1)  # type: ignore[union-attr,arg-type]
+        dense = [A if isinstance(A, Tensor) else torch.eye(n, dtype=x.dtype, device=x.device)[None] for A in matrices]
+        matrix = torch.cat([A.expand(max(map(len, dense)), -1, -1) for A in dense], 1)
         return Polyhedron(matrix, None, lower, upper, n, blocks, box)
 
     def certificate(self, problem: BoundProblem, multipliers: Tensor) -> list[Tensor]:

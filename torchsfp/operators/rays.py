@@ -1,0 +1,102 @@
+"""Line integrals of images along any rays, by Joseph's method (1982)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import full_precision, real_dtype
+from torchsfp.operators.base import Operator
+from torchsfp.operators.sparse import Sparse
+from torchsfp.runtime import tracked, transformed
+
+MOST_STORED = 3e7
+"""Rays times lines, up to which the weights are kept as a sparse matrix, of some 50 bytes for each."""
+SAMPLES_AT_ONCE = 2**18
+
+
+def ray_matrix(rays: Tensor, size: tuple[int, int], unit: float) -> Operator:
+    """The operator from flattened images to the integrals along column·cos + row·sin = offset.
+
+    `rays` is (3, count): cos, sin, and the offset in pixels from the image's middle. `unit` is a pixel's side.
+    """
+    if rays.shape[1] * max(size) > MOST_STORED:
+        return _Streamed(rays, size, unit)
+    from scipy.sparse import csr_array
+
+    counts, columns, values = [], [], []
+    for _, pixels, weights in _weights(rays, size, unit):
+        kept = weights > 0
+        counts.append(kept.sum(1))
+        columns.append(pixels[kept].int())
+        values.append(weights[kept])
+    pointers = torch.nn.functional.pad(torch.cat(counts).cumsum(0), (1, 0)).int()
+    arrays = (torch.cat(values).numpy(), torch.cat(columns).numpy(), pointers.numpy())
+    del columns, values
+    return Sparse(csr_array(arrays, shape=(rays.shape[1], size[0] * size[1])))
+
+
+def _weights(rays: Tensor, size: tuple[int, int], unit: float) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """For a few rays at a time, the pixels (rays, 2·lines) that each meets, and their weights.
+
+    A ray is sampled once in each row or in each column, whichever it crosses more steeply, by linear interpolation.
+    """
+    (height, width), count = size, max(1, SAMPLES_AT_ONCE // max(size))
+    line = torch.arange(max(size), device=rays.device)
+    for first in range(0, rays.shape[1], count):
+        cos, sin, offset = rays[:, first : first + count, None]
+        by_rows = cos.abs() >= sin.abs()
+        along, across = torch.where(by_rows, sin, cos), torch.where(by_rows, cos, sin)
+        lines, places = torch.where(by_rows, height, width), torch.where(by_rows, width, height)
+        position = (offset - (line - (lines - 1).to(rays.dtype) / 2) * along) / across + (places - 1).to(rays.dtype) / 2
+        below = position.floor()
+        share, length = position - below, (line < lines) * (unit / across.abs())
+        weights = torch.cat([(1 - share) * length, share * length], 1)
+        index = torch.cat([below, below + 1], 1).long()
+        inside = (index >= 0) & (index < places)
+        start = (line * torch.where(by_rows, width, 1)).repeat(1, 2)
+        pixels = torch.addcmul(start, index, torch.where(by_rows, 1, width)).clamp_(0, height * width - 1)
+        yield slice(first, first + count), pixels, weights * inside
+
+
+class _Streamed(Operator):
+    """Computes the weights anew in each product, which is slower but takes next to no memory."""
+
+    rays: Tensor
+
+    def __init__(self, rays: Tensor, size: tuple[int, int], unit: float) -> None:
+        super().__init__()
+        self.hold("rays", rays, rank=2)
+        self.image, self.unit = size, unit
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._either(full_precision(x), False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._either(full_precision(y), True)
+
+    def _either(self, v: Tensor, adjoint: bool) -> Tensor:
+        self.check_fits(v)
+        return _Product.apply(v, self, adjoint) if tracked(v) and not transformed() else self.product(v, adjoint)
+
+    def product(self, v: Tensor, adjoint: bool) -> Tensor:
+        result = v.new_zeros(len(v), self.image[0] * self.image[1] if adjoint else self.rays.shape[1])
+        for span, pixels, weights in _weights(self.rays.to(real_dtype(v.dtype)), self.image, self.unit):
+            for row, found in zip(v, result, strict=True):
+                if adjoint:
+                    found.index_add_(0, pixels.flatten(), (weights * row[span, None]).flatten())
+                else:
+                    found[span] = (row[pixels] * weights).sum(1)
+        return result
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, operator: _Streamed, adjoint: bool) -> Tensor:
+        ctx.operator, ctx.adjoint = operator, adjoint
+        return operator.product(v, adjoint)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.operator._either(grad, not ctx.adjoint), None, None
