@@ -23,7 +23,9 @@ def sparse_signals(batch=6, m=40, n=100, count=5, dtype=torch.float64):
 
 def least_l1(A, b, weights, limit=None):
     A, weights = A.cpu().numpy(), np.tile(np.broadcast_to(np.asarray(weights), A.shape[1]), 2)
-    return torch.tensor([linprog(weights, A_eq=np.hstack([A, -A]), b_eq=y, bounds=(0, limit)).fun for y in b.cpu().numpy()])
+    return torch.tensor(
+        [linprog(weights, A_eq=np.hstack([A, -A]), b_eq=y, bounds=(0, limit)).fun for y in b.cpu().numpy()]
+    )
 
 
 FORMS = {

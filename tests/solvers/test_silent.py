@@ -65,7 +65,7 @@ def test_a_second_derivative_is_right_or_refused():
 
 
 def test_averaging_a_model_leaves_its_problem_as_it_is():
-    A = operators.Sparse(sparse.random_array((40, 300), density=0.2, rng=0))
+    A = operators.Sparse(sparse.random_array((40, 300), density=0.2, random_state=0))
     model = sfp.nn.Projection(sfp.Problem(A, sets.Box(torch.arange(300)), sets.Box(upper=torch.full((40,), torch.inf))))
     averaged = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.9), use_buffers=True)
     for _ in range(4):
