@@ -4,26 +4,31 @@ import math
 from collections.abc import Iterable
 from functools import reduce
 from operator import add
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from torchsfp.runtime import has_float64, tracked
+
 Scalar = float | Tensor
+S = TypeVar("S", bound=Scalar)
+_REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 
-def sample_dims(x: Tensor) -> tuple[int, ...]:
-    return tuple(range(1, x.ndim))
+def sample_dims(x: Tensor) -> tuple[int, ...] | int:
+    return 1 if x.ndim == 2 else tuple(range(1, x.ndim))
 
 
 def total(x: Tensor) -> Tensor:
     """Sum each sample's entries."""
-    return x.sum(sample_dims(x), keepdim=True)
+    return x.sum(sample_dims(x), True)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product of each pair of samples."""
-    product = a.conj() * b if a.is_complex() else a * b
-    return total(product.real if product.is_complex() else product)
+    product = a.conj() * b if a.dtype.is_complex else a * b
+    return total(product.real if product.dtype.is_complex else product)
 
 
 def squared_norm(x: Tensor) -> Tensor:
@@ -32,7 +37,7 @@ def squared_norm(x: Tensor) -> Tensor:
 
 def norm(x: Tensor) -> Tensor:
     """Each sample's Euclidean norm. Its gradient at 0 is 0."""
-    return torch.linalg.vector_norm(x, dim=sample_dims(x), keepdim=True)
+    return torch.linalg.vector_norm(x, 2, sample_dims(x), True)
 
 
 def peak(x: Tensor) -> Tensor:
@@ -47,10 +52,12 @@ def wide_norm(x: Tensor) -> Tensor:
     return scale * norm(x / scale)
 
 
-def safe_divide(a: Scalar, b: Tensor, otherwise: Scalar = 0.0) -> Tensor:
+def safe_divide(a: Scalar, b: Tensor, otherwise: float = 0.0, *, vanishes: Tensor | None = None) -> Tensor:
     """a / b for b > 0, and `otherwise` where b vanishes, with finite gradients in both cases."""
-    vanishes = b < torch.finfo(b.dtype).tiny
-    return torch.where(vanishes, otherwise, a / b.masked_fill(vanishes, 1.0))
+    vanishes = b < torch.finfo(b.dtype).tiny if vanishes is None else vanishes
+    if tracked(a, b):
+        return (a / b.masked_fill(vanishes, 1.0)).masked_fill(vanishes, otherwise)
+    return (a / b).masked_fill_(vanishes, otherwise)
 
 
 def per_sample(value: Tensor, x: Tensor) -> Tensor:
@@ -63,14 +70,14 @@ def as_tensor(value: Scalar, x: Tensor) -> Tensor:
     return value if isinstance(value, Tensor) else x.new_full((), value, dtype=real_dtype(x.dtype))
 
 
-def add_scaled(x: Tensor, factor: Scalar, direction: Tensor) -> Tensor:
-    """x + factor · direction in one pass."""
+def add_scaled(x: Tensor, factor: Scalar, direction: Tensor, times: float = 1.0) -> Tensor:
+    """x + times · factor · direction in one pass."""
     if isinstance(factor, Tensor):
-        return torch.addcmul(x, factor, direction)
-    return torch.add(x, direction, alpha=factor)
+        return torch.addcmul(x, factor, direction, value=times)
+    return torch.add(x, direction, alpha=times * factor)
 
 
-def scaled(factor: Scalar, x: Tensor) -> Tensor:
+def scaled(factor: Scalar, x: S) -> S | Tensor:
     """factor · x, which costs nothing for the number 1."""
     return x if not isinstance(factor, Tensor) and factor == 1 else factor * x
 
@@ -87,7 +94,7 @@ def add_all(terms: Iterable[Tensor]) -> Tensor:
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
-    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+    return _REAL.get(dtype, dtype)
 
 
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -104,9 +111,15 @@ def full_precision(x: Tensor) -> Tensor:
 
 
 def match_precision(value: Tensor, x: Tensor) -> Tensor:
-    """Give `value` the precision of x. A real value stays real, and a complex one complex."""
+    """Give `value` the precision and device of x. A real value stays real, and a complex one complex."""
     dtype = complex_dtype(x.dtype) if value.is_complex() else real_dtype(x.dtype)
-    return value if value.dtype == dtype else value.to(dtype)
+    value = value if value.dtype == dtype else value.to(dtype)
+    return value.to(x.device) if value.is_cpu and not x.is_cpu else value
+
+
+def widened(x: Tensor) -> Tensor:
+    """x in double precision: on its device if that has it, and else on the host."""
+    return (x if has_float64(x) else x.cpu()).to(torch.promote_types(x.dtype, torch.float64))
 
 
 def probe(x: Tensor, which: int = 0) -> Tensor:

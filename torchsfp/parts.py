@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsfp.linalg import Scalar, match_precision, per_sample
+from torchsfp.linalg import Scalar, as_tensor, match_precision, per_sample
 from torchsfp.runtime import readable
 
 T = TypeVar("T")
@@ -39,6 +39,24 @@ def to_tensor(value: Data, name: str) -> Tensor:
         return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else torch.as_tensor(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be a tensor, an array or numbers, but is {type(value).__name__}") from error
+
+
+def is_literal(value: Data) -> bool:
+    return isinstance(value, (int, float, complex, list, tuple))
+
+
+def narrowing(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """For tensors whose float64 the user did not choose: they become float32 on a device that has none."""
+
+    def moved(tensor: Tensor) -> Tensor:
+        try:
+            return move(tensor)
+        except (TypeError, RuntimeError):
+            if tensor.dtype not in (torch.float64, torch.complex128):
+                raise
+            return move(tensor.to(torch.complex64 if tensor.is_complex() else torch.float32))
+
+    return moved
 
 
 def forbid(violated: bool | Tensor, message: str) -> None:
@@ -87,8 +105,12 @@ class Part(nn.Module):
         self._ranks: dict[str, int | None] = {}
         self.untyped: tuple[str, ...] = ()  # Values given as Python numbers, which have no say in a problem's dtype.
         self._fixed: tuple[str, ...] = ()
+        self.loose: tuple[
+            str, ...
+        ] = ()  # Tensors that the part made, or of no dimension, which follow x to its device.
+        self._ready: dict[tuple[str, int, torch.dtype], Tensor] = {}
 
-    def hold(self, name: str, value: Data, rank: int | None = None) -> None:
+    def hold(self, name: str, value: Data, rank: int | None = None, *, loose: bool = False) -> None:
         """Keep a value as a parameter, a buffer or a Python number.
 
         `rank` is the number of dimensions of one sample's value: 0 for a radius, 2 for a matrix. With `None` the
@@ -99,8 +121,10 @@ class Part(nn.Module):
             return
         if isinstance(value, (list, tuple, complex)):
             self.untyped += (name,)
-            value = np.array(value)
+            value, loose = np.array(value), True
         value = to_tensor(value, name)
+        if loose or value.ndim == 0:
+            self.loose += (name,)
         if rank == 0 and value.ndim > 1 and value.numel() != value.shape[0]:
             raise ValueError(f"{name} must be a number or have shape (B,), but has shape {tuple(value.shape)}")
         self._ranks[name] = rank
@@ -123,9 +147,12 @@ class Part(nn.Module):
         setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_fixed": ()} | state)  # Pickles of the first release have none.
+        super().__setstate__(
+            {"_fixed": (), "loose": (), "_ready": {}} | state
+        )  # Pickles of the first release lack them.
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        fn = narrowing(fn) if self.loose else fn
         for name in self._fixed:
             setattr(self, name, fn(getattr(self, name)))
         return super()._apply(fn, recurse)
@@ -148,11 +175,35 @@ class Part(nn.Module):
 
     def value(self, name: str, x: Tensor) -> Scalar:
         """A held value in the precision of x; one number per sample is shaped to broadcast against x."""
+        if self._ready and (ready := self._ready.get((name, x.ndim, x.dtype))) is not None:
+            return ready
         value: Scalar = getattr(self, name)
         if not isinstance(value, Tensor):
             return value
         value = match_precision(value, x)
         return per_sample(value, x) if self._ranks[name] == 0 and value.ndim else value
+
+    def made_ready(self, x: Tensor) -> Self:
+        """A twin for one run on points like x, whose values are cast, moved and shaped once."""
+        strays = [name for name in self.loose if getattr(self, name).device != x.device]
+        if not strays and (not self._ranks or self.customized or self.calls_user_code):
+            return self
+        ready = self.twin()
+        for name in strays:
+            tensor = getattr(self, name)
+            ready._replace(
+                name,
+                match_precision(tensor, x)
+                if tensor.is_floating_point() or tensor.is_complex()
+                else tensor.to(x.device),
+            )
+        ready._ready = {(name, x.ndim, x.dtype): as_tensor(ready.value(name, x), x) for name in self._ranks}
+        return ready
+
+    def _replace(self, name: str, tensor: Tensor) -> None:
+        self._parameters.pop(name, None)
+        (self.__dict__ if name in self._fixed else self._buffers)[name] = tensor
+        self._ready = {}
 
     def held(self) -> Iterator[tuple[str, Tensor, int | None]]:
         for name, rank in self._ranks.items():
@@ -182,7 +233,7 @@ class Part(nn.Module):
         """Raise unless the held tensors suit the batch x."""
         for name, tensor, rank in self.held():
             label = f"{type(self).__name__}'s {name}"
-            if tensor.device != x.device:
+            if tensor.device != x.device and not (tensor.is_cpu and name in self.loose):
                 raise ValueError(f"{label} is on {tensor.device}, but the point it acts on is on {x.device}")
             if rank is None:
                 pairs = zip(tensor.shape[::-1], x.shape[::-1], strict=False)
@@ -212,8 +263,7 @@ class Part(nn.Module):
         chosen = self.twin()
         for name, tensor, rank in self.held():
             if tensor.ndim > (ndim - 1 if rank is None else rank) and tensor.shape[0] > 1:
-                chosen._parameters.pop(name, None)
-                (chosen.__dict__ if name in self._fixed else chosen._buffers)[name] = tensor[index]
+                chosen._replace(name, tensor[index])
         for name, child in self._modules.items():
             if isinstance(child, Part):
                 chosen._modules[name] = child.select(index, ndim)

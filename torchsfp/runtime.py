@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,8 +50,17 @@ def possibly(flags: Tensor) -> bool:
     return not readable(flags) or bool(flags.any())
 
 
+def checkable(x: Tensor) -> bool:
+    """Whether the values of x can be read, if need be by waiting: it is real, and not being compiled or captured."""
+    if transformed() or x.is_meta or isinstance(x, FakeTensor):
+        return False
+    return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
 def has_float64(x: Tensor) -> bool:
     """Whether the device of x has it, as Apple's does not."""
+    if x.is_cpu or x.is_cuda or x.is_meta:
+        return True
     try:
         x.new_empty(1, dtype=torch.float64)
     except (TypeError, RuntimeError):
@@ -60,15 +70,20 @@ def has_float64(x: Tensor) -> bool:
 
 def tracked(*values: object) -> bool:
     """Whether a derivative may be asked of a result computed from these values."""
-    return transformed() or (torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values))
+    if torch.is_grad_enabled():
+        for value in values:
+            if isinstance(value, Tensor) and value.requires_grad:
+                return True
+    return transformed()
+
+
+def autocasting(x: Tensor) -> bool:
+    return not x.is_meta and torch.is_autocast_enabled(x.device.type)
 
 
 def no_autocast(x: Tensor) -> AbstractContextManager[object]:
     """Keep the products and factorisations inside the block in the precision of their inputs."""
-    device = x.device.type
-    if device != "meta" and torch.is_autocast_enabled(device):
-        return torch.autocast(device, enabled=False)
-    return nullcontext()
+    return torch.autocast(x.device.type, enabled=False) if autocasting(x) else nullcontext()
 
 
 def pull_back(

@@ -23,7 +23,7 @@ def onto_ball(radius):
 
 @pytest.mark.parametrize("change", [lambda r: r.fill_(2), lambda r: r.data.fill_(2)], ids=["seen", "unseen"])
 def test_a_tensor_changed_before_backward_raises(change):
-    u, _, x = onto_ball(radius := torch.tensor(1.0))
+    u, _, x = onto_ball(radius := torch.tensor(1.0, dtype=torch.float64))
     change(radius)
     with pytest.raises(RuntimeError, match="inplace operation"):
         torch.autograd.grad(x[0], u)

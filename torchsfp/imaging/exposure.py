@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsfp.imaging.scenes import take_apart
 from torchsfp.linalg import match_precision, peak, per_sample
 from torchsfp.operators import Compose, Fourier, Identity, Mask, Operator
-from torchsfp.runtime import readable, warn
+from torchsfp.runtime import checkable, readable, warn
 from torchsfp.sets import Box
 
 MOST_NOISE = 0.1
@@ -74,14 +74,14 @@ def without_gaps(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
         mask, blur = parts
         if mask is not None:
             mask.check_fits(y)
-        seen = finite if mask is None else finite & (mask.mask != 0)
+        seen = finite if mask is None else finite & (match_precision(mask.mask, y) != 0)
         lost = ~per_sample(finite.flatten(1).any(1), y)  # Of a sample with nothing left, NaN is the honest result.
         weights = (seen if mask is None else seen * match_precision(mask.mask, y)).masked_fill(lost, 1)
         return y.masked_fill(~(finite | lost), 0.0), Mask(weights) @ (Identity() if blur is None else blur)
     if (mask := _outer_mask(A)) is not None:
         mask.check_fits(y)
-        y = y.masked_fill(mask.mask == 0, 0.0)
-    if readable(y) and not y.isfinite().all():
+        y = y.masked_fill(match_precision(mask.mask, y) == 0, 0.0)
+    if checkable(y) and not y.isfinite().all():
         places = (~y.isfinite()).nonzero()
         raise ValueError(
             f"y has {len(places)} NaN or infinite entries, the first at {tuple(places[0].tolist())}: replace them, or "

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.scenes import take_apart
+from torchsfp.linalg import match_precision
 from torchsfp.operators import Operator
 from torchsfp.parts import Data, forbid, to_tensor
-from torchsfp.runtime import readable
+from torchsfp.runtime import checkable
 
 MEDIAN_OF_NORMAL = 0.6745
 MOST_ROWS = 1024
@@ -46,20 +47,28 @@ def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
     if gain == 1:
         return image.new_zeros(image.shape[0])
     sizes = detail.abs().masked_fill(unusable, torch.nan).flatten(1)
-    return sizes.nanmedian(1).values.nan_to_num(0.0) / (gain * MEDIAN_OF_NORMAL)
+    return _median(sizes).nan_to_num(0.0) / (gain * MEDIAN_OF_NORMAL)
+
+
+def _median(rows: Tensor) -> Tensor:
+    """Of each row's numbers. `nanmedian` is faster, but has no deterministic form on a GPU."""
+    if rows.is_cpu and not torch.are_deterministic_algorithms_enabled():
+        return rows.nanmedian(1).values
+    middle = ((~rows.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
+    return rows.sort(1).values.gather(1, middle)[:, 0]
 
 
 def noise_level(y: Tensor, A: Operator, noise: Data) -> Tensor:
     """The user's noise, or an estimate, of shape (B,)."""
     if noise is None:
         mask = (take_apart(A) or (None, None))[0]
-        return estimate_noise(y, None if mask is None else mask.mask)
+        return estimate_noise(y, None if mask is None else match_precision(mask.mask, y))
     if isinstance(noise, (int, float)):
         forbid(not 0 <= noise < float("inf"), f"noise must be finite and not negative, but is {noise}")
         return y.real.new_full((y.shape[0],), noise)
-    level = to_tensor(noise, "noise").flatten().to(y.real)
+    level = match_precision(to_tensor(noise, "noise").flatten(), y).to(y.device)
     if level.shape[0] != 1 and level.shape[0] != y.shape[0]:
         raise ValueError(f"noise must be a number or have shape ({y.shape[0]},), but has {level.shape[0]} entries")
-    if readable(level):
+    if checkable(level):
         forbid(level < 0, "noise must not be negative, but an entry is")
     return level.expand(y.shape[0])

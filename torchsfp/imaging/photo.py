@@ -5,16 +5,17 @@ from typing import cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, max_pool2d, pad
+from torch.nn.functional import max_pool2d, pad
 
 from torchsfp.imaging.exposure import Exposure, without_gaps
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import noise_level, sampled_rows
+from torchsfp.imaging.resampling import enlarged
 from torchsfp.imaging.restorer import Restorer
 from torchsfp.linalg import peak, per_sample
 from torchsfp.operators import Blur, Compose, Downsample, Identity, Mask, Operator
 from torchsfp.parts import Data, forbid, to_tensor
-from torchsfp.runtime import readable
+from torchsfp.runtime import checkable
 
 TILE = 640
 """The side of a tile in restored pixels, before its overlap."""
@@ -57,7 +58,7 @@ def normalized_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
             f"the {h}×{w} kernel is larger than the {size[0]}×{size[1]} photo: check that they are not swapped"
         )
     mass = kernel.sum((-2, -1), keepdim=True)
-    if readable(kernel):
+    if checkable(kernel):
         forbid(~kernel.isfinite(), "the kernel has NaN or infinite values: it must be finite")
         forbid(
             mass <= 1e-6 * kernel.abs().amax(),
@@ -133,7 +134,7 @@ def _keep_shading(
     high, low = (max_pool2d(max_pool2d(v, cell, ceil_mode=True), 3, 1, 1) for v in (offset + holes, holes - offset))
     spread = (high + low).detach().amax(1, keepdim=True) + 3 * per_sample(noise.detach(), photo)
     share = ((SHADING[1] - spread * per_sample(exposure.gain, photo)) / (SHADING[1] - SHADING[0])).clamp(0, 1)
-    share, mean = (interpolate(v, size, mode="bilinear") for v in (share, share * (high - low) / 2))
+    share, mean = (enlarged(v, size) for v in (share, share * (high - low) / 2))
     return exposure.clip(torch.lerp(x, photo, share) - mean)
 
 

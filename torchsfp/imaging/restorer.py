@@ -23,9 +23,9 @@ from torchsfp.methods.presets import preset
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.operators.foreign import as_operator
-from torchsfp.parts import Data, to_tensor
+from torchsfp.parts import Data, is_literal, to_tensor
 from torchsfp.problem import Problem
-from torchsfp.runtime import readable
+from torchsfp.runtime import checkable
 from torchsfp.sets import Ball, Box, Point
 
 LEAST_NOISE = 1e-3
@@ -228,7 +228,7 @@ class Restorer(nn.Module):
             start, exact = scene.crop(scene.start), isinstance(noise, (int, float)) and noise == 0
             Q = Point(y) if exact else Ball(y, FIT * level * (scene.density * start[0].numel()).sqrt())
             return exposure.clip(network(Problem(A, exposure.box(), Q), start))
-        if readable(x) and not A.selectable():
+        if not A.selectable() and checkable(x):
             _check_adjoint(A, x, y, level)
         return exposure.clip(x)
 
@@ -286,7 +286,7 @@ def _iterations(given: int | None, method: Method | None, default: int, least: i
 
 
 def _checked_start(x0: Data, like: Tensor) -> Tensor:
-    start = unit_range(to_tensor(x0, "x0"))
+    start = unit_range(to_tensor(x0, "x0").to(like.device) if is_literal(x0) else to_tensor(x0, "x0"))
     if start.shape not in (like.shape, like.shape[1:], (1, *like.shape[1:])) or start.is_complex():
         raise ValueError(
             f"x0 must be real images of the result's shape {tuple(like.shape)}, but has {tuple(start.shape)}"

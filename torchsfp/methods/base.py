@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchsfp.linalg import Scalar, add_scaled, blend, scaled
+from torchsfp.linalg import Scalar, add_scaled, blend
 from torchsfp.methods.anchors import Anchor
 from torchsfp.methods.conditions import expect, require_positive
 from torchsfp.methods.inertia import Alternated, ConstantInertia, Inertia
@@ -17,7 +17,7 @@ from torchsfp.methods.learned import Corrections
 from torchsfp.methods.schedules import Schedule, value_at
 from torchsfp.methods.steps import ConstantStep, Probes, Step, Trial
 from torchsfp.operators.dot_test import adjoint_mismatch
-from torchsfp.parts import Data, check_count, to_tensor
+from torchsfp.parts import Data, check_count, is_literal, to_tensor
 from torchsfp.problem import BoundProblem, Evaluation, LocalModel, Problem
 from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import readable
@@ -126,17 +126,19 @@ class Method(nn.Module):
         rule: Step | None = None,
     ) -> tuple[Scalar, Evaluation]:
         """Choose λ by the step rule. Returns λ and visit(w - βλ∇f(w))."""
-        step, probes = self.search(it, at_w, lambda s: [visit(add_scaled(at_w.point, -beta * s, at_w.gradient))], rule)
+        step, probes = self.search(it, at_w, lambda s: [visit(add_scaled(at_w.point, s, at_w.gradient, -beta))], rule)
         return step, probes[0]
 
     def search(self, it: Iteration, at_w: Evaluation, trial: Trial, rule: Step | None = None) -> tuple[Scalar, Probes]:
         """Choose λ by the method's step rule, or by a second `rule`. Returns λ and trial(λ)."""
+        key, rule = ("step", self.step) if rule is None else ("second step", rule)
+        if not isinstance(it.gain, Tensor):  # Nothing is learned.
+            return rule.choose(it, at_w, trial, key)
 
         def learned(step: Scalar) -> Scalar:
-            return scaled(it.gain, step) if isinstance(step, Tensor) else it.gain * step
+            return it.gain * step
 
-        key = "step" if rule is None else "second step"
-        step, probes = (rule or self.step).choose(it, at_w, lambda s: trial(learned(s)), key)
+        step, probes = rule.choose(it, at_w, lambda s: trial(learned(s)), key)
         return learned(step), probes
 
     def check_problem(self, problem: BoundProblem) -> None:
@@ -163,20 +165,21 @@ class Method(nn.Module):
 
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
         if self.needs_norm():
-            problem.lipschitz(x0)  # Computed here, so that a checkpointed segment replays what it first did.
+            problem.safe_step(x0)  # Computed here, so that a checkpointed segment replays what it first did.
         return State(1, x1, x0, {} if self.anchor is None else dict(self.anchor.remember(x0)))
 
     def advance(self, problem: BoundProblem, state: State) -> State:
         """One iteration."""
-        n, x, learned = state.n, state.x, self.learned
-        it = Iteration(state, learned.factor("step", n, x))
-        it.base, w = self.inertia.points(it, learned.term("inertia", n, x))
+        n, x = state.n, state.x
+        gain, push, stretch = self.learned.at(n, x)
+        it = Iteration(state, gain)
+        it.base, w = self.inertia.points(it, push)
         base = it.base
         model = LocalModel(problem, w if self.relax_at == "w" else x, n - 1 if self.sets == "cyclic" else None)
         z = self.update(model, w, it)
         if problem.fixed_point is not None and self.mixing is not None:
             z = blend(z, problem.apply_map(z), value_at(self.mixing, n))
-        z = blend(base, z, value_at(self.relaxation, n) * learned.factor("relaxation", n, x))
+        z = blend(base, z, value_at(self.relaxation, n) * stretch)
         if self.anchor is not None:
             z = self.anchor(it, z)
         return State(n + 1, it.settled(z), x, it.memory)
@@ -199,7 +202,7 @@ class Method(nn.Module):
 
     def _begin(self, problem: Problem, x0: Data, x1: Data) -> tuple[BoundProblem, State]:
         require_problem(problem)
-        bound, first = problem.bind(torch.zeros_like(to_tensor(x1, "x1")) if x0 is None and x1 is not None else x0)
+        bound, first = problem.bind(torch.zeros_like(problem.placed(x1, "x1")) if x0 is None and x1 is not None else x0)
         self.check_problem(bound)
         if readable(first) and (mismatch := adjoint_mismatch(bound.operators, first)) is not None:
             mismatch.report(True, "the method runs with it as it is")
@@ -245,7 +248,7 @@ def as_step(step: Step | Schedule) -> Step:
 def second_point(x0: Tensor, x1: Data) -> Tensor:
     if x1 is None:
         return x0
-    point = to_tensor(x1, "x1")
+    point = to_tensor(x1, "x1").to(x0.device) if is_literal(x1) else to_tensor(x1, "x1")
     if point.shape not in (x0.shape, x0.shape[1:], (1, *x0.shape[1:])) or point.device != x0.device:
         raise ValueError(f"x1 is {tuple(point.shape)} on {point.device}, but x0 is {tuple(x0.shape)} on {x0.device}")
     return point.to(x0.dtype).expand_as(x0)

@@ -41,15 +41,16 @@ class ProjectionContraction(Method):
         beta, tau = value_at(self.beta, it.n), value_at(self.tau, it.n)
         at_w = model.evaluate(w)
         step, at_y = self.descend(it, at_w, projected(model), beta)
-        move = w - at_y.point
-        direction = add_scaled(move, -beta * step, at_w.gradient - at_y.gradient)
+        leg = at_w.leg_to(at_y)
+        direction = add_scaled(leg.move, step, leg.change, -beta)
         size = squared_norm(direction)
         # After a step that is too long the direction is pure rounding error, and would throw x anywhere.
-        size = torch.where(size <= epsilon(w) * squared_norm(move.detach()), 0.0, size)
-        length = it.steady(safe_divide(inner(move, direction) + beta * step * at_y.squared_distance, size))
+        rounding = add_scaled(size, leg.length, leg.length, -epsilon(w)) < torch.finfo(size.dtype).tiny
+        progress = add_scaled(inner(leg.move, direction), step, at_y.squared_distance, beta)
+        length = it.steady(safe_divide(progress, size, vanishes=rounding))
         if self.reproject:
-            return model.project(add_scaled(w, -tau * length * step, at_y.gradient))
-        return add_scaled(w, -tau * length, direction)
+            return model.project(add_scaled(w, length * step, at_y.gradient, -tau))
+        return add_scaled(w, length, direction, -tau)
 
     def check_conditions(self) -> None:
         expect(self, "relaxation", self.relaxation, 0, 1, "(]")

@@ -47,7 +47,7 @@ class Extragradient(Method):
         beta = value_at(self.beta, it.n)
         first, second = (beta, 1.0) if self.beta_first else (1.0, beta)
         step, at_y = self.descend(it, model.evaluate(w), projected(model), first)
-        return model.project(add_scaled(w, -second * step, at_y.gradient))
+        return model.project(add_scaled(w, step, at_y.gradient, -second))
 
     def check_conditions(self) -> None:
         expect(self, "relaxation", self.relaxation, 0, 1, "(]")
@@ -87,7 +87,7 @@ class RegularizedExtragradient(Method):
         weight = value_at(self.regularization, it.n) * model.problem.lipschitz(w)
         at_w = model.regularized(w, weight)
         step, at_y = self.descend(it, at_w, lambda v: model.regularized(model.project(v), weight))
-        return model.project(add_scaled(w, -step, at_y.gradient))
+        return model.project(add_scaled(w, step, at_y.gradient, -1))
 
     def check_conditions(self) -> None:
         super().check_conditions()
@@ -114,7 +114,7 @@ class TwoStepExtragradient(Method):
         at_w = model.evaluate(w)
 
         def toward(step: Scalar, at: Evaluation) -> Evaluation:
-            return model.evaluate(model.project(add_scaled(w, -step, at.gradient)))
+            return model.evaluate(model.project(add_scaled(w, step, at.gradient, -1)))
 
         def trial(step: Scalar) -> Probes:
             at_y = toward(step, at_w)

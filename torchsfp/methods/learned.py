@@ -36,3 +36,9 @@ class Corrections(nn.Module):
     def factor(self, name: str, n: int, x: Tensor) -> Scalar:
         term = self.term(name, n, x)
         return 1.0 if term is None else term.exp()
+
+    def at(self, n: int, x: Tensor) -> tuple[Scalar, Tensor | None, Scalar]:
+        """The step's factor, the inertia's term and the relaxation's factor."""
+        if not self.names:
+            return 1.0, None, 1.0
+        return self.factor("step", n, x), self.term("inertia", n, x), self.factor("relaxation", n, x)

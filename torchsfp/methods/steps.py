@@ -8,7 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_all, norm, safe_divide, squared_norm
+from torchsfp.linalg import Scalar, add_all, norm, safe_divide, scaled, squared_norm
 from torchsfp.methods.conditions import expect, require_positive
 from torchsfp.methods.iteration import Iteration
 from torchsfp.methods.schedules import Decay, Schedule, value_at
@@ -54,10 +54,7 @@ class ConstantStep(Step):
     def length(self, it: Iteration, at_w: Evaluation) -> Scalar:
         if self.value is not None:
             return value_at(self.value, it.n)
-        scale, lipschitz = value_at(self.scale, it.n), at_w.lipschitz
-        if isinstance(lipschitz, Tensor):
-            return safe_divide(scale, lipschitz)
-        return scale / lipschitz if lipschitz > 0 else 0.0
+        return scaled(value_at(self.scale, it.n), at_w.safe_step)
 
     def needs_norm(self) -> bool:
         return self.value is None
@@ -179,8 +176,8 @@ class Adaptive(_Carried):
         return 2 * self.mu * _polyak_ratio(it, at_w)
 
     def bound(self, it: Iteration, at_w: Evaluation, probes: Probes) -> Tensor:
-        at_y = probes[0]
-        return safe_divide(self.mu * norm(at_w.point - at_y.point), norm(at_w.gradient - at_y.gradient), math.inf)
+        leg = at_w.leg_to(probes[0])
+        return safe_divide(self.mu * leg.length, norm(leg.change), math.inf)
 
 
 @dataclass

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, full_precision
 from torchsfp.operators.base import Operator, check_image
 from torchsfp.operators.matrix import Matrix
-from torchsfp.parts import Data, to_tensor
+from torchsfp.parts import Data, is_literal, to_tensor
 
 
 class Blockwise(Operator):
@@ -21,25 +21,27 @@ class Blockwise(Operator):
 
     def __init__(self, phi: Data) -> None:
         super().__init__()
-        phi = to_tensor(phi, "phi")
+        phi, literal = to_tensor(phi, "phi"), is_literal(phi)
         if phi.ndim != 2 or phi.numel() == 0 or phi.is_complex() or math.isqrt(phi.shape[1]) ** 2 != phi.shape[1]:
             raise ValueError(
                 f"phi must be real, of shape (m, p²) for blocks of p × p pixels, but has {tuple(phi.shape)} and "
                 f"{phi.dtype}"
             )
-        self.hold("phi", phi, rank=2)
+        self.hold("phi", phi, rank=2, loose=literal)
         self.block = math.isqrt(phi.shape[1])
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_fits(x)
         p = self.block
         blocks = full_precision(x).unflatten(-1, (-1, p)).unflatten(-3, (-1, p)).transpose(-3, -2)
-        return Matrix.product(blocks.reshape(-1, p * p), self.phi).reshape(*blocks.shape[:-2], -1)
+        return Matrix.product(blocks.reshape(-1, p * p), self.phi.to(x.device)).reshape(*blocks.shape[:-2], -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.check_measurements(y)
         p = self.block
-        blocks = Matrix.product(full_precision(y).reshape(-1, y.shape[-1]), self.phi.T).reshape(*y.shape[:-1], p, p)
+        blocks = Matrix.product(full_precision(y).reshape(-1, y.shape[-1]), self.phi.T.to(y.device)).reshape(
+            *y.shape[:-1], p, p
+        )
         return blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
 
     def check_fits(self, x: Tensor) -> None:
@@ -61,4 +63,4 @@ class Blockwise(Operator):
 
     def norm_bound(self, x: Tensor) -> Scalar:
         block = x.new_zeros(1, self.phi.shape[1])
-        return Matrix(self.phi).bind(block).norm_bound(block)
+        return Matrix(self.phi.to(x.device)).bind(block).norm_bound(block)

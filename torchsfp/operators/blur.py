@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchsfp.linalg import Scalar, full_precision, match_precision
 from torchsfp.operators.base import Gram, Operator, check_image
-from torchsfp.parts import Data, to_tensor
+from torchsfp.parts import Data, is_literal, to_tensor
 
 Border = Literal["circular", "valid", "reflect"]
 Size = tuple[int, int]
@@ -59,14 +59,14 @@ class Blur(Operator):
 
     def __init__(self, kernel: Data, border: Border = "circular") -> None:
         super().__init__()
-        kernel = to_tensor(kernel, "kernel")
+        kernel, literal = to_tensor(kernel, "kernel"), is_literal(kernel)
         if kernel.ndim not in (2, 3, 4) or kernel.numel() == 0 or kernel.is_complex():
             raise ValueError(
                 f"kernel must be real, of shape (h, w), (B, h, w) or (B, C, h, w), but has {tuple(kernel.shape)}"
             )
         if border not in ("circular", "valid", "reflect"):
             raise ValueError(f"border must be 'circular', 'valid' or 'reflect', but is {border!r}")
-        self.hold("kernel", kernel, rank=2)
+        self.hold("kernel", kernel, rank=2, loose=literal)
         self.border = border
 
     def forward(self, x: Tensor) -> Tensor:
@@ -131,16 +131,11 @@ class Downsample(Blur):
         if block:
             # Convolution flips the kernel, so the block that starts at the centre lies before it.
             after = 0 if border == "valid" else factor - 1
-            kernel = pad(torch.ones(factor, factor, dtype=torch.float64) / factor**2, (0, after, 0, after))
+            kernel = pad(
+                torch.ones(factor, factor, dtype=torch.float64, device="cpu") / factor**2, (0, after, 0, after)
+            )
         super().__init__(kernel, border)
-        self.factor, self.follows_input = factor, block
-
-    def check_fits(self, x: Tensor) -> None:
-        if not self.follows_input:  # The default kernel is made here, and follows x to its device.
-            super().check_fits(x)
-
-    def kernel_for(self, x: Tensor) -> Tensor:
-        return super().kernel_for(x).to(x.device)
+        self.factor, self.loose = factor, ("kernel",) if block else self.loose
 
 
 class Convolution(Operator):

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, full_precision, match_precision
 from torchsfp.operators.base import Gram, Operator
 from torchsfp.operators.blur import power_of
-from torchsfp.parts import Data, to_tensor
+from torchsfp.parts import Data, is_literal, to_tensor
 
 
 class Coils(Operator):
@@ -20,10 +20,10 @@ class Coils(Operator):
 
     def __init__(self, maps: Data) -> None:
         super().__init__()
-        maps = to_tensor(maps, "maps")
+        maps, literal = to_tensor(maps, "maps"), is_literal(maps)
         if maps.ndim not in (3, 4) or maps.numel() == 0:
             raise ValueError(f"maps must have shape (coils, H, W) or (B, coils, H, W), but has {tuple(maps.shape)}")
-        self.hold("maps", maps, rank=3)
+        self.hold("maps", maps, rank=3, loose=literal)
 
     def _maps_for(self, v: Tensor, channels: int) -> Tensor:
         expected = (channels, *self.maps.shape[-2:])

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, match_precision, sample_dims
 from torchsfp.operators.base import Gram, Operator
-from torchsfp.parts import Data, to_tensor
+from torchsfp.parts import Data, is_literal, to_tensor
 
 
 class Identity(Operator):
@@ -37,7 +37,7 @@ class Mask(Operator):
 
     def __init__(self, mask: Data) -> None:
         super().__init__()
-        self.hold("mask", to_tensor(mask, "mask"))
+        self.hold("mask", to_tensor(mask, "mask"), loose=is_literal(mask))
 
     def _weights(self, x: Tensor) -> Tensor:
         self.check_fits(x)

@@ -6,12 +6,13 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_scaled, as_tensor, inner, peak, safe_divide, squared_norm
+from torchsfp.linalg import Scalar, add_scaled, as_tensor, inner, peak, safe_divide, squared_norm, widened
 from torchsfp.operators.base import Operator
 from torchsfp.operators.blur import convolve
 from torchsfp.operators.matrix import Matrix, multiply
 from torchsfp.operators.sparse import BoundSparse
 from torchsfp.parts import Part
+from torchsfp.precision import is_solving
 from torchsfp.runtime import no_autocast, readable, tracked
 
 Term = tuple[Operator, Scalar]
@@ -45,7 +46,13 @@ def invert(terms: Sequence[Term], x: Tensor) -> Part | None:
     shared = (
         all(A.batch_size() is None and (not isinstance(w, Tensor) or len(w) == 1) for A, w in others) and len(base) == 1
     )
-    if not readable(x) or tracked(*tensors) or x.is_complex() or any(t.is_complex() for t in tensors) or not shared:
+    if (
+        not (readable(x) or is_solving())
+        or tracked(*tensors)
+        or x.is_complex()
+        or any(t.is_complex() for t in tensors)
+        or not shared
+    ):
         return None
     from torchsfp.operators.sparse_inverse import sparse_inverse  # It loads SciPy.
 
@@ -88,10 +95,10 @@ def _dense_inverse(base: Tensor, terms: Sequence[Term], x: Tensor) -> Part:
     blocks = []
     for A, weight in terms:
         matrix = cast(Matrix, A).tensor
-        root = as_tensor(weight, x).double().sqrt()
-        block = matrix.to(torch.promote_types(matrix.dtype, torch.float64)) * root.reshape(*(root.shape or (1, 1)), 1)
+        root = widened(as_tensor(weight, x)).sqrt()
+        block = widened(matrix) * root.reshape(*(root.shape or (1, 1)), 1)
         blocks += [block.real, block.imag] if block.is_complex() and not x.is_complex() else [block]
-    scale = base.double().rsqrt()[:, None]
+    scale = widened(base).rsqrt()[:, None]
     batch = max(len(block) for block in blocks)
     rows = torch.cat([block.expand(batch, -1, -1) for block in blocks], 1) * scale
     wide = 2 * rows.shape[1] < rows.shape[2]
@@ -100,8 +107,8 @@ def _dense_inverse(base: Tensor, terms: Sequence[Term], x: Tensor) -> Part:
         lower = torch.linalg.cholesky_ex(gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)).L
         if wide:
             factor = torch.linalg.solve_triangular(lower, rows, upper=False) * scale
-            return _Dense(factor.squeeze(0).to(x.dtype), 1 / base)
-        return _Dense((scale.mT * torch.cholesky_inverse(lower) * scale).squeeze(0).to(x.dtype))
+            return _Dense(factor.squeeze(0).to(x.dtype).to(x.device), 1 / base)
+        return _Dense((scale.mT * torch.cholesky_inverse(lower) * scale).squeeze(0).to(x.dtype).to(x.device))
 
 
 def conjugate_gradients(

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, complex_dtype, epsilon, full_precision
 from torchsfp.operators.base import Operator
-from torchsfp.parts import Data, to_tensor
-from torchsfp.runtime import no_autocast, readable, tracked
+from torchsfp.parts import Data, is_literal, to_tensor
+from torchsfp.runtime import autocasting, no_autocast, readable, tracked
 
 LARGEST_SQUARED = 256
 SMALLEST_ONEDNN_PRODUCT = 2**23
@@ -90,22 +90,25 @@ class Matrix(Explicit):
 
     def __init__(self, tensor: Data, norm: Data = None, *, real_input: bool = False) -> None:
         super().__init__(norm, real_input)
-        tensor = to_tensor(tensor, "A")
+        tensor, literal = to_tensor(tensor, "A"), is_literal(tensor)
         if tensor.layout != torch.strided:
             raise TypeError("Matrix takes a dense tensor, but got a sparse one: use operators.Sparse")
         if tensor.ndim not in (2, 3) or 0 in (*tensor.shape[:-2], tensor.shape[-1]):
             raise ValueError(f"A must have shape (m, n) or (B, m, n) with n > 0, but has {tuple(tensor.shape)}")
-        self.hold("tensor", tensor, rank=2)
+        self.hold("tensor", tensor, rank=2, loose=literal)
         self.size = (tensor.shape[-2], tensor.shape[-1])
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_rows(x, 1)
-        return self.product(x, self.tensor)
+        return self.product(x, self._beside(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.check_rows(y, 0)
-        x = self.product(y, self.tensor.mH)
+        x = self.product(y, self._beside(y).mH)
         return x.real if self.real_input else x
+
+    def _beside(self, rows: Tensor) -> Tensor:
+        return self.tensor.to(rows.device) if self.loose and "tensor" in self.loose else self.tensor
 
     @staticmethod
     def product(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -118,9 +121,13 @@ class Matrix(Explicit):
     def bind(self, x: Tensor) -> Operator:
         self.check_fits(x)
         dtype = common_dtype(self.tensor, x)
-        if dtype == self.tensor.dtype or self.customized:
+        if self.customized:
             return self
-        return Matrix(self.tensor.to(dtype), self.given_norm(), real_input=self.real_input)
+        tensor = self._beside(x).to(dtype)
+        small = tensor.ndim == 2 and (len(x) * tensor.numel() < SMALLEST_ONEDNN_PRODUCT or not x.is_cpu)
+        if small and dtype == x.dtype and not (self.real_input and dtype.is_complex) and not autocasting(x):
+            return _Plain(tensor, self.given_norm())
+        return self if tensor is self.tensor else Matrix(tensor, self.given_norm(), real_input=self.real_input)
 
     def dense(self) -> Tensor | None:
         return None if self.customized else self.tensor
@@ -143,3 +150,17 @@ class Matrix(Explicit):
                 length = torch.linalg.vector_norm(power, dim=(-2, -1), keepdim=True).clamp(min=0.5 / side)
                 bound, power = bound * length ** (0.5**k), power / length
         return (1 + 8 * epsilon(x)) * bound.flatten()
+
+
+class _Plain(Matrix):
+    """One matrix during a run that needs no cast and no check, so that a product is a single call."""
+
+    def __init__(self, tensor: Tensor, norm: Data) -> None:
+        super().__init__(tensor, norm)
+        self.sides = tensor.mT, tensor.conj()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.mm(x, self.sides[0])
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return torch.mm(y, self.sides[1])

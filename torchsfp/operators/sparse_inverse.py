@@ -1,4 +1,4 @@
-"""The inverse of D + A*WA for real sparse matrices on the CPU, where a factorisation pays."""
+"""The inverse of D + A*WA for real sparse matrices, on the host, where a factorisation pays."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -35,9 +35,9 @@ def to_scipy(A: Operator) -> Any:
 
 def sparse_inverse(base: Tensor, terms: Sequence[tuple[Operator, Scalar]]) -> Part | None:
     """With B = √W·A/√D, factorise I + BᵀB or I + BBᵀ, whichever is sparser, unless both fill in too much."""
-    scale = base[0].detach().double().rsqrt().numpy()
+    scale = base[0].detach().cpu().double().rsqrt().numpy()
     blocks = [
-        to_scipy(A).multiply(as_tensor(w, base).detach().double().sqrt().reshape(-1, 1).numpy()) for A, w in terms
+        to_scipy(A).multiply(as_tensor(w, base).detach().cpu().double().sqrt().reshape(-1, 1).numpy()) for A, w in terms
     ]
     rows = sparse.csr_array(sparse.vstack(blocks).multiply(scale[None]))
     m, n = rows.shape
@@ -74,7 +74,7 @@ class _SparseInverse(Part):
     def product(self, x: Tensor) -> Tensor:
         b = self.scale * x.numpy(force=True).T
         b = self.solve(b) if self.columns is None else b - self.columns @ self.solve(self.rows @ b)
-        return torch.from_numpy((self.scale * b).T).to(x.dtype).contiguous()
+        return torch.from_numpy((self.scale * b).T).to(x.dtype).contiguous().to(x.device)
 
 
 class _Symmetric(torch.autograd.Function):

@@ -1,9 +1,10 @@
 """Parallel-beam and fan-beam tomography."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from numbers import Integral
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch.nn.functional import pad
 from torchsfp.linalg import full_precision, match_precision
 from torchsfp.operators.base import Operator
 from torchsfp.operators.rays import ray_matrix
-from torchsfp.parts import Data, to_tensor
+from torchsfp.parts import Data, narrowing, to_tensor
 from torchsfp.runtime import has_float64, warn
 
 PIXELS_AT_ONCE = 2**20
@@ -44,13 +45,17 @@ class _Scan(Operator):
         )
         with torch.device("cpu"):
             matrix = ray_matrix(torch.stack(rays).flatten(1), image, unit)
-        self.matrix = (matrix if has_float64(angles) else matrix.float()).to(angles.device)
+        self.matrix = matrix
+        self.to(angles.device)
 
     def _cells(self) -> tuple[Tensor, Tensor]:
         """Each cell's place, and its ray's angle to the central one."""
         count = self.sinogram[1]
         places = (torch.arange(count, dtype=torch.float64, device="cpu") - (count - 1) / 2) * self.spacing
         return places, (places / self.source).atan()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(narrowing(fn), recurse)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.matrix(self._rows(x, self.image)).reshape(*x.shape[:-2], *self.sinogram)
@@ -85,7 +90,7 @@ class _Scan(Operator):
         if views.is_complex():
             return torch.complex(self.fbp(y.real), self.fbp(y.imag))
         count, fan = self.sinogram[1], self._cells()[1]
-        weights = match_precision(_view_weights(self.angles, fan) * fan.cos(), views).to(views.device)
+        weights = match_precision(_view_weights(self.angles, fan) * fan.cos(), views)
         filtered = pad(_ramp_filtered(views * weights) / (self.spacing * self.unit), (1, 1))
         rows, columns = (torch.arange(s, dtype=views.dtype, device=views.device) - (s - 1) / 2 for s in self.image)
         angles = torch.tensor(self.angles, dtype=views.dtype, device=views.device)[:, None, None]

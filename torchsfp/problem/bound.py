@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_all, complex_dtype, per_sample
+from torchsfp.linalg import Scalar, add_all, complex_dtype, match_precision, per_sample, safe_divide
 from torchsfp.operators import Matrix, Operator
 from torchsfp.runtime import transformed, warn
 from torchsfp.sets import ConvexSet, Point
@@ -31,6 +31,11 @@ class BoundProblem:
     tally: Counter[str] | None = None
     """Counts the products with A and A*, if given."""
 
+    def __post_init__(self) -> None:
+        self.exact = all(S.exact and type(S).relax is ConvexSet.relax for S in self.sets)
+        self.unweighted = len(self.Q) == 1 and not isinstance(self.weights[0], Tensor) and self.weights[0] == 1
+        self._safe_step: Scalar | None = None
+
     @staticmethod
     def build(
         operators: list[Operator],
@@ -42,7 +47,7 @@ class BoundProblem:
     ) -> "BoundProblem":
         if any(A.output_shape() == (0,) for A in operators):
             return BoundProblem.build(*_without_empty(operators, C, Q, x), weights, fixed_point, x)
-        bound = [A.bind(x) for A in operators]
+        bound = [(A.made_ready(x) if A.loose else A).bind(x) for A in operators]
         images = [_image_like(A, x) for A in bound]
         if not x.is_complex() and any(y.is_complex() for y in images) and not any(A.real_input for A in operators):
             return BoundProblem.build(operators, C, Q, weights, fixed_point, x.to(complex_dtype(x.dtype)))
@@ -52,8 +57,10 @@ class BoundProblem:
             constraint.check_fits(point)
             if not any(A.output_shape() for A in operators):  # Otherwise the problem has warned already.
                 warn_of_column(constraint, tuple(point.shape[1:]))
-            sets.append(constraint.bind(point))
-        betas: list[Scalar] = list(weights.to(x.real.dtype).unbind()) if isinstance(weights, Tensor) else list(weights)
+            sets.append(constraint.made_ready(point).bind(point))
+        betas: list[Scalar] = (
+            list(match_precision(weights, x).unbind()) if isinstance(weights, Tensor) else list(weights)
+        )
         ndims = [x.ndim] + [y.ndim for y in images]
         return BoundProblem(bound, sets[: len(C)], sets[len(C) :], betas, fixed_point, x.dtype, ndims)
 
@@ -73,17 +80,16 @@ class BoundProblem:
     def images(self, x: Tensor) -> list[Tensor]:
         """Aⱼx for each Q. An operator that the sets share is applied once."""
         self._count()
-        images = [A(x) for A in self.operators]
-        return images * (len(self.Q) // len(images))
+        return [self.operators[0](x)] * len(self.Q) if len(self.operators) == 1 else [A(x) for A in self.operators]
 
     def pull(self, vectors: Sequence[Tensor]) -> Tensor:
         """Σ Aⱼ* vⱼ. An operator that the sets share is applied once."""
         self._count()
         if len(self.operators) == 1:
-            result = self.operators[0].adjoint(add_all(vectors))
+            result = self.operators[0].adjoint(vectors[0] if len(vectors) == 1 else add_all(vectors))
         else:
             result = add_all([A.adjoint(v) for A, v in zip(self.operators, vectors, strict=True)])
-        return result if self.dtype.is_complex or not result.is_complex() else result.real
+        return result if self.dtype.is_complex or not result.dtype.is_complex else result.real
 
     def _count(self) -> None:
         if self.tally is not None:
@@ -107,6 +113,12 @@ class BoundProblem:
         if self.known_lipschitz is None:
             self.known_lipschitz = sum(b * s for b, s in zip(self.weights, self.squared_norms(x), strict=True))
         return self.known_lipschitz
+
+    def safe_step(self, x: Tensor) -> Scalar:
+        if self._safe_step is None:
+            constant = self.lipschitz(x)
+            self._safe_step = safe_divide(1.0, constant) if isinstance(constant, Tensor) else constant and 1 / constant
+        return self._safe_step
 
     def separation(self, multipliers: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """`Problem.separation`'s gap and leaked vector, from multipliers for each Q and each C after the first."""

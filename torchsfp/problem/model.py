@@ -1,10 +1,14 @@
 """A problem as one iteration sees it: level sets replaced by half-spaces, and no product taken twice."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
+
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_all, add_scaled, per_sample, scaled, squared_norm
+from torchsfp.linalg import Scalar, add_all, add_scaled, norm, per_sample, scaled, squared_norm
 from torchsfp.problem.bound import BoundProblem
-from torchsfp.sets.base import Projector
+from torchsfp.sets.base import ConvexSet, Projector
 
 
 class LocalModel:
@@ -15,16 +19,18 @@ class LocalModel:
 
     def __init__(self, problem: BoundProblem, point: Tensor, turn: int | None = None) -> None:
         self.problem, self.point = problem, point
-        chosen = problem.C if turn is None or not problem.C else [problem.C[turn % len(problem.C)]]
-        self.C = [constraint.relax(point) for constraint in chosen]
-        self._at_point = Evaluation(problem, point, [])
-        self._at_point.Q = self.Q = [
-            target if target.exact else target.relax(self._at_point.images[j]) for j, target in enumerate(problem.Q)
-        ]
+        self.C: Sequence[Projector] = problem.C if turn is None or not problem.C else [problem.C[turn % len(problem.C)]]
+        self.Q: Sequence[Projector] = problem.Q
+        self._at_point = at_point = Evaluation(problem, point, self.Q)
+        if not problem.exact:
+            self.C = [constraint.relax(point) for constraint in cast(list[ConvexSet], self.C)]
+            at_point.Q = self.Q = [S if S.exact else S.relax(at_point.images[j]) for j, S in enumerate(problem.Q)]
 
     def project(self, v: Tensor) -> Tensor:
         """P_C v."""
-        return scaled(1 / len(self.C), add_all([constraint.nearest(v) for constraint in self.C])) if self.C else v
+        if len(self.C) == 1:
+            return self.C[0].nearest(v)
+        return add_all([constraint.nearest(v) for constraint in self.C]) / len(self.C) if self.C else v
 
     def evaluate(self, v: Tensor) -> "Evaluation":
         """f = ½ Σ βⱼ‖(I - P_Qⱼ)Aⱼv‖² at v."""
@@ -39,14 +45,32 @@ class LocalModel:
         return _Regularized(self.evaluate(v), weight)
 
 
+@dataclass
+class Leg:
+    """From w to y: w - y, its length, and ∇f(w) - ∇f(y)."""
+
+    move: Tensor
+    length: Tensor
+    change: Tensor
+
+
 class Evaluation:
     """A function's value and gradient at a point. Each is computed when first read."""
 
-    def __init__(self, problem: BoundProblem, point: Tensor, Q: list[Projector]) -> None:
+    _images: list[Tensor] | None = None
+    _residuals: list[Tensor] | None = None
+    _gradient: Tensor | None = None
+    _leg: "tuple[Evaluation, Leg] | None" = None
+
+    def __init__(self, problem: BoundProblem, point: Tensor, Q: Sequence[Projector]) -> None:
         self.problem, self.point, self.Q = problem, point, Q
-        self._images: list[Tensor] | None = None
-        self._residuals: list[Tensor] | None = None
-        self._gradient: Tensor | None = None
+
+    def leg_to(self, other: "Evaluation") -> "Leg":
+        """What a step rule and an update rule both need to know of a trial point."""
+        if self._leg is None or self._leg[0] is not other:
+            move = self.point - other.point
+            self._leg = other, Leg(move, norm(move), self.gradient - other.gradient)
+        return self._leg[1]
 
     @property
     def images(self) -> list[Tensor]:
@@ -63,8 +87,9 @@ class Evaluation:
     @property
     def squared_distance(self) -> Tensor:
         """Twice the function's value."""
-        pairs = zip(self.problem.weights, self.residuals, strict=True)
-        return add_all([scaled(weight, per_sample(squared_norm(r), self.point)) for weight, r in pairs])
+        terms = [squared_norm(r) for r in self.residuals]
+        terms = [t if t.ndim == self.point.ndim else per_sample(t, self.point) for t in terms]
+        return terms[0] if self.problem.unweighted else add_all(map(scaled, self.problem.weights, terms))
 
     @property
     def gradient(self) -> Tensor:
@@ -73,6 +98,8 @@ class Evaluation:
         return self._gradient
 
     def _differentiate(self) -> Tensor:
+        if self.problem.unweighted:
+            return self.problem.pull(self.residuals)
         pairs = zip(self.problem.weights, self.residuals, strict=True)
         return self.problem.pull([scaled(per_sample(w, r) if isinstance(w, Tensor) else w, r) for w, r in pairs])
 
@@ -81,9 +108,14 @@ class Evaluation:
         """A Lipschitz constant of the gradient, for step rules that scale with it."""
         return self.problem.lipschitz(self.point)
 
+    @property
+    def safe_step(self) -> Scalar:
+        """1 over that constant, or 0 if it is 0."""
+        return self.problem.safe_step(self.point)
+
 
 class _Proximity(Evaluation):
-    def __init__(self, base: Evaluation, C: list[Projector]) -> None:
+    def __init__(self, base: Evaluation, C: Sequence[Projector]) -> None:
         super().__init__(base.problem, base.point, base.Q)
         self.base, self.C = base, C
 
@@ -103,6 +135,10 @@ class _Proximity(Evaluation):
     @property
     def lipschitz(self) -> Scalar:
         return 1 + self.base.lipschitz
+
+    @property
+    def safe_step(self) -> Scalar:
+        return 1 / self.lipschitz
 
 
 class _Regularized(Evaluation):

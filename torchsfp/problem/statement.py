@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsfp.linalg import norm
 from torchsfp.operators import Operator
 from torchsfp.operators.foreign import as_operator
-from torchsfp.parts import Data, Part, Parts, forbid, known, to_tensor
+from torchsfp.parts import Data, Part, Parts, forbid, is_literal, known, to_tensor
 from torchsfp.problem.bound import BoundProblem, warn_of_column
 from torchsfp.problem.start import starting_point
 from torchsfp.problem.whitening import whiten
@@ -82,8 +82,7 @@ class Problem(Part):
 
     def _check_agreement(self) -> None:
         # A tensor that a part made for itself follows x to its device.
-        given = [part for part in self.parts() if not getattr(part, "follows_input", False)]
-        tensors = [t for part in given for _, t, _ in part.held() if t.ndim or not t.is_cpu]
+        tensors = [t for part in self.parts() for name, t, _ in part.held() if not (t.is_cpu and name in part.loose)]
         for tensor in tensors:
             if tensor.device != tensors[0].device:
                 raise ValueError(
@@ -101,9 +100,15 @@ class Problem(Part):
         """Each Q with its operator."""
         return [(self.operators[j % len(self.operators)], target) for j, target in enumerate(self.Q)]
 
+    def placed(self, point: Data, name: str) -> Tensor:
+        """A point as a tensor. One that is given as numbers goes to the problem's device."""
+        tensor = to_tensor(point, name)
+        elsewhere = [t for t in self.tensors() if not t.is_cpu] if is_literal(point) else []
+        return tensor.to(elsewhere[0].device) if elsewhere else tensor
+
     def bind(self, x0: Data = None) -> tuple[BoundProblem, Tensor]:
         """The problem made ready for one run, and the batch of starting points."""
-        given = None if x0 is None else to_tensor(x0, "x0")
+        given = None if x0 is None else self.placed(x0, "x0")
         x, batched = starting_point(list(self.C), self.pairs(), given)
         bound = BoundProblem.build(list(self.operators), list(self.C), list(self.Q), self.weights, self.fixed_point, x)
         bound.batched = batched

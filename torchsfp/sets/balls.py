@@ -60,9 +60,17 @@ class Ball(NormBall):
 
 def fit_magnitudes(sizes: Tensor, radius: Scalar) -> Tensor:
     """Project non-negative sizes (B, ...) onto {Σ ≤ radius}."""
+    inside, shrunk = _shrink(sizes, radius)
+    return torch.where(inside, sizes, shrunk)
+
+
+def _shrink(sizes: Tensor, radius: Scalar) -> tuple[Tensor, Tensor]:
+    """Which samples are inside, and the projections of the others."""
     radius = as_tensor(radius, sizes)
     inside = total(sizes) <= radius
-    return torch.where(inside, sizes, onto_simplex(sizes, torch.where(inside, 0.0, radius)))
+    if tracked(sizes, radius) or readable(sizes):  # An infinite radius would give a NaN gradient, or a long search.
+        radius = torch.where(inside, 0.0, radius)
+    return inside, onto_simplex(sizes, radius)
 
 
 def onto_simplex(x: Tensor, mass: Tensor) -> Tensor:
@@ -78,8 +86,8 @@ class L1Ball(NormBall):
 
     def nearest(self, x: Tensor) -> Tensor:
         sizes = x.abs()
-        radius = self.value("radius", x)
-        return torch.where(total(sizes) <= radius, x, x.sgn() * fit_magnitudes(sizes, radius))
+        inside, shrunk = _shrink(sizes, self.value("radius", x))
+        return torch.where(inside, x, x.sgn() * shrunk if x.is_complex() or tracked(shrunk) else shrunk.copysign(x))
 
     def dual_norm(self, direction: Tensor) -> Tensor:
         return direction.abs().flatten(1).amax(1, keepdim=True)

@@ -33,6 +33,8 @@ class Interval(ConvexSet):
 
     def check_values(self) -> None:
         name, (lower, upper) = type(self).__name__, (getattr(self, side) for side in self.sides)
+        if isinstance(lower, Tensor) and isinstance(upper, Tensor) and lower.device != upper.device:
+            lower, upper = lower.cpu(), upper.cpu()  # One was given as a list.
         forbid(lower > upper, f"{name} is empty: lower exceeds upper, expected lower ≤ upper")
         forbid((lower == math.inf) | (upper == -math.inf), f"{name} is empty: lower is inf or upper is -inf")
 
@@ -65,7 +67,9 @@ class Box(Interval):
         self.check_if_readable()
 
     def nearest(self, x: Tensor) -> Tensor:
-        return clamp(x, self.value("lower", x), self.value("upper", x))
+        if self._ranks:
+            return clamp(x, self.value("lower", x), self.value("upper", x))
+        return clamp(x, self.lower, self.upper)
 
     def support(self, direction: Tensor) -> Tensor:
         return self.highest(direction)
@@ -107,7 +111,8 @@ class Point(ConvexSet):
 
     def nearest(self, x: Tensor) -> Tensor:
         target = as_tensor(self.value("target", x), x)
-        return (target.to(x.dtype) if x.is_complex() else target).expand_as(x)
+        target = target.to(x.dtype) if x.dtype.is_complex else target
+        return target if target.shape == x.shape else target.expand_as(x)
 
     def project(self, x: Data) -> Tensor:
         x = self._checked(x)

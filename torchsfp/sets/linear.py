@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import add_scaled, as_tensor, complex_dtype, inner, peak, safe_divide, squared_norm
-from torchsfp.parts import Data, forbid, to_tensor
+from torchsfp.linalg import add_scaled, as_tensor, complex_dtype, inner, peak, safe_divide, squared_norm, widened
+from torchsfp.parts import Data, forbid, is_literal, to_tensor
 from torchsfp.runtime import no_autocast
 from torchsfp.sets.base import ConvexSet, Linear
 from torchsfp.sets.boxes import Interval, clamp
@@ -28,10 +28,9 @@ class Slab(Interval):
         super().check_values()
         normal = to_tensor(self.normal, "normal")
         lower, upper = (getattr(self, name) for name in self.sides)
-        excludes_zero = torch.as_tensor((lower > 0) | (upper < 0)).any()
-        forbid(
-            (normal == 0).all() & excludes_zero.to(normal.device), f"{type(self).__name__} is empty: its normal is 0"
-        )
+        if not normal.any():
+            for excludes_zero in (lower > 0, upper < 0):
+                forbid(excludes_zero, f"{type(self).__name__} is empty: its normal is 0")
 
     def _normal(self, x: Tensor) -> Tensor:
         normal = self.value("normal", x)
@@ -91,7 +90,7 @@ class AffineSubspace(ConvexSet):
 
     def __init__(self, matrix: Data, offset: Data) -> None:
         super().__init__()
-        self.hold("matrix", to_tensor(matrix, "matrix"), rank=2)
+        self.hold("matrix", to_tensor(matrix, "matrix"), rank=2, loose=is_literal(matrix))
         self.hold("offset", offset, rank=1)
         shape, held = tuple(self.matrix.shape), self.offset
         if len(shape) not in (2, 3) or (isinstance(held, Tensor) and held.ndim and held.shape[-1] != shape[-2]):
@@ -103,7 +102,8 @@ class AffineSubspace(ConvexSet):
 
     def check_values(self) -> None:
         dtype = torch.promote_types(self.matrix.dtype, torch.float32)
-        origin = self.matrix.new_zeros(self.batch_size() or 1, self.matrix.shape[-1], dtype=dtype)
+        like = next((t for _, t, _ in self.held() if not t.is_cpu), self.matrix)
+        origin = like.new_zeros(self.batch_size() or 1, self.matrix.shape[-1], dtype=dtype)
         with torch.no_grad():
             bound = self._factored(origin)
             misfit = bound.misfit(bound.nearest(origin)).abs().amax(1)
@@ -121,7 +121,7 @@ class AffineSubspace(ConvexSet):
         return (self.matrix.shape[-1],)
 
     def _factored(self, x: Tensor) -> "_FactoredSubspace":
-        matrix = self.matrix.to(complex_dtype(x.dtype) if self.matrix.is_complex() else x.dtype)
+        matrix = self.matrix.to(complex_dtype(x.dtype) if self.matrix.is_complex() else x.dtype).to(x.device)
         offset = self.value("offset", x)
         lengths = torch.linalg.vector_norm(matrix.detach(), dim=-1)
         weights = safe_divide(1.0, lengths, 1.0)
@@ -154,13 +154,13 @@ class _FactoredSubspace(ConvexSet):
         with no_autocast(matrix):
             # Cholesky needs no host read. The ridge admits dependent rows, and Newton's iteration for the
             # pseudo-inverse then removes its bias.
-            wide = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
+            wide = widened(matrix)
             gram = wide @ wide.mH
             ridge = 1e-12 * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
             inverse = torch.cholesky_solve(wide, torch.linalg.cholesky_ex(gram + ridge).L).mH
             for _ in range(3):
                 inverse = 2 * inverse - inverse @ (wide @ inverse)
-        self.hold("inverse", inverse.to(matrix.dtype), rank=2)
+        self.hold("inverse", inverse.to(matrix.dtype).to(matrix.device), rank=2)
 
     def support(self, direction: Tensor) -> Tensor:
         return inner(direction, self.nearest(torch.zeros_like(direction))).flatten()

@@ -18,8 +18,9 @@ from torchsfp.solvers.driver import Run
 def check_problem(problem: Problem) -> None:
     """Check the values, which may have changed since construction or may not have been readable then."""
     require_problem(problem)
-    for part in problem.parts():
-        part.check_values()
+    with torch.no_grad():
+        for part in problem.parts():
+            part.check_values()
 
 
 def check_convex(problem: Problem, job: str, goal: str, remedy: str) -> None:

@@ -51,19 +51,21 @@ def _ones(problem: BoundProblem, x: Tensor) -> Tensor:
     return torch.ones_like((x[:1] if shared else x).real)
 
 
-def _heavier(weight: Scalar, constraint: ConvexSet, point: Tensor) -> Scalar:
+def _heavier(weight: Scalar, constraint: ConvexSet, point: Tensor, factor: float) -> Scalar:
     equal = constraint.equalities(point)
     if not isinstance(equal, Tensor):
-        return weight * EQUALITY if equal else weight
+        return weight * factor if equal else weight
     if equal.ndim == point.ndim and (equal == equal[:1]).all():  # One factorisation then serves the whole batch.
         equal = equal[:1]
     if equal.all() or not equal.any():
-        return weight * EQUALITY if equal.all() else weight
-    factors = torch.where(equal, EQUALITY, 1.0).to(point.real.dtype)
+        return weight * factor if equal.all() else weight
+    factors = torch.where(equal, factor, 1.0).to(point.real.dtype)
     return weight * factors.reshape(*[1] * (point.ndim - equal.ndim), *equal.shape)
 
 
-def splitting_weights(problem: BoundProblem, x: Tensor, *, scale_columns: bool = True) -> list[Scalar]:
+def splitting_weights(
+    problem: BoundProblem, x: Tensor, *, scale_columns: bool = True, equality: float = EQUALITY
+) -> list[Scalar]:
     """A weight for each set, by Ruiz's equilibration in the Euclidean norm where the entries are known."""
     weights: list[Scalar]
     if is_explicit(problem):
@@ -77,7 +79,7 @@ def splitting_weights(problem: BoundProblem, x: Tensor, *, scale_columns: bool =
         weights = norm_weights(problem, x, 1.0)
         for j, target in enumerate(problem.Q, len(problem.C)):
             weights[j] = weights[j] * (1.0 if target.equalities(x) is True else ROUND_SET)
-    return [_heavier(*entry) for entry in zip(weights, problem.sets, problem.points(x), strict=True)]
+    return [_heavier(*entry, equality) for entry in zip(weights, problem.sets, problem.points(x), strict=True)]
 
 
 class _Stretched(ConvexSet):

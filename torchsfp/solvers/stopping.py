@@ -75,7 +75,7 @@ class Tolerance:
         if problem.fixed_point is not None:
             scales, gains = [*scales, zeros[0]], [*gains, zeros[0] + 1]
         scale = torch.stack(scales).nan_to_num(0.0, 0.0)
-        start = problem.C[0].nearest(x) if problem.C and x.any() else x
+        start = problem.C[0].nearest(x) if problem.C and possibly(x) else x
         least = 1e-3 * torch.minimum(length(x), length(start))
         return Tolerance(rtol, rtol * scale, 0.1 * rtol * torch.stack(gains) * (scale == 0), least, terms, None)
 

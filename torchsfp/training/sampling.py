@@ -63,7 +63,7 @@ def lines(size: int, ratio: float) -> Tensor:
 def _densest(distance: Tensor, ratio: float, centre: float) -> Tensor:
     """A share `ratio` of the frequencies, with all those within `centre`."""
     order = torch.rand_like(distance) * (distance + 0.02) ** uniform(0.3, 2.5) * (distance > centre)
-    return order <= order.flatten().kthvalue(max(1, round(ratio * order.numel()))).values
+    return order <= order.flatten().sort().values[max(1, round(ratio * order.numel())) - 1]
 
 
 def _scan_like(patch: Tensor, size: int) -> Tensor:

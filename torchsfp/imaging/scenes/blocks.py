@@ -9,8 +9,9 @@ from torch import Tensor
 from torchsfp.imaging.scenes.base import NoiseBall, Scene, photo_spectrum
 from torchsfp.linalg import match_precision, per_sample
 from torchsfp.operators import Blockwise, Identity, Operator
+from torchsfp.precision import full_precision_products
 from torchsfp.problem.whitening import orthonormalize
-from torchsfp.runtime import no_autocast
+from torchsfp.runtime import no_autocast, transformed
 from torchsfp.sets import ConvexSet
 
 REACH = 15.0
@@ -47,7 +48,8 @@ def block_scene(y: Tensor, operator: Blockwise, noise: Tensor) -> Scene:
     operator.check_measurements(y)
     if y.ndim != 5 or y.is_complex():
         raise ValueError(f"y must be real, of shape (B, C, H/p, W/p, m), but has {tuple(y.shape)} and {y.dtype}")
-    with no_autocast(y):
+    # These factorisations are too ill-conditioned for TF32.
+    with no_autocast(y) if transformed() else full_precision_products(y):
         rows, transform = orthonormalize(match_precision(operator.phi, y))
         rank = rows.detach().square().sum().clamp(min=1e-6)
         gain = (rank / (rows @ rows.T @ transform).detach().square().sum().clamp(min=1e-30)).sqrt()

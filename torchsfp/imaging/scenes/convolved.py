@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d, pad
 
+from torchsfp.imaging.resampling import enlarged
 from torchsfp.imaging.scenes.base import NoiseBall, Scene, start_damping
 from torchsfp.imaging.scenes.general import check_real_images
 from torchsfp.linalg import complex_dtype, match_precision, peak, per_sample, safe_divide, total
@@ -138,7 +139,7 @@ def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None) -> Scene:
         observed = pad(torch.ones_like(y[:1, :1]) if observed is None else observed, margins)
         y, start = pad(y, margins), pad(start, margins, mode="replicate")
     if factor > 1:
-        start = interpolate(start, scale_factor=factor, mode="bilinear")
+        start = enlarged(start, (factor * start.shape[-2], factor * start.shape[-1]))
     canvas = (start.shape[-2], start.shape[-1])
     convolution = Convolution(spectrum_of(kernel, canvas), canvas)
     convolution.factor = factor
@@ -175,5 +176,5 @@ def fill_holes(image: Tensor, observed: Tensor) -> Tensor:
     window = (min(2, image.shape[-2]), min(2, image.shape[-1]))
     share = avg_pool2d(observed, window, ceil_mode=True)
     coarse = safe_divide(avg_pool2d(image * observed, window, ceil_mode=True), share)
-    filled = interpolate(fill_holes(coarse, (share > 0).to(share.dtype)), size=image.shape[-2:], mode="bilinear")
+    filled = enlarged(fill_holes(coarse, (share > 0).to(share.dtype)), image.shape[-2:])
     return torch.where(observed > 0, image, filled)

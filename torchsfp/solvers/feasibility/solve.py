@@ -6,8 +6,9 @@ from torchsfp.methods import Method
 from torchsfp.methods.presets import preset
 from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.parts import Data
+from torchsfp.precision import solving
 from torchsfp.problem import Problem
-from torchsfp.runtime import eager, no_autocast
+from torchsfp.runtime import eager
 from torchsfp.solvers.call import check_problem, progress_bar, warn_of_lost_graph
 from torchsfp.solvers.driver import Row, Run, always
 from torchsfp.solvers.feasibility.plan import default_plan
@@ -48,19 +49,18 @@ def solve(
     if chosen is not None and not isinstance(chosen, Method):
         raise TypeError(f"method must be a Method or a preset's name, but is {type(method).__name__}")
     warn_of_lost_graph("solve", x0, *problem.tensors())
-    with torch.no_grad():
+    with torch.no_grad(), solving(x0, *problem.tensors()):
         bound, x = problem.bind(x0)
         if chosen is not None:
             chosen.check_problem(bound)
-        with no_autocast(x):
-            run = Run(bound, x, Tolerance.of(bound, x, rtol, atol), max_iterations, history)
-            with progress_bar(run, progress):
-                if chosen is None:
-                    run.follow(default_plan(warm=x0 is not None))
-                else:
-                    run.follow([Row(always, lambda at: Iterative(chosen, at.problem).run(at), chosen.selectable())])
-                    run.names = [chosen.name]
-            if (mismatch := adjoint_mismatch(bound.operators, x)) is not None:
-                right = bool((run.status == Status.SOLVED).all())
-                mismatch.report(right, "x is feasible all the same" if right else "no solution was found with it")
-            return run.solution()
+        run = Run(bound, x, Tolerance.of(bound, x, rtol, atol), max_iterations, history)
+        with progress_bar(run, progress):
+            if chosen is None:
+                run.follow(default_plan(warm=x0 is not None))
+            else:
+                run.follow([Row(always, lambda at: Iterative(chosen, at.problem).run(at), chosen.selectable())])
+                run.names = [chosen.name]
+        if (mismatch := adjoint_mismatch(bound.operators, x)) is not None:
+            right = bool((run.status == Status.SOLVED).all())
+            mismatch.report(right, "x is feasible all the same" if right else "no solution was found with it")
+        return run.solution()

@@ -15,6 +15,8 @@ from torchsfp.solvers.scaling import is_explicit, splitting_weights
 
 POWER_ITERATIONS, POWER_MARGIN = 12, 1.1
 RIDGE = 1e-7
+EQUALITY = 20.0
+"""An equation's weight. A heavier one magnifies rounding errors, which a reflection does not damp."""
 
 
 @dataclass
@@ -65,7 +67,7 @@ class Spectral:
 def choose_metric(problem: BoundProblem, x: Tensor) -> Factorized | Spectral:
     """Exact for matrices that can be factorised. The problem has an operator for each Q."""
     if is_explicit(problem):
-        graph = Graph.factorized(problem, x, splitting_weights(problem, x, scale_columns=False))
+        graph = Graph.factorized(problem, x, splitting_weights(problem, x, scale_columns=False, equality=EQUALITY))
         if graph.inverse is not None:
             return Factorized(graph)
     bounds, sizes, fourier = [], [], False

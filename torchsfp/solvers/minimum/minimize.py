@@ -11,19 +11,21 @@ from torchsfp.objectives import Objective
 from torchsfp.operators import Identity
 from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.parts import Data
+from torchsfp.precision import solving
 from torchsfp.problem import BoundProblem, Problem
-from torchsfp.runtime import eager, no_autocast
+from torchsfp.runtime import eager
 from torchsfp.sets.boxes import Everywhere
 from torchsfp.solvers.call import check_convex, check_problem, progress_bar, warn_of_lost_graph, with_right_adjoints
 from torchsfp.solvers.driver import Attempt, Findings, Row, Run, always
 from torchsfp.solvers.feasibility.plan import default_plan
+from torchsfp.solvers.minimum.linear import as_linear_program, is_linear
 from torchsfp.solvers.minimum.splitting import Minimizing, MinimizingStage
 from torchsfp.solvers.minimum.support import has_support, on_support
 from torchsfp.solvers.solution import Solution, Status
 from torchsfp.solvers.stopping import Tolerance
 
-SUPPORT_TRIAL = 150
-"""Splitting iterations after which the support is tried again."""
+TRIAL = 100
+"""Splitting iterations before a second-order finish, where there is one."""
 
 
 @eager
@@ -56,17 +58,16 @@ def minimize(
     for part in objective.parts():
         part.check_values()
     warn_of_lost_graph("minimize", x0, *problem.tensors(), *objective.tensors())
-    with torch.no_grad():
+    with torch.no_grad(), solving(x0, *problem.tensors()):
         bound, x = problem.bind(x0)
-        with no_autocast(x):
-            if (right := with_right_adjoints(problem, bound, x, "the minimum")) is not problem:
-                bound, x = right.bind(x if bound.batched else x[0])
-            objective = _bound(objective, x)
-            value = objective(x)
-            run = Run(bound, x, Tolerance.of(bound, x, rtol, atol), max_iterations, history, value <= objective.least)
-            with progress_bar(run, progress):
-                run.follow(_plan(objective))
-            return replace(run.solution(), objective=bound.unbatch(objective(run.x)))
+        if (right := with_right_adjoints(problem, bound, x, "the minimum")) is not problem:
+            bound, x = right.bind(x if bound.batched else x[0])
+        objective = _bound(objective, x)
+        value = objective(x)
+        run = Run(bound, x, Tolerance.of(bound, x, rtol, atol), max_iterations, history, value <= objective.least)
+        with progress_bar(run, progress):
+            run.follow(_plan(objective))
+        return replace(run.solution(), objective=bound.unbatch(objective(run.x)))
 
 
 def _bound(objective: Objective, x: Tensor) -> Objective:
@@ -81,11 +82,15 @@ def _plan(objective: Objective) -> list[Row]:
     def sparse(problem: BoundProblem) -> bool:
         return has_support(problem, objective)
 
+    def linear(problem: BoundProblem) -> bool:
+        return is_linear(problem, objective)
+
     drops = objective.selectable()
     return [
         Row(sparse, partial(on_support, objective)),
-        Row(sparse, partial(_split, objective, budget=SUPPORT_TRIAL)),
+        Row(lambda problem: sparse(problem) or linear(problem), partial(_split, objective, budget=TRIAL)),
         Row(sparse, partial(on_support, objective)),
+        Row(linear, partial(as_linear_program, objective)),
         Row(always, partial(_split, objective), drops),
         Row(always, _ask_whether_feasible),
         Row(always, partial(_split, objective), drops),

@@ -138,7 +138,7 @@ class Minimizing(Method):
         )
         dx = at.x - old.anchor.x
         factors = (old.metric.ratios(changes, dx, moves) / old.penalties).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
-        moving = length(dx) > 100 * epsilon(dx) * length(at.x)
+        moving = length(dx) > 1000 * epsilon(dx) * length(at.x)
         penalties = old.penalties * torch.where(moving[:, None], factors, 1.0)
         penalties = torch.maximum(penalties, penalties.amax(1, keepdim=True) / MOST_SPREAD)
         stiffness = _stiffness(old.metric, penalties, at.v)
@@ -211,7 +211,7 @@ class MinimizingStage(Iterative):
         typical = (
             objective.of(problem.operators[-1](probe(x) * per_sample(reach, x))) - objective.of(0 * points[-1])
         ).abs()
-        floor = max(FLOOR, 2 * epsilon(x) / rtol) * typical.nan_to_num(0.0, 0.0)
+        floor = max(FLOOR, 20 * epsilon(x) / rtol) * typical.nan_to_num(0.0, 0.0)
         size = torch.maximum(value.abs(), inner(multipliers[-1], points[-1]).flatten().abs()) + floor
         at_least = feasible & (value - objective.least <= rtol * floor)
         if not possibly(close := feasible & (gap <= rtol * size)):

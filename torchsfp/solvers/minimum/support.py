@@ -21,10 +21,10 @@ from torchsfp.solvers.driver import Attempt, read, send
 from torchsfp.solvers.polyhedra.stage import examine
 
 ROUNDS = 20
-FIRST_SHARE, GROWTH, MOST_SHARE = 0.1, 0.03, 0.7
+FIRST_SHARE, GROWTH, MOST_SHARE = 0.1, 0.03, 0.9
 """In round n the support has at most (FIRST_SHARE + GROWTH·n)·m entries, for m equations."""
 PINNED = 0.85
-"""Off the support, a dual entry that is larger than this is held at it in the next round."""
+"""Off the support, a dual entry that is larger than this is held at it. Each round takes it half way to 1."""
 
 
 def has_support(problem: BoundProblem, objective: Objective) -> bool:
@@ -51,7 +51,7 @@ class _Guess:
     correlation: Tensor
     """A*(b - Ax); once x fits exactly, the dual's A*y."""
     level: Tensor
-    """The λ at which A*(b - Ax) = λ·sign(x) on the support."""
+    """The λ at which A*(b - Ax) = λ·sign(x) on the support; once x fits exactly, where dual entries are held."""
     exact: Tensor
 
     def scores(self, table: Columns) -> tuple[Tensor, Tensor]:
@@ -59,7 +59,7 @@ class _Guess:
         pull = torch.addcmul(self.correlation, self.x, table.lengths.square())
         scores = pull.abs().sub_(self.level).mul_(safe_divide(1.0, table.lengths))
         if possibly(self.exact):
-            scores = torch.where(self.exact, self.correlation.abs().sub_(0.999 * PINNED).add_(self.x != 0), scores)
+            scores = torch.where(self.exact, self.correlation.abs().sub_(self.level).add_(self.x != 0), scores)
         return scores, pull
 
     def select(self, index: Tensor) -> "_Guess":
@@ -89,16 +89,18 @@ def on_support(objective: Objective, attempt: Attempt) -> None:
     limits = np.minimum(attempt.run.max_iterations - attempt.spent, ROUNDS)
     rows, steps, optimal, found = np.arange(len(x)), 0 * limits, np.zeros(len(x), bool), start.clone()
     warm, scores, wanted = attempt.spent.any(), guess.scores(table), np.array([len(A)])
+    dual = 0 * wanted
     for n in range(1, limits.max() + 1):
-        share = MOST_SHARE + 0.25 if warm else min(FIRST_SHARE + GROWTH * n, MOST_SHARE)
-        guess, gap = _round(A, table, guess, scores, min(math.ceil(share * len(A)), max(int(wanted.max()), 1)), rtol)
+        share = MOST_SHARE if warm else min(FIRST_SHARE + GROWTH * n, MOST_SHARE)
+        count = math.ceil(share * len(A))
+        guess, gap = _round(A, table, guess, scores, count, max(min(count, wanted.max()), min(dual.max(), len(A)), 1))
         scores = guess.scores(table)
         steps[rows] = n
         if attempt.run.history is not None:
             found[send(rows, x)] = guess.x / weights
             attempt.note(n, attempt.tolerance.measure(problem, found).residual, np.isin(np.arange(len(x)), rows))
-        if n > 2 or warm:
-            optimal[rows], wanted = read((gap <= rtol).long(), (scores[0] > 0).sum(1))
+        optimal[rows], wanted, exact = read((gap <= rtol).long(), (scores[0] > 0).sum(1), guess.exact[:, 0].long())
+        wanted, dual = (wanted * ~optimal[rows] * (exact == kind) for kind in (0, 1))
         if (leaving := optimal[rows] | (n >= limits[rows])).any():
             gone, left = (send(np.flatnonzero(flags), x) for flags in (leaving, ~leaving))
             found[send(rows[leaving], x)] = guess.x[gone] / weights
@@ -111,15 +113,16 @@ def on_support(objective: Objective, attempt: Attempt) -> None:
 
 
 def _round(
-    A: Tensor, table: Columns, guess: _Guess, scores: tuple[Tensor, Tensor], count: int, rtol: float
+    A: Tensor, table: Columns, guess: _Guess, scores: tuple[Tensor, Tensor], count: int, width: int
 ) -> tuple[_Guess, Tensor]:
-    """The next guess, and its relative duality gap."""
-    exact, (top, support) = guess.exact, scores[0].topk(count, sorted=False)
-    used, x = top > 0, guess.x.gather(1, support)
+    """The next guess, and its relative duality gap. A support has up to `count` entries, and the dual holds `width`."""
+    exact, (top, support) = guess.exact, scores[0].topk(int(width), sorted=bool(width > count))
+    used = (top > 0) & (exact | (torch.arange(top.shape[1], device=top.device) < count))
+    x = guess.x.gather(1, support)
     signs = (
         torch.where(
             exact,
-            torch.where(x != 0, x.sign(), PINNED * guess.correlation.gather(1, support).sign()),
+            torch.where(x != 0, x.sign(), guess.level * guess.correlation.gather(1, support).sign()),
             scores[1].gather(1, support).sign(),
         )
         * used
@@ -130,11 +133,13 @@ def _round(
     size, length = (v.square().sum(1, keepdim=True) for v in (misfit, direction))
     level = safe_divide((guess.radius.square() - size).relu(), length).sqrt()
     x = torch.where(exact, x, fit - level * slope)
-    fits = (level == 0) & (
-        size.sqrt() <= guess.radius + 30 * epsilon(x) * torch.linalg.vector_norm(guess.b, dim=1, keepdim=True)
+    fits = (
+        ~exact
+        & (level == 0)
+        & (size.sqrt() <= guess.radius + 30 * epsilon(x) * torch.linalg.vector_norm(guess.b, dim=1, keepdim=True))
     )
     # Entries of rounding size are not part of an exact solution's support.
-    x = x * ~(fits & ~exact & (x.abs() <= 30 * epsilon(x) * x.abs().amax(1, keepdim=True)))
+    x = x * ~(fits & (x.abs() <= 30 * epsilon(x) * x.abs().amax(1, keepdim=True)))
     y = torch.where(exact | fits, direction, torch.addcmul(misfit, level, direction))
     correlation = multiply(y, A.T)
     bound = (y * guess.b).sum(1) - guess.radius[:, 0] * torch.linalg.vector_norm(y, dim=1)
@@ -143,7 +148,14 @@ def _round(
         value - safe_divide(bound, torch.maximum(correlation.amax(1), -correlation.amin(1))), value, math.inf
     )
     gap = torch.where((exact | fits | (level > 0))[:, 0], gap.abs(), math.inf)
-    correlation.masked_fill_(fits & ~exact, 0.0)
+    correlation.masked_fill_(fits, 0.0)
+    if possibly(exact):  # A held entry stays so, at the next level, unless it would rather be smaller.
+        held = exact & used & (x == 0)
+        pressure = torch.where(slope * signs < 0, signs.sign(), 0.0)
+        correlation.scatter_(1, support, torch.where(held, pressure, correlation.gather(1, support)))
+    level = torch.where(exact, (1 + guess.level) / 2, torch.where(fits, 2 * PINNED - 1, level)).clamp(
+        max=torch.where(exact, 0.995, math.inf)
+    )
     return _Guess(
         guess.b,
         guess.radius,

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, epsilon, peak, per_sample, probe
+from torchsfp.precision import solving
 from torchsfp.problem import BoundProblem
 from torchsfp.proximal import Proximal
-from torchsfp.runtime import final, no_autocast, warn
+from torchsfp.runtime import final, warn
 from torchsfp.sets import ConvexSet
 from torchsfp.solvers.driver import Array, Row, Run, always, send
 from torchsfp.solvers.nearest.splitting import Nearest
@@ -164,7 +165,7 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         _, optimum = ctx.saved_tensors, ctx.optimum
-        with no_autocast(gradient):
+        with solving(gradient):
             optimum.check_unchanged()
             if not any(ctx.needs_input_grad[3:]) and all(S.polyhedral for S in optimum.problem.sets):
                 return None, None, _Linear.apply(gradient, optimum), *[None] * len(ctx.needs_input_grad[3:])
@@ -180,7 +181,8 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gradient: Tensor, optimum: Optimum) -> Tensor:
         ctx.optimum = optimum
-        return optimum.derivatives(gradient)[0]
+        with solving(gradient):
+            return optimum.derivatives(gradient)[0]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:

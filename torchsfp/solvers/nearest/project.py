@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsfp.parts import Data, known, to_tensor
+from torchsfp.precision import solving
 from torchsfp.problem import BoundProblem, Problem
-from torchsfp.runtime import eager, no_autocast, transformed
+from torchsfp.runtime import eager, transformed
 from torchsfp.sets import ConvexSet
 from torchsfp.sets.boxes import Everywhere
 from torchsfp.solvers.call import check_convex, check_problem, with_right_adjoints
@@ -45,23 +46,18 @@ def project(
     check_convex(problem, "project", "the nearest point", "solve(problem, x0=u) for any solution")
     if transformed():
         raise RuntimeError("project cannot run under torch.func: pass it the whole batch, and use torch.autograd")
-    u = to_tensor(u, "u")
+    u = problem.placed(u, "u")
     sample = next(iter(known([A.input_shape() for A in problem.operators])), None)
     if sample is not None and u.ndim > len(sample) + 1 and tuple(u.shape[-len(sample) :]) == sample:
         options = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations}
         return _over_leading(u, problem, x0, u.shape[: -len(sample)], options)
-    with torch.no_grad():
-        bound, point = _bind(problem, u.detach().clone())
-        with no_autocast(point):
-            right = with_right_adjoints(problem, bound, point, "the nearest point")
-        if right is not problem:
-            problem = right
-            bound, point = _bind(problem, point if bound.batched else point[0])
-    with no_autocast(point):
-        traced = _bind(problem, u) if torch.is_grad_enabled() else None
+    with solving(u):
         with torch.no_grad():
+            bound, point = _bind(problem, u.detach().clone())
+            if (right := with_right_adjoints(problem, bound, point, "the nearest point")) is not problem:
+                problem, (bound, point) = right, _bind(right, u.detach().clone())
             run = Run(bound, point, Tolerance.of(bound, point, rtol, atol), max_iterations)
-        search = Search(problem, run, point, traced, x0)
+        search = Search(problem, run, point, _bind(problem, u) if torch.is_grad_enabled() else None, x0)
         with torch.no_grad():
             run.follow(search.plan())
         return replace(run.solution(), x=bound.unbatch(search.result()), _warm=search.warm_start())

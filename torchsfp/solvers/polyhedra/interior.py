@@ -150,8 +150,7 @@ class InteriorPoint:
             give = give + program.soft
         room = sides * (v[:, None] - at.bounds)
         primal = (room - t) * at.has_bound
-        force = multipliers[:, :n] + system.transposed(multipliers[:, n:])
-        force = force if program.u is None else force + at.x - program.u
+        force = _dual_residual(program, at, multipliers)
         ratio = z / t
         stiffness = ratio[:, 0] + ratio[:, 1] + at.equal / system.least_dy + TINY
         pull, stiff = at.equal * room[:, 0] / system.least_dy, stiffness[:, n:] > 1
@@ -200,6 +199,13 @@ class InteriorPoint:
         return Iterate(*moved, at.size, ridge, at.bounds, at.has_bound, at.equal)  # type: ignore[call-arg]
 
 
+def _dual_residual(program: Program, at: Iterate, multipliers: Values) -> Values:
+    force = multipliers[:, : program.n] + program.system.transposed(multipliers[:, program.n :])
+    if program.cost is not None:  # In the unit of the multipliers.
+        return force + at.size[:, None] * program.cost
+    return force if program.u is None else force + at.x - program.u
+
+
 def farkas(program: Program, at: Iterate) -> Values:
     """The rows' multipliers y, and -A*y for x, scaled to a largest entry of 1."""
     xp, y = library(at.x), at.multipliers[:, program.n :]
@@ -228,6 +234,21 @@ def feasible_within(share: float) -> Goal:
         xp, x = library(at.x), program.inside(at.x)
         v = program.points(x)
         return (xp.maximum(program.lower - v, v - program.upper) <= share * program.allowed(x)).all(1)
+
+    return goal
+
+
+def optimal_within(share: float) -> Goal:
+    """Feasible, and with a duality gap within this share of rtol times the cost, the residuals' part in it included."""
+
+    def goal(program: Program, at: Iterate) -> Values:
+        multipliers, v = at.multipliers, program.points(at.x)
+        miss = library(v).maximum(program.lower - v, v - program.upper).clip(0, None)
+        errors = abs(_dual_residual(program, at, multipliers)).sum(1) * abs(at.x).mean(1) + (
+            abs(multipliers) * miss
+        ).sum(1)
+        gap, cost = (at.slack * at.dual).sum((1, 2)) + errors, at.size * (program.cost * at.x).sum(1)
+        return feasible_within(share)(program, at) & (gap <= share * program.rtol * (cost + 1e-3 * at.size**2))
 
     return goal
 

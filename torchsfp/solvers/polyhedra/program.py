@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon
-from torchsfp.runtime import has_float64
+from torchsfp.linalg import epsilon, widened
 from torchsfp.solvers.driver import Array, send
 from torchsfp.solvers.polyhedra.dense import Dense, System, Values
 from torchsfp.solvers.polyhedra.form import Polyhedron, mostly_zeros
@@ -48,6 +47,8 @@ class Program:
     """That of the user's data."""
     u: Values = None
     """With it, the objective is ½‖x - u‖²."""
+    cost: Values = None
+    """With it, the objective is ⟨cost, x⟩."""
     soft: Values = None
     """With it, rows may miss their bounds by r at the cost ½Σ rᵢ²/softᵢ."""
 
@@ -59,7 +60,7 @@ class Program:
         if form.pattern is not None or (len(matrix) == 1 and mostly_zeros(matrix[0])):
             system, scale = _on_host(matrix, form, u is not None)
         else:
-            system, scale = _on_device((matrix if has_float64(matrix) else matrix.cpu()).double(), u is not None)
+            system, scale = _on_device(widened(matrix), u is not None)
         program = Program(system, None, None, scale, n, tolerance.rtol, tolerance.given_atol, epsilon(matrix))
         program.lower, program.upper = (program.adopt(bound) * scale for bound in (form.lower, form.upper))
         program.scale = library(scale).broadcast_to(scale, program.lower.shape)
@@ -78,7 +79,7 @@ class Program:
 
     def select(self, rows: Array) -> "Program":
         index = beside(rows, self.lower)
-        arrays = {name: getattr(self, name) for name in ("lower", "upper", "scale", "u", "soft")}
+        arrays = {name: getattr(self, name) for name in ("lower", "upper", "scale", "u", "cost", "soft")}
         return replace(
             self, system=self.system.select(index), **{k: v[index] for k, v in arrays.items() if v is not None}
         )

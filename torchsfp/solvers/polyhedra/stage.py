@@ -17,11 +17,13 @@ def current_x(method: InteriorPoint, like: Tensor) -> Tensor:
     return program.release(program.inside(method.iterate.x) / program.scale[:, : program.n], like)
 
 
-def recorder(attempt: Attempt, method: InteriorPoint, before: Array) -> Callable[[Array], None] | None:
+def recorder(
+    attempt: Attempt, method: InteriorPoint, before: Array, point: Callable[[InteriorPoint, Tensor], Tensor] = current_x
+) -> Callable[[Array], None] | None:
     """Notes the residual after each step, if the run keeps a history. `before` counts the stage's other iterations."""
 
     def watch(rows: Array) -> None:
-        residual = attempt.tolerance.measure(attempt.problem, current_x(method, attempt.x)).residual
+        residual = attempt.tolerance.measure(attempt.problem, point(method, attempt.x)).residual
         attempt.note(before + method.steps, residual, np.isin(np.arange(len(before)), rows))
 
     return None if attempt.run.history is None else watch

@@ -1,0 +1,222 @@
+"""A device changes the speed, never the verdict."""
+
+import copy
+
+import pytest
+import torch
+from catalogue import (
+    CONVEX_SETS,
+    METHODS,
+    OPERATORS,
+    SETS,
+    feasible_data,
+    l1_problem,
+    make_method,
+    problem_with_operator,
+    problem_with_set,
+)
+from families import families
+from scipy import sparse
+from torch.testing import assert_close
+
+import torchsfp as sfp
+from torchsfp import Status, objectives, operators, sets
+from torchsfp.imaging import Restorer, coil_maps, deblur
+from torchsfp.imaging.files import Picture, write_image
+from torchsfp.training import train
+
+pytestmark = pytest.mark.other_device
+
+
+def on_both(other, run, *inputs):
+    """The CPU's result, and the other device's, each from its own copy of the inputs."""
+    return [run(*(copy.deepcopy(item).to(device) for item in inputs)) for device in ("cpu", other)]
+
+
+def check_gradients(other, run, *inputs, atol=1e-3):
+    """Of the result by the last input."""
+
+    def with_gradient(*moved):
+        x = run(*moved[:-1], moved[-1].requires_grad_())
+        assert x.device == moved[-1].device
+        return x.detach().cpu(), torch.autograd.grad(x.square().sum(), moved[-1])[0].cpu()
+
+    assert_close(*on_both(other, with_gradient, *inputs), rtol=1e-2, atol=atol)
+
+
+def check_verdicts(other, run, *inputs, atol=2e-3):
+    here, there = on_both(other, run, *inputs)
+    assert there.x.device == there.status.device == other
+    assert there.status.tolist() == here.status.tolist()
+    assert_close(there.x.cpu(), here.x, rtol=0, atol=atol)
+    return there
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method(other, name):
+    method = make_method(name, iterations=3, learnable=True)
+    check_gradients(
+        other,
+        lambda net, A, radius, b: net(l1_problem(A, b, radius)),
+        method,
+        *(feasible_data(dtype=torch.float32)[i] for i in (0, 2, 1)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "name"), [(problem_with_set, s) for s in SETS] + [(problem_with_operator, A) for A in OPERATORS]
+)
+def test_every_set_and_operator_unrolled(other, build, name):
+    check_gradients(other, sfp.preset("lopez", iterations=2), *build(name))
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_solve_under_every_operator(other, name):
+    solution = check_verdicts(
+        other, lambda problem, x0: sfp.solve(problem, x0=x0, rtol=1e-2), *problem_with_operator(name), atol=0.05
+    )
+    assert solution.solved.all()
+
+
+@pytest.mark.parametrize("name", CONVEX_SETS)
+def test_project_onto_every_set(other, name):
+    problem = sfp.Problem(operators.Identity(), SETS[name]((2, 3, 3)), sets.Ball(0, 99))
+    check_gradients(other, lambda p, u: sfp.project(u, p, rtol=1e-4).x, problem, torch.randn(2, 3, 3), atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["safety filter", "monotone", "polytope"])
+def test_project_onto_polyhedra(other, name):
+    case = families(batch=2, size=0.2)[name]
+    u, A, lower, upper = (torch.tensor(v).float() for v in case[:4])
+    problem = sfp.Problem(
+        sparse.csr_array(A.numpy()) if name == "monotone" else A,
+        sets.Box(case.x_lower, case.x_upper),
+        sets.Box(lower, upper),
+    )
+    check_gradients(other, lambda p, v: sfp.nn.Projection(on_failure="raise")(v, p), problem, u)
+
+
+@pytest.mark.parametrize("C", [sets.Box(0, 1), sets.Ball(0, 4)], ids=["Newton", "splitting"])
+def test_a_sparse_problem_keeps_its_factorisation_and_its_verdicts(other, C):
+    A = torch.randn(12, 20) * (torch.rand(12, 20) < 0.4) * torch.logspace(-2, 2, 12)[:, None]
+    b = torch.rand(2, 20) @ A.T * torch.tensor([[1], [50]])
+    problem = sfp.Problem(A.to_sparse(), C, sets.Point(b))
+    here, there = on_both(other, lambda p: sfp.solve(p, max_iterations=300), problem)
+    assert there.status.tolist() == here.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
+    assert there.method == here.method
+
+
+def test_minimize(other):
+    A, x = torch.randn(20, 50), torch.randn(2, 50) * (torch.rand(2, 50).argsort(1) < 2)
+    for C in (None, sets.Box(-9, 9)):
+        problem = sfp.Problem(A, C, sets.Point(x @ A.T))
+        assert check_verdicts(
+            other, lambda p: sfp.minimize(objectives.L1(), p, rtol=1e-3), problem, atol=0.02
+        ).solved.all()
+    scan = operators.FanBeam(6, 5, source_distance=9, detector_distance=3)
+    y = scan(torch.rand(1, 1, 6, 6))
+    check_gradients(other, lambda A, v: A.fbp(v), scan, y)
+    for objective in (objectives.TotalVariation(), objectives.NuclearNorm(), objectives.SquaredNorm()):
+        problem = sfp.Problem(scan, sets.Box(0), sets.Ball(y, 2.0))
+        assert check_verdicts(
+            other, lambda g, p: sfp.minimize(g, p, rtol=1e-2), objective, problem, atol=0.05
+        ).solved.all()
+
+
+def test_coils(other):
+    def restored(y):
+        return (operators.Fourier() @ operators.Coils(coil_maps(y))).adjoint(y).cpu()
+
+    assert_close(*on_both(other, restored, torch.fft.fft2(1 + torch.rand(1, 2, 8, 8))))
+
+
+RESTORERS = {
+    "classical": lambda: Restorer(iterations=3),
+    "photos": lambda: Restorer.untrained(iterations=2, widths=(4, 4)),
+    "preset": lambda: Restorer.untrained(method="dang", iterations=2, widths=(4,)),
+}
+MEASURES = {
+    "blur": lambda: operators.Blur(torch.rand(3, 3) / 4),
+    "holes": lambda: operators.Mask(torch.rand(8, 8) < 0.7),
+    "smaller": lambda: operators.Downsample(2),
+    "blocks": lambda: operators.Blockwise(torch.randn(6, 16) / 4),
+    "k-space": lambda: operators.Fourier(torch.rand(8, 8) < 0.7, real_input=True),
+}
+
+
+@pytest.mark.parametrize("restorer", RESTORERS)
+def test_restorers(other, restorer):
+    net, x = RESTORERS[restorer](), 0.2 + 0.6 * torch.rand(2, 1, 8, 8)
+    for build in MEASURES.values():
+        check_gradients(other, lambda net, A, v: net(A(v), A, 0.02), net, build(), x, atol=1e-2)
+    check_gradients(other, lambda net, v: deblur(v, [[1, 2], [2, 1]], restorer=net), net, x, atol=1e-2)
+    x[0, 0, 3, 3] = torch.nan
+    assert_close(*on_both(other, lambda net, v: net(v).detach().cpu(), net, x), rtol=0, atol=1e-3)
+
+
+def test_training(other, tmp_path):
+    for i in range(2):
+        write_image(tmp_path / f"{i}.png", Picture.of(torch.rand(1, 1, 24, 24)))
+    small = {"steps": 8, "batch_size": 1, "patch_size": 16, "iterations": 1, "widths": (2,), "mixed_precision": False}
+    net = train(tmp_path, tmp_path / "run", device=other, progress=False, **small)
+    assert all(weight.device == other and weight.isfinite().all() for weight in net.parameters())
+
+
+def test_numbers_and_lists_follow_the_problem(other):
+    A = torch.tensor([[1.0, 1, 0], [0, 1, 1]], device=other)
+    C = [sets.Box([0, 0, 0], [1.0, 2, 1]), sets.HalfSpace([1, 0, 0], [0.5]), sets.Ball(0, torch.tensor(9.0))]
+    problem = sfp.Problem(A, [*C, sets.AffineSubspace([[1, 0, -1]], [-1])], sets.Point([1.0, 2.0]))
+    for x in (sfp.solve(problem, x0=[0, 0, 0]).x, sfp.project([1, 1, 1], problem.to(other)).x):
+        assert x.device == other
+        assert_close(x.cpu().flatten(), torch.tensor([0.0, 1, 1]), rtol=0, atol=1e-3)
+    image = torch.ones(1, 1, 2, 2, device=other)
+    for listed in (
+        operators.Mask([1, 0]),
+        operators.Blur([[0.5, 0.5]]),
+        operators.Downsample(2),
+        operators.Blockwise([[1.0]]),
+    ):
+        assert listed.adjoint(listed(image)).device == other
+        assert sfp.solve(sfp.Problem(listed, Q=sets.Point(listed(image)))).solved.all()
+    assert sets.Point([1.0, 2.0]).project(A.T).device == other
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda ones: deblur(ones, 0 * ones[0, 0, :3, :3]), "all zeros"),
+        (lambda ones: deblur(ones, torch.nan * ones[0, 0, :3, :3]), "NaN"),
+        (lambda ones: Restorer()(ones, noise=-ones[0, 0, 0, :1]), "negative"),
+        (lambda ones: Restorer()(ones * torch.inf, operators.Fourier(real_input=True), 0.0), "infinite"),
+        (lambda ones: sfp.solve(sfp.Problem(ones[0, 0], Q=sets.Box(ones[0, 0, 0], [0.0] * 8))), "empty"),
+        (
+            lambda ones: sfp.project(ones, sfp.Problem(operators.Identity(), Q=sets.Ball(0, -ones[0, 0, 0, :1]))),
+            "negative",
+        ),
+        (
+            lambda ones: sfp.minimize(objectives.L1(-ones), sfp.Problem(operators.Identity(), Q=sets.Point(ones))),
+            "negative",
+        ),
+    ],
+)
+def test_bad_input_gets_the_same_error(other, call, message):
+    for device in ("cpu", other):
+        with pytest.raises(ValueError, match=message):
+            call(torch.ones(1, 1, 8, 8, device=device))
+
+
+def test_sparse_recovery_seldom_waits_for_the_host(other):
+    if other.type == "cuda":
+        pytest.skip("only the stand-in counts")
+    from devices.stand_in import state
+
+    A, x = torch.randn(120, 512).to(other), (torch.randn(64, 512) * (torch.rand(64, 512) < 0.03)).to(other)
+    for job in (
+        lambda: sfp.solve(l1_problem(A, x @ A.T, x.abs().sum(1))),
+        lambda: sfp.minimize(objectives.L1(), sfp.Problem(A, Q=sets.Point(x @ A.T)), max_iterations=20),
+        lambda: sfp.solve(sfp.Problem(A, sets.Box(-5, 5), sets.Point(x @ A.T))),
+    ):
+        state.waits = 0
+        solution = job()
+        assert state.waits <= 15
+        assert solution.solved.all()
