@@ -20,6 +20,8 @@ Denoiser = Callable[[Tensor, Tensor], Tensor]
 FIRST_STRENGTH, LAST_STRENGTH = 0.12, 0.01
 DAMPING = 0.3
 FEATURES = 5
+PATCH = 64
+"""Whitened, the rules measure lengths as in a patch of this side, so that what they learn holds at every size."""
 
 
 @dataclass
@@ -80,7 +82,8 @@ class WithPrior(Method):
             return same_shape(denoiser(gain * x, strength), x, "the denoiser") / gain
 
         if scene is not None:
-            problem = replace(problem, Q=[_Map(lambda x: x - scene.correction(x, damping))])
+            unit = per_sample(scene.start[0].numel() ** 0.5 / (PATCH * self.gain), scene.start)
+            problem = replace(problem, Q=[_Map(lambda x: x - scene.correction(x, damping))], unit=unit)
         return replace(problem, C=[_Map(prior)]) if self.method.mixing is None else replace(problem, fixed_point=prior)
 
     def check_problem(self, problem: BoundProblem) -> None:

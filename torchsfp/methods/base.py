@@ -172,7 +172,7 @@ class Method(nn.Module):
         """One iteration."""
         n, x = state.n, state.x
         gain, push, stretch = self.learned.at(n, x)
-        it = Iteration(state, gain)
+        it = Iteration(state, gain, problem.unit)
         it.base, w = self.inertia.points(it, push)
         base = it.base
         model = LocalModel(problem, w if self.relax_at == "w" else x, n - 1 if self.sets == "cyclic" else None)

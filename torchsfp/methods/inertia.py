@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_scaled, inner, norm, safe_divide
+from torchsfp.linalg import Scalar, add_scaled, inner, norm, safe_divide, scaled
 from torchsfp.methods.conditions import expect, require_positive
 from torchsfp.methods.iteration import Iteration
 from torchsfp.methods.schedules import Decay, Schedule, value_at
@@ -72,7 +72,11 @@ class Capped(Inertia):
         require_positive("epsilon", self.epsilon)
 
     def coefficient(self, it: Iteration) -> Scalar:
-        theta, limit, length = value_at(self.theta, it.n), value_at(self.epsilon, it.n), norm(it.delta)
+        theta, limit, length = (
+            value_at(self.theta, it.n),
+            value_at(self.epsilon, it.n),
+            scaled(1 / it.unit, norm(it.delta)),
+        )
         cap = torch.full_like(length, theta)
         for power in self.power if isinstance(self.power, tuple) else (self.power,):
             size = length**power

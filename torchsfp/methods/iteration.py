@@ -55,10 +55,11 @@ class State(Remembering):
 class Iteration(Remembering):
     """Iteration n. What the rules keep in it becomes the next state's. A user's rule may also use `memory` by name."""
 
-    def __init__(self, state: State, gain: Scalar) -> None:
+    def __init__(self, state: State, gain: Scalar, unit: Scalar = 1.0) -> None:
         self.n, self.x, self.previous, self.memory = state.n, state.x, state.previous, dict(state.memory)
         self.gain = gain
         """The learned factor on the step."""
+        self.unit = unit
         self.base = state.x
         """The point that relaxation starts from, and that a viscosity anchor contracts."""
         self.tests_step = False

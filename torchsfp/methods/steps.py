@@ -36,7 +36,7 @@ class Step:
 
 def _polyak_ratio(it: Iteration, at: Evaluation, damping: float = 0.0, otherwise: float = 0.0) -> Tensor:
     """f/‖∇f‖², which is at least 1/(2‖A‖²)."""
-    return it.steady(safe_divide(at.squared_distance / 2, squared_norm(at.gradient) + damping, otherwise))
+    return it.steady(safe_divide(at.squared_distance / 2, squared_norm(at.gradient) + damping * it.unit**2, otherwise))
 
 
 @dataclass
@@ -70,7 +70,7 @@ class Diminishing(Step):
         require_positive("rho", self.rho)
 
     def length(self, it: Iteration, at_w: Evaluation) -> Scalar:
-        return it.steady(safe_divide(value_at(self.rho, it.n), norm(at_w.gradient)))
+        return it.steady(safe_divide(value_at(self.rho, it.n) * it.unit, norm(at_w.gradient)))
 
 
 @dataclass

@@ -30,6 +30,8 @@ class BoundProblem:
     known_lipschitz: Scalar | None = None
     tally: Counter[str] | None = None
     """Counts the products with A and A*, if given."""
+    unit: Scalar = 1.0
+    """The length of x that counts as 1 in the rules whose constants are lengths, such as a cap on the inertia."""
 
     def __post_init__(self) -> None:
         self.exact = all(S.exact and type(S).relax is ConvexSet.relax for S in self.sets)
