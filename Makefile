@@ -1,18 +1,24 @@
 PYTHON ?= python3
+DEVICE ?= cuda
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint bench-gpu
 
 demo: .venv/base
 	$(BIN)/torchsfp demo
 
 test: .venv/all
 	$(BIN)/pytest
+	$(BIN)/pytest -m other_device tests/devices
 
 # The examples, the manual's code, the notebooks, the compiler and the wheel.
 test-slow: .venv/all
 	$(BIN)/pytest -m slow
 	$(BIN)/pytest --nbmake notebooks
+
+# The device tests and the benchmarks on a GPU, as a table to send us.
+bench-gpu: .venv/all
+	$(BIN)/python benchmarks/gpu.py --device $(DEVICE)
 
 lint: .venv/all
 	$(BIN)/ruff check .

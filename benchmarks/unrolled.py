@@ -36,6 +36,24 @@ def overhead(device, iterations=30):
     print_table(["512 × 512 deblurring", "products", "ms an iteration", "over its products alone"], rows)
 
 
+def small_problems(device, iterations=1000):
+    """Where Python and the launch of each operation are all that an iteration costs."""
+    A, b = torch.randn(10, 20, device=device), torch.randn(4, 10, device=device)
+    problem, step = sfp.Problem(A, sets.Box(0, 1), sets.Point(b)), 1 / float(A.norm()) ** 2
+
+    def by_hand():
+        x = b.new_zeros(4, 20)
+        for _ in range(iterations):
+            x = (x - step * ((x @ A.T - b) @ A)).clamp(0, 1)
+
+    rows = []
+    for name in ("byrne", "tan-qin-wang-3"):
+        method = sfp.preset(name, iterations=iterations)
+        own, line = timed(lambda method=method: method(problem), 9)[0], timed(by_hand, 9)[0]
+        rows.append((name, 1e6 * own / iterations, own / line))
+    print_table(["10 × 20, batch 4", "µs an iteration", "over a hand-written CQ line"], rows)
+
+
 def loss(net, A, b, radius, x):
     return (net(sfp.Problem(operators.Matrix(A, norm=48.0), sets.L1Ball(radius), sets.Point(b))) - x).square().mean()
 
@@ -72,6 +90,7 @@ def compiling(device):
 
 if __name__ == "__main__":
     device = arguments(__doc__).device
+    small_problems(device)
     overhead(device)
     settings = (100, False, 1), (100, True, 1), (16, False, 5), (16, False, 50)
     rows = [in_new_process(training_memory, device, *setting) for setting in settings]

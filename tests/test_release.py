@@ -94,3 +94,12 @@ def test_the_wheel_runs_the_demo_with_its_required_dependencies_only(tmp_path):
         assert list(tmp_path.glob("venv/lib/*/site-packages/torchsfp/py.typed"))
     finally:
         shutil.rmtree(tmp_path / "venv")  # It holds gigabytes.
+
+
+@pytest.mark.slow
+def test_the_gpu_benchmark_runs_on_the_cpu_and_says_when_there_is_no_gpu(tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert "No CUDA device" in run(sys.executable, ROOT / "benchmarks" / "gpu.py", cwd=tmp_path)
+    table = run(sys.executable, ROOT / "benchmarks" / "gpu.py", "--device", "cpu", "--quick", cwd=tmp_path)
+    assert "compiled" in table
+    assert not re.search("failed|False", table)

@@ -33,6 +33,9 @@ def train(
     learning_rate: Annotated[float | None, Option(help="[default: 0.008]")] = None,
     iterations: Annotated[int | None, Option(help="Unrolled iterations. [default: 5]")] = None,
     widths: Annotated[str | None, Option(help="The U-Nets' channels at each scale. [default: 16,32,64]")] = None,
+    colour: Annotated[
+        bool | None, Option("--colour/--no-colour", help="Let the U-Nets see the colours together. [default: off]")
+    ] = None,
     inertia: Annotated[bool | None, Option("--inertia/--no-inertia", help="Learn the inertia. [default: on]")] = None,
     mixed_precision: Annotated[
         bool | None,
@@ -61,6 +64,7 @@ def train(
         "learning_rate": learning_rate,
         "iterations": iterations,
         "widths": None if widths is None else tuple(map(int, widths.split(","))),
+        "colour": colour,
         "inertia": inertia,
         "mixed_precision": mixed_precision,
         "validation_share": validation_share,

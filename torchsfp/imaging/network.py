@@ -15,6 +15,10 @@ CONTRAST = 0.04
 CARRIED = 0.5
 """The weight of the last U-Net's features in the next."""
 MOVE_GAIN, BRIGHTNESS_GAIN = 2.0, 3.0
+CHROMA_CONTRAST = 0.015
+"""The size of typical detail in the chroma. Under stronger noise, the first guess is that all such detail is noise."""
+CELL = 4
+"""Pixels in a cell of the half resolution."""
 
 
 class Filters(nn.Module):
@@ -29,12 +33,21 @@ class Filters(nn.Module):
         weight = self.weight.double() if x.dtype == torch.float64 else self.weight.float()
         return weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Size 3 keeps the resolution, and size 2 halves it."""
-        return conv2d(x, self.filters(x), padding=1) if self.size == 3 else conv2d(x, self.filters(x), stride=2)
+    def forward(self, x: Tensor, outputs: int | None = None) -> Tensor:
+        """Size 3 keeps the resolution, and size 2 halves it. Inputs and outputs past those in use are left out."""
+        filters = self.filters(x)[:outputs, : x.shape[1]]
+        return conv2d(x, filters, padding=1) if self.size == 3 else conv2d(x, filters, stride=2)
 
     def transposed(self, x: Tensor) -> Tensor:
         return conv_transpose2d(x, self.filters(x), stride=2)
+
+    @torch.no_grad()
+    def inherit(self, narrow: "Filters", *, transposed: bool) -> None:
+        """Take over narrower filters. Their outputs stay as they were, since the new inputs get no weight in them."""
+        own, old = (filters.weight.unflatten(1, (self.size**2, -1)) for filters in (self, narrow))
+        rows, _, columns = old.shape
+        (own[..., :columns] if transposed else own[:rows]).zero_()
+        own[:rows, :, :columns] = old
 
 
 class Block(nn.Module):
@@ -47,14 +60,16 @@ class Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """Finds the noise in grey images (N, 1, H, W) of any size. `widths` gives each scale's channels.
+    """Finds the noise in images (N, 1, H, W) of any size. `widths` gives each scale's channels.
 
-    With `feedback` it also sees the brightness, and how far the method has moved x since the last U-Net's result.
+    With `feedback` it also sees the brightness, and how far the method has moved x since the last U-Net's result. With
+    `colour`, which needs that, it also takes (N, 3, H, W): a luminance and two chroma planes.
     """
 
-    def __init__(self, widths: Sequence[int], feedback: bool) -> None:
+    def __init__(self, widths: Sequence[int], feedback: bool, colour: bool) -> None:
         super().__init__()
-        self.head, self.tail = Filters(widths[0], 11 if feedback else 6, 3), Filters(4, widths[0], 3, 0.05)
+        inputs = CELL + 2 + feedback * (CELL + 1) + colour * (2 * (2 * CELL + 1) + 1)
+        self.head, self.tail = Filters(widths[0], inputs, 3), Filters(CELL * (1 + 2 * colour), widths[0], 3, 0.05)
         self.encode = nn.ModuleList(Block(width) for width in widths)
         self.decode = nn.ModuleList(Block(width) for width in widths[:-1])
         self.down = nn.ModuleList(Filters(coarse, fine, 2) for fine, coarse in pairwise(widths))
@@ -64,16 +79,7 @@ class UNet(nn.Module):
         self, x: Tensor, sigma: Tensor, move: Tensor | None, earlier: Sequence[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
         """The noise, and the features at each scale, finest first, which are the next U-Net's `earlier`."""
-        height, width = x.shape[-2:]
-        cells = self._cells(x)
-        # Without the local mean, the network loses nothing to half precision.
-        mean = avg_pool2d(pad(cells.mean(1, keepdim=True), (2, 2, 2, 2), mode="replicate"), 5, 1)
-        scale = (sigma.square() + CONTRAST**2).sqrt()
-        levels = torch.cat([sigma / scale, CONTRAST / scale], 1).expand(-1, -1, *cells.shape[-2:])
-        seen = [(cells - mean) / scale, levels]
-        if move is not None:
-            seen += [self._cells(move) * (MOVE_GAIN / sigma), (BRIGHTNESS_GAIN * mean).tanh()]
-        h = torch.cat(seen, 1).contiguous(memory_format=torch.channels_last)
+        h = self._seen(x, sigma, move)
         features = []
         for level, (enter, block) in enumerate(zip([self.head, *self.down], self.encode, strict=True)):
             h = block(enter(h).add_(earlier[level], alpha=CARRIED) if earlier else enter(h))
@@ -81,13 +87,43 @@ class UNet(nn.Module):
         for level in range(len(features) - 2, -1, -1):
             up = cast(Filters, self.up[level])
             h = features[level] = self.decode[level](up.transposed(h).add_(features[level]))
-        return sigma * pixel_shuffle(self.tail(h).to(x.dtype), 2)[..., :height, :width], features
+        cells = self.tail(h, outputs=CELL * x.shape[1]).to(x.dtype)
+        noise = sigma * pixel_shuffle(cells, 2)[..., : x.shape[-2], : x.shape[-1]]
+        return noise if x.shape[1] == 1 else noise + _chroma_noise(x, sigma), features
+
+    def _seen(self, x: Tensor, sigma: Tensor, move: Tensor | None) -> Tensor:
+        """The input, in cells. What only colour has comes last, so that grey images use the first filters alone."""
+        scale = (sigma.square() + CONTRAST**2).sqrt()
+        seen = []
+        for plane in range(x.shape[1]):
+            cells = self._cells(x[:, plane : plane + 1])
+            # Without the local mean, the network loses nothing to half precision.
+            mean = avg_pool2d(pad(cells.mean(1, keepdim=True), (2, 2, 2, 2), mode="replicate"), 5, 1)
+            seen.append((cells - mean) / scale)
+            if plane == 0:
+                seen.append(torch.cat([sigma / scale, CONTRAST / scale], 1).expand(-1, -1, *cells.shape[-2:]))
+            if plane == 1:
+                seen.append(torch.ones_like(mean))
+            if move is not None:
+                seen += [self._cells(move[:, plane : plane + 1]) * (MOVE_GAIN / sigma), (BRIGHTNESS_GAIN * mean).tanh()]
+        return torch.cat(seen, 1).contiguous(memory_format=torch.channels_last)
 
     def _cells(self, x: Tensor) -> Tensor:
         (height, width), multiple = x.shape[-2:], 2 ** len(self.encode)
         if height % multiple or width % multiple:
             x = pad(x, (0, -width % multiple, 0, -height % multiple), mode="replicate")
         return pixel_unshuffle(x, 2)
+
+
+def _chroma_noise(x: Tensor, sigma: Tensor) -> Tensor:
+    """Wiener's guess, from what a 3 × 3 binomial filter removes. It spares the U-Net from carrying every pixel."""
+    chroma = x[:, 1:]
+    smooth = pad(chroma, (1, 1, 1, 1), mode="replicate")
+    for _ in range(2):
+        smooth = smooth[..., 1:] + smooth[..., :-1]
+        smooth = smooth[..., 1:, :] + smooth[..., :-1, :]
+    share = sigma.square() / (sigma.square() + CHROMA_CONTRAST**2)
+    return pad(share * chroma.sub(smooth, alpha=1 / 16), (0, 0, 0, 0, 1, 0))
 
 
 @dataclass
@@ -102,22 +138,29 @@ class Relay:
 class Cascade(nn.Module):
     """A U-Net for each iteration, each of which builds on the features of the one before.
 
-    They work on one channel at a time. Colour goes through as one luminance and two chroma images, in which the noise
-    is still white and most of the detail is in the first.
+    Colour goes through as one luminance and two chroma planes, in which the noise is still white and most of the detail
+    is in the first. With `colour` the U-Nets see the three together. Otherwise they take one channel at a time.
     """
 
-    def __init__(self, iterations: int, widths: Sequence[int], feedback: bool = False) -> None:
+    def __init__(self, iterations: int, widths: Sequence[int], feedback: bool = False, colour: bool = False) -> None:
         super().__init__()
-        self.widths, self.feedback = tuple(widths), feedback
-        self.stages = nn.ModuleList(UNet(widths, feedback) for _ in range(iterations))
+        self.widths, self.feedback, self.colour = tuple(widths), feedback or colour, colour
+        self.stages = nn.ModuleList(UNet(widths, self.feedback, colour) for _ in range(iterations))
+
+    def inherit(self, smaller: "Cascade") -> None:
+        """Start from a cascade that is narrower, or lacks feedback or colour. On grey images the result is the same."""
+        for name, filters in smaller.named_modules():
+            if isinstance(filters, Filters):
+                cast(Filters, self.get_submodule(name)).inherit(filters, transposed=".up." in name)
 
     def forward(self, x: Tensor, sigma: Tensor, relay: Relay | None = None) -> Tensor:
         """Denoise x (B, C, H, W). Of several calls in one iteration, the last is the one that hands on."""
         relay = Relay() if relay is None else relay
         channels = x.shape[1]
-        planes = (_turn_colours(x) if channels == 3 else x).flatten(0, 1)[:, None]
+        together = 3 if self.colour and channels == 3 else 1
+        planes = (_turn_colours(x) if channels == 3 else x).reshape(-1, together, *x.shape[-2:])
         last, *earlier = relay.received or [planes]
-        levels = sigma[:, None].expand(-1, channels).reshape(-1, 1, 1, 1)
+        levels = sigma[:, None].expand(-1, channels // together).reshape(-1, 1, 1, 1)
         noise, features = self.stages[relay.n - 1](planes, levels, planes - last if self.feedback else None, earlier)
         relay.sent = [planes - noise if self.feedback else planes, *features]
         found: Tensor = noise.reshape(x.shape)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.imaging import classical
-from torchsfp.imaging.exposure import Exposure, marking_factor, warn_if_signed, without_gaps
+from torchsfp.imaging.exposure import MOST_NOISE, Exposure, marking_factor, warn_if_signed, without_gaps
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.model_file import read_model_file, write_model_file
 from torchsfp.imaging.network import Cascade
@@ -23,15 +23,18 @@ from torchsfp.methods.presets import preset
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.operators.foreign import as_operator
+from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.parts import Data, is_literal, to_tensor
 from torchsfp.problem import Problem
-from torchsfp.runtime import checkable
+from torchsfp.runtime import checkable, readable
 from torchsfp.sets import Ball, Box, Point
 
 LEAST_NOISE = 1e-3
 """Added in quadrature: about the rounding of 8-bit pixels, which keeps the data step well conditioned."""
 DENOISER_ITERATIONS, CASCADE_ITERATIONS = 8, 5
-CLOSING_STEPS, LEAST_DAMPING = 3, 1e-4
+CLOSING_STEPS, CLOSING_NOISE, LEAST_DAMPING = 3, 3e-3, 1e-4
+REFINING_GAIN = 3.0
+"""A prior that refines a good start sees it this much brighter, and so smooths it less."""
 TRAINING_PREFIX = "optimizer."
 PRETRAINED = {"photos": "pretrained", "sensing": "sensing", "mri": "mri"}
 
@@ -58,8 +61,8 @@ class Restorer(nn.Module):
     schedule: nn.Parameter | None
     from_adjoint = False
     """Set in models of format 1, which keep the start that they were released with."""
-    rerun = False
-    """Set in a model that was trained on blurs and masks alone: under other operators it runs again from its result."""
+    refines = False
+    """Set in a model trained on blurs and masks alone: under other operators it refines the classical result."""
 
     def __init__(
         self,
@@ -99,10 +102,12 @@ class Restorer(nn.Module):
         widths: Sequence[int] = (16, 32, 64),
         learnable: bool | Sequence[str] = True,
         method: str | Method | None = None,
+        colour: bool = False,
     ) -> "Restorer":
         """A whitened restorer with a new U-Net for each iteration, of `widths` channels at 1/2, 1/4, … of the size.
 
-        `method` is a `Method`, or the name of a preset, which gets `iterations` (5 by default) and `learnable`.
+        `method` is a `Method`, or the name of a preset, which gets `iterations` (5 by default) and `learnable`. With
+        `colour` the U-Nets see red, green and blue together, and otherwise one channel at a time.
         """
         if not widths or not all(isinstance(width, int) and width > 0 for width in widths):
             raise ValueError(f"widths must be positive integers, but is {widths!r}")
@@ -111,7 +116,7 @@ class Restorer(nn.Module):
             names = _learnable_names(learnable, Method.can_learn)
             method = preset(method, iterations=count, learnable=names) if isinstance(method, str) else method
             learnable = [name for name in names if name == "step"]
-        prior = Cascade(count, widths, feedback=method is not None)
+        prior = Cascade(count, widths, feedback=method is not None, colour=colour)
         return cls(denoiser=prior, iterations=count, learnable=learnable, method=method, whiten=True)
 
     @classmethod
@@ -147,16 +152,16 @@ class Restorer(nn.Module):
     @classmethod
     def _from_config(cls, config: dict[str, Any], method: Method | None, tensors: int) -> "Restorer":
         arguments = dict(config)
-        from_adjoint, rerun, feedback = (bool(arguments.pop(f, False)) for f in ("from_adjoint", "rerun", "feedback"))
+        flags = {name: bool(arguments.pop(name, False)) for name in ("feedback", "colour", "from_adjoint", "refines")}
         if "method" in arguments:
             arguments["method"] = rebuild(arguments["method"]) if method is None else method
         if "widths" in arguments:
             count, widths = _iterations(arguments["iterations"], None, 0, least=1), arguments.pop("widths")
             if not 0 < count * len(widths) <= tensors:
                 raise ValueError(f"{count} U-Nets of {len(widths)} scales do not fit {tensors} tensors")
-            arguments["denoiser"] = Cascade(count, widths, feedback)
+            arguments["denoiser"] = Cascade(count, widths, flags["feedback"], flags["colour"])
         restorer = cls(**arguments)
-        restorer.from_adjoint, restorer.rerun = from_adjoint, rerun
+        restorer.from_adjoint, restorer.refines = flags["from_adjoint"], flags["refines"]
         return restorer
 
     def config(self) -> dict[str, Any]:
@@ -164,7 +169,8 @@ class Restorer(nn.Module):
         config: dict[str, Any] = {"iterations": self.iterations}
         if type(self.denoiser) is Cascade and len(self.denoiser.stages) == self.iterations:
             config |= {"widths": list(self.denoiser.widths), "learnable": list(self.learnable)}
-            flags = {"feedback": self.denoiser.feedback, "from_adjoint": self.from_adjoint, "rerun": self.rerun}
+            flags = {"feedback": self.denoiser.feedback, "colour": self.denoiser.colour}
+            flags |= {"from_adjoint": self.from_adjoint, "refines": self.refines}
             config |= {name: True for name, value in flags.items() if value}
         elif self.denoiser is not None:
             raise ValueError("a file cannot rebuild your own denoiser: save this restorer's state_dict() instead")
@@ -199,6 +205,7 @@ class Restorer(nn.Module):
             x0: The start. By default it is y under a blur or mask, and otherwise the smoothest image that fits y.
         """
         y, A = unit_range(to_tensor(y, "y")), Identity() if operator is None else as_operator(operator)
+        A = mosaic_as_mask(A, y)
         level = noise_level(y, A, noise)
         y, A = without_gaps(y, A)
         if (factor := marking_factor(y, A)) is not None:
@@ -217,12 +224,16 @@ class Restorer(nn.Module):
             )
         elif self.denoiser is None:
             x = scene.crop(classical.feasible_image(scene, _floored(level, scene, exposure), exposure, self.method))
+        elif self.refines and not scene.local:
+            floor = _floored(level, scene, exposure)
+            scene.start = classical.least_variation(scene, floor, exposure, classical.ITERATIONS)
+            gentle = Exposure(
+                torch.maximum((MOST_NOISE / floor.detach()).clamp(max=REFINING_GAIN * exposure.gain), exposure.gain),
+                exposure.white,
+            )
+            x = self._closed((scene.start + self._whitened(scene, level, gentle)) / 2, scene, level, exposure)
         elif self.whiten:
-            network = WithPrior(self.method, self.denoiser, self.levels(scene, level, exposure), exposure.gain, scene)
-            x = scene.start
-            for _ in range(2 if self.rerun and not scene.local else 1):
-                x = self._closed(network(Problem(Identity(), exposure.box(), Box()), x), scene, level, exposure)
-            x = scene.crop(x)
+            x = scene.crop(self._whitened(scene, level, exposure))
         else:
             network = WithPrior(self.method, self.denoiser, self.levels(scene, level, exposure), exposure.gain, None)
             start, exact = scene.crop(scene.start), isinstance(noise, (int, float)) and noise == 0
@@ -231,6 +242,12 @@ class Restorer(nn.Module):
         if not A.selectable() and checkable(x):
             _check_adjoint(A, x, y, level)
         return exposure.clip(x)
+
+    def _whitened(self, scene: Scene, noise: Tensor, exposure: Exposure) -> Tensor:
+        assert self.method is not None
+        assert self.denoiser is not None
+        network = WithPrior(self.method, self.denoiser, self.levels(scene, noise, exposure), exposure.gain, scene)
+        return self._closed(network(Problem(Identity(), exposure.box(), Box()), scene.start), scene, noise, exposure)
 
     def expose(self, image: Tensor, noise: Tensor) -> Exposure:
         """Models of format 1 take images as they are, as their release did."""
@@ -247,9 +264,12 @@ class Restorer(nn.Module):
         if not self.has_own_method and (scene.local or self.from_adjoint):
             return x
         level = exposure.gain * noise / scene.gain.flatten()
+        share = per_sample((1 - (level / CLOSING_NOISE).square()).relu(), x)
+        if readable(share) and not share.any():
+            return x
         for _ in range(CLOSING_STEPS):
             x = exposure.clip(x)
-            x = x - scene.correction(x, CLOSING_STEPS * (level / LEAST_NOISE).square() + LEAST_DAMPING)
+            x = x - share * scene.correction(x, CLOSING_STEPS * (level / LEAST_NOISE).square() + LEAST_DAMPING)
         return x
 
 

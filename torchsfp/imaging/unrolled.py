@@ -20,6 +20,8 @@ Denoiser = Callable[[Tensor, Tensor], Tensor]
 FIRST_STRENGTH, LAST_STRENGTH = 0.12, 0.01
 DAMPING = 0.3
 FEATURES = 5
+USUAL_NOISE, USUAL_SHARPNESS = 0.015, 0.25
+"""Where the features are 0. Operators with no kernel all sit there, so that a network carries over between them."""
 PATCH = 64
 """Whitened, the rules measure lengths as in a patch of this side, so that what they learn holds at every size."""
 
@@ -42,8 +44,13 @@ class Levels:
         damping = DAMPING * (noise / strength).square()
         if schedule is None:
             return Levels(strength, damping)
-        described = (noise / 0.015).log(), (scene.sharpness / 0.25).log(), scene.density.clamp(min=0.02).log()
-        unblurred = (scene.sharpness > 0.99).to(noise.dtype)
+        sharpness = torch.full_like(noise, USUAL_SHARPNESS) if scene.sharpness is None else scene.sharpness
+        described = (
+            (noise / USUAL_NOISE).log(),
+            (sharpness / USUAL_SHARPNESS).log(),
+            scene.density.clamp(min=0.02).log(),
+        )
+        unblurred = (sharpness > 0.99).to(noise.dtype)
         features = torch.stack(torch.broadcast_tensors(torch.ones_like(noise), *described, unblurred), 1)
         factors = (features[..., None] * schedule[:, None].to(noise.dtype)).sum(2).exp()
         return Levels(strength * factors[..., 0], damping * factors[..., 1])

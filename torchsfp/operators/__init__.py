@@ -10,10 +10,12 @@ from torchsfp.operators.fourier import Fourier
 from torchsfp.operators.function import Function
 from torchsfp.operators.gradient import Gradient
 from torchsfp.operators.matrix import Matrix
+from torchsfp.operators.mosaic import Bayer
 from torchsfp.operators.sparse import Sparse
 from torchsfp.operators.tomography import FanBeam, Radon
 
 __all__ = [
+    "Bayer",
     "Blockwise",
     "Blur",
     "Coils",

@@ -35,6 +35,7 @@ class Patches:
             raise NotADirectoryError(f"{folder} is not a folder: name a folder of images to train on")
         self.settings, self.measurements = settings, measurements
         self.cache: dict[Path, Tensor] = {}
+        self.in_colour: set[Path] = set()
         paths, pixels, digest = [], 0, hashlib.sha256()
         for path in list_images(folder, recursive=True):
             try:
@@ -45,6 +46,8 @@ class Patches:
                 warnings.warn(f"left out of training: {error}", stacklevel=2)
                 continue
             paths.append(path)
+            if settings.colour and len(image) == 3 and (image != image[0]).any():
+                self.in_colour.add(path)
             digest.update(_with_channels(image, 1).numpy().tobytes())
             if (pixels := pixels + image.numel()) <= CACHED_PIXELS:
                 self.cache[path] = image
@@ -70,19 +73,36 @@ class Patches:
             return [self._draw(self.validation_paths, i, 4) for i in range(VALIDATION_BATCHES)]
 
     def _draw(self, paths: list[Path], step: int, count: int) -> Batch:
-        return self.measurements.draw(lambda shape: self._crop(paths, count, shape), step)
+        coloured = [path for path in paths if path in self.in_colour]
+
+        def crop(shape: tuple[int, ...]) -> Tensor:
+            return self._crop(coloured if coloured and shape[0] == 3 else paths, count, shape)
+
+        return self.measurements.draw(crop, step, bool(coloured))
 
     def _crop(self, paths: list[Path], count: int, shape: tuple[int, ...]) -> Tensor:
         channels, height, width = shape
         crop = v2.RandomCrop((height, width), pad_if_needed=True, padding_mode="reflect")
         augment = v2.Compose([crop, v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
-        chosen = [_mirrored(self.read(paths[i]), max(height, width) // 2) for i in torch.randint(len(paths), (count,))]
+        picked, side = [paths[i] for i in torch.randint(len(paths), (count,))], max(height, width)
+        images = [_varied(self.read(path), side) if path in self.in_colour else self.read(path) for path in picked]
+        chosen = [_mirrored(image, side // 2) for image in images]
         patches = [_with_channels(augment(image), channels) for image in chosen]
         # Stronger contrast stands in for the sharp graphics and highlights that a folder of photos has few of.
         adjust = v2.functional.adjust_contrast
         return torch.stack(
             [adjust(p.mT if uniform(0, 1) < 0.5 and height == width else p, uniform(0.8, 1.4)) for p in patches]
         )
+
+
+def _varied(image: Tensor, side: int) -> Tensor:
+    """A part of a colour photo, often shrunk, since a JPEG has chroma at half resolution; in other, bolder colours."""
+    extent = min(round(side * max(1.0, uniform(0.6, 2.2))), *image.shape[-2:])
+    if extent >= side:
+        image = v2.functional.resize(v2.RandomCrop(extent)(image), [side, side], v2.InterpolationMode.BICUBIC)
+    if uniform(0, 1) < 0.5:
+        image = image[torch.randperm(3)]
+    return torch.lerp(image.mean(0, keepdim=True), image, max(1.0, uniform(0.4, 2.0)))
 
 
 def _with_channels(image: Tensor, channels: int) -> Tensor:

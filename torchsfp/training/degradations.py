@@ -9,10 +9,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.imaging import kernels
-from torchsfp.operators import Blur, Downsample, Mask, Operator
+from torchsfp.operators import Bayer, Blur, Downsample, Identity, Mask, Operator
+from torchsfp.operators.mosaic import PATTERNS
 
 TASKS = ("circular", "valid", "circular", "valid", "downsample", "circular", "valid", "mask")
 """Steps take these in turn."""
+COLOUR_TASKS = (
+    *(("noise", 3), ("circular", 1), ("circular", 3), ("valid", 1), ("mosaic", 3)),
+    *(("noise", 1), ("valid", 3), ("downsample", 1), ("circular", 3), ("mask", 3)),
+    *(("noise", 3), ("circular", 1), ("valid", 3), ("noise", 1), ("mosaic", 3)),
+    *(("valid", 1), ("noise", 3), ("mask", 1), ("circular", 3), ("downsample", 3)),
+)
+"""The same for a network that sees colour, each with its channels."""
 Crop = Callable[[tuple[int, ...]], Tensor]
 """Random clean patches (B, C, H, W) for a shape (C, H, W)."""
 
@@ -54,18 +62,23 @@ def patch_side(task: str, size: int) -> int:
 
 
 def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
-    """Measure square patches (B, 1, S, S), each with a kernel or mask and a noise of its own, unless `level` says."""
+    """Measure square patches (B, C, S, S), each with a kernel or mask and a noise of its own, unless `level` says."""
     count, side = len(clean), clean.shape[-1]
     noise = torch.tensor([log_uniform(0.005, 0.04) if uniform(0, 1) < 0.75 else log_uniform(0.001, 0.1) for _ in clean])
-    if task != "circular" and task != "valid":
+    if task == "noise":
+        noise = torch.tensor([log_uniform(*(0.05, 0.2) if uniform(0, 1) < 0.8 else (0.005, 0.05)) for _ in clean])
+    elif task != "circular" and task != "valid":
         noise = noise * (torch.rand(count) < 0.6)
     noise = noise if level is None else level
     margin, misfit = 0, torch.zeros(count)
     A: Operator
-    if task == "mask":
-        A = Mask(torch.stack([_random_mask(side) for _ in clean])[:, None])
-        y = A(clean + noise.view(-1, 1, 1, 1) * torch.randn_like(clean))
-        return Batch(clean, y, A, noise, 0)
+    if task in ("noise", "mask", "mosaic"):
+        A = _random_holes(task, clean)
+        if task == "mosaic" and uniform(0, 1) < 0.25:
+            blur = Blur(torch.stack([_random_kernel(min(9, side // 4 * 2 - 1)) for _ in clean]))
+            noise = noise.clamp(min=0.003) if level is None else level
+            return Batch(clean, A(blur(clean) + noise.view(-1, 1, 1, 1) * torch.randn_like(clean)), A @ blur, noise, 0)
+        return Batch(clean, A(clean + noise.view(-1, 1, 1, 1) * torch.randn_like(clean)), A, noise, 0)
     if task == "downsample":
         factor = (2, 2, 2, 2, 3, 4)[int(uniform(0, 6))]
         kernel = torch.stack([_sensor_kernel(factor) for _ in clean])
@@ -103,6 +116,16 @@ def _sensor_kernel(factor: int) -> Tensor:
         return block
     lens = kernels.gaussian(uniform(0.25, 0.7) * factor, factor + 8)
     return Blur(lens)(block[None])[0] if kind < 0.7 else lens
+
+
+def _random_holes(task: str, clean: Tensor) -> Operator:
+    count, channels, side, _ = clean.shape
+    if task == "noise":
+        return Identity()
+    if task == "mosaic":
+        return Bayer(PATTERNS[int(uniform(0, len(PATTERNS)))])
+    planes = channels if channels > 1 and uniform(0, 1) < 0.3 else 1
+    return Mask(torch.stack([_random_mask(side) for _ in range(count * planes)]).unflatten(0, (count, planes)))
 
 
 def _random_mask(side: int) -> Tensor:

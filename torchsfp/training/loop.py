@@ -1,6 +1,5 @@
 """The training loop."""
 
-import copy
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -17,15 +16,15 @@ from torchsfp.imaging import Restorer
 from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.model_file import write_model_file
 from torchsfp.methods import Method
-from torchsfp.methods.description import describe, is_foreign
 from torchsfp.ranks import choose_device, process_group
 from torchsfp.training.checkpoint import load_training_state, save_checkpoint, saved_settings
-from torchsfp.training.data import Patches, seeded
+from torchsfp.training.data import Patches
 from torchsfp.training.degradations import Batch
 from torchsfp.training.measurements import Measurements
 from torchsfp.training.muon import Muon
 from torchsfp.training.report import Report
 from torchsfp.training.settings import Settings
+from torchsfp.training.start import agreed, continued, model_for
 
 CHECKPOINT, MODEL, OPERATOR = "checkpoint.safetensors", "model.safetensors", "operator.safetensors"
 MOST_BAD_STEPS = 10
@@ -58,13 +57,14 @@ def train(
             learned too, in place, and written to operator.safetensors. Patches take a size that the operator accepts.
         noise: The noise's standard deviation, or a range (low, high) to draw it from. By default it varies widely.
         resume: Go on from the checkpoint in `output`, with its settings, to the result of an unbroken run.
-        start_from: A trained restorer to fine-tune, whose architecture the run takes. It is left as it is.
+        start_from: A trained restorer to fine-tune, which is left as it is. The run takes its architecture, to which it
+            may add `colour`, larger `widths`, or a `method` if it has none.
         device: By default a GPU if there is one.
         save_every: Steps between validations and checkpoints.
         progress: Show a bar with the time left.
-        **settings: `steps`; `batch_size`, over all ranks; `patch_size`; `learning_rate`; `iterations` and `widths`, as
-            for `Restorer.untrained`; `inertia`, whether to learn it; `mixed_precision`, bfloat16 where the hardware
-            has it; `validation_share` of the images; and `seed`.
+        **settings: `steps`; `batch_size`, over all ranks; `patch_size`; `learning_rate`; `iterations`, `widths` and
+            `colour`, as for `Restorer.untrained`; `inertia`, whether to learn it; `mixed_precision`, bfloat16 where
+            the hardware has it; `validation_share` of the images; and `seed`.
     """
     run, where = Path(output), choose_device(device)
     if save_every < 1:
@@ -73,11 +73,12 @@ def train(
     named = {"method": getattr(method, "name", method), "operator": None if operators else operator, "noise": noise}
     given = Settings.normalized(settings | {name: value for name, value in named.items() if value is not None})
     if isinstance(method, Method):
-        given = _agreed(given, {"iterations": method.iterations}, "the method")
+        given = agreed(given, {"iterations": method.iterations}, "the method")
     if start_from is not None:
-        given = _agreed(given, _architecture(start_from), "the model to start from")
+        given = continued(start_from, given, resume and (run / CHECKPOINT).exists())
     chosen, resuming = _settle(run, resume, given), (run / CHECKPOINT).exists()
-    model = _model(chosen, method, start_from, run / CHECKPOINT).to(where)
+    model = model_for(chosen, method, start_from, run / CHECKPOINT).to(where)
+    model.refines = model.refines if resuming else operator is None
     patches = Patches(Path(folder), chosen, Measurements(operators, chosen, where))
     optimizers = _optimizers(model, patches.measurements)
     done = load_training_state(run / CHECKPOINT, optimizers, patches) if resuming else 0
@@ -114,50 +115,6 @@ def _listed(operator: Any) -> list[Any]:
     if isinstance(operator, (list, tuple)) and not operator:
         raise ValueError("operator is an empty list: name at least one")
     return list(operator) if isinstance(operator, (list, tuple)) else [operator]
-
-
-def _architecture(model: Restorer) -> dict[str, Any]:
-    config = model.config()
-    if "widths" not in config or "step" not in config["learnable"] or model.method is None:
-        raise ValueError("only a restorer with a CNN and learned steps can be fine-tuned, such as the pretrained one")
-    return {
-        "iterations": config["iterations"],
-        "widths": tuple(config["widths"]),
-        "inertia": "inertia" in model.method.learned.names,
-        "method": model.method.name if model.has_own_method else None,
-    }
-
-
-def _agreed(given: dict[str, Any], own: dict[str, Any], owner: str) -> dict[str, Any]:
-    for name, value in own.items():
-        if given.get(name, value) != value:
-            raise ValueError(f"{owner} has {name}={value}, not {given[name]}: leave it out")
-    return given | own
-
-
-def _model(settings: Settings, method: str | Method | None, start_from: Restorer | None, checkpoint: Path) -> Restorer:
-    """The checkpoint's model, or else a copy of the one to start from, or else a new one."""
-    own = copy.deepcopy(method) if isinstance(method, Method) else None
-    if checkpoint.exists():
-        if own is None and start_from is not None:
-            own = copy.deepcopy(start_from.method) if start_from.has_own_method else None
-        model = Restorer.load(checkpoint, method=own if own is not None and is_foreign(describe(own)) else None)
-    elif start_from is not None:
-        model = copy.deepcopy(start_from).float().requires_grad_().train()
-        model.from_adjoint = model.rerun = False
-    else:
-        offered = ("step", "inertia") if settings.method is None else Method.can_learn
-        learnable = [name for name in offered if settings.inertia or name != "inertia"]
-        with seeded(settings.seed, "weights"):
-            return Restorer.untrained(
-                iterations=settings.iterations,
-                widths=settings.widths,
-                learnable=learnable,
-                method=settings.method if own is None else own,
-            )
-    if own is not None and describe(own) != model.config().get("method"):
-        raise ValueError(f"the method differs from that of the model to go on with, {model.method}: leave it out")
-    return model
 
 
 def _settle(run: Path, resume: bool, given: dict[str, Any]) -> Settings:

@@ -27,17 +27,25 @@ class Measurements(nn.Module):
         self.operators = nn.ModuleList(self.given).to(device)
         if any(A.batch_size() not in (None, 1) for A in self.given):
             raise ValueError("an operator to train under must be the same for every sample: pass a list to draw from")
-        self.trials = [_try_shapes(A, settings.patch_size, device) for A in self.given]
+        self.trials = [_try_shapes(A, settings.patch_size, device, (1, 3)) for A in self.given]
+        self.colour_trials = [
+            _try_shapes(A, settings.patch_size, device, (3, 1)) for A in self.given if settings.colour
+        ]
 
-    def draw(self, crop: Crop, step: int) -> Batch:
+    def draw(self, crop: Crop, step: int, colour: bool) -> Batch:
+        """With `colour`, some steps take patches of three channels."""
         size, family = self.settings.patch_size, self.settings.operator
         if self.given:
-            shape, like = self.trials[step % len(self.given)]
-            return self._measured(crop(shape), self.given[step % len(self.given)], like.cpu())
+            turn, index = divmod(step, len(self.given))
+            shape, like = (self.colour_trials if colour and turn % 3 else self.trials)[index]
+            return self._measured(crop(shape), self.given[index], like.cpu())
         if family is None:
-            task = degradations.TASKS[step % len(degradations.TASKS)]
+            tasks = [(task, 1) for task in degradations.TASKS]
+            if self.settings.colour:
+                tasks = [(task, channels) for task, channels in degradations.COLOUR_TASKS if colour or channels == 1]
+            task, channels = tasks[step % len(tasks)]
             side = degradations.patch_side(task, size)
-            clean = crop((1, side, side))
+            clean = crop((channels, side, side))
             return degradations.degrade(clean, task, None if self.settings.noise is None else self._noise(len(clean)))
         clean, A = (sampling.blocks if family == "sensing" else sampling.k_space)(crop, size)
         return self._measured(clean, A, A(clean)[:1])
@@ -76,14 +84,14 @@ class Measurements(nn.Module):
 
 
 @torch.no_grad()
-def _try_shapes(A: Operator, size: int, device: torch.device) -> tuple[Shape, Tensor]:
+def _try_shapes(A: Operator, size: int, device: torch.device, channels: Shape) -> tuple[Shape, Tensor]:
     """The shape of patch that A takes, as near to `size` as it allows, and its image of a fixed probe."""
     known = A.input_shape()
     held = [tuple(t.shape[-2:]) for part in A.parts() for _, t, rank in part.held() if rank is None and t.ndim]
     fixed = [getattr(part, "image") for part in A.parts() if hasattr(part, "image")]  # noqa: B009
     fixed += [tuple(size if side == 1 else side for side in (1, *sides)[-2:]) for sides in held]
     near = [(side, side) for side in sorted(range(16, 2 * size + 64), key=lambda side: abs(side - size))]
-    shapes = [known] if known is not None else [(c, *sides) for c, sides in product((1, 3), [*fixed, *near])]
+    shapes = [known] if known is not None else [(c, *sides) for c, sides in product(channels, [*fixed, *near])]
     errors = []
     for shape in shapes:
         try:

@@ -12,6 +12,7 @@ from torchvision.utils import make_grid
 from torchsfp.imaging import Restorer, psnr, ssim
 from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.scenes import Scene, build_scene
+from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.training.degradations import Batch
 
 
@@ -70,4 +71,4 @@ class Report:
 
 
 def _scene(batch: Batch) -> Scene:
-    return build_scene(batch.y, batch.operator, batch.noise)
+    return build_scene(batch.y, mosaic_as_mask(batch.operator, batch.y), batch.noise)

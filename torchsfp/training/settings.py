@@ -26,6 +26,7 @@ class Settings:
     operator: str | None = None
     """The family to draw from, if not the degradations of photos or operators that were given."""
     noise: tuple[float, float] | None = None
+    colour: bool = False
 
     @staticmethod
     def normalized(given: dict[str, Any]) -> dict[str, Any]:

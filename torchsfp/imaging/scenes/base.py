@@ -31,10 +31,10 @@ class Scene:
     start: Tensor
     gain: Tensor
     """What the user's noise is divided by to give the noise on `data`, (B or 1, 1, 1, 1)."""
-    sharpness: Tensor
-    """The kernel's Euclidean norm: 1 for no blur, and smaller for more."""
     density: Tensor
     """Measurements for each pixel."""
+    sharpness: Tensor | None = None
+    """The Euclidean norm of the kernel, if there is one: 1 for no blur, and smaller for more."""
     window: tuple[slice, slice] = (slice(None), slice(None))
     local = False
     """Whether each measurement sees only pixels near one another, as under a blur or a mask."""

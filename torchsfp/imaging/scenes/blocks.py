@@ -60,7 +60,6 @@ def block_scene(y: Tensor, operator: Blockwise, noise: Tensor) -> Scene:
         data=data,
         start=start,
         gain=gain.reshape(1, 1, 1, 1),
-        sharpness=y.new_ones(1),
         density=rank[None] / rows.shape[1],
     )
 

@@ -18,8 +18,6 @@ from torchsfp.sets import ConvexSet
 LEAST_MARGIN = 8
 """Unobserved pixels between opposite edges of the canvas, so that they do not bleed into each other."""
 BORDER_ITERATIONS = 4
-ALIASED_SHARPNESS = 0.1
-"""Missing frequencies spread a point over the whole image, as the widest blurs do."""
 
 
 @dataclass(kw_only=True)
@@ -100,7 +98,6 @@ def fourier_scene(y: Tensor, operator: Fourier, noise: Tensor) -> Scene:
         data=convolve(back, inverse),
         start=convolve(back, (power > 0) / (power + start_damping(noise / gain.flatten(), back) / 10)),
         gain=gain,
-        sharpness=back.new_full((1,), ALIASED_SHARPNESS),
         density=density,
     )
 

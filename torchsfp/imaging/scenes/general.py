@@ -30,14 +30,13 @@ def general_scene(y: Tensor, operator: Operator, noise: Tensor | None) -> Scene:
     bound = operator.bind(back)
     gain = per_sample(as_tensor(bound.norm_bound(back), back).detach(), back)
     gain = gain.masked_fill(gain == 0, 1.0)
-    shrink, one = Mask(per_sample(1 / gain, y)), back.new_ones(1)
+    shrink = Mask(per_sample(1 / gain, y))
     scene = _General(
         operator=Compose(shrink, bound),
         data=shrink(y),
         start=back / gain**2,
         gain=gain,
-        sharpness=one / 4,
-        density=one * min(1.0, y[0].numel() / back[0].numel()),
+        density=back.new_ones(1) * min(1.0, y[0].numel() / back[0].numel()),
     )
     if noise is not None:
         scene.start = _smoothest(scene, noise / gain.flatten())
