@@ -60,6 +60,7 @@ OPERATORS = {
     "Sparse": (lambda: operators.Sparse(torch.randn(5, 7).relu().to_sparse()), VECTOR),
     "Identity": (operators.Identity, IMAGE),
     "Mask": (lambda: operators.Mask(torch.rand(B, 1, 6, 4) > 0.3), IMAGE),
+    "Bayer": (lambda: operators.Bayer("GRBG"), (B, 3, 6, 4)),
     "Blur": (lambda: operators.Blur(torch.rand(3, 2)), IMAGE),
     "Blur, valid": (lambda: operators.Blur(torch.rand(B, 3, 2), "valid"), IMAGE),
     "Blur, reflect": (lambda: operators.Blur(torch.rand(B, 2, 2, 3), "reflect"), IMAGE),

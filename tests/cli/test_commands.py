@@ -170,3 +170,12 @@ def test_the_help_states_the_trainers_defaults():
         for v in dataclasses.astuple(Settings())
     ]
     assert stated[: len(values)] == values
+
+
+def test_a_raw_frame_becomes_a_colour_photo(run):
+    write_image("raw.png", Picture.of(operators.Bayer("GRBG")(read_image("sharp.png").tensor()).sum(1, keepdim=True)))
+    for name, options in {"right": "GRBG", "wrong": "RGGB", "averaged": "GRBG --ensemble"}.items():
+        assert run(f"restore raw.png -o {name}.png --noise 0 --bayer {options}")[0] == 0
+    assert score("averaged.png") > score("right.png") > max(32, score("wrong.png") + 6)
+    assert "RGGB, BGGR" in run("restore raw.png -o out.png --bayer RGB")[2]
+    assert "trained network" in run("restore photo.png -o out.png --noise 0.1 --ensemble --model classical")[2]

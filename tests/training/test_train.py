@@ -76,6 +76,19 @@ def test_fine_tuning_starts_from_the_given_weights(images, finished, tmp_path):
         train(images, tmp_path / "other", start_from=first, iterations=3)
 
 
+def test_a_model_grows_in_width_and_into_colour(images, finished, tmp_path):
+    first, short = Restorer.load(finished / loop.MODEL), {"steps": 20, "patch_size": 24, "batch_size": 1} | QUIET
+    widths = tuple(width + 2 for width in first.denoiser.widths)
+    grown = train(images, tmp_path, start_from=first, widths=widths, colour=True, learning_rate=1e-7, **short)
+    grey, loaded = torch.rand(1, 1, 24, 24), Restorer.load(tmp_path / loop.MODEL)
+    assert_close(grown(grey, noise=0.1), first(grey, noise=0.1), rtol=0, atol=1e-3)
+    assert (loaded.denoiser.widths, loaded.denoiser.colour) == (widths, True)
+    assert_close(train(images, tmp_path, start_from=first, resume=True, **QUIET).state_dict(), grown.state_dict())
+    for name, value in {"widths": first.denoiser.widths, "colour": False}.items():
+        with pytest.raises(ValueError, match=f"start from has {name}"):
+            train(images, tmp_path / "other", start_from=grown, **{name: value})
+
+
 def test_two_ranks_match_one_process(images, finished, tmp_path, torchrun):
     flags = [
         "--steps",

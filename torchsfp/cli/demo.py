@@ -6,6 +6,8 @@ from typing import Annotated
 
 from typer import Option
 
+from torchsfp.cli.options import Device
+
 NOISE = 0.01
 
 
@@ -15,7 +17,7 @@ def demo(
         Option("--output", "-o", help="The picture to write. [default: torchsfp-demo.png, numbered if taken]"),
     ] = None,
     model: Annotated[str, Option(help="classical, pretrained, or a model file.")] = "pretrained",
-    device: Annotated[str | None, Option(help="cpu, cuda, cuda:1, ... [default: a GPU if there is one]")] = None,
+    device: Device = None,
     force: Annotated[bool, Option("--force", help="Replace the picture if it exists.")] = False,
 ) -> None:
     """Blur a photo, restore it, and write a before-and-after picture."""

@@ -17,6 +17,7 @@ from torchsfp.imaging.files import check_writable, read_image, read_kernel, read
 from torchsfp.imaging.files.read import MAX_PIXELS
 from torchsfp.imaging.photo import restore_photo
 from torchsfp.methods.presets import preset
+from torchsfp.operators import Bayer
 from torchsfp.ranks import choose_device, process_group
 
 
@@ -43,13 +44,16 @@ class Restoration:
         kernel: Path | None,
         gaussian: float | None,
         mask: Path | None,
+        bayer: str | None,
         scale: int,
         noise: float | None,
         model: str,
         method: str | None,
+        ensemble: bool,
         device: str | None,
     ) -> None:
         self.device, self.scale, self.noise = choose_device(device), scale, noise
+        self.bayer, self.ensemble = None if bayer is None else Bayer(bayer), ensemble
         blur = read_kernel(kernel) if kernel is not None else None if gaussian is None else kernels.gaussian(gaussian)
         self.kernel = None if blur is None else blur.to(self.device)
         self.mask = None if mask is None else read_mask(mask).to(self.device)
@@ -74,8 +78,14 @@ class Restoration:
                 f"{reference} is {columns}×{rows}, but must have the size of the result, {size[1]}×{size[0]}"
             )
         try:
-            photo = picture.tensor().to(self.device)
-            image = restore_photo(photo, self.restorer, self.kernel, mask=self.mask, scale=self.scale, noise=self.noise)
+            photo, mask = picture.tensor().to(self.device), self.mask
+            if self.bayer is not None:
+                photo = photo.expand(-1, 3, -1, -1)
+                filters = self.bayer.mask_for(photo).mask
+                mask = filters if mask is None else filters & mask
+            image = restore_photo(
+                photo, self.restorer, self.kernel, mask=mask, scale=self.scale, noise=self.noise, ensemble=self.ensemble
+            )
         except ValueError as error:
             raise ValueError(f"{source}: {error}") from error
         if not image.isfinite().all():

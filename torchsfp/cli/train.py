@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from torchsfp.cli.options import Device
+
 
 def train(
     folder: Annotated[Path, Argument(help="A folder of clean images; its subfolders count too.")],
@@ -44,7 +46,7 @@ def train(
     validation_share: Annotated[float | None, Option(help="The share of images held out. [default: 0.03]")] = None,
     seed: Annotated[int | None, Option(help="[default: 0]")] = None,
     save_every: Annotated[int, Option(help="Steps between validations and checkpoints.")] = 500,
-    device: Annotated[str | None, Option(help="cpu, cuda, cuda:1, ... [default: a GPU if there is one]")] = None,
+    device: Device = None,
 ) -> None:
     """Train a restorer on a folder of images."""
     if widths is not None and not all(width.strip().isdecimal() for width in widths.split(",")):

@@ -12,7 +12,7 @@ from torchsfp.runtime import checkable, readable, warn
 from torchsfp.sets import Box
 
 MOST_NOISE = 0.1
-"""An image is brightened no further than to this noise, the most that the shipped priors were trained on."""
+"""An image is brightened no further than to this noise, the most that the shipped priors know under a blur."""
 BEYOND_WHITE = 4.0
 """No image in [0, 1] gives a start this bright, whatever its noise or ringing."""
 

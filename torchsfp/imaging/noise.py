@@ -27,17 +27,28 @@ def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
     """The standard deviation of white noise in each image (B, C, H, W), of shape (B,).
 
     It is the median size of a mixed difference, which cancels smooth content (Immerkær 1996). Fine texture in a sharp
-    image raises it a little. With a `mask`, only differences of pixels where it is not 0 count.
+    image raises it a little. With a `mask`, only differences of pixels where it is not 0 count; if
+    no such pixels touch, as in a Bayer mosaic, they are taken two apart.
     """
     if image.ndim != 4 or image.is_complex():
         raise ValueError(
             f"the noise can only be estimated from real images (B, C, H, W), not {tuple(image.shape)}: pass noise="
         )
+    if mask is None:
+        return _typical_difference(image, None, 2).nan_to_num(0.0)
+    hidden = (mask == 0).expand_as(image)
+    near = _typical_difference(image, hidden, 1)  # Few large neighbourhoods survive a mask.
+    apart = _typical_difference(image[..., ::2, ::2], hidden[..., ::2, ::2], 2)
+    return torch.where(near.isnan(), apart, near).nan_to_num(0.0)
+
+
+def _typical_difference(image: Tensor, hidden: Tensor | None, order: int) -> Tensor:
+    """Scaled to be the standard deviation of white noise. It is NaN for a sample that has no usable difference."""
     detail = sampled_rows(image).nan_to_num(0.0, 0.0, 0.0)
     unusable = (detail == 0) | (detail == 1)  # Clipped pixels have lost their noise.
-    if mask is not None:
-        unusable = unusable | sampled_rows((mask == 0).expand_as(image))
-    order, gain = 2 if mask is None else 1, 1.0  # Few large neighbourhoods survive a mask.
+    if hidden is not None:
+        unusable = unusable | sampled_rows(hidden)
+    gain = 1.0
     for dim in (-2, -1):
         steps = min(order, detail.shape[dim] - 1)
         detail, gain = detail.diff(steps, dim), gain * math.sqrt(math.comb(2 * steps, steps))
@@ -47,7 +58,7 @@ def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
     if gain == 1:
         return image.new_zeros(image.shape[0])
     sizes = detail.abs().masked_fill(unusable, torch.nan).flatten(1)
-    return _median(sizes).nan_to_num(0.0) / (gain * MEDIAN_OF_NORMAL)
+    return _median(sizes) / (gain * MEDIAN_OF_NORMAL)
 
 
 def _median(rows: Tensor) -> Tensor:

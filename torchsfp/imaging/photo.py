@@ -1,6 +1,7 @@
 """Real photos: unknown borders, an inexact kernel, and any size."""
 
 import math
+from functools import partial
 from typing import cast
 
 import torch
@@ -29,7 +30,9 @@ Total variation uses up all the noise that it is allowed, and a denoiser only wh
 """
 
 
-def deblur(photo: Data, kernel: Data, *, noise: Data = None, restorer: Restorer | None = None) -> Tensor:
+def deblur(
+    photo: Data, kernel: Data, *, noise: Data = None, restorer: Restorer | None = None, ensemble: bool = False
+) -> Tensor:
     """Remove a known blur from a real photo, whose scene goes on past its borders. Large photos go through in tiles.
 
     Args:
@@ -38,6 +41,7 @@ def deblur(photo: Data, kernel: Data, *, noise: Data = None, restorer: Restorer 
         kernel: (h, w), or (B, h, w) for one per photo. It is divided by its sum.
         noise: The noise's standard deviation. By default it is estimated, with an allowance for errors of the kernel.
         restorer: By default the classical `Restorer()`.
+        ensemble: Average over the eight flips and turns, for a restorer with a denoiser.
     """
     image = unit_range(to_tensor(photo, "photo"))
     if image.ndim not in (2, 3, 4) or (image.ndim == 3 and image.shape[2] <= 4 < image.shape[0]):
@@ -45,7 +49,8 @@ def deblur(photo: Data, kernel: Data, *, noise: Data = None, restorer: Restorer 
     if not isinstance(kernel, Tensor):
         kernel = to_tensor(kernel, "kernel").to(image.device)
     batch = image.reshape(*[1] * (4 - image.ndim), *image.shape)
-    return restore_photo(batch, Restorer() if restorer is None else restorer, kernel, noise=noise).reshape(image.shape)
+    restorer = Restorer() if restorer is None else restorer
+    return restore_photo(batch, restorer, kernel, noise=noise, ensemble=ensemble).reshape(image.shape)
 
 
 def normalized_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
@@ -75,6 +80,7 @@ def restore_photo(
     mask: Tensor | None = None,
     scale: int = 1,
     noise: Data = None,
+    ensemble: bool = False,
 ) -> Tensor:
     """Undo a blur, then averaging over scale × scale blocks, then a mask. (B, C, H, W) to `scale` times the size."""
     height, width = photo.shape[-2:]
@@ -90,10 +96,12 @@ def restore_photo(
     h, w = (1, 1) if kernel is None else kernel.shape[-2:]
     blur = None if kernel is None and scale == 1 else Downsample(scale, _with_block(kernel, scale, photo), "valid")
 
+    run = partial(restorer, ensemble=True) if ensemble else restorer
+
     def restore(rows: slice, columns: slice, **options: Exposure) -> Tensor:
         tile = photo[..., rows, columns]
         A: Operator = Identity() if blur is None else blur
-        x: Tensor = restorer(tile, A if mask is None else Mask(mask[..., rows, columns]) @ A, level, **options)
+        x: Tensor = run(tile, A if mask is None else Mask(mask[..., rows, columns]) @ A, level, **options)
         x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
         if kernel is None or scale > 1 or tile.shape[-2] < 2 * h or tile.shape[-1] < 2 * w or restorer.from_adjoint:
             return x

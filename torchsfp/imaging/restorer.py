@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from torchsfp.imaging.network import Cascade
 from torchsfp.imaging.noise import noise_level
 from torchsfp.imaging.scenes import Scene, build_scene
 from torchsfp.imaging.scenes.base import FIT
-from torchsfp.imaging.unrolled import FEATURES, Denoiser, Levels, WithPrior
+from torchsfp.imaging.unrolled import FEATURES, VIEWS, Denoiser, Levels, View, WithPrior
 from torchsfp.linalg import norm, per_sample
 from torchsfp.methods import CQ, Method
 from torchsfp.methods.description import describe, is_foreign, rebuild
@@ -191,19 +191,30 @@ class Restorer(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def forward(
-        self, y: Data, operator: Any = None, noise: Data = None, *, x0: Data = None, _exposure: Exposure | None = None
+        self,
+        y: Data,
+        operator: Any = None,
+        noise: Data = None,
+        *,
+        x0: Data = None,
+        ensemble: bool = False,
+        _exposure: Exposure | None = None,
     ) -> Tensor:
         """Restore x (B, C, H, W) from y.
 
         Args:
             y: The measurements. A dim image is brightened for the prior, and one that runs far past 1, such as floats
                 up to 255, comes back on its own scale. Under a blur or mask, pixels that are not finite are missing.
-            operator: A, by default the identity. `Blur`, `Downsample`, `Mask`, `Mask @ Blur`, `Blockwise` and `Fourier`
-                take a fast path; any other operator or deepinv physics goes through conjugate gradients. With "valid"
-                borders x is larger than y.
+            operator: A, by default the identity. `Blur`, `Downsample`, `Mask`, `Bayer`, either of those two `@ Blur`,
+                `Blockwise` and `Fourier` take a fast path; any other operator or deepinv physics goes through conjugate
+                gradients. With "valid" borders x is larger than y.
             noise: The noise's standard deviation, a number or (B,). By default it is estimated, if y is an image.
             x0: The start. By default it is y under a blur or mask, and otherwise the smoothest image that fits y.
+            ensemble: Average the results for the eight flips and turns of the image, with its kernel and mask. That
+                takes eight times as long, and needs a denoiser.
         """
+        if ensemble and self.denoiser is None:
+            raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")
         y, A = unit_range(to_tensor(y, "y")), Identity() if operator is None else as_operator(operator)
         A = mosaic_as_mask(A, y)
         level = noise_level(y, A, noise)
@@ -218,36 +229,48 @@ class Restorer(nn.Module):
             warn_if_signed(scene.start, level / scene.gain.flatten(), exposure)
         if x0 is not None:
             scene.start = scene.embed(_checked_start(x0, scene.crop(scene.start)))
+        views = VIEWS if ensemble else VIEWS[:1]
         if self.method is None:
-            x = scene.crop(
-                classical.least_variation(scene, _floored(level, scene, exposure), exposure, self.iterations)
-            )
+            x = classical.least_variation(scene, _floored(level, scene, exposure), exposure, self.iterations)
         elif self.denoiser is None:
-            x = scene.crop(classical.feasible_image(scene, _floored(level, scene, exposure), exposure, self.method))
-        elif self.refines and not scene.local:
-            floor = _floored(level, scene, exposure)
-            scene.start = classical.least_variation(scene, floor, exposure, classical.ITERATIONS)
-            gentle = Exposure(
-                torch.maximum((MOST_NOISE / floor.detach()).clamp(max=REFINING_GAIN * exposure.gain), exposure.gain),
-                exposure.white,
-            )
-            x = self._closed((scene.start + self._whitened(scene, level, gentle)) / 2, scene, level, exposure)
-        elif self.whiten:
-            x = scene.crop(self._whitened(scene, level, exposure))
-        else:
-            network = WithPrior(self.method, self.denoiser, self.levels(scene, level, exposure), exposure.gain, None)
+            x = classical.feasible_image(scene, _floored(level, scene, exposure), exposure, self.method)
+        elif not self.whiten:
             start, exact = scene.crop(scene.start), isinstance(noise, (int, float)) and noise == 0
             Q = Point(y) if exact else Ball(y, FIT * level * (scene.density * start[0].numel()).sqrt())
-            return exposure.clip(network(Problem(A, exposure.box(), Q), start))
+            return exposure.clip(self._unrolled(Problem(A, exposure.box(), Q), scene, level, exposure, views))
+        elif self.refines and not scene.local:
+            x = self._refined(scene, level, exposure, views)
+        else:
+            x = self._whitened(scene, level, exposure, views)
+        x = scene.crop(x)
         if not A.selectable() and checkable(x):
             _check_adjoint(A, x, y, level)
         return exposure.clip(x)
 
-    def _whitened(self, scene: Scene, noise: Tensor, exposure: Exposure) -> Tensor:
+    def _unrolled(
+        self, problem: Problem, scene: Scene, noise: Tensor, exposure: Exposure, views: Sequence[View]
+    ) -> Tensor:
+        """The method's result with the prior put in, averaged over the views."""
         assert self.method is not None
         assert self.denoiser is not None
-        network = WithPrior(self.method, self.denoiser, self.levels(scene, noise, exposure), exposure.gain, scene)
-        return self._closed(network(Problem(Identity(), exposure.box(), Box()), scene.start), scene, noise, exposure)
+        levels, start = self.levels(scene, noise, exposure), scene.start if self.whiten else scene.crop(scene.start)
+        x = None
+        for count, view in enumerate(views, 1):
+            network = WithPrior(self.method, self.denoiser, levels, exposure.gain, scene if self.whiten else None, view)
+            x = network(problem, start) if x is None else torch.lerp(x, network(problem, start), 1 / count)
+        return cast(Tensor, x)
+
+    def _whitened(self, scene: Scene, noise: Tensor, exposure: Exposure, views: Sequence[View]) -> Tensor:
+        x = self._unrolled(Problem(Identity(), exposure.box(), Box()), scene, noise, exposure, views)
+        return self._closed(x, scene, noise, exposure)
+
+    def _refined(self, scene: Scene, noise: Tensor, exposure: Exposure, views: Sequence[View]) -> Tensor:
+        """Halfway between the classical result and what the network makes of it."""
+        floor = _floored(noise, scene, exposure)
+        scene.start = classical.least_variation(scene, floor, exposure, classical.ITERATIONS)
+        gain = torch.maximum((MOST_NOISE / floor.detach()).clamp(max=REFINING_GAIN * exposure.gain), exposure.gain)
+        x = self._whitened(scene, noise, Exposure(gain, exposure.white), views)
+        return self._closed((scene.start + x) / 2, scene, noise, exposure)
 
     def expose(self, image: Tensor, noise: Tensor) -> Exposure:
         """Models of format 1 take images as they are, as their release did."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -56,6 +57,29 @@ class Levels:
         return Levels(strength * factors[..., 0], damping * factors[..., 1])
 
 
+@dataclass(frozen=True)
+class View:
+    """One of the eight flips and turns of an image.
+
+    Only the prior is shown the turned image. That is the same as turning the image, kernel and mask, and the result
+    back, and it needs nothing of the operator.
+    """
+
+    flipped: tuple[int, ...] = ()
+    transposed: bool = False
+
+    def turned(self, x: Tensor) -> Tensor:
+        x = x.flip(self.flipped) if self.flipped else x
+        return x.mT.contiguous() if self.transposed else x
+
+    def turned_back(self, x: Tensor) -> Tensor:
+        x = x.mT.contiguous() if self.transposed else x
+        return x.flip(self.flipped) if self.flipped else x
+
+
+VIEWS = tuple(View(*view) for view in product(((), (-1,), (-2,), (-2, -1)), (False, True)))
+
+
 class _Map(ConvexSet):
     """A map in the place of a projection."""
 
@@ -75,9 +99,12 @@ class WithPrior(Method):
     the run, since a denoiser need not be nonexpansive.
     """
 
-    def __init__(self, method: Method, denoiser: Denoiser, levels: Levels, gain: Tensor, scene: Scene | None) -> None:
+    def __init__(
+        self, method: Method, denoiser: Denoiser, levels: Levels, gain: Tensor, scene: Scene | None, view: View
+    ) -> None:
         super().__init__(iterations=method.iterations, checkpoint=method.checkpoint)
         self.method, self.denoiser, self.levels, self.gain, self.scene = method, denoiser, levels, gain, scene
+        self.view = view
 
     def _during(self, problem: BoundProblem, relay: Relay) -> BoundProblem:
         """The problem as the iteration `relay.n` sees it."""
@@ -86,7 +113,8 @@ class WithPrior(Method):
 
         def prior(x: Tensor) -> Tensor:
             gain = per_sample(self.gain, x)
-            return same_shape(denoiser(gain * x, strength), x, "the denoiser") / gain
+            seen = self.view.turned(gain * x)
+            return self.view.turned_back(same_shape(denoiser(seen, strength), seen, "the denoiser")) / gain
 
         if scene is not None:
             unit = per_sample(scene.start[0].numel() ** 0.5 / (PATCH * self.gain), scene.start)

@@ -9,8 +9,6 @@ from torch.nn.functional import affine_grid, grid_sample, interpolate
 from torchsfp.operators import Blockwise, Fourier, Operator
 from torchsfp.training.degradations import Crop, log_uniform, uniform
 
-SCAN_SIDES = (160, 340)
-
 
 def blocks(crop: Crop, size: int) -> tuple[Tensor, Operator]:
     """A Gaussian matrix that takes 4% to 50% of a block of 16 to 36 pixels a side."""
@@ -35,12 +33,7 @@ def k_space(crop: Crop, size: int) -> tuple[Tensor, Operator]:
 
 
 def spokes(size: int, ratio: float) -> Tensor:
-    """Lines through frequency 0, at even or golden angles, that cover about `ratio` of k-space.
-
-    They are drawn for a whole scan, of which every nth frequency is kept, so that a patch gets that scan's streaks.
-    """
-    stride = max(1, round(uniform(*SCAN_SIDES) / size))
-    size *= stride
+    """Lines through frequency 0, at even or golden angles, that cover about `ratio` of k-space."""
     count = max(2, round(size * ratio * (1 + 0.3 * ratio)))
     turn = math.pi / count if uniform(0, 1) < 0.85 else math.pi * (math.sqrt(5) - 1) / 2
     angles = turn * (torch.arange(count) + (uniform(0, 1) if uniform(0, 1) < 0.5 else 0))
@@ -49,7 +42,7 @@ def spokes(size: int, ratio: float) -> Tensor:
     rows, columns = steps.round().long() % size
     mask = torch.zeros(size, size, dtype=torch.bool)
     mask[rows, columns] = True
-    return mask[::stride, ::stride]
+    return mask
 
 
 def points(size: int, ratio: float) -> Tensor:

@@ -47,7 +47,8 @@ class Picture:
         colour = convert(image[0].numpy(force=True).transpose(1, 2, 0), self.colour.dtype)
         scale = len(colour) // len(self.colour)
         alpha = self.alpha if self.alpha is None or scale == 1 else self.alpha.repeat(scale, 0).repeat(scale, 1)
-        return replace(self, colour=colour, alpha=alpha)
+        profile = self.profile if colour.shape[2] == self.colour.shape[2] else None  # A grey one fits no colour image.
+        return replace(self, colour=colour, alpha=alpha, profile=profile)
 
     @staticmethod
     def of(image: Tensor, dtype: type = np.uint8) -> "Picture":
