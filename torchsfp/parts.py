@@ -1,6 +1,5 @@
 """The base of every piece of a problem: a module that holds tensors and knows which of them have a batch."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import zip_longest
@@ -105,9 +104,7 @@ class Part(nn.Module):
         self._ranks: dict[str, int | None] = {}
         self.untyped: tuple[str, ...] = ()  # Values given as Python numbers, which have no say in a problem's dtype.
         self._fixed: tuple[str, ...] = ()
-        self.loose: tuple[
-            str, ...
-        ] = ()  # Tensors that the part made, or of no dimension, which follow x to its device.
+        self.loose: tuple[str, ...] = ()  # Tensors that it made, or of no dimension, which follow x to its device.
         self._ready: dict[tuple[str, int, torch.dtype], Tensor] = {}
 
     def hold(self, name: str, value: Data, rank: int | None = None, *, loose: bool = False) -> None:
@@ -147,9 +144,8 @@ class Part(nn.Module):
         setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {"_fixed": (), "loose": (), "_ready": {}} | state
-        )  # Pickles of the first release lack them.
+        # Pickles of the first release lack these.
+        super().__setstate__({"_fixed": (), "loose": (), "_ready": {}} | state)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         fn = narrowing(fn) if self.loose else fn
@@ -277,12 +273,9 @@ class Part(nn.Module):
 
     def twin(self) -> Self:
         """A copy that shares the tensors, and whose attributes can be replaced freely."""
-        twin = copy.copy(self)
-        twin._parameters, twin._buffers, twin._modules = (
-            dict(self._parameters),
-            dict(self._buffers),
-            dict(self._modules),
-        )
+        twin = object.__new__(type(self))  # The compiler cannot follow copy.copy.
+        own = {"_parameters": dict(self._parameters), "_buffers": dict(self._buffers), "_modules": dict(self._modules)}
+        twin.__dict__.update(self.__dict__ | own)
         return twin
 
 

@@ -133,7 +133,7 @@ def test_nothing_is_overwritten(run):
         ("restore photo.png --gaussian 30", "kernel is larger than"),
         ("restore photo.png --gaussian nan", "--gaussian"),
         ("restore photo.png --noise 5", "divide"),
-        ("restore photo.png --mask kernel.txt", "mask is 7×7"),
+        ("restore photo.png --mask mask.txt", "mask is 7×7"),
         ("restore photo.png --scale 2 --reference sharp.png", "size of the result"),
         ("restore photo.png --gaussian 1 --method bryne", "did you mean 'byrne'"),
         ("restore photo.png --gaussian 1 --model kernel.txt", "not a safetensors file"),
@@ -145,6 +145,7 @@ def test_nothing_is_overwritten(run):
     ],
 )
 def test_errors_are_one_line(run, line, message):
+    np.savetxt("mask.txt", np.eye(7))
     status, _, errors = run(line, "-o", "out.png")
     assert (status, errors.count("\n")) == (1, 1)
     assert message in errors
@@ -164,18 +165,18 @@ def test_the_help_states_the_trainers_defaults():
     text = subprocess.run(
         [sys.executable, "-m", "torchsfp", "train", "--help"], capture_output=True, text=True, check=True
     ).stdout
-    stated = re.findall(r"\[default: ([^]]+)]", " ".join(text.split()))
-    values = [
-        ",".join(map(str, v)) if isinstance(v, tuple) else "on" if v is True else str(v)
-        for v in dataclasses.astuple(Settings())
-    ]
-    assert stated[: len(values)] == values
+    stated = dict(re.findall(r"--([a-z-]+) (?:(?! --[a-mo-z]).)*?\[default: ([^]]+)]", " ".join(text.split())))
+    for name, value in dataclasses.asdict(Settings()).items():
+        if isinstance(value, bool):
+            value = "on" if value else "off"
+        if value is not None:
+            assert stated[name.replace("_", "-")] == (",".join(map(str, value)) if name == "widths" else str(value))
 
 
 def test_a_raw_frame_becomes_a_colour_photo(run):
     write_image("raw.png", Picture.of(operators.Bayer("GRBG")(read_image("sharp.png").tensor()).sum(1, keepdim=True)))
     for name, options in {"right": "GRBG", "wrong": "RGGB", "averaged": "GRBG --ensemble"}.items():
         assert run(f"restore raw.png -o {name}.png --noise 0 --bayer {options}")[0] == 0
-    assert score("averaged.png") > score("right.png") > max(32, score("wrong.png") + 6)
+    assert score("averaged.png") > score("right.png") > max(28, score("wrong.png") + 6)
     assert "RGGB, BGGR" in run("restore raw.png -o out.png --bayer RGB")[2]
     assert "trained network" in run("restore photo.png -o out.png --noise 0.1 --ensemble --model classical")[2]

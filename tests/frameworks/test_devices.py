@@ -122,7 +122,8 @@ def test_sets_and_operators_go_backward_on_meta(build, name):
 def test_solve_reads_on_the_host_less_than_once_an_iteration(method):
     """The CPU reads flags that other devices do not, so this is an upper bound."""
     A = torch.randn(20, 20, dtype=torch.float64).cumsum(0).cumsum(1)
-    problem, counts = sfp.Problem(A, sets.Box(0, 1), sets.Point(A @ torch.rand(20).round().double())), []
+    C = sets.Box(0, 1) if method else [sets.Box(0, 1), sets.Ball(0, 9)]  # On a polyhedron the default would finish.
+    problem, counts = sfp.Problem(A, C, sets.Point(A @ torch.rand(20).round().double())), []
     for iterations in (100, 400):
         with HostReads() as reads:
             assert sfp.solve(problem, method, rtol=0, max_iterations=iterations).iterations == iterations

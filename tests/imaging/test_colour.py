@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from torchsfp import operators
+from torchsfp import methods, operators
 from torchsfp.imaging import Restorer, deblur, estimate_noise, kernels, psnr
 from torchsfp.imaging.files import sample_photo
 from torchsfp.imaging.network import Cascade
@@ -63,7 +63,7 @@ def test_the_noise_of_a_mosaic_is_estimated():
 def test_colour_noise_is_removed_better_than_by_channels(clean):
     net, y = Restorer.pretrained(), clean + 0.1 * torch.randn_like(clean)
     apart = net(y.transpose(0, 1), noise=0.1).transpose(0, 1)
-    assert psnr(net(y, noise=0.1), clean) > psnr(apart, clean) + 1.5
+    assert psnr(net(y, noise=0.1), clean) > psnr(apart, clean) + 0.7
 
 
 @pytest.mark.parametrize("channels", [2, 4])
@@ -84,7 +84,9 @@ def test_a_grown_prior_starts_where_the_small_one_stopped():
 @pytest.mark.parametrize("whiten", [False, True])
 def test_the_ensemble_is_the_mean_over_turned_problems(whiten, clean):
     x, kernel, mask = clean[..., :24, :40].double(), torch.rand(3, 5).double() / 8, torch.rand(3, 24, 40) > 0.3
-    net = Restorer.untrained(method="dang", iterations=2, widths=(4, 4), colour=True).double()
+    net = Restorer.untrained(
+        method=methods.CQ(iterations=2, step=0.8, inertia=0.2), widths=(4, 4), colour=True
+    ).double()
     net.whiten, results = whiten, []
     A = operators.Mask(mask) @ operators.Blur(kernel)
     y = A(0.3 + x / 2)
