@@ -95,3 +95,17 @@ def test_inertia(name, learned):
         expected.append(x)
     assert name != "restarted" or k < COUNT - 1
     assert_close(iterates(method), torch.stack(expected))
+
+
+def test_constant_inertia_warns_past_a_third():
+    with pytest.warns(methods.ConvergenceWarning, match="0.3333"):
+        methods.ConstantInertia(0.34)
+
+
+@pytest.mark.parametrize("name", ["yang", "kesornprom-1", "dang"])
+def test_in_an_image_network_lengths_do_not_grow_with_the_image(name):
+    net = sfp.imaging.Restorer(
+        method=sfp.preset(name, iterations=4), denoiser=lambda x, _: x.clamp(0.2, 0.8), whiten=True
+    )
+    y, blur = torch.rand(1, 1, 8, 8, dtype=torch.float64), sfp.operators.Blur(torch.ones(3, 3).double() / 9)
+    assert_close(net(y.tile(2, 2), blur, 0.05), net(y, blur, 0.05).tile(2, 2))

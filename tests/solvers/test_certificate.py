@@ -86,3 +86,8 @@ def test_only_doubtful_and_promising_samples_take_a_refined_proof():
     assert [grade(found, k) for k in range(5)] == [PROVED, PROMISING, PROMISING, PROVED, NOTHING]
     expected = torch.nn.functional.normalize(torch.cat([fine[:1], rough[1:]]))
     assert_close(found.multipliers[0], expected, rtol=0, atol=1e-14)
+
+
+def test_a_row_with_no_multiplier_excuses_no_leak():
+    problem = sfp.Problem(rows([1.0], [1.0], [1.0]), Q=sets.Point(rows([1.0, 2.0, 1.0])))
+    assert grade(verdict(problem, rows([0.01]), lambda effort: [rows([1 + 1e-8, -1.0, 0.0])])) == LIKELY

@@ -45,3 +45,18 @@ def test_a_second_derivative_is_exact_on_a_polyhedron_and_refused_beside_a_ball(
     assert_close(second(sfp.project(u, sfp.Problem(A, Q=sets.Box(0))).x), second(u.relu()), rtol=1e-5, atol=1e-6)
     with pytest.raises(RuntimeError, match="second derivative"):
         second(sfp.project(u, sfp.Problem(A, sets.Ball(0, 0.1), sets.Box(0))).x)
+
+
+def test_an_infeasible_sample_gets_gradient_0():
+    (u,), Q = leaves((2, 3)), sets.Box(torch.tensor([[-50.0, -50, -50], [50, -50, -50]]).double())
+    sfp.project(u, sfp.Problem(operators.Function(lambda v: 2 * v), sets.Box(-9, 9), Q)).x.sum().backward()
+    assert u.grad.abs().sum(1).sign().tolist() == [1, 0]
+
+
+def test_one_unfinished_sample_is_enough_for_a_warning():
+    u = torch.tensor([[0.0, 0.0], [30.0, 40.0]], dtype=torch.float64, requires_grad=True)
+    x = sfp.project(
+        u, sfp.Problem(torch.tensor([[1.0, 2.0], [3.0, 1.0]]).double(), Q=sets.Ball(0, 1)), max_iterations=2
+    ).x
+    with pytest.warns(RuntimeWarning, match="1 of 2 samples"):
+        x[1].sum().backward()

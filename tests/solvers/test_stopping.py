@@ -16,10 +16,6 @@ def row(*values):
     return torch.tensor([values], dtype=torch.float64)
 
 
-def solved_at_once(problem, x, **options):
-    return bool(sfp.solve(problem, x0=x, rtol=RTOL, max_iterations=0, **options).solved)
-
-
 def pixels(error):
     x = torch.full((1, 1, 2, 2), 3.0, dtype=torch.float64)
     x[..., 0, 0] = -error
@@ -35,7 +31,7 @@ EDGES = {
         11,
     ),
     "the distance to a ball": (
-        lambda e: (sfp.Problem(torch.eye(2).double(), Q=sets.Ball(row(0, 0), 5)), row(5 + e, 0)),
+        lambda e: (sfp.Problem(torch.eye(2).double(), sets.Box(), sets.Ball(row(0, 0), 5)), row(5 + e, 0)),
         {},
         5.5,
     ),
@@ -53,6 +49,24 @@ EDGES = {
         lambda e: (sfp.Problem(row(0, 0), sets.Box(0, row(0.002, 9)), sets.Box()), row(-e, 6)),
         {},
         0.002,
+    ),
+    "a narrow box below 0": (
+        lambda e: (sfp.Problem(row(0, 0), sets.Box(row(-0.002, 0), row(0, 9)), sets.Box()), row(e, 6)),
+        {},
+        0.002,
+    ),
+    "a bound that is 0 but for rounding": (
+        lambda e: (sfp.Problem(torch.eye(2).double(), Q=sets.Point(row(1e4, 1e-14))), row(1e4, e)),
+        {},
+        100 / 2**0.5,
+    ),
+    "an unknown operator's terms that cancel": (
+        lambda e: (
+            sfp.Problem(operators.Function(torch.diff), Q=sets.Point(row(0.01, 1e4))),
+            row(-e + 7, 7.01, 1e4 + 7.01),
+        ),
+        {"atol": 5 * RTOL},
+        19.01,
     ),
     "a pixel": (lambda e: (sfp.Problem(operators.Identity(), Q=sets.Box(0)), pixels(e)), {}, 0.15 * 3**0.5),
     "an entry beside a large one": (
@@ -89,16 +103,17 @@ EDGES = {
 @pytest.mark.parametrize("name", EDGES)
 def test_the_edge_of_the_tolerance(name):
     build, options, allowed = EDGES[name]
-    assert solved_at_once(*build(0.98 * allowed * RTOL), **options)
-    assert not solved_at_once(*build(1.02 * allowed * RTOL), **options)
+    problem, x = build(0)[0], torch.cat([build(share * allowed * RTOL)[1] for share in (0, 0.98, 1.02)])
+    assert sfp.solve(problem, x0=x, rtol=RTOL, max_iterations=0, **options).solved.tolist() == [True, True, False]
+    assert sfp.solve(problem, x0=x[1:2], rtol=RTOL, max_iterations=0, **options).solved
 
 
 def test_the_distance_allowed_follows_each_sets_own_scale():
-    C, Q = sets.Ball(row(0, 0), 1), sets.Point(row(3, 4))
+    C, Q = sets.Ball(row(0, 0), 2), sets.Point(row(3, 4))
     problem, start = sfp.Problem(2 * torch.eye(2).double(), C, Q, fixed_point=torch.relu).bind(row(0, 50))
     tolerance = Tolerance.of(problem, start, RTOL, None)
     for x, size in ((row(6, 8), 10), (row(0, 0), 0)):
-        floor = max(size, 1e-3)  # A thousandth of the start, once that is in C.
+        floor = max(size, 2e-3)  # A thousandth of the start, once that is in C.
         expected = [0.1 * floor + size, 5 + 2 * size, 0.1 * floor + size]
         assert (tolerance.allowed(x, [*problem.points(x), x])[:, 0] / RTOL).tolist() == pytest.approx(expected)
 
