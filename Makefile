@@ -1,24 +1,21 @@
 PYTHON ?= python3
 DEVICE ?= cuda
 BIN := .venv/bin
+# The tests are small, so a process on each core beats threads.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow lint bench-gpu
+.PHONY: demo test test-slow lint docs bench-gpu
 
 demo: .venv/base
 	$(BIN)/torchsfp demo
 
 test: .venv/all
-	$(BIN)/pytest
-	$(BIN)/pytest -m other_device tests/devices
+	$(PYTEST)
+	$(PYTEST) -m other_device tests/devices
 
-# The examples, the manual's code, the notebooks, the compiler and the wheel.
+# The examples, the manual's code, the compiler, and installs from a wheel and from git.
 test-slow: .venv/all
-	$(BIN)/pytest -m slow
-	$(BIN)/pytest --nbmake notebooks
-
-# The device tests and the benchmarks on a GPU, as a table to send us.
-bench-gpu: .venv/all
-	$(BIN)/python benchmarks/gpu.py --device $(DEVICE)
+	$(PYTEST) -m slow
 
 lint: .venv/all
 	$(BIN)/ruff check .
@@ -26,12 +23,25 @@ lint: .venv/all
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
+	rm -rf site
+	mv build/site site
+
+# The device tests and the benchmarks on a GPU, as a table to send us.
+bench-gpu: .venv/all
+	$(BIN)/python benchmarks/gpu.py --device $(DEVICE)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e .
 	touch $@
+
+.venv/docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -e '.[docs]'
+	touch $@ .venv/base
 
 # The tests use the peers too, as independent references.
 .venv/all: pyproject.toml | $(BIN)/python

@@ -28,10 +28,10 @@ def images(folder: Path, device: str = "cpu") -> list[torch.Tensor]:
     return [read_image(path).tensor().to(device) for path in sorted(folder.glob("*.png"))]
 
 
-def set7(data: Path, sigma: float, device: str = "cpu") -> list[Case]:
+def blurred(data: Path, folder: str, sigma: float, device: str = "cpu") -> list[Case]:
     """Each image under two measured kernels, with circular borders and known noise of sigma / 255."""
     generator, cases = torch.Generator().manual_seed(0), []
-    for clean in images(data / "set7", device):
+    for clean in images(data / folder, device):
         for name in ("levin2", "levin4"):
             kernel = torch.from_numpy(np.load(data / "kernels" / f"{name}.npy")).float().to(device)
             y = Blur(kernel)(clean) + sigma / 255 * torch.randn(clean.shape, generator=generator).to(device)

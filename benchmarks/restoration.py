@@ -1,4 +1,4 @@
-"""The restorers against deepinv's ADMM with total variation, and against each other on other degradations."""
+"""The restorers against deepinv's ADMM with total variation, and on colour, noise and other degradations."""
 
 import statistics
 from functools import partial
@@ -6,7 +6,7 @@ from functools import partial
 import photos
 import torch
 from measure import arguments, print_table, timed
-from torch.nn.functional import pad
+from torch.nn.functional import conv2d, pad
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer, deblur, kernels, psnr
@@ -31,7 +31,7 @@ def ours(restorer, case):
 
 
 def deblurring(restorers, data, device):
-    suites = {f"set7, σ = {sigma}": photos.set7(data, sigma, device) for sigma in (2.55, 7.65)}
+    suites = {f"set7, σ = {sigma}": photos.blurred(data, "set7", sigma, device) for sigma in (2.55, 7.65)}
     solvers = {"deepinv": peer} | {name: partial(ours, restorer) for name, restorer in restorers.items()}
     rows = []
     for title, cases in (suites | {"captured": photos.captured(data, device)}).items():
@@ -44,22 +44,55 @@ def deblurring(restorers, data, device):
     print_table(["photos", "restorer", "PSNR", "ms an image", "speed-up"], rows)
 
 
-def other_degradations(restorers, data, device):
-    """On set7 and the colour photos, with noise of 0.01."""
-    torch.manual_seed(0)
-    images = photos.images(data / "set7", device) + photos.images(data / "colour", device)
-    tasks = {
-        "defocus of radius 4": operators.Blur(kernels.defocus(4)),
-        "50% inpainting": operators.Mask(torch.rand(256, 256) < 0.5),
-        "2× super-resolution": operators.Downsample(2),
+def malvar(y):
+    """Malvar, He and Cutler's linear filters (2004), for an RGGB mosaic (1, 3, H, W)."""
+    quarters = {  # Each filter is symmetric. These are its middle row and the two below, from the middle column on.
+        "green": [[4, 2, -1], [2, 0, 0], [-1, 0, 0]],
+        "across": [[5, 4, -1], [0, -1, 0], [0.5, 0, 0]],
+        "down": [[5, 0, 0.5], [4, -1, 0], [-1, 0, 0]],
+        "diagonal": [[6, 0, -1.5], [0, 2, 0], [-1.5, 0, 0]],
     }
-    rows = []
-    for title, A in tasks.items():
-        measured = [A.to(device)(x) for x in images]
-        pairs = [(y + 0.01 * torch.randn_like(y), x) for y, x in zip(measured, images, strict=True)]
-        first, second = (statistics.mean(float(psnr(r(y, A, 0.01), x)) for y, x in pairs) for r in restorers.values())
-        rows.append((title, f"{first:.2f}", f"{second:.2f}", f"{second - first:.2f}"))
-    print_table(["PSNR", *restorers, "gain"], rows)
+    raw, mirror = y.sum(1, keepdim=True), [2, 1, 0, 1, 2]
+    filters = y.new_tensor(list(quarters.values()))[:, mirror][..., mirror] / 8
+    green, across, down, diagonal = conv2d(pad(raw, (2,) * 4, "reflect"), filters[:, None])[0]
+    own, x = raw[0, 0], torch.empty_like(y)
+    cells = [(own, green, diagonal), (across, own, down), (down, own, across), (diagonal, green, own)]
+    for place, colours in enumerate(cells):
+        pixels = (..., slice(place // 2, None, 2), slice(place % 2, None, 2))
+        x[pixels] = torch.stack(colours)[pixels]
+    return x
+
+
+def other_degradations(restorers, data, device):
+    torch.manual_seed(0)
+    grey, colour = (photos.images(data / folder, device) for folder in ("set7", "colour"))
+
+    def measured(images, A, noise):
+        return [(A.to(device)(x) + noise * torch.randn_like(A(x)), A, noise, x) for x in images]
+
+    tasks = {
+        "set7, noise of σ = 25": measured(grey, operators.Identity(), 25 / 255),
+        "colour, noise of σ = 25": measured(colour, operators.Identity(), 25 / 255),
+        **{
+            f"colour, blurred, σ = {sigma}": [
+                (case.y, operators.Blur(case.kernel), case.noise, case.clean)
+                for case in photos.blurred(data, "colour", sigma, device)
+            ]
+            for sigma in (2.55, 7.65)
+        },
+        "colour, Bayer mosaic": measured(colour, operators.Bayer(), 0.0),
+        "both, defocus of radius 4": measured(grey + colour, operators.Blur(kernels.defocus(4)), 0.01),
+        "both, 50% inpainting": measured(grey + colour, operators.Mask(torch.rand(256, 256) < 0.5), 0.01),
+        "both, 2× super-resolution": measured(grey + colour, operators.Downsample(2), 0.01),
+    }
+    solvers = restorers | {"with ensemble": partial(restorers["pretrained"], ensemble=True)}
+    rows = [
+        [title] + [f"{statistics.mean(float(psnr(f(*case), x)) for *case, x in cases):.2f}" for f in solvers.values()]
+        for title, cases in tasks.items()
+    ]
+    print_table(["PSNR", *solvers], rows)
+    linear = statistics.mean(float(psnr(malvar(y), x)) for y, *_, x in tasks["colour, Bayer mosaic"])
+    print(f"Malvar's linear filter on that mosaic: {linear:.2f} dB")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 """A restorer in front of a torchvision classifier, trained end to end to tell which way up a blurred patch is."""
 
 import torch
-from common import arguments, print_table
+from common import arguments, print_table, show_images
 from torch import nn
 from torchvision import models
 from torchvision.transforms import v2
+from torchvision.utils import make_grid
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer, kernels
@@ -49,3 +50,6 @@ for name, restorer in (("classifier alone", None), ("restorer and classifier", R
     with torch.no_grad():
         rows.append((name, float((model.eval()(y_test, blur_test).argmax(1) == labels_test).float().mean())))
 print_table(["new patches of the same photo", "accuracy"], rows)
+with torch.no_grad():
+    seen = {"blurred patches": y_test, "what the classifier sees": restorer(y_test, blur_test, noise)}
+show_images(options, "classifier", {title: make_grid(x[:16], 4).mean(0) for title, x in seen.items()})

@@ -1,7 +1,8 @@
 """A network learns to solve  min ½xᵀdiag(q)x + pᵀx  subject to  Ax = b, Gx ≤ h, -2 ≤ x ≤ 2,  as a function of b."""
 
 import torch
-from common import arguments, print_table
+from common import arguments, print_table, save
+from matplotlib import pyplot as plt
 from torch import nn
 
 import torchsfp as sfp
@@ -31,11 +32,14 @@ net, projection = nn.Sequential(nn.Linear(m, 64), nn.GELU(), nn.Linear(64, n)), 
 test, optimizer = 2 * torch.rand(256, m) - 1, torch.optim.Adam(net.parameters(), 1e-2)
 with torch.no_grad():
     rows = [report("untrained", projection(net(test), constraints(test)), test)]
+costs = []
 for _ in range(3 if options.quick else 200):
     b = 2 * torch.rand(64, m) - 1
     optimizer.zero_grad()
-    cost(projection(net(b), constraints(b))).backward()
+    loss = cost(projection(net(b), constraints(b)))
+    loss.backward()
     optimizer.step()
+    costs.append(loss.item())
 with torch.no_grad():
     rows.append(report("trained", projection(net(test), constraints(test)), test))
     best = torch.zeros(len(test), n)
@@ -43,3 +47,8 @@ with torch.no_grad():
         best = projection(best - (q * best + p), constraints(test))
     rows.append(report("optimum", best, test))
 print_table(["on test data", "cost", "largest violation"], rows)
+plt.plot(costs, label="the network, on each batch")
+plt.axhline(rows[-1][1], color="black", linestyle=":", label="the optimum, on test data")
+plt.gca().set(xlabel="training step", ylabel="cost")
+plt.legend()
+save(options, "constrained_network")

@@ -24,6 +24,14 @@ class Projection(nn.Module):
         problem: Held as a submodule, so that the layer fits in `nn.Sequential`. Or pass one with each call.
         on_failure: Whether to "warn" or to "raise" a `RuntimeError` if a sample is not solved.
         rtol: As in `project`, like `atol` and `max_iterations`.
+
+    Raises:
+        ValueError: As `project` does, and if there is no problem.
+
+    Example:
+        >>> shares = sfp.Problem(torch.ones(1, 10), C=sets.Box(0, 0.3), Q=sets.Point(1.0))
+        >>> torch.nn.Sequential(torch.nn.Linear(4, 10), sfp.nn.Projection(shares))(torch.randn(32, 4)).shape
+        torch.Size([32, 10])
     """
 
     def __init__(

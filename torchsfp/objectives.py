@@ -53,6 +53,13 @@ class L1(Objective):
     Args:
         weights: w ≥ 0, a number or a tensor that broadcasts against Lx.
         transform: L, such as a wavelet transform: anything that a `Problem` takes as A. By default the identity.
+
+    Raises:
+        ValueError: If a weight is negative, complex or not finite.
+
+    Example:
+        >>> objectives.L1(torch.tensor([1.0, 2.0]))(torch.tensor([[3.0, -4.0]]))
+        tensor([11.])
     """
 
     least = 0.0
@@ -114,7 +121,11 @@ class SquaredNorm(Objective):
 
 
 class NuclearNorm(Objective):
-    """The sum of the singular values of matrices (B, ..., m, n), which is least at low rank. It takes an SVD a step."""
+    """The sum of the singular values of matrices (B, ..., m, n), which is least at low rank. It takes an SVD a step.
+
+    Raises:
+        ValueError: If the samples are not matrices.
+    """
 
     least = 0.0
 
@@ -140,6 +151,9 @@ class Custom(Objective, UserFunction):
             shaped to broadcast against v.
         transform: As in `L1`.
         args: Further arguments. Tensors among them follow `.to()`.
+
+    Raises:
+        ValueError: If a function returns the wrong shape.
     """
 
     def __init__(

@@ -21,6 +21,9 @@ def coil_maps(kspace: Data) -> Tensor:
     Args:
         kspace: Complex, (B, coils, H, W), laid out as `Fourier` gives it, with frequency 0 at index 0, and 0 where it
             is not sampled.
+
+    Raises:
+        ValueError: If the centre is not fully sampled, or k-space is real or not finite.
     """
     kspace = to_tensor(kspace, "kspace")
     if kspace.ndim != 4 or not kspace.is_complex():

@@ -24,13 +24,25 @@ def _pair(image: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def psnr(image: Tensor, reference: Tensor) -> Tensor:
-    """The peak signal-to-noise ratio in dB, of shape (B,), after clipping the image to [0, 1]."""
+    """The peak signal-to-noise ratio in dB, of shape (B,), after clipping the image to [0, 1].
+
+    Raises:
+        ValueError: Unless both are batches (B, C, H, W) of one shape.
+
+    Example:
+        >>> imaging.psnr(torch.full((1, 1, 4, 4), 0.1), torch.zeros(1, 1, 4, 4)).round()
+        tensor([20.])
+    """
     image, reference = _pair(image, reference)
     return -10 * (image - reference).square().mean((1, 2, 3)).log10()
 
 
 def ssim(image: Tensor, reference: Tensor) -> Tensor:
-    """The structural similarity with an 11-pixel Gaussian window, of shape (B,), after clipping the image to [0, 1]."""
+    """The structural similarity with an 11-pixel Gaussian window, of shape (B,), after clipping the image to [0, 1].
+
+    Raises:
+        ValueError: Unless both are batches (B, C, H, W) of one shape, with sides of 11 or more.
+    """
     from torchmetrics.functional.image import structural_similarity_index_measure  # Slow to import.
 
     image, reference = _pair(image, reference)

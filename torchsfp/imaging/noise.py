@@ -29,6 +29,9 @@ def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
     It is the median size of a mixed difference, which cancels smooth content (Immerkær 1996). Fine texture in a sharp
     image raises it a little. With a `mask`, only differences of pixels where it is not 0 count; if
     no such pixels touch, as in a Bayer mosaic, they are taken two apart.
+
+    Raises:
+        ValueError: If the input is not a batch of real images.
     """
     if image.ndim != 4 or image.is_complex():
         raise ValueError(

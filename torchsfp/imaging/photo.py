@@ -42,6 +42,9 @@ def deblur(
         noise: The noise's standard deviation. By default it is estimated, with an allowance for errors of the kernel.
         restorer: By default the classical `Restorer()`.
         ensemble: Average over the eight flips and turns, for a restorer with a denoiser.
+
+    Raises:
+        ValueError: If the kernel is larger than the photo, is not finite, or does not sum to more than 0.
     """
     image = unit_range(to_tensor(photo, "photo"))
     if image.ndim not in (2, 3, 4) or (image.ndim == 3 and image.shape[2] <= 4 < image.shape[0]):

@@ -56,6 +56,13 @@ class Restorer(nn.Module):
         whiten: With a method and a denoiser, run on the equations with orthonormal rows, damped by the noise, and end
             on a step onto the data if it has next to no noise. That needs far fewer iterations. Without it, the method
             sees A as it is, and Q is {y} or a ball of the noise's size.
+
+    Raises:
+        ValueError: If `learnable` or `whiten` has no denoiser, or `iterations` differs from the method's.
+
+    Example:
+        >>> imaging.Restorer.pretrained()(torch.rand(1, 3, 16, 16), operators.Downsample(2), noise=0.01).shape
+        torch.Size([1, 3, 32, 32])
     """
 
     schedule: nn.Parameter | None
@@ -131,6 +138,10 @@ class Restorer(nn.Module):
         """Rebuild a restorer, on the CPU, from a model file or a training checkpoint.
 
         A network that was trained on a `Method` of your own needs a new instance of it as `method`.
+
+        Raises:
+            FileNotFoundError: If there is no such file.
+            ValueError: If it is damaged, is no model, or comes from a later release.
         """
         tensors, description = read_model_file(path)
         weights = {name: tensor for name, tensor in tensors.items() if not name.startswith(TRAINING_PREFIX)}
@@ -179,7 +190,11 @@ class Restorer(nn.Module):
         return config
 
     def save(self, path: str | Path) -> None:
-        """Write the weights and configuration as one safetensors file, atomically."""
+        """Write the weights and configuration as one safetensors file, atomically.
+
+        Raises:
+            ValueError: If a weight is not finite, or the denoiser or method is your own code.
+        """
         config = self.config()
         if is_foreign(config.get("method")):
             raise ValueError("a file cannot rebuild your own method or rule: save this restorer's state_dict() instead")
@@ -212,6 +227,10 @@ class Restorer(nn.Module):
             x0: The start. By default it is y under a blur or mask, and otherwise the smoothest image that fits y.
             ensemble: Average the results for the eight flips and turns of the image, with its kernel and mask. That
                 takes eight times as long, and needs a denoiser.
+
+        Raises:
+            ValueError: If y does not fit the operator, has NaN that no mask hides under a general operator, or is no
+                image and `noise` is not given.
         """
         if ensemble and self.denoiser is None:
             raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")

@@ -58,6 +58,14 @@ class Method(nn.Module):
         learnable: `True`, or some of "step", "inertia" and "relaxation". Untrained, the method is the classical one.
         shared: Learn one value for all iterations, not one for each.
         checkpoint: Keep about √iterations of the activations, and recompute the rest in the backward pass.
+
+    Raises:
+        ValueError: For a value that has no meaning. One that is only outside the theorem gives a `ConvergenceWarning`.
+
+    Example:
+        >>> net = methods.CQ(iterations=8, inertia=methods.Alternated(0.3), learnable=True)
+        >>> net(sfp.Problem(torch.randn(5, 9), sets.Box(-1, 1), sets.Point(torch.randn(4, 5)))).shape
+        torch.Size([4, 9])
     """
 
     can_learn: ClassVar[tuple[str, ...]] = ("step", "inertia", "relaxation")

@@ -24,6 +24,9 @@ class ProjectionContraction(Method):
 
     With the step rule's μ, 3.3 converges for β < 1/μ, τ < 2 and alternated inertia in [0, 2/τα - 1); 3.4 for
     τ/2 < β < 1/μ and alternated inertia in [-1, 0]. The default step is `Adaptive`. Other arguments are `Method`'s.
+
+    Raises:
+        ValueError: If `beta` or `tau` is not positive.
     """
 
     def __init__(

@@ -33,6 +33,9 @@ class Extragradient(Method):
     With the step rule's μ, it converges for β < 2/(1 + μ), or 1/(2 - μ) < β < 1/μ with `beta_first`, and alternated
     inertia below (β* + 2 - 2α)/2α. Here β* = min(2 - β, β) - βμ, or min(2 - 1/β, 1/β) - μ. For β = α = 1 the inertia
     may reach (1 - μ)/(1 + μ). The default step is `Adaptive`. Other arguments are `Method`'s.
+
+    Raises:
+        ValueError: If `beta` is not positive.
     """
 
     def __init__(self, *, beta: Schedule = 1.0, beta_first: bool = False, **options: Unpack[Options]) -> None:

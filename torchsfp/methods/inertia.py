@@ -61,6 +61,9 @@ class Capped(Inertia):
     """θₙ = min(theta, εₙ/‖Δ‖^power), with Δ = xₙ - xₙ₋₁ (Dang, Sun and Xu 2017).
 
     Converges for 0 ≤ theta < 1 and summable εₙ. With several powers, the smallest of their caps holds.
+
+    Raises:
+        ValueError: If `epsilon` is not positive.
     """
 
     theta: Schedule = 0.3
@@ -99,6 +102,9 @@ class Restarted(Inertia):
 
     That is the gradient restart of O'Donoghue and Candès (2015). It is the fastest rule in practice, for steps up to
     1/‖A‖², but no theorem covers its restarts.
+
+    Raises:
+        ValueError: If `delay` is not positive.
     """
 
     delay: float = 3.0

@@ -74,6 +74,47 @@ PRESETS: dict[str, partial[Method]] = {
     ),
 }
 
+NOTES: dict[str, tuple[str, str, str]] = {
+    "byrne": ("Byrne 2002", "0 < λL < 2", "2"),
+    "yang": ("Yang 2005", "Σρₙ = ∞ and Σρₙ² < ∞", "2"),
+    "lopez": ("López, Martín-Márquez, Wang and Xu 2012", "0 < ρ < 4", "2"),
+    "censor": ("Censor, Elfving, Kopf and Bortfeld 2005", "0 < λ(1 + L) < 2, with many sets", "2"),
+    "dang": ("Dang, Sun and Xu 2017", "0 < λL < 2, θ < 1 and summable caps", "2"),
+    "sahu": ("Sahu et al. 2021", "0 < λL < 2, θ < 1 and summable caps", "2"),
+    "qu-xiu": ("Qu and Xiu 2005", "μ < 1", "2 + 2t"),
+    "shehu-gibali": ("Shehu and Gibali 2021", "θ < (1 - μ)/(1 + μ)", "2 + 2t"),
+    "chen": ("Chen et al., as in Zhang and Li 2022", "μ < 1, with many sets in turn", "2 + 2t"),
+    "zhang-li": ("Zhang and Li 2022", "θ < (1 - μ)/(1 + μ), with many sets in turn", "2 + 2t"),
+    "shehu-dong-liu": ("Shehu, Dong and Liu 2021", "ρ < 4 and θ < 4/ρ - 1", "2"),
+    "tan-qin-wang-1": ("Tan, Qin and Wang 2023, Algorithm 3.1", "β < 2/(1 + μ) and a small θ", "4"),
+    "tan-qin-wang-2": ("Tan, Qin and Wang 2023, Algorithm 3.2", "1/(2 - μ) < β < 1/μ and a small θ", "4"),
+    "tan-qin-wang-3": ("Tan, Qin and Wang 2023, Algorithm 3.3", "β < 1/μ, τ < 2 and θ < 2/τα - 1", "4"),
+    "tan-qin-wang-4": ("Tan, Qin and Wang 2023, Algorithm 3.4", "τ/2 < β < 1/μ and -1 ≤ θ ≤ 0", "4"),
+    "dong-liu-yao-1": ("Dong, Liu and Yao 2021", "τ < 2 and θ < 2/τ - 1", "4"),
+    "dong-liu-yao-2": ("Dong, Liu and Yao 2021", "τ < 2 and -1 ≤ θ ≤ 0", "4"),
+    "che": ("Che, Zhuang, Wang and Chen 2022", "anchor weights αₙ → 0 with Σαₙ = ∞, and βₙ ≤ αₙ²", "2"),
+    "kesornprom-1": ("Kesornprom, Pholasa and Cholamjiak 2020", "0 < ρ < 4", "4"),
+    "kesornprom-2": (
+        "Kesornprom, Pholasa and Cholamjiak 2020",
+        "0 < ρ < 4 and anchor weights πₙ → 0 with Σπₙ = ∞",
+        "4",
+    ),
+    "ma-liu": ("Ma and Liu 2021", "δ < 1 and anchor weights πₙ → 0 with Σπₙ = ∞", "2"),
+    "zhang-ma-1": ("Zhang and Ma 2025, Algorithm 1", "δ < 1 and summable caps", "4"),
+    "zhang-ma-2": (
+        "Zhang and Ma 2025, Algorithm 2",
+        "δ < 1, summable caps and anchor weights πₙ → 0 with Σπₙ = ∞",
+        "4",
+    ),
+    "ceng": ("Ceng, Ansari and Yao 2012", "λL < 1 and a nonexpansive fixed-point map", "4"),
+    "wu-li-xu-1": ("Wu, Li and Xu 2024, Algorithm 1", "μ < 1/3 and α < 0.32; the published 0.5 warns", "2 + 4t"),
+    "wu-li-xu-2": ("Wu, Li and Xu 2024, Algorithm 2", "μ < 1/3 and anchor weights αₙ → 0 with Σαₙ = ∞", "2 + 4t"),
+}
+"""For the manual: each preset's source, what it converges for, and its products with A or A* in an iteration.
+
+L is ‖A‖², and t the trials of a line search.
+"""
+
 
 def presets() -> list[str]:
     """The names that `preset` takes."""
@@ -85,6 +126,18 @@ def preset(name: str, **overrides: Any) -> Method:
 
     An override is any argument of the method (`iterations=16`, `beta=1.5`, `step=Armijo()`), or of its step, inertia
     or anchor (`mu=0.3`, `theta=0.1`).
+
+    Args:
+        name: One of `presets()`.
+        **overrides: Values in the place of the paper's.
+
+    Raises:
+        ValueError: For an unknown name, with the nearest known ones.
+        TypeError: For an override that the method does not have.
+
+    Example:
+        >>> sfp.preset("tan-qin-wang-3", iterations=16, mu=0.3).step.mu
+        0.3
     """
     if name not in PRESETS:
         close = difflib.get_close_matches(str(name).lower(), PRESETS, n=3, cutoff=0.5)

@@ -8,7 +8,12 @@ Schedule = float | Callable[[int], float]
 
 @dataclass(frozen=True)
 class Decay:
-    """The schedule offset + scale / (n + shift)^power. Unlike a lambda, it can be pickled."""
+    """The schedule offset + scale / (n + shift)^power. Unlike a lambda, it can be pickled.
+
+    Example:
+        >>> [methods.Decay(power=2)(n) for n in (1, 2)]
+        [1.0, 0.25]
+    """
 
     scale: float = 1.0
     power: float = 1.0

@@ -55,6 +55,9 @@ class DouglasRachford(Method):
 
     Args:
         graph: Builds the graph's metric and factorisation. By default each Q weighs 30/‖Aⱼ‖² against C.
+
+    Raises:
+        ValueError: For a step or an anchor; when it runs, for a level set or a fixed-point map.
     """
 
     can_learn = ("inertia", "relaxation")

@@ -41,7 +41,11 @@ def _polyak_ratio(it: Iteration, at: Evaluation, damping: float = 0.0, otherwise
 
 @dataclass
 class ConstantStep(Step):
-    """λ = scale/‖A‖² (Byrne 2002), or λ = value if that is given. CQ converges for 0 < λ‖A‖² < 2."""
+    """λ = scale/‖A‖² (Byrne 2002), or λ = value if that is given. CQ converges for 0 < λ‖A‖² < 2.
+
+    Raises:
+        ValueError: If `value` or `scale` is not positive.
+    """
 
     value: Schedule | None = None
     scale: Schedule = 1.0
@@ -62,7 +66,11 @@ class ConstantStep(Step):
 
 @dataclass
 class Diminishing(Step):
-    """λ = ρₙ/‖∇f‖ (Yang 2005). Converges, slowly, if Σρₙ = ∞ and Σρₙ² < ∞."""
+    """λ = ρₙ/‖∇f‖ (Yang 2005). Converges, slowly, if Σρₙ = ∞ and Σρₙ² < ∞.
+
+    Raises:
+        ValueError: If `rho` is not positive.
+    """
 
     rho: Schedule = Decay()  # noqa: RUF009 (frozen)
 
@@ -75,7 +83,11 @@ class Diminishing(Step):
 
 @dataclass
 class Polyak(Step):
-    """λ = ρ·f/(‖∇f‖² + dampingₙ) (López, Martín-Márquez, Wang and Xu 2012). Converges for 0 < ρ < 4."""
+    """λ = ρ·f/(‖∇f‖² + dampingₙ) (López, Martín-Márquez, Wang and Xu 2012). Converges for 0 < ρ < 4.
+
+    Raises:
+        ValueError: If `rho` is not positive.
+    """
 
     rho: Schedule = 2.0
     damping: Schedule = 0.0
@@ -95,6 +107,9 @@ class Armijo(Step):
 
     Converges for 0 < μ < 1, and λ ≥ min(γ, μ·shrink/‖A‖²). The default γ is 2f/‖∇f‖², which follows the scale of A.
     A sample that fails `max_trials` trials takes the last. The search reads one flag a trial on the host.
+
+    Raises:
+        ValueError: If `gamma` or `max_trials` is not positive, or `shrink` is outside (0, 1).
     """
 
     gamma: Schedule | None = None
@@ -164,6 +179,9 @@ class Adaptive(_Carried):
 
     Converges for 0 < μ < 1 if growthₙ - 1 and incrementₙ are summable, and λₙ ≥ min(λ₁, μ/‖A‖²). λ₁ is `initial`, or
     by default 2μf/‖∇f‖², which follows the scale of A. It needs no norm and no line search.
+
+    Raises:
+        ValueError: If `initial` is not positive.
     """
 
     mu: float = 0.5
@@ -186,6 +204,9 @@ class AdaptivePolyak(_Carried):
 
     Converges for 0 < δ < 1 if growthₙ - 1 and incrementₙ are summable, and λₙ ≥ min(λ₁, multiple·δ/(2‖A‖²)). λ₁ is
     `initial`, or by default the first term of the minimum, which follows the scale of A.
+
+    Raises:
+        ValueError: If `initial` is not positive.
     """
 
     delta: float = 0.9

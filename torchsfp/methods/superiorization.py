@@ -31,6 +31,9 @@ class Superiorized(Method):
         length: The first step's length, in the units of ‖x‖.
         decay: In (0, 1). Nearer to 1 steers more, and takes more iterations.
         steps: Steps before each iteration.
+
+    Raises:
+        ValueError: If `length` or `steps` is not positive, or `decay` is outside (0, 1).
     """
 
     def __init__(

@@ -111,7 +111,11 @@ class Operator(Part):
 
 
 class Compose(Operator):
-    """The product of operators, in written order: `Compose(A, B)(x)` is A(B(x))."""
+    """The product of operators, in written order: `Compose(A, B)(x)` is A(B(x)).
+
+    Raises:
+        TypeError: If a factor is not an operator.
+    """
 
     def __init__(self, *operators: Operator) -> None:
         super().__init__()

@@ -15,6 +15,13 @@ class Blockwise(Operator):
 
     Args:
         phi: A real matrix (m, p²), whose columns are a block's pixels in row order. An `nn.Parameter` is learned.
+
+    Raises:
+        ValueError: If the block does not divide the image's sides. The message says how to pad.
+
+    Example:
+        >>> operators.Blockwise(torch.randn(16, 8 * 8))(torch.rand(1, 1, 32, 24)).shape
+        torch.Size([1, 1, 4, 3, 16])
     """
 
     phi: Tensor

@@ -52,6 +52,13 @@ class Blur(Operator):
         kernel: (h, w), one per sample (B, h, w), or per sample and channel (B or 1, C or 1, h, w).
         border: "circular" wraps around, and "reflect" mirrors about the edge pixels; both keep the size. "valid" keeps
             only the pixels that the border does not affect, (H - h + 1, W - w + 1).
+
+    Raises:
+        ValueError: If the kernel is complex, does not fit the batch, or is too large for the image.
+
+    Example:
+        >>> operators.Blur(torch.ones(5, 5) / 25, "valid")(torch.rand(1, 3, 32, 32)).shape
+        torch.Size([1, 3, 28, 28])
     """
 
     kernel: Tensor
@@ -122,6 +129,13 @@ class Downsample(Blur):
     """Blur, then keep every `factor`-th pixel from the first. The factor must divide the blurred image's size.
 
     The default kernel averages each block of factor × factor pixels. Otherwise as `Blur`.
+
+    Args:
+        factor: Images (B, C, H, W) become (B, C, H/factor, W/factor), less what "valid" borders lose.
+        kernel: As for `Blur`, like `border`.
+
+    Raises:
+        ValueError: If the factor is not a positive integer, or does not divide the size.
     """
 
     def __init__(self, factor: int, kernel: Data = None, border: Border = "circular") -> None:

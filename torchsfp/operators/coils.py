@@ -14,6 +14,9 @@ class Coils(Operator):
 
     Args:
         maps: The coils' sensitivities, (coils, H, W) or (B or 1, coils, H, W), such as `imaging.coil_maps` finds.
+
+    Raises:
+        ValueError: If the images do not have one channel and the maps' size.
     """
 
     maps: Tensor

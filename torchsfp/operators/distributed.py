@@ -21,6 +21,10 @@ class ShardedRows(Operator):
     Args:
         rows: This rank's block: a matrix or operator with outputs (B, rows). Blocks may differ in height.
         group: The process group; by default all ranks.
+
+    Raises:
+        RuntimeError: If there is no process group.
+        ValueError: If the blocks differ in width.
     """
 
     def __init__(self, rows: Any, *, group: Any = None) -> None:

@@ -14,6 +14,10 @@ class Fourier(Operator):
 
     Frequency 0 is at index 0, as in `torch.fft`; apply `ifftshift` to a centred mask. Pass `real_input=True` for
     real images.
+
+    Args:
+        mask: True where k-space is sampled. The result has the image's shape, and is 0 elsewhere.
+        real_input: Whether x is real, so that the adjoint is.
     """
 
     def __init__(self, mask: Data = True, *, real_input: bool = False) -> None:

@@ -20,6 +20,13 @@ class Function(Operator):
             called outside a problem.
         norm: ‖A‖ or an upper bound, if known, which saves estimating it.
         real_input: Whether x is real although Ax is complex.
+
+    Raises:
+        ValueError: If a function returns the wrong shape, or autograd's adjoint lacks the shape of x.
+
+    Example:
+        >>> operators.Function(lambda x: x.cumsum(1), input_shape=(3,)).adjoint(torch.ones(1, 3))
+        tensor([[3., 2., 1.]])
     """
 
     calls_user_code = True

@@ -15,6 +15,9 @@ class Gradient(Operator):
 
     With `border="replicate"` the last difference is 0; with "circular" it wraps around. Total variation is the
     `GroupBall` norm of the result if isotropic, and its ℓ1 norm if not.
+
+    Raises:
+        ValueError: For another border.
     """
 
     def __init__(self, border: str = "replicate") -> None:

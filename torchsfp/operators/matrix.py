@@ -84,6 +84,10 @@ class Matrix(Explicit):
         tensor: The entries. An `nn.Parameter` is learned.
         norm: ‖A‖ or an upper bound, if known, which saves estimating it.
         real_input: Whether x is real although the matrix is complex.
+
+    Raises:
+        ValueError: If the tensor or x has another shape.
+        TypeError: If the tensor is sparse.
     """
 
     tensor: Tensor

@@ -20,6 +20,13 @@ class Bayer(Operator):
 
     Args:
         pattern: The colours of the top left 2 × 2 pixels, row by row: "RGGB", "BGGR", "GRBG" or "GBRG".
+
+    Raises:
+        ValueError: For another pattern, or images that do not have three channels.
+
+    Example:
+        >>> operators.Bayer("RGGB")(torch.ones(1, 3, 2, 2)).argmax(1).tolist()
+        [[[0, 1], [1, 2]]]
     """
 
     def __init__(self, pattern: str = "RGGB") -> None:

@@ -51,6 +51,10 @@ class Sparse(Explicit):
 
     The non-zeros are `values`, in row order; `learnable=True` makes them a parameter. `norm` and `real_input` are as
     for `Matrix`.
+
+    Raises:
+        TypeError: If the matrix is not sparse.
+        ValueError: If it or x has another shape.
     """
 
     pointers: Tensor

@@ -119,6 +119,13 @@ class Radon(_Scan):
         size: The image's side in pixels, or (H, W).
         angles: A number of views spread evenly over [0, π), or the angles in radians.
         detectors: The number of rays a view, one pixel apart. The default covers the diagonal.
+
+    Raises:
+        ValueError: If a size is not positive, an angle is not finite, or the image has another size.
+
+    Example:
+        >>> operators.Radon(32, 10, detectors=48)(torch.rand(1, 1, 32, 32)).shape
+        torch.Size([1, 1, 10, 48])
     """
 
     def __init__(self, size: int | Sequence[int], angles: Data, *, detectors: int | None = None) -> None:
@@ -143,6 +150,9 @@ class FanBeam(_Scan):
         cells: The detector's. The default covers the image's shadow.
         cell_size: A cell's width. The default is that of a pixel's shadow.
         pixel_size: A pixel's side.
+
+    Raises:
+        ValueError: If a length is not positive, or the source is inside the image.
     """
 
     def __init__(

@@ -41,6 +41,15 @@ class Problem(Part):
         Q: A set or a list of sets.
         weights: The positive βⱼ in f(x) = ½ Σ βⱼ dist(Aⱼx, Qⱼ)², one for each Q. By default 1 / their count.
         fixed_point: A map T of batches, to ask for Tx = x as well.
+
+    Raises:
+        ValueError: If shapes do not fit, tensors are on different devices, or a weight is not positive.
+        TypeError: If C or Q holds something that is not a set.
+
+    Example:
+        >>> problem = sfp.Problem(torch.ones(1, 3), C=sets.Box(0, 1), Q=sets.Point(1.5))
+        >>> sfp.solve(problem).x.round(decimals=3)
+        tensor([0.5000, 0.5000, 0.5000])
     """
 
     weights: Tensor | list[float]

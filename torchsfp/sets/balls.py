@@ -37,7 +37,15 @@ class NormBall(ConvexSet):
 
 
 class Ball(NormBall):
-    """{‖x - center‖₂ ≤ radius}. The center broadcasts against x; the radius is a number or has shape (B,)."""
+    """{‖x - center‖₂ ≤ radius}. The center broadcasts against x; the radius is a number or has shape (B,).
+
+    Raises:
+        ValueError: If the radius is negative.
+
+    Example:
+        >>> sets.Ball(0, 1).project(torch.tensor([[3.0, 4.0]]))
+        tensor([[0.6000, 0.8000]])
+    """
 
     def __init__(self, center: Data, radius: Data) -> None:
         super().__init__(radius)
@@ -82,7 +90,15 @@ def onto_simplex(x: Tensor, mass: Tensor) -> Tensor:
 
 
 class L1Ball(NormBall):
-    """{‖x‖₁ ≤ radius}, with the radius a number or of shape (B,). Complex entries count by their modulus."""
+    """{‖x‖₁ ≤ radius}, with the radius a number or of shape (B,). Complex entries count by their modulus.
+
+    Raises:
+        ValueError: If the radius is negative.
+
+    Example:
+        >>> sets.L1Ball(2).project(torch.tensor([[3.0, 2.0, 0.5]]))
+        tensor([[1.5000, 0.5000, 0.0000]])
+    """
 
     def nearest(self, x: Tensor) -> Tensor:
         sizes = x.abs()
@@ -135,6 +151,13 @@ class GroupBall(NormBall):
     """{Σ ‖group‖₂ ≤ radius}, the ℓ2,1 ball. A group is the entries along `dim`, an int or a tuple.
 
     On the output of `operators.Gradient`, the default bounds isotropic total variation.
+
+    Args:
+        radius: A number, or of shape (B,).
+        dim: The dimensions of x that make up a group. Dimension 0 is the batch.
+
+    Raises:
+        ValueError: If the radius is negative, or x has no such dimension.
     """
 
     def __init__(self, radius: Data, *, dim: int | tuple[int, ...] = 1) -> None:
@@ -157,7 +180,11 @@ class GroupBall(NormBall):
 
 
 class Simplex(ConvexSet):
-    """{x ≥ 0, Σx = total}, with the total a number or of shape (B,)."""
+    """{x ≥ 0, Σx = total}, with the total a number or of shape (B,).
+
+    Raises:
+        ValueError: If the total is negative or not finite.
+    """
 
     accepts_complex = False
 

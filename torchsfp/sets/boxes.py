@@ -53,7 +53,15 @@ class Interval(ConvexSet):
 
 
 class Box(Interval):
-    """{lower ≤ x ≤ upper}. The bounds are numbers or tensors that broadcast against x, and may be infinite."""
+    """{lower ≤ x ≤ upper}. The bounds are numbers or tensors that broadcast against x, and may be infinite.
+
+    Raises:
+        ValueError: If the box is empty.
+
+    Example:
+        >>> sets.Box(upper=torch.tensor([1.0, 2.0])).project(torch.tensor([[3.0, -4.0]]))
+        tensor([[ 1., -4.]])
+    """
 
     lower: Scalar
     upper: Scalar

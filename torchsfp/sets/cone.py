@@ -8,7 +8,11 @@ from torchsfp.sets.base import ConvexSet
 
 
 class SecondOrderCone(ConvexSet):
-    """{(v, t) : ‖v‖₂ ≤ t}, where t is the last entry of each flattened sample."""
+    """{(v, t) : ‖v‖₂ ≤ t}, where t is the last entry of each flattened sample.
+
+    Raises:
+        ValueError: If a sample has fewer than two entries.
+    """
 
     accepts_complex = False
 

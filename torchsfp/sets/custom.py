@@ -49,7 +49,19 @@ def same_shape(result: Tensor, x: Tensor, what: str) -> Tensor:
 
 
 class Custom(_UserSet):
-    """The set onto which `projection(x, *args)` is the exact projection: (B, ...) to (B, ...)."""
+    """The set onto which `projection(x, *args)` is the exact projection: (B, ...) to (B, ...).
+
+    Args:
+        projection: It always gets the whole batch, in order.
+        args: A tuple of further arguments. Tensors among them follow `.to()` and get gradients.
+
+    Raises:
+        ValueError: If the projection changes the shape.
+
+    Example:
+        >>> sets.Custom(torch.relu).distance(torch.tensor([[3.0, -4.0]]))
+        tensor([4.])
+    """
 
     def __init__(self, projection: Callable[..., Tensor], args: Sequence[Any] = ()) -> None:
         super().__init__(projection, args)
@@ -76,6 +88,19 @@ class LevelSet(_UserSet):
 
     `subgradient(x, *args)` defaults to autograd's. The set is not `exact`: `project` is one step onto the half-space
     that c's tangent cuts off, and `distance` is the lower bound max(c, 0)/‖∂c‖.
+
+    Args:
+        c: The function. It always gets the whole batch, in order.
+        subgradient: Maps (B, ...) to (B, ...).
+        args: A tuple of further arguments. Tensors among them follow `.to()` and get gradients.
+
+    Raises:
+        ValueError: If c does not return one value for each sample.
+
+    Example:
+        >>> disc = sets.LevelSet(lambda x: x.square().sum(1) - 1)
+        >>> disc.project(torch.tensor([[2.0, 0.0]]))
+        tensor([[1.2500, 0.0000]])
     """
 
     exact = False

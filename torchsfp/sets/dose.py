@@ -18,7 +18,11 @@ def _excess_dose(dose: Tensor, limit: Tensor | float, exponent: float) -> Tensor
 
 
 class EquivalentUniformDose(LevelSet):
-    """{(mean of doseᵃ)^(1/a) ≤ limit}, convex for an exponent a ≥ 1. The limit is a number or has shape (B,)."""
+    """{(mean of doseᵃ)^(1/a) ≤ limit}, convex for an exponent a ≥ 1. The limit is a number or has shape (B,).
+
+    Raises:
+        ValueError: If the exponent is below 1.
+    """
 
     def __init__(self, limit: Data, exponent: float) -> None:
         if not exponent >= 1:
@@ -30,6 +34,9 @@ class DoseVolume(ConvexSet):
     """At most `fraction` of the voxels get more than `limit`, a number or of shape (B,).
 
     **This set is not convex.** Its projection is exact, but no convergence theorem covers a problem that has it.
+
+    Raises:
+        ValueError: If the fraction is outside [0, 1].
     """
 
     convex = False

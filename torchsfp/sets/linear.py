@@ -13,7 +13,11 @@ from torchsfp.sets.boxes import Interval, clamp
 
 
 class Slab(Interval):
-    """{lower ≤ ⟨normal, x⟩ ≤ upper}. The normal broadcasts against x; the bounds are numbers or have shape (B,)."""
+    """{lower ≤ ⟨normal, x⟩ ≤ upper}. The normal broadcasts against x; the bounds are numbers or have shape (B,).
+
+    Raises:
+        ValueError: If the set is empty.
+    """
 
     accepts_complex = True
 
@@ -63,7 +67,11 @@ class Slab(Interval):
 
 
 class HalfSpace(Slab):
-    """{⟨normal, x⟩ ≤ offset}. The normal broadcasts against x; the offset is a number or has shape (B,)."""
+    """{⟨normal, x⟩ ≤ offset}. The normal broadcasts against x; the offset is a number or has shape (B,).
+
+    Raises:
+        ValueError: If the normal is 0 and that leaves the set empty.
+    """
 
     sides = ("lower", "offset")
 
@@ -72,7 +80,11 @@ class HalfSpace(Slab):
 
 
 class Hyperplane(Slab):
-    """{⟨normal, x⟩ = offset}. The normal broadcasts against x; the offset is a number or has shape (B,)."""
+    """{⟨normal, x⟩ = offset}. The normal broadcasts against x; the offset is a number or has shape (B,).
+
+    Raises:
+        ValueError: If the normal is 0 and that leaves the set empty.
+    """
 
     sides = ("offset", "offset")
 
@@ -84,6 +96,9 @@ class AffineSubspace(ConvexSet):
     """{Mx = offset}, with x flattened. M is (k, n) or (B, k, n), and the offset a number, (k,) or (B, k).
 
     Rows may be dependent, as long as the equations have a solution.
+
+    Raises:
+        ValueError: If the equations have no solution, or the shapes do not fit.
     """
 
     matrix: Tensor

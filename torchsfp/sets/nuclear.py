@@ -14,6 +14,9 @@ class NuclearBall(NormBall):
     """{Σ singular values ≤ radius} for matrices (B, ..., m, n); several matrices in a sample share the radius.
 
     The projection takes an SVD, which synchronises a GPU. Its first derivative is finite at repeated singular values.
+
+    Raises:
+        ValueError: If the radius, a number or of shape (B,), is negative, or the samples are not matrices.
     """
 
     def check_fits(self, x: Tensor) -> None:

@@ -125,8 +125,15 @@ def compare(
     The table has the median iterations of the samples, the total products and seconds, and the largest residual.
 
     Args:
+        problem: A problem, or a list of them.
         methods: Methods, presets' names, and `None` for the default of `solve`; as a dict, with your own labels.
         x0: As in `solve`, like `rtol`, `atol` and `max_iterations`.
+
+    Returns:
+        A `Comparison`, which prints as the table and draws the plots.
+
+    Raises:
+        ValueError: If there is no problem or no method.
     """
     problems = list(problem) if isinstance(problem, Sequence) else [problem]
     if not problems:

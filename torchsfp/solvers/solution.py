@@ -11,10 +11,15 @@ class Status(IntEnum):
     """How a sample's solve ended."""
 
     SOLVED = 0
+    """Every constraint holds within the tolerance."""
     INFEASIBLE = 1
+    """There is no solution, and a certificate proves it."""
     STALLED = 2
+    """x has settled without being feasible, and there is no proof."""
     MAX_ITERATIONS = 3
+    """The iterations ran out."""
     NOT_FINITE = 4
+    """NaN or infinity appeared in this sample."""
 
     @property
     def message(self) -> str:
@@ -33,31 +38,31 @@ class Solution:
     """The result of `solve`, `project` or `minimize`. If the problem has no batch dimension, no field has one."""
 
     x: Tensor
-    """(B, ...). Where there is no solution, the default method of `solve` gives the best fit."""
+    """The points, of shape (B, ...). Where there is no solution, the default method of `solve` gives the best fit."""
     status: Tensor
     """(B,) values of `Status`."""
     iterations: Tensor
-    """(B,)."""
+    """How many each sample took, of shape (B,)."""
     residual: Tensor
-    """(B,): the largest distance of x, or of Aⱼx, to its set."""
+    """The largest distance of x, or of Aⱼx, to its set, of shape (B,)."""
     method: str
     """The methods that ran, in order."""
     products: int = 0
     """How often the batch was multiplied by an operator or its adjoint, outside norms and factorisations."""
     history: Tensor | None = None
-    """With `history=True`, (iterations + 1, B): the residual at the start and after each iteration. A finished sample
-    keeps its last value."""
+    """With `history=True`, the residual at the start and after each iteration, of shape (iterations + 1, B). A
+    finished sample keeps its last value."""
     certificate: Tensor | tuple[Tensor, ...] | None = None
     """If a sample is `INFEASIBLE`, the y with σ_Q(y) + σ_C(-A*y) < 0 that `Problem.separation` checks; 0 in other
     samples. With many sets, a tuple of one tensor for each Q and for each C after the first."""
     objective: Tensor | None = None
-    """From `minimize`, (B,): the objective at x."""
+    """From `minimize`, the objective at x, of shape (B,)."""
     _warm: Any = None
     """What a later run can start from, beside x."""
 
     @property
     def solved(self) -> Tensor:
-        """(B,) Booleans."""
+        """Whether each sample's status is `SOLVED`, of shape (B,)."""
         return self.status == Status.SOLVED
 
     def reshaped(self, dims: int, batch: tuple[int, ...]) -> "Solution":

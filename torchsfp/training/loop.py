@@ -51,6 +51,8 @@ def train(
     `output` gets model.safetensors, checkpoint.safetensors and TensorBoard's events, from rank 0 under `torchrun`.
 
     Args:
+        folder: Clean images, in subfolders too.
+        output: The run's folder.
         method: The name of a preset, or a `Method`, which is left as it is. By default half-quadratic splitting.
         operator: An operator, or a list to take in turn; "sensing" for random `Blockwise` matrices; "mri" for random
             k-space masks; or by default the blurs, holes and downsampling of photos. An operator's parameters are
@@ -65,6 +67,11 @@ def train(
         **settings: `steps`; `batch_size`, over all ranks; `patch_size`; `learning_rate`; `iterations`, `widths` and
             `colour`, as for `Restorer.untrained`; `inertia`, whether to learn it; `mixed_precision`, bfloat16 where
             the hardware has it; `validation_share` of the images; and `seed`.
+
+    Raises:
+        FileExistsError: If `output` holds a run and `resume` is not set.
+        ValueError: If fewer than two images are usable, or a resumed run has other images, operators or settings.
+        FloatingPointError: If ten steps in a row have no finite gradient. The last checkpoint is kept.
     """
     run, where = Path(output), choose_device(device)
     if save_every < 1:

@@ -36,6 +36,7 @@ def solve(
     as a module, or use `project`.
 
     Args:
+        problem: What to solve.
         method: A method or a preset's name. By default the fastest for the problem's structure.
         x0: The start, (B, ...). By default zeros.
         rtol: By default 1e-5 in float32 and 1e-8 in float64.
@@ -43,6 +44,17 @@ def solve(
         max_iterations: For each sample.
         history: Record the residual after every iteration, which costs a product with A each time.
         progress: Show a bar of the finished samples.
+
+    Returns:
+        A `Solution`, whose x has shape (B, ...).
+
+    Raises:
+        ValueError: If the problem's data is invalid, x0 does not fit it, or the method cannot take its sets.
+
+    Example:
+        >>> totals = torch.tensor([[2.0], [5.0], [1.0]])
+        >>> sfp.solve(sfp.Problem(torch.ones(1, 3), sets.Box(0, 1), sets.Point(totals))).solved
+        tensor([ True, False,  True])
     """
     check_problem(problem)
     chosen = preset(method) if isinstance(method, str) else method

@@ -47,7 +47,20 @@ def minimize(
 
     Args:
         objective: One of `torchsfp.objectives`.
+        problem: The constraints.
         x0: As in `solve`, like the other options.
+
+    Returns:
+        A `Solution`, whose x has shape (B, ...) and whose objective has shape (B,).
+
+    Raises:
+        ValueError: If a set is not convex or not exact, or the problem has a fixed-point map.
+        TypeError: If the objective is not an `Objective`.
+
+    Example:
+        >>> line = sfp.Problem(torch.tensor([[1.0, 4.0]]), Q=sets.Point(2.0))
+        >>> round(float(sfp.minimize(objectives.L1(), line).objective), 3)
+        0.5
     """
     if not isinstance(objective, Objective):
         raise TypeError(

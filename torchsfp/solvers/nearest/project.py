@@ -37,10 +37,24 @@ def project(
     A sample that is infeasible or not finite has gradient 0. Every set needs an exact projection and must be convex.
 
     Args:
+        u: The points to project.
+        problem: The constraints.
         x0: A warm start: best the `Solution` of a similar projection, which has its multipliers too, or a point.
         rtol: As in `solve`. A sample is solved when it is feasible and also the nearest point, within the tolerance.
         atol: As in `solve`.
         max_iterations: For each sample, in the forward and again in the backward pass.
+
+    Returns:
+        A `Solution`, whose x has u's shape.
+
+    Raises:
+        ValueError: If a set is not convex or not exact, the problem has a fixed-point map, or u does not fit it.
+        RuntimeError: Under `torch.func`.
+
+    Example:
+        >>> line = sfp.Problem(torch.ones(1, 2), Q=sets.Point(1.0))
+        >>> sfp.project(torch.tensor([3.0, 1.0]), line).x
+        tensor([ 1.5000, -0.5000])
     """
     check_problem(problem)
     check_convex(problem, "project", "the nearest point", "solve(problem, x0=u) for any solution")
