@@ -1,6 +1,7 @@
 """Large sparse problems: radiotherapy planning against SupPy's CQ, and a million unknowns."""
 
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -12,20 +13,26 @@ from scipy.sparse.linalg import svds
 import torchsfp as sfp
 from torchsfp import sets
 
-MOST_PEER_ITERATIONS = 50_000
+MOST_PEER_ITERATIONS = 10_000
 
 
-def with_suppy(A, lower, upper, residual):
+def with_suppy(A, lower, upper, rtol):
+    """Iterations and seconds until the whole dose is within the tolerance, and until each voxel is, as in `solve`."""
     from suppy.feasibility import CQAlgorithm
     from suppy.projections import BoxProjection
 
+    start, met = time.perf_counter(), {}
     x, step = np.zeros(A.shape[1], A.dtype), 1.9 / float(svds(A, 1, return_singular_vectors=False)[0]) ** 2
     method = CQAlgorithm(A, BoxProjection(x.copy(), x + np.inf), BoxProjection(lower, upper), step)
     for n in range(1, MOST_PEER_ITERATIONS + 1):
         x, _ = method.step(x)
-        if n % 25 == 0 and (reached := np.linalg.norm((dose := A @ x) - dose.clip(lower, upper))) <= residual:
-            break
-    return n, float(reached)
+        if n % 25 == 0:
+            nearest = (dose := A @ x).clip(lower, upper)
+            if np.linalg.norm(dose - nearest) <= rtol * (np.linalg.norm(dose) + np.linalg.norm(lower)):
+                met.setdefault("whole", (n, time.perf_counter() - start))
+            if (abs(dose - nearest) <= rtol * (abs(dose) + abs(nearest))).all():
+                break
+    return met["whole"], (n, time.perf_counter() - start)
 
 
 def radiotherapy(device):
@@ -42,14 +49,11 @@ def radiotherapy(device):
 
         seconds, solution = timed(ours)
         assert solution.solved
-        # The peer may stop at the tolerance, even where ours went further.
-        dose = np.linalg.norm(A @ solution.x.cpu().numpy())
-        allowed = rtol * (dose + float(bounds[0].norm()))
-        slow, (count, reached) = timed(lambda r=allowed: with_suppy(A, *(b.numpy() for b in bounds), r), 1)
-        own = int(solution.iterations), float(solution.residual), seconds
-        rows.append((rtol, *own, count, reached, slow, slow / seconds))
-    costs = ["iterations", "residual", "seconds"]
-    print_table([f"{A.nnz} non-zeros, rtol", *costs, "SupPy: iterations", *costs[1:], "speed-up"], rows)
+        peer = with_suppy(A, *(b.numpy() for b in bounds), rtol)
+        ratios = (f"{'> ' * (n == MOST_PEER_ITERATIONS)}{slow / seconds:.3g} ({n})" for n, slow in peer)
+        rows.append((rtol, int(solution.iterations), seconds, *ratios))
+    peers = "speed-up (SupPy's iterations) to the whole dose's tolerance", "to every voxel's"
+    print_table([f"{A.nnz} non-zeros, rtol", "iterations", "seconds", *peers], rows)
 
 
 def million(device, m=500_000, n=1_000_000, per_row=20):

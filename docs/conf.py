@@ -1,7 +1,11 @@
 """Sphinx's settings. `make docs` builds the site, and runs the tutorials as it does."""
 
+import logging
+import os
 import sys
 from pathlib import Path
+
+from jupyter_client.manager import KernelManager
 
 import torchsfp
 
@@ -19,11 +23,14 @@ extensions = [
 ]
 exclude_patterns = ["**/.ipynb_checkpoints"]
 default_role = "py:obj"
-smartquotes = False
+smartquotes_action = "D"  # Dashes only: quotes and dots may be code.
 myst_heading_anchors = 3
 
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 600, True
 nb_execution_in_temp, nb_merge_streams, nb_output_stderr = True, True, "warn"
+logging.getLogger("traitlets").setLevel(logging.WARNING)
+if os.name == "posix":  # The tutorials' kernels then open no port.
+    KernelManager.transport.default_value = "ipc"
 
 autodoc_typehints, autodoc_preserve_defaults = "none", True
 add_module_names, toc_object_entries_show_parents = False, "hide"

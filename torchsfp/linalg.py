@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from functools import reduce
 from operator import add
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -37,7 +37,12 @@ def squared_norm(x: Tensor) -> Tensor:
 
 def norm(x: Tensor) -> Tensor:
     """Each sample's Euclidean norm. Its gradient at 0 is 0."""
-    return torch.linalg.vector_norm(x, 2, sample_dims(x), True)
+    return torch.linalg.vector_norm(_as_real(x), 2, sample_dims(x), True)
+
+
+def _as_real(x: Tensor) -> Tensor:
+    """Real and imaginary parts side by side. Norms of complex tensors take several times as long."""
+    return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.dtype.is_complex and x.ndim > 1 else x
 
 
 def peak(x: Tensor) -> Tensor:
@@ -48,6 +53,7 @@ def peak(x: Tensor) -> Tensor:
 
 def wide_norm(x: Tensor) -> Tensor:
     """`norm` for entries whose squares would overflow or underflow."""
+    x = _as_real(x)
     scale = peak(x)
     return scale * norm(x / scale)
 
@@ -79,7 +85,7 @@ def add_scaled(x: Tensor, factor: Scalar, direction: Tensor, times: float = 1.0)
 
 def scaled(factor: Scalar, x: S) -> S | Tensor:
     """factor · x, which costs nothing for the number 1."""
-    return x if not isinstance(factor, Tensor) and factor == 1 else factor * x
+    return x if not isinstance(factor, Tensor) and factor == 1 else cast("S | Tensor", factor * x)
 
 
 def blend(a: Tensor, b: Tensor, weight: Scalar) -> Tensor:

@@ -95,8 +95,10 @@ def pull_back(
     so eager mode uses `autograd.grad`.
     """
     if transformed() or torch.is_inference_mode_enabled():
-        value, pull = torch.func.vjp(function, x)[:2]
-        return value, pull(torch.ones_like(value) if cotangent is None else cotangent)[0]
+        # In inference mode, torch 2.9's product is 0.
+        with nullcontext() if transformed() else torch.inference_mode(False):
+            value, pull = torch.func.vjp(function, x)[:2]
+            return value, pull(torch.ones_like(value) if cotangent is None else cotangent)[0]
     wanted = torch.is_grad_enabled()
     # The hooks hide this inner graph from an enclosing checkpoint, which would replay its segment to unpack it.
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):

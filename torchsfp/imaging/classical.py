@@ -21,6 +21,7 @@ SHRINKAGE = 0.04
 BOX_WEIGHT = 0.05
 DATA_WEIGHT = 0.6
 """Weights against the gradient's 1. The data's is divided by the noise. They set the speed, not the limit."""
+MOST_WEIGHT = 300
 
 
 class _Times(Proximal):
@@ -35,7 +36,7 @@ class _Times(Proximal):
 
 def least_variation(scene: Scene, noise: Tensor, exposure: Exposure, iterations: int) -> Tensor:
     A, fits = scene.constraint(noise)
-    weight = (DATA_WEIGHT / (exposure.gain * noise.detach()) * scene.stiffness()).clamp(1, 300)
+    weight = (DATA_WEIGHT / (exposure.gain * noise.detach()) * scene.stiffness()).clamp(1, MOST_WEIGHT)
     weight = per_sample(weight, scene.start if isinstance(A, Identity) else scene.data)
 
     def graph(problem: BoundProblem, x: Tensor) -> Graph:

@@ -15,6 +15,8 @@ MOST_NOISE = 0.1
 """An image is brightened no further than to this noise, the most that the shipped priors know under a blur."""
 BEYOND_WHITE = 4.0
 """No image in [0, 1] gives a start this bright, whatever its noise or ringing."""
+MOST_MEAN, MOST_STRETCH = 1.5, 32
+"""A start with a larger mean is not in [0, 1] either. Haze is stretched at most this much more than dimness."""
 
 
 @dataclass
@@ -31,9 +33,9 @@ class Exposure:
         """With `by_contrast`, a hazy image is stretched too, beyond 1, for a prior that ignores brightness."""
         values, noise = start.detach().flatten(1), noise.detach()
         top, bottom, mean = values.amax(1), values.amin(1), values.mean(1)
-        bright = (mean > 1.5 + noise) | (top > BEYOND_WHITE + 6 * noise)
+        bright = (mean > MOST_MEAN + noise) | (top > BEYOND_WHITE + 6 * noise)
         white = torch.where(bright, top.clamp(min=1).log2().ceil().exp2(), 1.0)
-        size = torch.minimum(top, torch.maximum(2 * (top - bottom), top / 32)) if by_contrast else top
+        size = torch.minimum(top, torch.maximum(2 * (top - bottom), top / MOST_STRETCH)) if by_contrast else top
         size = torch.maximum(size, noise / MOST_NOISE).clamp(min=2.0**-30)
         return Exposure(1 / torch.minimum(size.log2().ceil().exp2(), white), white)
 

@@ -25,6 +25,7 @@ USUAL_NOISE, USUAL_SHARPNESS = 0.015, 0.25
 """Where the features are 0. Operators with no kernel all sit there, so that a network carries over between them."""
 PATCH = 64
 """Whitened, the rules measure lengths as in a patch of this side, so that what they learn holds at every size."""
+LEAST_DENSITY, UNBLURRED = 0.02, 0.99
 
 
 @dataclass
@@ -49,9 +50,9 @@ class Levels:
         described = (
             (noise / USUAL_NOISE).log(),
             (sharpness / USUAL_SHARPNESS).log(),
-            scene.density.clamp(min=0.02).log(),
+            scene.density.clamp(min=LEAST_DENSITY).log(),
         )
-        unblurred = (sharpness > 0.99).to(noise.dtype)
+        unblurred = (sharpness > UNBLURRED).to(noise.dtype)
         features = torch.stack(torch.broadcast_tensors(torch.ones_like(noise), *described, unblurred), 1)
         factors = (features[..., None] * schedule[:, None].to(noise.dtype)).sum(2).exp()
         return Levels(strength * factors[..., 0], damping * factors[..., 1])

@@ -10,6 +10,8 @@ from torchsfp.linalg import Scalar, epsilon, norm
 from torchsfp.runtime import tracked
 
 T = TypeVar("T")
+CONVERGED, AT_REST = 1000, 30
+"""Moves of up to so many rounding errors of x."""
 
 
 class Remembering:
@@ -80,13 +82,13 @@ class Iteration(Remembering):
         """
         if self.previous is self.x or not tracked(ratio):
             return ratio
-        return torch.where(self._is_rounding(self.delta, 1000), ratio.detach(), ratio)
+        return torch.where(self._is_rounding(self.delta, CONVERGED), ratio.detach(), ratio)
 
     def settled(self, z: Tensor) -> Tensor:
         """z, with the derivative of xₙ in the samples at rest, where too long a step would blow it up."""
         if not self.tests_step or self.previous is self.x or not tracked(z):
             return z
-        resting = self._is_rounding(self.delta, 30) & self._is_rounding(z - self.x, 30)
+        resting = self._is_rounding(self.delta, AT_REST) & self._is_rounding(z - self.x, AT_REST)
         return torch.where(resting, z.detach() + (self.x - self.x.detach()), z)
 
     def _is_rounding(self, move: Tensor, margin: float) -> Tensor:

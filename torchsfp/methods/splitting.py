@@ -16,6 +16,8 @@ from torchsfp.problem import BoundProblem, LocalModel
 from torchsfp.proximal import Proximal
 
 GraphBuilder = Callable[[BoundProblem, Tensor], Graph]
+TARGET_WEIGHT = 30.0
+"""Of each Q against C, for an operator of norm 1."""
 
 
 def norm_weights(problem: BoundProblem, x: Tensor, ratio: float) -> list[Scalar]:
@@ -25,7 +27,7 @@ def norm_weights(problem: BoundProblem, x: Tensor, ratio: float) -> list[Scalar]
 
 
 def _default_graph(problem: BoundProblem, x: Tensor) -> Graph:
-    return Graph.factorized(problem, x, norm_weights(problem, x, 30.0))
+    return Graph.factorized(problem, x, norm_weights(problem, x, TARGET_WEIGHT))
 
 
 @dataclass

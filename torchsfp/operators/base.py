@@ -1,8 +1,8 @@
 """What every operator offers, and their composition."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, Self, cast
+from typing import Any, Literal, Self, cast
 
 import torch
 from torch import Tensor
@@ -164,6 +164,19 @@ class Compose(Operator):
 
     def output_shape(self) -> tuple[int, ...] | None:
         return self.factors[0].output_shape()
+
+
+class ByAdjoint(torch.autograd.Function):
+    """`product(v, adjoint)` for a linear map that autograd cannot follow: its derivative is the other direction."""
+
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, product: Callable[[Tensor, bool], Tensor], adjoint: bool) -> Tensor:
+        ctx.product, ctx.adjoint = product, adjoint
+        return product(v, adjoint)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.product(grad, not ctx.adjoint), None, None
 
 
 def check_image(owner: Operator, x: Tensor) -> None:

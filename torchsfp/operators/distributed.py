@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsfp.operators.base import Operator
+from torchsfp.operators.base import ByAdjoint, Operator
 from torchsfp.operators.foreign import as_operator
 from torchsfp.runtime import tracked
 
@@ -47,7 +47,7 @@ class ShardedRows(Operator):
 
     def _product(self, v: Tensor, adjoint: bool) -> Tensor:
         if tracked(v):
-            return _SharedProduct.apply(v, self, adjoint)
+            return ByAdjoint.apply(v, self._product, adjoint)
         with torch.no_grad():
             if adjoint:
                 x = self.local.adjoint(v.split(self.heights, 1)[dist.get_rank(self.group)]).contiguous()
@@ -69,14 +69,3 @@ class ShardedRows(Operator):
 
     def output_shape(self) -> tuple[int, ...]:
         return (sum(self.heights),)
-
-
-class _SharedProduct(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, operator: ShardedRows, adjoint: bool) -> Tensor:
-        ctx.operator, ctx.adjoint = operator, adjoint
-        return operator._product(v, adjoint)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.operator._product(grad, not ctx.adjoint), None, None

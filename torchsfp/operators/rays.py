@@ -1,13 +1,12 @@
 """Line integrals of images along any rays, by Joseph's method (1982)."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsfp.linalg import full_precision, real_dtype
-from torchsfp.operators.base import Operator
+from torchsfp.operators.base import ByAdjoint, Operator
 from torchsfp.operators.sparse import Sparse
 from torchsfp.runtime import tracked, transformed
 
@@ -78,7 +77,9 @@ class _Streamed(Operator):
 
     def _either(self, v: Tensor, adjoint: bool) -> Tensor:
         self.check_fits(v)
-        return _Product.apply(v, self, adjoint) if tracked(v) and not transformed() else self.product(v, adjoint)
+        if tracked(v) and not transformed():
+            return ByAdjoint.apply(v, self._either, adjoint)
+        return self.product(v, adjoint)
 
     def product(self, v: Tensor, adjoint: bool) -> Tensor:
         result = v.new_zeros(len(v), self.image[0] * self.image[1] if adjoint else self.rays.shape[1])
@@ -89,14 +90,3 @@ class _Streamed(Operator):
                 else:
                     found[span] = (row[pixels] * weights).sum(1)
         return result
-
-
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, operator: _Streamed, adjoint: bool) -> Tensor:
-        ctx.operator, ctx.adjoint = operator, adjoint
-        return operator.product(v, adjoint)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.operator._either(grad, not ctx.adjoint), None, None

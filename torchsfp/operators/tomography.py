@@ -18,6 +18,8 @@ from torchsfp.parts import Data, narrowing, to_tensor
 from torchsfp.runtime import has_float64, warn
 
 PIXELS_AT_ONCE = 2**20
+TAPER = 0.3
+"""Radians over which the weights of a short scan fade in and out."""
 
 
 class _Scan(Operator):
@@ -225,7 +227,7 @@ def _view_weights(angles: list[float], fan: Tensor) -> Tensor:
 
         def window(angle: Tensor) -> Tensor:
             along = (angle - first) % (2 * math.pi)
-            return (torch.minimum(along, arc - along) / 0.3).clamp(0, 1).mul(math.pi / 2).sin().square()
+            return (torch.minimum(along, arc - along) / TAPER).clamp(0, 1).mul(math.pi / 2).sin().square()
 
         own = window(turned[:, None])
         ray_share = own / (own + window(turned[:, None] + math.pi + 2 * fan))

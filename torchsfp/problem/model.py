@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, add_all, add_scaled, norm, per_sample, scaled, squared_norm
 from torchsfp.problem.bound import BoundProblem
-from torchsfp.sets.base import ConvexSet, Projector
+from torchsfp.sets.base import Projector
 
 
 class LocalModel:
@@ -19,11 +18,12 @@ class LocalModel:
 
     def __init__(self, problem: BoundProblem, point: Tensor, turn: int | None = None) -> None:
         self.problem, self.point = problem, point
-        self.C: Sequence[Projector] = problem.C if turn is None or not problem.C else [problem.C[turn % len(problem.C)]]
+        active = problem.C if turn is None or not problem.C else [problem.C[turn % len(problem.C)]]
+        self.C: Sequence[Projector] = active
         self.Q: Sequence[Projector] = problem.Q
         self._at_point = at_point = Evaluation(problem, point, self.Q)
         if not problem.exact:
-            self.C = [constraint.relax(point) for constraint in cast(list[ConvexSet], self.C)]
+            self.C = [constraint.relax(point) for constraint in active]
             at_point.Q = self.Q = [S if S.exact else S.relax(at_point.images[j]) for j, S in enumerate(problem.Q)]
 
     def project(self, v: Tensor) -> Tensor:

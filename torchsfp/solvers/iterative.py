@@ -16,6 +16,8 @@ from torchsfp.solvers.driver import Array, Attempt, Findings, read, send
 from torchsfp.solvers.stopping import Watch
 
 FIRST_WINDOW = 20
+OPEN_SHARE = 0.9
+"""Finished samples are dropped once no more than this share is open, since dropping copies the rest."""
 
 
 @dataclass
@@ -60,7 +62,7 @@ class Iterative:
             self._check(attempt, state, n, scheduled, closes)
             if not (left := attempt.running.sum()):
                 return
-            if attempt.drops and left <= 0.9 * len(attempt.running):
+            if attempt.drops and left <= OPEN_SHARE * len(attempt.running):
                 same, index = self.problem is attempt.problem, attempt.keep()
                 self.problem = attempt.problem if same else self.problem.select(index)
                 state, self.watch = state.select(index, attempt.x.ndim), self.watch.select(index)

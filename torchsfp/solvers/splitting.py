@@ -21,6 +21,8 @@ CYCLE = 10
 FURTHEST = 1e4
 """The longest extrapolation, in steps."""
 PENALTY_RANGE = (1e-3, 1e8)
+MOST_CHANGE = 5.0
+"""The largest factor by which the penalty changes at once."""
 
 
 @dataclass
@@ -103,7 +105,9 @@ class AdaptiveSplitting(DouglasRachford):
                 metric_norm(graph, graph.unpack(d)) for d in (multiplier - last.multiplier, y - last.y, state.x)
             )
             moving = torch.minimum(primal, dual / penalty) > 10 * epsilon(y) * size
-            change = torch.where(moving, safe_divide(dual, penalty * primal, 1.0).sqrt().clamp(0.2, 5), 1.0)
+            change = torch.where(
+                moving, safe_divide(dual, penalty * primal, 1.0).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE), 1.0
+            )
             penalty = (penalty * change).clamp(*PENALTY_RANGE)
         w = y + multiplier / penalty  # The same y and multipliers, in the new metric.
         return State(

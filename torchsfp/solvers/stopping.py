@@ -13,6 +13,14 @@ from torchsfp.runtime import possibly, readable
 from torchsfp.sets import Point
 from torchsfp.solvers.entries import Terms, own_scale
 
+RTOL_32, RTOL_64 = 1e-5, 1e-8
+TYPICAL_SHARE = 0.1
+"""Of a typical point's size: the scale of a set that contains the origin."""
+START_SHARE = 1e-3
+"""Of the start's length: the least that ‖x‖ counts as."""
+PROGRESS = 0.99
+"""A residual that a window does not bring below this share has stopped falling."""
+
 
 def length(x: Tensor) -> Tensor:
     """Each sample's norm, of shape (B,), rescaled where the squares leave the range of the dtype."""
@@ -64,7 +72,7 @@ class Tolerance:
         for name, value in (("rtol", rtol), ("atol", atol)):
             if value is not None and not 0 <= value < math.inf:
                 raise ValueError(f"{name} must be finite and not negative, but is {value}")
-        rtol = (1e-8 if epsilon(x) < 1e-10 else 1e-5) if rtol is None else rtol
+        rtol = (RTOL_64 if x.real.dtype == torch.float64 else RTOL_32) if rtol is None else rtol
         zeros = x.real.new_zeros(len(problem.sets) + (problem.fixed_point is not None), len(x))
         terms = [Terms.of(A) for A in (Identity(), *problem.operators)]
         if atol is not None:
@@ -76,8 +84,9 @@ class Tolerance:
             scales, gains = [*scales, zeros[0]], [*gains, zeros[0] + 1]
         scale = torch.stack(scales).nan_to_num(0.0, 0.0)
         start = problem.C[0].nearest(x) if problem.C and possibly(x) else x
-        least = 1e-3 * torch.minimum(length(x), length(start))
-        return Tolerance(rtol, rtol * scale, 0.1 * rtol * torch.stack(gains) * (scale == 0), least, terms, None)
+        least = START_SHARE * torch.minimum(length(x), length(start))
+        slope = TYPICAL_SHARE * rtol * torch.stack(gains) * (scale == 0)
+        return Tolerance(rtol, rtol * scale, slope, least, terms, None)
 
     def select(self, index: Tensor, ndim: int) -> "Tolerance":
         return replace(
@@ -162,8 +171,8 @@ class Watch:
 
     def close_window(self, x: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
         """Whether the residual has stopped falling, and whether x has come to rest as well."""
-        move, small = length(x - self.x), max(min(rtol, 1e-5), 20 * epsilon(x)) * length(x)
-        stuck = (self.best >= 0.99 * self.earlier_best).all(1)
+        move, small = length(x - self.x), max(min(rtol, RTOL_32), 20 * epsilon(x)) * length(x)
+        stuck = (self.best >= PROGRESS * self.earlier_best).all(1)
         resting = stuck & (self.move <= 10 * small) & (move <= small) & (move <= self.move)
         self.x, self.move, self.earlier_best = x, move, self.best
         return stuck, resting

@@ -176,9 +176,8 @@ def _take_step(
     """Return the loss in dB, or `None` and change nothing if the gradient is not finite, which all ranks agree on."""
     device = batch.y.device
     with torch.autocast(device.type, torch.bfloat16, enabled=settings.mixed_precision and _has_bfloat16(device)):
-        x = network(
-            batch.y, batch.operator, batch.noise, _exposure=Exposure.plain(batch.clean)
-        )  # Patches of bright photos.
+        # A dim patch of a bright photo must not be stretched.
+        x = network(batch.y, batch.operator, batch.noise, _exposure=Exposure.plain(batch.clean))
     error = (batch.scored(x) - batch.scored(batch.clean)).square().mean((1, 2, 3))
     loss = 10 * (error + LOSS_FLOOR).log10().mean()
     weights = [weight for optimizer in optimizers for group in optimizer.param_groups for weight in group["params"]]

@@ -29,6 +29,13 @@ from torchsfp.solvers.scaling import balanced, is_explicit, splitting_weights
 SPLITTING_RELAXATION = 1.6
 LEAST_TRIAL = 50
 """Splitting iterations that an easy dense problem, or a warm start, gets before Newton's method."""
+DEAR_FACTORIZATION = 20
+"""In gradient iterations. Above it, that many are tried first."""
+LARGE_SPARSE, LARGE_SPARSE_COST = 100_000, 300
+ROWS_PER_ITERATION = 12
+"""A dense factorisation costs about a gradient iteration for so many rows."""
+CAUTIOUS_MIXING = 0.09
+FIT_WEIGHT = 10.0
 
 
 def default_plan(*, warm: bool) -> list[Row]:
@@ -53,7 +60,7 @@ def default_plan(*, warm: bool) -> list[Row]:
         Row(can_pursue, _pursuit),
         Row(_can_whiten, _whitened),
         Row(newton_first, interior_point),
-        Row(lambda p: _can_split(p) and _factorization_cost(p) > 20, _descent_on_trial),
+        Row(lambda p: _can_split(p) and _factorization_cost(p) > DEAR_FACTORIZATION, _descent_on_trial),
         Row(_can_split, splitting),
         Row(newton_later, interior_point),
         Row(lambda p: _can_split(p) and newton_later(p), _splitting),
@@ -85,9 +92,9 @@ def _factorization_cost(problem: BoundProblem) -> int:
     if not is_explicit(problem):
         return 0
     if entries := known([A.nonzeros() for A in problem.operators]):
-        return 0 if sum(map(len, entries)) < 100_000 else 300
+        return 0 if sum(map(len, entries)) < LARGE_SPARSE else LARGE_SPARSE_COST
     matrices = known([A.dense() for A in problem.operators])
-    return min(sum(A.shape[-2] for A in matrices), matrices[0].shape[-1]) // 12
+    return min(sum(A.shape[-2] for A in matrices), matrices[0].shape[-1]) // ROWS_PER_ITERATION
 
 
 def _named(method: Method, name: str) -> Method:
@@ -137,7 +144,7 @@ def _descent_on_trial(attempt: Attempt) -> None:
 
 def _cautious(attempt: Attempt) -> None:
     """No inertia and little of T at a time, which converges for any 0.9-strict pseudocontraction."""
-    method = _named(CQ(sets="simultaneous", mixing=0.09), "CQ with an averaged fixed-point map")
+    method = _named(CQ(sets="simultaneous", mixing=CAUTIOUS_MIXING), "CQ with an averaged fixed-point map")
     Iterative(method, attempt.problem).run(attempt)
 
 
@@ -159,8 +166,8 @@ def _best_fit(attempt: Attempt) -> None:
     if len(problem.C) < 2 or not all(S.exact for S in problem.sets):
         return Iterative(_restarted("CQ with restarted inertia"), problem).run(attempt)
     # A gradient step cannot keep to several sets at once. Splitting does, with the distances to Q as its objective.
-    unit = per_sample(safe_divide(10.0, as_tensor(problem.lipschitz(x), x), 1.0), x)
-    graph = Graph.factorized(problem, x, norm_weights(problem, x, 10.0))
+    unit = per_sample(safe_divide(FIT_WEIGHT, as_tensor(problem.lipschitz(x), x), 1.0), x)
+    graph = Graph.factorized(problem, x, norm_weights(problem, x, FIT_WEIGHT))
     method = DouglasRachford(graph=lambda *_: graph, relaxation=SPLITTING_RELAXATION)
     distances = (_SquaredDistance(S, beta * unit) for S, beta in zip(problem.Q, problem.weights, strict=True))
     method.maps, method.patience = (*problem.C, *distances), 100

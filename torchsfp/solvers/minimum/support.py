@@ -25,6 +25,7 @@ FIRST_SHARE, GROWTH, MOST_SHARE = 0.1, 0.03, 0.9
 """In round n the support has at most (FIRST_SHARE + GROWTH·n)·m entries, for m equations."""
 PINNED = 0.85
 """Off the support, a dual entry that is larger than this is held at it. Each round takes it half way to 1."""
+MOST_PINNED = 0.995
 
 
 def has_support(problem: BoundProblem, objective: Objective) -> bool:
@@ -154,7 +155,7 @@ def _round(
         pressure = torch.where(slope * signs < 0, signs.sign(), 0.0)
         correlation.scatter_(1, support, torch.where(held, pressure, correlation.gather(1, support)))
     level = torch.where(exact, (1 + guess.level) / 2, torch.where(fits, 2 * PINNED - 1, level)).clamp(
-        max=torch.where(exact, 0.995, math.inf)
+        max=torch.where(exact, MOST_PINNED, math.inf)
     )
     return _Guess(
         guess.b,

@@ -101,9 +101,8 @@ class Optimum:
             multipliers = [k * (s - S.nearest(s)) for k, s, S in zip(stiffness, points, self.problem.sets, strict=True)]
         rows: Any = slice(None)
         if problem.selectable() and self.samples.any() and not self.samples.all():
-            rows = send(
-                np.flatnonzero(self.samples), self.x
-            )  # NaN in one sample's sets would reach the tensors that all share.
+            # NaN in one sample's sets would reach the tensors that all share.
+            rows = send(np.flatnonzero(self.samples), self.x)
             problem = problem.select(rows)
         projections = [S.nearest(self.masked(s)[rows]) for S, s in zip(problem.sets, points, strict=True)]
         pulled = problem.pull([self.masked(y)[rows] for y in multipliers[len(problem.C) :]])
