@@ -1,7 +1,6 @@
 """Sphinx's settings. `make docs` builds the site, and runs the tutorials as it does."""
 
 import logging
-import os
 import sys
 from pathlib import Path
 
@@ -29,8 +28,8 @@ myst_heading_anchors = 3
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 600, True
 nb_execution_in_temp, nb_merge_streams, nb_output_stderr = True, True, "warn"
 logging.getLogger("traitlets").setLevel(logging.WARNING)
-if os.name == "posix":  # The tutorials' kernels then open no port.
-    KernelManager.transport.default_value = "ipc"
+if hasattr(KernelManager, "transport_encryption"):  # Without it, each tutorial's kernel warns.
+    KernelManager.transport_encryption.default_value = "auto"
 
 autodoc_typehints, autodoc_preserve_defaults = "none", True
 add_module_names, toc_object_entries_show_parents = False, "hide"
