@@ -13,7 +13,7 @@ test: .venv/all
 	$(PYTEST)
 	$(PYTEST) -m other_device tests/devices
 
-# The examples, the manual's code, the compiler, and installs from a wheel and from git.
+# The examples, the manual's code, the compiler, runs on several processes, the longest sweeps, and installs.
 test-slow: .venv/all
 	$(PYTEST) -m slow
 

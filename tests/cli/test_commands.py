@@ -101,6 +101,7 @@ def test_a_damaged_image_is_reported_and_the_rest_go_on(run):
 
 
 @pytest.mark.usefixtures("folder")
+@pytest.mark.slow
 def test_ranks_share_a_folder(torchrun):
     result = torchrun("-m", "torchsfp", "restore", "in", "-o", "out", "--gaussian", "1")
     assert result.returncode != 0

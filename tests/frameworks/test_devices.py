@@ -55,6 +55,7 @@ def on_fake_cuda(build, run):
 
 
 @pytest.mark.parametrize("name", DIRECT_METHODS)
+@pytest.mark.slow
 def test_methods_run_on_cuda_with_every_set_and_dense_operator(name):
     def build():
         exact = name == "DouglasRachford"

@@ -76,6 +76,7 @@ def test_checkpointing_gives_the_same_gradients(name):
     assert_close(*gradients)
 
 
+@pytest.mark.slow
 def test_gradients_stay_finite_long_past_convergence(name):
     A = torch.tensor([[1.0, 0.2, 0], [0, 0.9, 0.3]], requires_grad=True)
     b = torch.tensor([[0.5, -0.2], [0, 0]], requires_grad=True)

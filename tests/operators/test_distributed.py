@@ -23,6 +23,7 @@ def results(wrap):
     return unrolled.detach(), torch.autograd.grad(unrolled.sum(), b), named.x, default.x
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_single_process_answer(torchrun, tmp_path):
     run = torchrun(__file__, tmp_path)
     assert run.returncode == 0, run.stderr

@@ -65,6 +65,7 @@ def test_one_set_gives_its_own_projection_and_gradients(name, dtype, side):
 
 
 @pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.slow
 def test_gradcheck_with_every_operator(name):
     problem, u = problem_with_operator(name)
     layer = sfp.nn.Projection(problem, rtol=1e-11).double()

@@ -115,6 +115,7 @@ def test_a_checkpoint_of_format_1_resumes_to_its_releases_result(images, tmp_pat
     assert_close(net.state_dict(), Restorer.load(RELEASE_1 / loop.MODEL).state_dict(), rtol=0, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_two_ranks_train_under_a_matrix_and_a_mask_from_files(images, tmp_path, torchrun):
     mask = sampling.spokes(24, 0.3)
     np.save(tmp_path / "phi.npy", sensing().phi)

@@ -89,6 +89,7 @@ def test_a_model_grows_in_width_and_into_colour(images, finished, tmp_path):
             train(images, tmp_path / "other", start_from=grown, **{name: value})
 
 
+@pytest.mark.slow
 def test_two_ranks_match_one_process(images, finished, tmp_path, torchrun):
     flags = [
         "--steps",
