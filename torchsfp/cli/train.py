@@ -38,6 +38,10 @@ def train(
     colour: Annotated[
         bool | None, Option("--colour/--no-colour", help="Let the U-Nets see the colours together. [default: off]")
     ] = None,
+    real_noise: Annotated[
+        bool | None,
+        Option("--real-noise/--no-real-noise", help="Add simulated cameras, photons and noise maps. [default: off]"),
+    ] = None,
     inertia: Annotated[bool | None, Option("--inertia/--no-inertia", help="Learn the inertia. [default: on]")] = None,
     mixed_precision: Annotated[
         bool | None,
@@ -67,6 +71,7 @@ def train(
         "iterations": iterations,
         "widths": None if widths is None else tuple(map(int, widths.split(","))),
         "colour": colour,
+        "real_noise": real_noise,
         "inertia": inertia,
         "mixed_precision": mixed_precision,
         "validation_share": validation_share,

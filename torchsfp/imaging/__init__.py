@@ -2,8 +2,8 @@
 
 from torchsfp.imaging.coils import coil_maps
 from torchsfp.imaging.metrics import psnr, ssim, total_variation
-from torchsfp.imaging.noise import estimate_noise
+from torchsfp.imaging.noise import Poisson, estimate_noise
 from torchsfp.imaging.photo import deblur
 from torchsfp.imaging.restorer import Restorer
 
-__all__ = ["Restorer", "coil_maps", "deblur", "estimate_noise", "psnr", "ssim", "total_variation"]
+__all__ = ["Poisson", "Restorer", "coil_maps", "deblur", "estimate_noise", "psnr", "ssim", "total_variation"]

@@ -4,10 +4,9 @@ import math
 
 from torch import Tensor
 
-from torchsfp.imaging.exposure import Exposure
-from torchsfp.imaging.scenes import Scene
+from torchsfp.imaging.observation import Observation
 from torchsfp.linalg import Scalar, per_sample
-from torchsfp.methods import DouglasRachford, Method
+from torchsfp.methods import DouglasRachford
 from torchsfp.methods.graph import Graph
 from torchsfp.objectives import TotalVariation
 from torchsfp.operators import Identity
@@ -34,8 +33,10 @@ class _Times(Proximal):
         return self.g.prox(v, stiffness / self.value("factor", v))
 
 
-def least_variation(scene: Scene, noise: Tensor, exposure: Exposure, iterations: int) -> Tensor:
-    A, fits = scene.constraint(noise)
+def least_variation(seen: Observation, iterations: int) -> Tensor:
+    """The image on the scene's whole canvas."""
+    scene, exposure, noise = seen.scene, seen.exposure, seen.floored(seen.noise.level)
+    A, fits = scene.constraint(noise, seen.variance())
     weight = (DATA_WEIGHT / (exposure.gain * noise.detach()) * scene.stiffness()).clamp(1, MOST_WEIGHT)
     weight = per_sample(weight, scene.start if isinstance(A, Identity) else scene.data)
 
@@ -47,9 +48,3 @@ def least_variation(scene: Scene, noise: Tensor, exposure: Exposure, iterations:
     method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)
     method.maps = box, fits, _Times(objective, SHRINKAGE * math.sqrt(scene.start.shape[1]) / exposure.gain)
     return method(Problem([A, objective.transform], box, [fits, Everywhere()]), scene.start)
-
-
-def feasible_image(scene: Scene, noise: Tensor, exposure: Exposure, method: Method) -> Tensor:
-    """What a method reaches from the photo, on the same constraints and with no prior."""
-    A, fits = scene.constraint(noise)
-    return method(Problem(A, exposure.box(), fits), scene.start)

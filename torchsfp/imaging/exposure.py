@@ -1,10 +1,11 @@
 """Measurements in the units that people have them in: dim, from 0 to 255, under a mask of 0 and 255, or with gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.scenes import take_apart
 from torchsfp.linalg import match_precision, peak, per_sample
 from torchsfp.operators import Compose, Fourier, Identity, Mask, Operator
@@ -13,6 +14,7 @@ from torchsfp.sets import Box
 
 MOST_NOISE = 0.1
 """An image is brightened no further than to this noise, the most that the shipped priors know under a blur."""
+MOST_PHOTON_NOISE = 0.25
 BEYOND_WHITE = 4.0
 """No image in [0, 1] gives a start this bright, whatever its noise or ringing."""
 MOST_MEAN, MOST_STRETCH = 1.5, 32
@@ -45,6 +47,13 @@ class Exposure:
         ones = like.real.new_ones(len(like))
         return Exposure(ones, ones)
 
+    def dimmed(self, noise: Noise, scale: Tensor) -> "Exposure":
+        """So that a prior sees photon noise, divided by `scale`, at no more than the level that it knows."""
+        if noise.photon is None:
+            return self
+        most = (MOST_PHOTON_NOISE * scale / noise.level.detach()).log2().floor().exp2()
+        return replace(self, gain=torch.where(noise.photon > 0, torch.minimum(self.gain, most), self.gain))
+
     def box(self) -> Box:
         return Box(0, self.white.reshape(-1, 1, 1, 1))
 
@@ -65,6 +74,14 @@ def warn_if_signed(start: Tensor, noise: Tensor, exposure: Exposure) -> None:
 def _outer_mask(A: Operator) -> Mask | None:
     first = A.factors[0] if isinstance(A, Compose) else A
     return first.sampling if isinstance(first, Fourier) else first if isinstance(first, Mask) else None
+
+
+def measured_entries(y: Tensor, A: Operator) -> Tensor | None:
+    """Booleans of y's shape, if the operator ends on a mask."""
+    if (mask := _outer_mask(A)) is None:
+        return None
+    mask.check_fits(y)
+    return (match_precision(mask.mask, y) != 0).expand(y.shape)
 
 
 def without_gaps(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:

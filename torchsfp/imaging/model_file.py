@@ -3,16 +3,51 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
 from torchsfp.atomic import write_atomically
+from torchsfp.imaging.architecture import build
+from torchsfp.methods import Method
+from torchsfp.methods.description import is_foreign
+
+if TYPE_CHECKING:
+    from torchsfp.imaging.restorer import Restorer
 
 FORMAT = "torchsfp.restorer"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+TRAINING_PREFIX = "optimizer."
+"""Of the tensors that only a checkpoint has."""
+
+
+def save_model(restorer: "Restorer", path: str | Path) -> None:
+    config = restorer.config()
+    if is_foreign(config.get("method")):
+        raise ValueError("a file cannot rebuild your own method or rule: save this restorer's state_dict() instead")
+    write_model_file(path, restorer.state_dict(), {"config": config})
+
+
+def load_model(kind: type["Restorer"], path: str | Path, method: Method | None) -> "Restorer":
+    tensors, description = read_model_file(path)
+    weights = {name: tensor for name, tensor in tensors.items() if not name.startswith(TRAINING_PREFIX)}
+    config = description["config"]
+    if is_foreign(config.get("method")) != (method is not None):
+        raise ValueError(
+            f"{path} was trained on a method of your own, {config['method']['foreign']}: pass one as method="
+            if method is None
+            else f"{path} records its own method: leave out method="
+        )
+    try:
+        with torch.device("meta"):  # Nothing is allocated or drawn at random before the weights are known to fit.
+            restorer = build(kind, config, method, len(weights))
+        restorer.load_state_dict(weights, assign=True)
+    except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise ValueError(f"{path} does not match its own configuration: {' '.join(str(error).split())}") from error
+    return restorer
 
 
 def write_model_file(path: str | Path, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
@@ -37,7 +72,7 @@ def read_model_file(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any]
         raise ValueError(f"{path} is not a safetensors file, or is damaged ({error})") from error
     if metadata.pop("format", None) != FORMAT:
         raise ValueError(f"{path} is not a torchsfp model: its header does not name the format {FORMAT}")
-    if (version := metadata.pop("format_version", None)) not in ("1", "2"):
+    if (version := metadata.pop("format_version", None)) not in ("1", "2", "3"):
         raise ValueError(
             f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}: upgrade torchsfp"
         )

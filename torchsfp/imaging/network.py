@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, pad, pixel_shuffle, pixel_unshuffle
 
+from torchsfp.imaging.colours import turn_colours
+
 CONTRAST = 0.04
 """The size of typical detail in a photo, to which the network's input is scaled along with the noise."""
 CARRIED = 0.5
@@ -19,6 +21,8 @@ CHROMA_CONTRAST = 0.015
 """The size of typical detail in the chroma. Under stronger noise, the first guess is that all such detail is noise."""
 CELL = 4
 """Pixels in a cell of the half resolution."""
+CONTEXT = 17
+"""How many numbers describe the measurement and its noise. The first is always 1."""
 
 
 class Filters(nn.Module):
@@ -55,18 +59,20 @@ class Block(nn.Module):
         super().__init__()
         self.first, self.second = Filters(width, width, 3, math.sqrt(2)), Filters(width, width, 3, 0.3)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.first(x).relu_()).add_(x)
+    def forward(self, x: Tensor, bias: Tensor | None) -> Tensor:
+        hidden = self.first(x)
+        return self.second((hidden if bias is None else hidden.add_(bias)).relu_()).add_(x)
 
 
 class UNet(nn.Module):
     """Finds the noise in images (N, 1, H, W) of any size. `widths` gives each scale's channels.
 
     With `feedback` it also sees the brightness, and how far the method has moved x since the last U-Net's result. With
-    `colour`, which needs that, it also takes (N, 3, H, W): a luminance and two chroma planes.
+    `colour`, which needs that, it also takes (N, 3, H, W): a luminance and two chroma planes. With `real_noise`, the
+    threshold of every hidden unit is linear in a few numbers that describe the measurement and its noise.
     """
 
-    def __init__(self, widths: Sequence[int], feedback: bool, colour: bool) -> None:
+    def __init__(self, widths: Sequence[int], feedback: bool, colour: bool, real_noise: bool) -> None:
         super().__init__()
         inputs = CELL + 2 + feedback * (CELL + 1) + colour * (2 * (2 * CELL + 1) + 1)
         self.head, self.tail = Filters(widths[0], inputs, 3), Filters(CELL * (1 + 2 * colour), widths[0], 3, 0.05)
@@ -74,25 +80,31 @@ class UNet(nn.Module):
         self.decode = nn.ModuleList(Block(width) for width in widths[:-1])
         self.down = nn.ModuleList(Filters(coarse, fine, 2) for fine, coarse in pairwise(widths))
         self.up = nn.ModuleList(Filters(coarse, fine, 2, 0.5) for fine, coarse in pairwise(widths))
+        self.hidden = [*widths, *widths[:-1]]
+        self.thresholds = nn.Parameter(torch.zeros(sum(self.hidden), CONTEXT)) if real_noise else None
 
     def forward(
-        self, x: Tensor, sigma: Tensor, move: Tensor | None, earlier: Sequence[Tensor]
+        self, x: Tensor, sigma: Tensor, move: Tensor | None, earlier: Sequence[Tensor], context: Tensor | None
     ) -> tuple[Tensor, list[Tensor]]:
         """The noise, and the features at each scale, finest first, which are the next U-Net's `earlier`."""
-        h = self._seen(x, sigma, move)
-        features = []
+        h, features = self._seen(x, sigma, move), []
+        biases: Sequence[Tensor | None] = [None] * (len(self.encode) + len(self.decode))
+        if context is not None and self.thresholds is not None:
+            biases = (context[:, None] * self.thresholds.to(x.dtype)).sum(2)[..., None, None].split(self.hidden, 1)
         for level, (enter, block) in enumerate(zip([self.head, *self.down], self.encode, strict=True)):
-            h = block(enter(h).add_(earlier[level], alpha=CARRIED) if earlier else enter(h))
+            h = block(enter(h).add_(earlier[level], alpha=CARRIED) if earlier else enter(h), biases[level])
             features.append(h)
         for level in range(len(features) - 2, -1, -1):
-            up = cast(Filters, self.up[level])
-            h = features[level] = self.decode[level](up.transposed(h).add_(features[level]))
+            up, bias = cast(Filters, self.up[level]), biases[len(self.encode) + level]
+            h = features[level] = self.decode[level](up.transposed(h).add_(features[level]), bias)
         cells = self.tail(h, outputs=CELL * x.shape[1]).to(x.dtype)
         noise = sigma * pixel_shuffle(cells, 2)[..., : x.shape[-2], : x.shape[-1]]
         return noise if x.shape[1] == 1 else noise + _chroma_noise(x, sigma), features
 
     def _seen(self, x: Tensor, sigma: Tensor, move: Tensor | None) -> Tensor:
         """The input, in cells. What only colour has comes last, so that grey images use the first filters alone."""
+        if sigma[0].numel() > 1:
+            sigma = self._cells(sigma).mean(1, keepdim=True)
         scale = (sigma.square() + CONTRAST**2).sqrt()
         seen = []
         for plane in range(x.shape[1]):
@@ -142,33 +154,47 @@ class Cascade(nn.Module):
     is in the first. With `colour` the U-Nets see the three together. Otherwise they take one channel at a time.
     """
 
-    def __init__(self, iterations: int, widths: Sequence[int], feedback: bool = False, colour: bool = False) -> None:
+    real_noise = False
+
+    def __init__(
+        self,
+        iterations: int,
+        widths: Sequence[int],
+        feedback: bool = False,
+        colour: bool = False,
+        real_noise: bool = False,
+    ) -> None:
         super().__init__()
         self.widths, self.feedback, self.colour = tuple(widths), feedback or colour, colour
-        self.stages = nn.ModuleList(UNet(widths, self.feedback, colour) for _ in range(iterations))
+        self.real_noise = real_noise
+        self.stages = nn.ModuleList(UNet(widths, self.feedback, colour, real_noise) for _ in range(iterations))
 
     def inherit(self, smaller: "Cascade") -> None:
         """Start from a cascade that is narrower, or lacks feedback or colour. On grey images the result is the same."""
         for name, filters in smaller.named_modules():
             if isinstance(filters, Filters):
                 cast(Filters, self.get_submodule(name)).inherit(filters, transposed=".up." in name)
+        for own, old in zip(cast(list[UNet], self.stages), cast(list[UNet], smaller.stages), strict=True):
+            if own.thresholds is not None and old.thresholds is not None:
+                pairs = zip(own.thresholds.data.split(own.hidden), old.thresholds.data.split(old.hidden), strict=True)
+                for wide, narrow in pairs:
+                    wide[: len(narrow)] = narrow
 
-    def forward(self, x: Tensor, sigma: Tensor, relay: Relay | None = None) -> Tensor:
-        """Denoise x (B, C, H, W). Of several calls in one iteration, the last is the one that hands on."""
+    def forward(self, x: Tensor, sigma: Tensor, relay: Relay | None = None, context: Tensor | None = None) -> Tensor:
+        """Denoise x (B, C, H, W) at a strength (B,), or a map of it with one channel, or C unless that is 3.
+
+        Of several calls in one iteration, the last is the one that hands on.
+        """
         relay = Relay() if relay is None else relay
-        channels = x.shape[1]
-        together = 3 if self.colour and channels == 3 else 1
-        planes = (_turn_colours(x) if channels == 3 else x).reshape(-1, together, *x.shape[-2:])
+        together = 3 if self.colour and x.shape[1] == 3 else 1
+        planes, groups = turn_colours(x).reshape(-1, together, *x.shape[-2:]), x.shape[1] // together
         last, *earlier = relay.received or [planes]
-        levels = sigma[:, None].expand(-1, channels // together).reshape(-1, 1, 1, 1)
-        noise, features = self.stages[relay.n - 1](planes, levels, planes - last if self.feedback else None, earlier)
+        sigma = sigma.reshape(-1, 1, 1, 1) if sigma.ndim == 1 else sigma
+        sigma = sigma.expand(-1, groups, -1, -1).flatten(0, 1)[:, None]
+        if self.real_noise:
+            context = pad(x.new_ones(len(x), 1), (0, CONTEXT - 1)) if context is None else context
+            context = context[:, None].expand(-1, groups, -1).flatten(0, 1)
+        move = planes - last if self.feedback else None
+        noise, features = self.stages[relay.n - 1](planes, sigma, move, earlier, context)
         relay.sent = [planes - noise if self.feedback else planes, *features]
-        found: Tensor = noise.reshape(x.shape)
-        return x - (_turn_colours(found) if channels == 3 else found)
-
-
-def _turn_colours(x: Tensor) -> Tensor:
-    """The three-point Hartley transform over channels: orthonormal, its own inverse, and luminance first."""
-    red, green, blue = x.unbind(1)
-    a, b = (math.sqrt(3) - 1) / 2, -(math.sqrt(3) + 1) / 2
-    return torch.stack([red + green + blue, red + a * green + b * blue, red + b * green + a * blue], 1) / math.sqrt(3)
+        return x - turn_colours(noise.reshape(x.shape))

@@ -10,7 +10,8 @@ from torch.nn.functional import max_pool2d, pad
 
 from torchsfp.imaging.exposure import Exposure, without_gaps
 from torchsfp.imaging.metrics import unit_range
-from torchsfp.imaging.noise import noise_level, sampled_rows
+from torchsfp.imaging.noise import noise_of
+from torchsfp.imaging.noise.estimate import sampled_rows
 from torchsfp.imaging.resampling import enlarged
 from torchsfp.imaging.restorer import Restorer
 from torchsfp.linalg import peak, per_sample
@@ -88,7 +89,7 @@ def restore_photo(
     """Undo a blur, then averaging over scale × scale blocks, then a mask. (B, C, H, W) to `scale` times the size."""
     height, width = photo.shape[-2:]
     seen: Operator = Identity() if mask is None else Mask(mask)
-    level = grain = noise_level(photo, seen, noise)
+    level = grain = noise_of(photo, noise, None if mask is None else mask != 0)[1].level
     photo, seen = without_gaps(photo, seen)
     mask = cast(Mask, seen.factors[0]).mask if isinstance(seen, Compose) else mask
     if kernel is not None:
@@ -106,17 +107,25 @@ def restore_photo(
         A: Operator = Identity() if blur is None else blur
         x: Tensor = run(tile, A if mask is None else Mask(mask[..., rows, columns]) @ A, level, **options)
         x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
-        if kernel is None or scale > 1 or tile.shape[-2] < 2 * h or tile.shape[-1] < 2 * w or restorer.from_adjoint:
+        if (
+            kernel is None
+            or scale > 1
+            or tile.shape[-2] < 2 * h
+            or tile.shape[-1] < 2 * w
+            or not restorer.strategy.keeps_shading
+        ):
             return x
         seen = None if mask is None else mask[..., rows, columns] != 0
-        return _keep_shading(x, tile, seen, kernel, grain, options.get("_exposure") or restorer.expose(tile, grain))
+        return _keep_shading(
+            x, tile, seen, kernel, grain, options.get("_exposure") or restorer.strategy.expose(tile, grain)
+        )
 
     down, across = _spans(height, h, scale), _spans(width, w, scale)
     if len(down) == len(across) == 1:
         return restore(slice(None), slice(None))
     # One exposure for all tiles, so that they match. Missing pixels take the value of the brightest.
     visible = photo if mask is None else torch.where(mask != 0, photo, peak(photo * (mask != 0)))
-    exposure = restorer.expose(visible, level)
+    exposure = restorer.strategy.expose(visible, level)
     del visible
     result = photo.new_zeros(*photo.shape[:2], scale * height, scale * width)
     for rows, top, bottom in down:

@@ -2,40 +2,29 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchsfp.imaging import classical
-from torchsfp.imaging.exposure import MOST_NOISE, Exposure, marking_factor, warn_if_signed, without_gaps
+from torchsfp.imaging import classical, strategies
+from torchsfp.imaging.architecture import describe_parts
+from torchsfp.imaging.exposure import Exposure
+from torchsfp.imaging.levels import FEATURES
 from torchsfp.imaging.metrics import unit_range
-from torchsfp.imaging.model_file import read_model_file, write_model_file
+from torchsfp.imaging.model_file import load_model, save_model
 from torchsfp.imaging.network import Cascade
-from torchsfp.imaging.noise import noise_level
-from torchsfp.imaging.scenes import Scene, build_scene
-from torchsfp.imaging.scenes.base import FIT
-from torchsfp.imaging.unrolled import FEATURES, VIEWS, Denoiser, Levels, View, WithPrior
+from torchsfp.imaging.noise import NoiseLike
+from torchsfp.imaging.observation import Measurement
+from torchsfp.imaging.unrolled import VIEWS, Denoiser
 from torchsfp.linalg import norm, per_sample
 from torchsfp.methods import CQ, Method
-from torchsfp.methods.description import describe, is_foreign, rebuild
 from torchsfp.methods.presets import preset
-from torchsfp.operators import Identity, Operator
 from torchsfp.operators.dot_test import adjoint_mismatch
-from torchsfp.operators.foreign import as_operator
-from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.parts import Data, is_literal, to_tensor
-from torchsfp.problem import Problem
-from torchsfp.runtime import checkable, readable
-from torchsfp.sets import Ball, Box, Point
+from torchsfp.runtime import checkable
 
-LEAST_NOISE = 1e-3
-"""Added in quadrature: about the rounding of 8-bit pixels, which keeps the data step well conditioned."""
 DENOISER_ITERATIONS, CASCADE_ITERATIONS = 8, 5
-CLOSING_STEPS, CLOSING_NOISE, LEAST_DAMPING = 3, 3e-3, 1e-4
-REFINING_GAIN = 3.0
-"""A prior that refines a good start sees it this much brighter, and so smooths it less."""
-TRAINING_PREFIX = "optimizer."
 PRETRAINED = {"photos": "pretrained", "sensing": "sensing", "mri": "mri"}
 
 
@@ -110,11 +99,13 @@ class Restorer(nn.Module):
         learnable: bool | Sequence[str] = True,
         method: str | Method | None = None,
         colour: bool = False,
+        real_noise: bool = False,
     ) -> "Restorer":
         """A whitened restorer with a new U-Net for each iteration, of `widths` channels at 1/2, 1/4, … of the size.
 
         `method` is a `Method`, or the name of a preset, which gets `iterations` (5 by default) and `learnable`. With
-        `colour` the U-Nets see red, green and blue together, and otherwise one channel at a time.
+        `colour` the U-Nets see red, green and blue together, and otherwise one channel at a time. With `real_noise`
+        they are also told the noise's spectrum, and whether it comes from counting photons.
         """
         if not widths or not all(isinstance(width, int) and width > 0 for width in widths):
             raise ValueError(f"widths must be positive integers, but is {widths!r}")
@@ -123,7 +114,7 @@ class Restorer(nn.Module):
             names = _learnable_names(learnable, Method.can_learn)
             method = preset(method, iterations=count, learnable=names) if isinstance(method, str) else method
             learnable = [name for name in names if name == "step"]
-        prior = Cascade(count, widths, feedback=method is not None, colour=colour)
+        prior = Cascade(count, widths, feedback=method is not None, colour=colour, real_noise=real_noise)
         return cls(denoiser=prior, iterations=count, learnable=learnable, method=method, whiten=True)
 
     @classmethod
@@ -143,51 +134,11 @@ class Restorer(nn.Module):
             FileNotFoundError: If there is no such file.
             ValueError: If it is damaged, is no model, or comes from a later release.
         """
-        tensors, description = read_model_file(path)
-        weights = {name: tensor for name, tensor in tensors.items() if not name.startswith(TRAINING_PREFIX)}
-        config = description["config"]
-        if is_foreign(config.get("method")) != (method is not None):
-            raise ValueError(
-                f"{path} was trained on a method of your own, {config['method']['foreign']}: pass one as method="
-                if method is None
-                else f"{path} records its own method: leave out method="
-            )
-        try:
-            with torch.device("meta"):  # Nothing is allocated or drawn at random before the weights are known to fit.
-                restorer = cls._from_config(config, method, len(weights))
-            restorer.load_state_dict(weights, assign=True)
-        except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
-            raise ValueError(f"{path} does not match its own configuration: {' '.join(str(error).split())}") from error
-        return restorer
-
-    @classmethod
-    def _from_config(cls, config: dict[str, Any], method: Method | None, tensors: int) -> "Restorer":
-        arguments = dict(config)
-        flags = {name: bool(arguments.pop(name, False)) for name in ("feedback", "colour", "from_adjoint", "refines")}
-        if "method" in arguments:
-            arguments["method"] = rebuild(arguments["method"]) if method is None else method
-        if "widths" in arguments:
-            count, widths = _iterations(arguments["iterations"], None, 0, least=1), arguments.pop("widths")
-            if not 0 < count * len(widths) <= tensors:
-                raise ValueError(f"{count} U-Nets of {len(widths)} scales do not fit {tensors} tensors")
-            arguments["denoiser"] = Cascade(count, widths, flags["feedback"], flags["colour"])
-        restorer = cls(**arguments)
-        restorer.from_adjoint, restorer.refines = flags["from_adjoint"], flags["refines"]
-        return restorer
+        return load_model(cls, path, method)
 
     def config(self) -> dict[str, Any]:
         """What a model file records of this restorer."""
-        config: dict[str, Any] = {"iterations": self.iterations}
-        if type(self.denoiser) is Cascade and len(self.denoiser.stages) == self.iterations:
-            config |= {"widths": list(self.denoiser.widths), "learnable": list(self.learnable)}
-            flags = {"feedback": self.denoiser.feedback, "colour": self.denoiser.colour}
-            flags |= {"from_adjoint": self.from_adjoint, "refines": self.refines}
-            config |= {name: True for name, value in flags.items() if value}
-        elif self.denoiser is not None:
-            raise ValueError("a file cannot rebuild your own denoiser: save this restorer's state_dict() instead")
-        if self.has_own_method and self.method is not None:
-            config |= {"method": describe(self.method), "whiten": self.whiten}
-        return config
+        return describe_parts(self)
 
     def save(self, path: str | Path) -> None:
         """Write the weights and configuration as one safetensors file, atomically.
@@ -195,10 +146,20 @@ class Restorer(nn.Module):
         Raises:
             ValueError: If a weight is not finite, or the denoiser or method is your own code.
         """
-        config = self.config()
-        if is_foreign(config.get("method")):
-            raise ValueError("a file cannot rebuild your own method or rule: save this restorer's state_dict() instead")
-        write_model_file(path, self.state_dict(), {"config": config})
+        save_model(self, path)
+
+    @property
+    def strategy(self) -> strategies.Strategy:
+        """The way in which these parts restore an image."""
+        if self.method is None:
+            return strategies.LeastVariation(self.iterations)
+        if self.denoiser is None:
+            return strategies.NoPrior(self.method)
+        if not self.whiten:
+            return strategies.Unrolled(self.method, self.denoiser, self.schedule)
+        kind = strategies.Refining if self.refines else strategies.Whitened
+        kind = strategies.FirstFormat if self.from_adjoint else kind
+        return kind(self.method, self.denoiser, self.schedule, closes_photos=self.has_own_method)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if not self.has_own_method and f"{prefix}method.schedule" in state_dict:  # Its name in format 1.
@@ -209,7 +170,7 @@ class Restorer(nn.Module):
         self,
         y: Data,
         operator: Any = None,
-        noise: Data = None,
+        noise: NoiseLike = None,
         *,
         x0: Data = None,
         ensemble: bool = False,
@@ -234,96 +195,21 @@ class Restorer(nn.Module):
         """
         if ensemble and self.denoiser is None:
             raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")
-        y, A = unit_range(to_tensor(y, "y")), Identity() if operator is None else as_operator(operator)
-        A = mosaic_as_mask(A, y)
-        level = noise_level(y, A, noise)
-        y, A = without_gaps(y, A)
-        if (factor := marking_factor(y, A)) is not None:
-            y, level = y * per_sample(factor, y), level * factor
-        scene = build_scene(y, A, level, from_adjoint=self.from_adjoint)
-        exposure = (
-            self.expose(scene.crop(scene.start), level / scene.gain.flatten()) if _exposure is None else _exposure
-        )
-        if scene.local:
-            warn_if_signed(scene.start, level / scene.gain.flatten(), exposure)
+        strategy = self.strategy
+        seen = strategy.observe(Measurement.of(y, operator, noise), _exposure)
         if x0 is not None:
-            scene.start = scene.embed(_checked_start(x0, scene.crop(scene.start)))
-        views = VIEWS if ensemble else VIEWS[:1]
-        if self.method is None:
-            x = classical.least_variation(scene, _floored(level, scene, exposure), exposure, self.iterations)
-        elif self.denoiser is None:
-            x = classical.feasible_image(scene, _floored(level, scene, exposure), exposure, self.method)
-        elif not self.whiten:
-            start, exact = scene.crop(scene.start), isinstance(noise, (int, float)) and noise == 0
-            Q = Point(y) if exact else Ball(y, FIT * level * (scene.density * start[0].numel()).sqrt())
-            return exposure.clip(self._unrolled(Problem(A, exposure.box(), Q), scene, level, exposure, views))
-        elif self.refines and not scene.local:
-            x = self._refined(scene, level, exposure, views)
-        else:
-            x = self._whitened(scene, level, exposure, views)
-        x = scene.crop(x)
-        if not A.selectable() and checkable(x):
-            _check_adjoint(A, x, y, level)
-        return exposure.clip(x)
-
-    def _unrolled(
-        self, problem: Problem, scene: Scene, noise: Tensor, exposure: Exposure, views: Sequence[View]
-    ) -> Tensor:
-        """The method's result with the prior put in, averaged over the views."""
-        assert self.method is not None
-        assert self.denoiser is not None
-        levels, start = self.levels(scene, noise, exposure), scene.start if self.whiten else scene.crop(scene.start)
-        x = None
-        for count, view in enumerate(views, 1):
-            network = WithPrior(self.method, self.denoiser, levels, exposure.gain, scene if self.whiten else None, view)
-            x = network(problem, start) if x is None else torch.lerp(x, network(problem, start), 1 / count)
-        return cast(Tensor, x)
-
-    def _whitened(self, scene: Scene, noise: Tensor, exposure: Exposure, views: Sequence[View]) -> Tensor:
-        x = self._unrolled(Problem(Identity(), exposure.box(), Box()), scene, noise, exposure, views)
-        return self._closed(x, scene, noise, exposure)
-
-    def _refined(self, scene: Scene, noise: Tensor, exposure: Exposure, views: Sequence[View]) -> Tensor:
-        """Halfway between the classical result and what the network makes of it."""
-        floor = _floored(noise, scene, exposure)
-        scene.start = classical.least_variation(scene, floor, exposure, classical.ITERATIONS)
-        gain = torch.maximum((MOST_NOISE / floor.detach()).clamp(max=REFINING_GAIN * exposure.gain), exposure.gain)
-        x = self._whitened(scene, noise, Exposure(gain, exposure.white), views)
-        return self._closed((scene.start + x) / 2, scene, noise, exposure)
-
-    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
-        """Models of format 1 take images as they are, as their release did."""
-        if self.from_adjoint:
-            return Exposure.plain(image)
-        exposure = Exposure.of(image, noise, by_contrast=self.denoiser is None or isinstance(self.denoiser, Cascade))
-        return exposure if self.whiten else Exposure(1 / exposure.white, exposure.white)
-
-    def levels(self, scene: Scene, noise: Tensor, exposure: Exposure) -> Levels:
-        return Levels.of(scene, exposure.gain * _floored(noise, scene, exposure), self.iterations, self.schedule)
-
-    def _closed(self, x: Tensor, scene: Scene, noise: Tensor, exposure: Exposure) -> Tensor:
-        """Steps onto the data and into the range, in turn. They fade out as the noise passes that of 8-bit pixels."""
-        if not self.has_own_method and (scene.local or self.from_adjoint):
-            return x
-        level = exposure.gain * noise / scene.gain.flatten()
-        share = per_sample((1 - (level / CLOSING_NOISE).square()).relu(), x)
-        if readable(share) and not share.any():
-            return x
-        for _ in range(CLOSING_STEPS):
-            x = exposure.clip(x)
-            x = x - share * scene.correction(x, CLOSING_STEPS * (level / LEAST_NOISE).square() + LEAST_DAMPING)
-        return x
-
-
-def _floored(noise: Tensor, scene: Scene, exposure: Exposure) -> Tensor:
-    """The noise on the scene's data."""
-    return ((noise / scene.gain.flatten()).square() + (LEAST_NOISE / exposure.gain) ** 2).sqrt()
+            seen.scene.start = seen.scene.embed(_checked_start(x0, seen.scene.crop(seen.scene.start)))
+        x = strategy.restore(seen, VIEWS if ensemble else VIEWS[:1])
+        if not seen.measurement.A.selectable() and checkable(x):
+            _check_adjoint(seen.measurement, x)
+        return seen.exposure.clip(x)
 
 
 @torch.no_grad()
-def _check_adjoint(A: Operator, x: Tensor, y: Tensor, noise: Tensor) -> None:
+def _check_adjoint(measurement: Measurement, x: Tensor) -> None:
+    y, A = measurement.y, measurement.A
     if (mismatch := adjoint_mismatch([A.bind(x)], x)) is not None:
-        allowed = 2 * per_sample(noise, y) * y[0].numel() ** 0.5 + 0.05 * norm(y)
+        allowed = 2 * per_sample(measurement.noise.level, y) * y[0].numel() ** 0.5 + 0.05 * norm(y)
         fits = bool((norm(A(x) - y) <= allowed).all())
         mismatch.report(fits, "the result fits y all the same" if fits else "the result does not fit y")
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 
-import torch
 from torch import Tensor
 
+from torchsfp.imaging.levels import Levels
 from torchsfp.imaging.network import Cascade, Relay
 from torchsfp.imaging.scenes import Scene
 from torchsfp.linalg import per_sample
@@ -18,44 +18,8 @@ from torchsfp.sets import ConvexSet
 from torchsfp.sets.custom import same_shape
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
-FIRST_STRENGTH, LAST_STRENGTH = 0.12, 0.01
-DAMPING = 0.3
-FEATURES = 5
-USUAL_NOISE, USUAL_SHARPNESS = 0.015, 0.25
-"""Where the features are 0. Operators with no kernel all sit there, so that a network carries over between them."""
 PATCH = 64
 """Whitened, the rules measure lengths as in a patch of this side, so that what they learn holds at every size."""
-LEAST_DENSITY, UNBLURRED = 0.02, 0.99
-
-
-@dataclass
-class Levels:
-    """The prior's strength σₙ, which falls to about the noise, and the data step's damping ρₙ ∝ (noise/σₙ)².
-
-    Learned, log σₙ and log ρₙ are linear in a few numbers that describe the measurement, which lets one model serve
-    every kernel, mask and noise level. Both have shape (iterations, B).
-    """
-
-    strength: Tensor
-    damping: Tensor
-
-    @staticmethod
-    def of(scene: Scene, noise: Tensor, iterations: int, schedule: Tensor | None) -> "Levels":
-        progress = torch.linspace(0, 1, iterations, dtype=noise.dtype, device=noise.device)[:, None]
-        strength = FIRST_STRENGTH ** (1 - progress) * (noise.square() + LAST_STRENGTH**2) ** (progress / 2)
-        damping = DAMPING * (noise / strength).square()
-        if schedule is None:
-            return Levels(strength, damping)
-        sharpness = torch.full_like(noise, USUAL_SHARPNESS) if scene.sharpness is None else scene.sharpness
-        described = (
-            (noise / USUAL_NOISE).log(),
-            (sharpness / USUAL_SHARPNESS).log(),
-            scene.density.clamp(min=LEAST_DENSITY).log(),
-        )
-        unblurred = (sharpness > UNBLURRED).to(noise.dtype)
-        features = torch.stack(torch.broadcast_tensors(torch.ones_like(noise), *described, unblurred), 1)
-        factors = (features[..., None] * schedule[:, None].to(noise.dtype)).sum(2).exp()
-        return Levels(strength * factors[..., 0], damping * factors[..., 1])
 
 
 @dataclass(frozen=True)
@@ -81,6 +45,26 @@ class View:
 VIEWS = tuple(View(*view) for view in product(((), (-1,), (-2,), (-2, -1)), (False, True)))
 
 
+@dataclass
+class Prior:
+    """A denoiser that is shown the image at an exposure's `gain`, in one view."""
+
+    denoiser: Denoiser
+    gain: Tensor
+    view: View
+    context: Tensor | None
+
+    def __call__(self, x: Tensor, strength: Tensor, relay: Relay) -> Tensor:
+        gain = per_sample(self.gain, x)
+        shown = self.view.turned(gain * x)
+        if isinstance(self.denoiser, Cascade):
+            sigma = strength if strength.ndim == 1 else self.view.turned(strength)
+            found = self.denoiser(shown, sigma, relay=relay, context=self.context)
+        else:
+            found = self.denoiser(shown, strength)
+        return self.view.turned_back(same_shape(found, shown, "the denoiser")) / gain
+
+
 class _Map(ConvexSet):
     """A map in the place of a projection."""
 
@@ -95,31 +79,26 @@ class _Map(ConvexSet):
 class WithPrior(Method):
     """Runs a method's own iteration, with a denoiser in the place of P_C, or of T if the method has one.
 
-    With a `scene`, the problem's operator is the identity and P_Q v is v - A*(AA* + ρₙ)⁻¹(Av - y). That is the
+    If `whitened`, the problem's operator is the identity and P_Q v is v - A*(AA* + ρₙ)⁻¹(Av - y). That is the
     problem with the rows of A made orthonormal, so ‖A‖ = 1 and a step of 1 fits the data. No convergence theorem covers
     the run, since a denoiser need not be nonexpansive.
     """
 
-    def __init__(
-        self, method: Method, denoiser: Denoiser, levels: Levels, gain: Tensor, scene: Scene | None, view: View
-    ) -> None:
+    def __init__(self, method: Method, prior: Prior, levels: Levels, scene: Scene, whitened: bool) -> None:
         super().__init__(iterations=method.iterations, checkpoint=method.checkpoint)
-        self.method, self.denoiser, self.levels, self.gain, self.scene = method, denoiser, levels, gain, scene
-        self.view = view
+        self.method, self.prior, self.levels, self.scene, self.whitened = method, prior, levels, scene, whitened
 
     def _during(self, problem: BoundProblem, relay: Relay) -> BoundProblem:
         """The problem as the iteration `relay.n` sees it."""
-        strength, damping, scene = self.levels.strength[relay.n - 1], self.levels.damping[relay.n - 1], self.scene
-        denoiser = partial(self.denoiser, relay=relay) if isinstance(self.denoiser, Cascade) else self.denoiser
-
-        def prior(x: Tensor) -> Tensor:
-            gain = per_sample(self.gain, x)
-            seen = self.view.turned(gain * x)
-            return self.view.turned_back(same_shape(denoiser(seen, strength), seen, "the denoiser")) / gain
-
-        if scene is not None:
-            unit = per_sample(scene.start[0].numel() ** 0.5 / (PATCH * self.gain), scene.start)
-            problem = replace(problem, Q=[_Map(lambda x: x - scene.correction(x, damping))], unit=unit)
+        levels, scene, index = self.levels, self.scene, relay.n - 1
+        strength, damping = levels.strength[index], levels.damping[index]
+        if strength.ndim > 1:
+            strength = scene.on_canvas(strength) if self.whitened else scene.crop(scene.on_canvas(strength))
+        prior = partial(self.prior, strength=strength, relay=relay)
+        if self.whitened:
+            unevenness = None if levels.unevenness is None else levels.unevenness[index]
+            unit = per_sample(scene.start[0].numel() ** 0.5 / (PATCH * self.prior.gain), scene.start)
+            problem = replace(problem, Q=[_Map(lambda x: x - scene.correction(x, damping, unevenness))], unit=unit)
         return replace(problem, C=[_Map(prior)]) if self.method.mixing is None else replace(problem, fixed_point=prior)
 
     def check_problem(self, problem: BoundProblem) -> None:

@@ -166,6 +166,11 @@ class Compose(Operator):
         return self.factors[0].output_shape()
 
 
+def factors_of(A: Operator) -> list[Operator]:
+    """The factors of a product, outermost first, or else A alone."""
+    return A.factors if isinstance(A, Compose) and not A.customized else [A]
+
+
 class ByAdjoint(torch.autograd.Function):
     """`product(v, adjoint)` for a linear map that autograd cannot follow: its derivative is the other direction."""
 

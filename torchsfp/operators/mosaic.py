@@ -7,7 +7,7 @@ from operator import matmul
 import torch
 from torch import Tensor
 
-from torchsfp.operators.base import Compose, Gram, Operator
+from torchsfp.operators.base import Gram, Operator, factors_of
 from torchsfp.operators.diagonal import Mask
 
 PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
@@ -70,7 +70,7 @@ class Bayer(Operator):
 
 def mosaic_as_mask(A: Operator, y: Tensor) -> Operator:
     """A, with the mosaic and the masks that it ends on as one `Mask` for measurements like y."""
-    factors = list(A.factors) if isinstance(A, Compose) and not A.customized else [A]
+    factors = factors_of(A)
     outer = list(takewhile(lambda part: part.acts_as(Bayer) or part.acts_as(Mask), factors))
     if not any(isinstance(part, Bayer) for part in outer):
         return A

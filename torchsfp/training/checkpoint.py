@@ -7,8 +7,7 @@ import torch
 from torch.optim import Optimizer
 
 from torchsfp.imaging import Restorer
-from torchsfp.imaging.model_file import read_model_file, write_model_file
-from torchsfp.imaging.restorer import TRAINING_PREFIX
+from torchsfp.imaging.model_file import TRAINING_PREFIX, read_model_file, write_model_file
 from torchsfp.training.data import Patches
 from torchsfp.training.settings import Settings
 

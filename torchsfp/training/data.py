@@ -11,7 +11,8 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from torchsfp.imaging.files import list_images, read_image
-from torchsfp.training.degradations import Batch, uniform
+from torchsfp.training.degradations import Batch
+from torchsfp.training.draws import uniform
 from torchsfp.training.measurements import Measurements
 from torchsfp.training.settings import Settings
 
@@ -58,6 +59,9 @@ class Patches:
             shuffled = [paths[i] for i in torch.randperm(len(paths))]
         held_out = min(max(1, round(settings.validation_share * len(paths))), len(paths) - 1)
         self.validation_paths, self.training_paths = shuffled[:held_out], shuffled[held_out:]
+        self.training_colour, self.validation_colour = (
+            [path for path in part if path in self.in_colour] for part in (self.training_paths, self.validation_paths)
+        )
 
     def read(self, path: Path) -> Tensor:
         if path in self.cache:
@@ -66,15 +70,14 @@ class Patches:
 
     def training_batch(self, step: int) -> Batch:
         with seeded(self.settings.seed, "train", step):
-            return self._draw(self.training_paths, step, self.settings.batch_size)
+            return self._draw(self.training_paths, self.training_colour, step, self.settings.batch_size)
 
     def validation_batches(self) -> list[Batch]:
         with seeded(self.settings.seed, "validate"):
-            return [self._draw(self.validation_paths, i, 4) for i in range(VALIDATION_BATCHES)]
+            count = max(VALIDATION_BATCHES, len(self.measurements.tasks))
+            return [self._draw(self.validation_paths, self.validation_colour, i, 4) for i in range(count)]
 
-    def _draw(self, paths: list[Path], step: int, count: int) -> Batch:
-        coloured = [path for path in paths if path in self.in_colour]
-
+    def _draw(self, paths: list[Path], coloured: list[Path], step: int, count: int) -> Batch:
         def crop(shape: tuple[int, ...]) -> Tensor:
             return self._crop(coloured if coloured and shape[0] == 3 else paths, count, shape)
 

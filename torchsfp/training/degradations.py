@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.imaging import kernels
+from torchsfp.imaging.noise import Noise
 from torchsfp.operators import Bayer, Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.mosaic import PATTERNS
+from torchsfp.training import noises
+from torchsfp.training.draws import log_uniform, uniform
 
 TASKS = ("circular", "valid", "circular", "valid", "downsample", "circular", "valid", "mask")
 """Steps take these in turn."""
@@ -21,6 +24,16 @@ COLOUR_TASKS = (
     *(("valid", 1), ("noise", 3), ("mask", 1), ("circular", 3), ("downsample", 3)),
 )
 """The same for a network that sees colour, each with its channels."""
+REAL_NOISE_TASKS = (
+    *(("noise", 3), ("circular", 1), ("circular", 3), ("noise", 3, "camera"), ("valid", 1), ("noise", 1)),
+    *(("mosaic", 3), ("noise", 1, "photons"), ("circular", 3), ("noise", 3), ("downsample", 1)),
+    *(("noise", 3, "camera"), ("valid", 3), ("noise", 1), ("mask", 3), ("circular", 1, "photons")),
+    *(("noise", 3), ("circular", 3), ("noise", 1, "camera"), ("circular", 1), ("noise", 3, "photons")),
+    *(("valid", 1), ("noise", 1), ("mosaic", 3), ("noise", 3, "camera"), ("circular", 3), ("noise", 3)),
+    *(("downsample", 3), ("noise", 1, "photons"), ("circular", 1), ("noise", 3, "uneven"), ("mask", 1)),
+    *(("circular", 3), ("noise", 1), ("valid", 3, "camera")),
+)
+"""The same for one that knows real noise, with the kind of noise where that is not white."""
 Crop = Callable[[tuple[int, ...]], Tensor]
 """Random clean patches (B, C, H, W) for a shape (C, H, W)."""
 
@@ -32,28 +45,25 @@ class Batch:
     clean: Tensor
     y: Tensor
     operator: Operator
-    noise: Tensor
+    noise: Tensor | Noise
     margin: int
     pending: bool = False
     """Whether y is only the noise so far. `share` then measures, on the device, with the operator as it is then."""
 
     def share(self, rank: int, ranks: int, device: torch.device) -> "Batch":
         index = torch.arange(rank, len(self.y), ranks)
-        clean, y, noise = (tensor[index].to(device) for tensor in (self.clean, self.y, self.noise))
+
+        def own(tensor: Tensor) -> Tensor:
+            return tensor[index].to(device)
+
+        clean, y = own(self.clean), own(self.y)
+        noise = self.noise.map(own) if isinstance(self.noise, Noise) else own(self.noise)
         A = self.operator.select(index, 4).to(device)
         return Batch(clean, y + A(clean) if self.pending else y, A, noise, self.margin)
 
     def scored(self, x: Tensor) -> Tensor:
         height, width = self.clean.shape[-2:]
         return x[..., self.margin : height - self.margin, self.margin : width - self.margin]
-
-
-def uniform(low: float, high: float) -> float:
-    return low + (high - low) * float(torch.rand(()))
-
-
-def log_uniform(low: float, high: float) -> float:
-    return math.exp(uniform(math.log(low), math.log(high)))
 
 
 def patch_side(task: str, size: int) -> int:
@@ -64,6 +74,7 @@ def patch_side(task: str, size: int) -> int:
 def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
     """Measure square patches (B, C, S, S), each with a kernel or mask and a noise of its own, unless `level` says."""
     count, side = len(clean), clean.shape[-1]
+    # Every task draws these, also one that replaces them: a checkpoint resumes on the same stream of numbers.
     noise = torch.tensor([log_uniform(0.005, 0.04) if uniform(0, 1) < 0.75 else log_uniform(0.001, 0.1) for _ in clean])
     if task == "noise":
         noise = torch.tensor([log_uniform(*(0.05, 0.2) if uniform(0, 1) < 0.8 else (0.005, 0.05)) for _ in clean])
@@ -73,12 +84,13 @@ def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
     margin, misfit = 0, torch.zeros(count)
     A: Operator
     if task in ("noise", "mask", "mosaic"):
-        A = _random_holes(task, clean)
+        A = holes = _random_holes(task, clean)
+        y = clean
         if task == "mosaic" and uniform(0, 1) < 0.25:
             blur = Blur(torch.stack([_random_kernel(min(9, side // 4 * 2 - 1)) for _ in clean]))
             noise = noise.clamp(min=0.003) if level is None else level
-            return Batch(clean, A(blur(clean) + noise.view(-1, 1, 1, 1) * torch.randn_like(clean)), A @ blur, noise, 0)
-        return Batch(clean, A(clean + noise.view(-1, 1, 1, 1) * torch.randn_like(clean)), A, noise, 0)
+            A, y = holes @ blur, blur(clean)
+        return Batch(clean, holes(y + noise.view(-1, 1, 1, 1) * torch.randn_like(clean)), A, noise, 0)
     if task == "downsample":
         factor = (2, 2, 2, 2, 3, 4)[int(uniform(0, 6))]
         kernel = torch.stack([_sensor_kernel(factor) for _ in clean])
@@ -97,6 +109,20 @@ def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
         y, misfit = y + wrong, wrong.square().mean((1, 2, 3)).sqrt()
     y = y + noise.view(-1, 1, 1, 1) * torch.randn_like(y)
     return Batch(clean, y, A, torch.hypot(noise, misfit), margin)
+
+
+def with_real_noise(clean: Tensor, task: str, kind: str) -> Batch:
+    """As `degrade`, with one of the kinds of noise in `noises.KINDS`."""
+    batch = degrade(noises.subjects(clean, kind), task, clean.new_zeros(len(clean)))
+    y, noise = noises.KINDS[kind](batch.y, task != "noise")
+    return with_noise(batch, y, noise)
+
+
+def with_noise(batch: Batch, y: Tensor, noise: Noise) -> Batch:
+    """A batch that was drawn without noise, but for the misfit of a wrong kernel, with these noisy measurements."""
+    assert isinstance(batch.noise, Tensor)
+    misfit = batch.noise / 2 if noise.spectrum is not None else batch.noise
+    return replace(batch, y=y, noise=replace(noise, level=torch.hypot(noise.level, misfit)))
 
 
 def _random_kernel(size: int) -> Tensor:

@@ -64,8 +64,9 @@ def train(
         device: By default a GPU if there is one.
         save_every: Steps between validations and checkpoints.
         progress: Show a bar with the time left.
-        **settings: `steps`; `batch_size`, over all ranks; `patch_size`; `learning_rate`; `iterations`, `widths` and
-            `colour`, as for `Restorer.untrained`; `inertia`, whether to learn it; `mixed_precision`, bfloat16 where
+        **settings: `steps`; `batch_size`, over all ranks; `patch_size`; `learning_rate`; `iterations`, `widths`,
+            `colour` and `real_noise`, as for `Restorer.untrained`, of which the last also adds simulated cameras, photon
+            counts and noise maps to the degradations of photos; `inertia`, whether to learn it; `mixed_precision`, bfloat16 where
             the hardware has it; `validation_share` of the images; and `seed`.
 
     Raises:
@@ -81,14 +82,14 @@ def train(
     given = Settings.normalized(settings | {name: value for name, value in named.items() if value is not None})
     if isinstance(method, Method):
         given = agreed(given, {"iterations": method.iterations}, "the method")
+    checkpoint = run / CHECKPOINT if resume and (run / CHECKPOINT).exists() else None
     if start_from is not None:
-        given = continued(start_from, given, resume and (run / CHECKPOINT).exists())
-    chosen, resuming = _settle(run, resume, given), (run / CHECKPOINT).exists()
-    model = model_for(chosen, method, start_from, run / CHECKPOINT).to(where)
-    model.refines = model.refines if resuming else operator is None
+        given = continued(start_from, given, checkpoint is not None)
+    chosen = _settle(run, resume, given) if checkpoint is None else _resumed(checkpoint, given)
+    model = model_for(chosen, method, start_from, checkpoint, operator is None).to(where)
     patches = Patches(Path(folder), chosen, Measurements(operators, chosen, where))
     optimizers = _optimizers(model, patches.measurements)
-    done = load_training_state(run / CHECKPOINT, optimizers, patches) if resuming else 0
+    done = 0 if checkpoint is None else load_training_state(checkpoint, optimizers, patches)
     with ExitStack() as stack:
         rank, ranks = stack.enter_context(process_group(where))
         _check_ranks(chosen, done, ranks)
@@ -98,7 +99,7 @@ def train(
         if rank == 0:
             validation, report = patches.validation_batches(), Report(run, done, chosen.steps, progress)
             stack.callback(report.close)
-            if resuming:
+            if checkpoint is not None:
                 _publish(run, model, patches.measurements)
         bad_steps = 0
         for step in range(done + 1, chosen.steps + 1):
@@ -124,16 +125,19 @@ def _listed(operator: Any) -> list[Any]:
     return list(operator) if isinstance(operator, (list, tuple)) else [operator]
 
 
+def _resumed(checkpoint: Path, given: dict[str, Any]) -> Settings:
+    saved = saved_settings(checkpoint)
+    if replace(saved, **given) != saved:
+        name = next(name for name, value in given.items() if getattr(saved, name) != value)
+        raise ValueError(
+            f"{checkpoint.parent} was started with {name}={getattr(saved, name)}, not {given[name]}: "
+            "leave it out to resume"
+        )
+    return saved
+
+
 def _settle(run: Path, resume: bool, given: dict[str, Any]) -> Settings:
-    """The run's settings, once it is clear that nothing in its folder would be lost."""
-    if resume and (run / CHECKPOINT).exists():
-        saved = saved_settings(run / CHECKPOINT)
-        if replace(saved, **given) != saved:
-            name = next(name for name, value in given.items() if getattr(saved, name) != value)
-            raise ValueError(
-                f"{run} was started with {name}={getattr(saved, name)}, not {given[name]}: leave it out to resume"
-            )
-        return saved
+    """A new run's settings, once it is clear that nothing in its folder would be lost."""
     if (run / CHECKPOINT).exists() or (run / MODEL).exists() or (run / OPERATOR).exists():
         remedy = "choose another folder" if resume else "pass --resume to go on with it, or choose another folder"
         raise FileExistsError(f"{run} already holds a run: {remedy}")
@@ -156,7 +160,7 @@ def _optimizers(model: Restorer, measurements: Measurements) -> list[Optimizer]:
     """Muon for the hidden convolutions, which it trains in far fewer steps than Adam, and Adam for the rest."""
     named = dict(model.named_parameters())
     schedule = [named.pop(name) for name in list(named) if not name.startswith("denoiser.")]
-    ends = [named.pop(name) for name in list(named) if name.endswith(("head.weight", "tail.weight"))]
+    ends = [named.pop(name) for name in list(named) if name.endswith(("head.weight", "tail.weight", "thresholds"))]
     hidden = [{"params": list(named.values()), "pace": 1.0}]
     others = [{"params": ends, "pace": 0.2}, {"params": schedule, "pace": 0.7}]
     # The entries of a matrix with rows of unit length are about 1/√columns.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +11,28 @@ from torchsfp.linalg import probe
 from torchsfp.operators import Operator
 from torchsfp.operators.foreign import as_operator
 from torchsfp.training import degradations, sampling
-from torchsfp.training.degradations import Batch, Crop, log_uniform, uniform
+from torchsfp.training.degradations import Batch, Crop
+from torchsfp.training.draws import log_uniform, uniform
 from torchsfp.training.settings import Settings
 
 Shape = tuple[int, ...]
 NOISELESS_SHARE = 0.75
+
+
+class Task(NamedTuple):
+    """A degradation of photos."""
+
+    name: str
+    channels: int
+    noise: str = "white"
+
+
+def _tasks(settings: Settings) -> list[Task]:
+    if settings.real_noise:
+        return [Task(*row) for row in degradations.REAL_NOISE_TASKS]  # type: ignore[arg-type]
+    if settings.colour:
+        return [Task(*row) for row in degradations.COLOUR_TASKS]
+    return [Task(name, 1) for name in degradations.TASKS]
 
 
 class Measurements(nn.Module):
@@ -31,6 +48,8 @@ class Measurements(nn.Module):
         self.colour_trials = [
             _try_shapes(A, settings.patch_size, device, (3, 1)) for A in self.given if settings.colour
         ]
+        self.tasks = _tasks(settings)
+        self.grey_tasks = [task for task in self.tasks if task.channels == 1]
 
     def draw(self, crop: Crop, step: int, colour: bool) -> Batch:
         """With `colour`, some steps take patches of three channels."""
@@ -40,15 +59,19 @@ class Measurements(nn.Module):
             shape, like = (self.colour_trials if colour and turn % 3 else self.trials)[index]
             return self._measured(crop(shape), self.given[index], like.cpu())
         if family is None:
-            tasks = [(task, 1) for task in degradations.TASKS]
-            if self.settings.colour:
-                tasks = [(task, channels) for task, channels in degradations.COLOUR_TASKS if colour or channels == 1]
-            task, channels = tasks[step % len(tasks)]
-            side = degradations.patch_side(task, size)
-            clean = crop((channels, side, side))
-            return degradations.degrade(clean, task, None if self.settings.noise is None else self._noise(len(clean)))
+            tasks = self.tasks if colour else self.grey_tasks
+            task = tasks[step % len(tasks)]
+            side = degradations.patch_side(task.name, size)
+            return self._degraded(crop((task.channels, side, side)), task)
         clean, A = (sampling.blocks if family == "sensing" else sampling.k_space)(crop, size)
         return self._measured(clean, A, A(clean)[:1])
+
+    def _degraded(self, clean: Tensor, task: Task) -> Batch:
+        if self.settings.noise is not None:
+            return degradations.degrade(clean, task.name, self._noise(len(clean)))
+        if task.noise == "white":
+            return degradations.degrade(clean, task.name)
+        return degradations.with_real_noise(clean, task.name, task.noise)
 
     def _noise(self, count: int) -> Tensor:
         if self.settings.noise is not None:

@@ -11,8 +11,8 @@ from torchvision.utils import make_grid
 
 from torchsfp.imaging import Restorer, psnr, ssim
 from torchsfp.imaging.exposure import Exposure
-from torchsfp.imaging.scenes import Scene, build_scene
-from torchsfp.operators.mosaic import mosaic_as_mask
+from torchsfp.imaging.observation import Measurement, Observation
+from torchsfp.imaging.strategies import Unrolled
 from torchsfp.training.degradations import Batch
 
 
@@ -43,7 +43,7 @@ class Report:
         if similarities := [ssim(*pair) for pair in pairs if min(pair[0].shape[-2:]) >= 11]:
             self.writer.add_scalar("validation/ssim", torch.cat(similarities).mean(), step)
         rows = [
-            [interpolate(t[:1].expand(-1, 3, -1, -1), (96, 96)) for t in (_scene(b).start, *pair)]
+            [interpolate(t[:1].expand(-1, 3, -1, -1), (96, 96)) for t in (_observed(model, b).scene.start, *pair)]
             for b, pair in zip(batches[:8], pairs, strict=False)
         ]
         grid = make_grid(torch.cat([image for column in zip(*rows, strict=True) for image in column]), len(rows))
@@ -54,9 +54,9 @@ class Report:
 
     def _log_schedule(self, step: int, model: Restorer, batch: Batch) -> None:
         """Each iteration's values. The prior's strength is for the first validation patch, at a noise of 0.01."""
-        assert model.method is not None
-        plain = Exposure.plain(batch.clean)
-        levels, learned = model.levels(_scene(batch), torch.full_like(batch.noise, 0.01), plain), model.method.learned
+        strategy = model.strategy
+        assert isinstance(strategy, Unrolled)
+        levels, learned = strategy.levels(_observed(model, batch, 0.01)), strategy.method.learned
         for n in range(1, model.iterations + 1):
             inertia, damping = learned.term("inertia", n, batch.clean), levels.damping[n - 1, 0]
             values = {
@@ -70,5 +70,6 @@ class Report:
                 self.writer.add_scalar(f"{name}/{n}", value, step)
 
 
-def _scene(batch: Batch) -> Scene:
-    return build_scene(batch.y, mosaic_as_mask(batch.operator, batch.y), batch.noise)
+def _observed(model: Restorer, batch: Batch, noise: float | None = None) -> Observation:
+    measurement = Measurement.of(batch.y, batch.operator, batch.noise if noise is None else noise)
+    return model.strategy.observe(measurement, Exposure.plain(batch.clean))

@@ -4,10 +4,11 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import affine_grid, grid_sample, interpolate
+from torch.nn.functional import affine_grid, grid_sample
 
 from torchsfp.operators import Blockwise, Fourier, Operator
-from torchsfp.training.degradations import Crop, log_uniform, uniform
+from torchsfp.training.degradations import Crop
+from torchsfp.training.draws import log_uniform, smooth_field, uniform
 
 
 def blocks(crop: Crop, size: int) -> tuple[Tensor, Operator]:
@@ -73,19 +74,15 @@ def _scan_like(patch: Tensor, size: int) -> Tensor:
         turn = zoom * torch.tensor([[[math.cos(angle), -math.sin(angle), 0], [math.sin(angle), math.cos(angle), 0]]])
         grid = affine_grid(turn, [1, 1, size, size], align_corners=False)
         patch = grid_sample(patch[None], grid, "bicubic", "reflection", align_corners=False)[0].clamp(0, 1)
-    patch = patch[:, :size, :size] ** log_uniform(0.5, 1.2) * (0.15 * _smooth_field(size, 3)).exp()
+    patch = patch[:, :size, :size] ** log_uniform(0.5, 1.2) * (0.15 * smooth_field(size, 3)).exp()
     if uniform(0, 1) < 0.6:
         down, across = (torch.linspace(-1, 1, size) + uniform(-0.6, 0.6) for _ in range(2))
         radius = torch.hypot(down[:, None] * uniform(0.7, 1.3), across * uniform(0.7, 1.3))
-        depth = (uniform(0.8, 1.4) - radius + 0.04 * _smooth_field(size, 5)) * size / 2  # In pixels, from the outline.
+        depth = (uniform(0.8, 1.4) - radius + 0.04 * smooth_field(size, 5)) * size / 2  # In pixels, from the outline.
         for outer in sorted((uniform(2, 16) for _ in range(int(uniform(0, 4)))), reverse=True):
             layer = uniform(0, 0.9) * (1 + uniform(0, 0.6) * (patch.flip(-1) - 0.5))
-            patch = patch.lerp(layer, ((outer - depth + _smooth_field(size, 12)) * uniform(1.5, 4)).sigmoid())
+            patch = patch.lerp(layer, ((outer - depth + smooth_field(size, 12)) * uniform(1.5, 4)).sigmoid())
         patch = patch * (depth * uniform(1.5, 4)).sigmoid()
     if uniform(0, 1) < 0.6:  # The scan that serves as the truth has noise of its own.
         patch = (patch + log_uniform(0.002, 0.012) * torch.randn_like(patch, dtype=torch.complex64)).abs()
     return (patch * uniform(0.7, 1.0)).clamp(0, 1)
-
-
-def _smooth_field(size: int, knots: int) -> Tensor:
-    return interpolate(torch.randn(1, 1, knots, knots), size, mode="bicubic", align_corners=True)[0]

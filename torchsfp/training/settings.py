@@ -27,6 +27,7 @@ class Settings:
     """The family to draw from, if not the degradations of photos or operators that were given."""
     noise: tuple[float, float] | None = None
     colour: bool = False
+    real_noise: bool = False
 
     @staticmethod
     def normalized(given: dict[str, Any]) -> dict[str, Any]:

@@ -24,7 +24,8 @@ def continued(model: Restorer, given: dict[str, Any], resuming: bool) -> dict[st
     own = _architecture(model)
     widths = given.get("widths", own["widths"])
     wider = len(widths) == len(own["widths"]) and all(a >= b for a, b in zip(widths, own["widths"], strict=True))
-    free = {"widths": wider, "colour": not own["colour"], "method": own["method"] is None}
+    free = {"widths": wider, "method": own["method"] is None}
+    free |= {name: not own[name] for name in ("colour", "real_noise")}
     fixed = {name: value for name, value in own.items() if not free.get(name)}
     return ({} if resuming else own) | agreed(given, fixed, "the model to start from")
 
@@ -37,26 +38,34 @@ def _architecture(model: Restorer) -> dict[str, Any]:
         "iterations": config["iterations"],
         "widths": tuple(config["widths"]),
         "colour": config.get("colour", False),
+        "real_noise": config.get("real_noise", False),
         "inertia": "inertia" in model.method.learned.names,
         "method": model.method.name if model.has_own_method else None,
     }
 
 
 def model_for(
-    settings: Settings, method: str | Method | None, start_from: Restorer | None, checkpoint: Path
+    settings: Settings,
+    method: str | Method | None,
+    start_from: Restorer | None,
+    checkpoint: Path | None,
+    photos: bool,
 ) -> Restorer:
+    """`photos` says that the run draws the degradations of photos, and so will know no other operator."""
     own = copy.deepcopy(method) if isinstance(method, Method) else None
     inherited = copy.deepcopy(start_from.method) if start_from is not None and start_from.has_own_method else None
-    if checkpoint.exists():
+    if checkpoint is not None:
         own = inherited if own is None else own
         model = Restorer.load(checkpoint, method=own if own is not None and is_foreign(describe(own)) else None)
     elif start_from is None:
-        return _untrained(settings, own)
+        model = _untrained(settings, own)
     else:
         model = copy.deepcopy(start_from).float().requires_grad_().train()
         model.from_adjoint = False
         if any(getattr(settings, name) != value for name, value in _architecture(model).items()):
             model = _grown(model, _untrained(settings, own if inherited is None else model.method))
+    if checkpoint is None:
+        model.refines = photos
     if own is not None and describe(own) != model.config().get("method"):
         raise ValueError(f"the method differs from that of the model to go on with, {model.method}: leave it out")
     return model
@@ -71,6 +80,7 @@ def _untrained(settings: Settings, method: Method | None) -> Restorer:
             learnable=[name for name in offered if settings.inertia or name != "inertia"],
             method=settings.method if method is None else method,
             colour=settings.colour,
+            real_noise=settings.real_noise,
         )
 
 

@@ -1,19 +1,23 @@
 """What every scene offers to the restorers."""
 
+import copy
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsfp.linalg import add_scaled, norm, per_sample, safe_divide, total
+from torchsfp.linalg import Scalar, add_scaled, norm, peak, per_sample, safe_divide, total
 from torchsfp.operators import Operator
+from torchsfp.operators.blur import power_of
 from torchsfp.sets import ConvexSet
 
 FIT = 0.92
 """The misfit allowed, as a share of the noise: a good restoration reproduces some of the noise too."""
 DETAIL = 0.04
 """The size of typical detail in a photo."""
+NEWTON_STEPS = 6
 
 
 def photo_spectrum(squared_frequency: Tensor, reach: float) -> Tensor:
@@ -35,18 +39,29 @@ class Scene:
     """Measurements for each pixel."""
     sharpness: Tensor | None = None
     """The Euclidean norm of the kernel, if there is one: 1 for no blur, and smaller for more."""
+    variance: Tensor | None = None
+    """Each entry's variance over the mean variance, on the data's grid. Only a local scene has one."""
     window: tuple[slice, slice] = (slice(None), slice(None))
     local = False
     """Whether each measurement sees only pixels near one another, as under a blur or a mask."""
 
-    def correction(self, x: Tensor, damping: Tensor) -> Tensor:
-        """A*(AA* + damping)⁻¹(Ax - data), for a damping of shape (B,)."""
+    def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
+        """A*(AA* + damping · unevenness)⁻¹(Ax - data), for a damping (B,) and a factor for each entry of the data."""
         raise NotImplementedError
 
-    def constraint(self, noise: Tensor) -> tuple[Operator, ConvexSet]:
-        """An operator and a set which say that x fits the data to within the noise."""
+    def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
+        """An operator and a set which say that x fits the data to within the noise, whose level is (B,)."""
         observed = torch.ones_like(self.data[:1].real)
         return self.operator, NoiseBall(self.data, observed, noise, total(observed))
+
+    def on_canvas(self, values: Tensor) -> Tensor:
+        """A map on the data's grid, as one on the image's."""
+        return values
+
+    def starting_from(self, start: Tensor) -> Self:
+        scene = copy.copy(self)
+        scene.start = start
+        return scene
 
     def stiffness(self) -> Tensor:
         """The constraint's relative weight in a splitting. A heavy one slows the pixels that are not observed."""
@@ -63,25 +78,55 @@ class Scene:
 
 
 class NoiseBall(ConvexSet):
-    """{‖observed · (v - data)‖ ≤ the size of the noise on `count` measurements}. Unobserved entries are free."""
+    """{‖observed · (v - data) / √variance‖ ≤ the size of the noise on `count` measurements}.
+
+    Unobserved entries are free. With a `variance` for each entry the set is an ellipsoid.
+    """
 
     data: Tensor
     observed: Tensor
+    variance: Tensor | None
 
-    def __init__(self, data: Tensor, observed: Tensor, noise: Tensor, count: Tensor) -> None:
+    def __init__(
+        self, data: Tensor, observed: Tensor, noise: Tensor, count: Tensor, variance: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.hold("data", data)
         self.hold("observed", observed)
         self.hold("radius", FIT * noise * count.flatten().sqrt(), rank=0)
+        if variance is None:
+            self.variance = None
+        else:
+            self.hold("variance", variance)
 
     def excess(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """The misfit, and the share of it that lies beyond the radius."""
-        misfit = self.observed * (v - self.data)
-        return misfit, 1 - safe_divide(self.value("radius", v), norm(misfit), 1.0).clamp(max=1)
+        misfit, radius = self.observed * (v - self.data), self.value("radius", v)
+        if self.variance is None:
+            return misfit, 1 - safe_divide(radius, norm(misfit), 1.0).clamp(max=1)
+        return misfit, _share_beyond(misfit, self.variance, radius)
 
     def nearest(self, x: Tensor) -> Tensor:
         misfit, share = self.excess(x)
         return add_scaled(x, -share, misfit)
+
+
+def _share_beyond(misfit: Tensor, variance: Tensor, radius: Scalar) -> Tensor:
+    """λ / (variance + λ), for the λ ≥ 0 at which the rest of the misfit has the weighted length `radius`.
+
+    The length's reciprocal is concave in λ and nearly linear, so Newton's method rises to the root in a few steps
+    (Moré and Sorensen 1983).
+    """
+    energy = variance * power_of(misfit / peak(misfit))
+    target = (radius / peak(misfit)).clamp(1e-9, 1e9)
+    multiplier = torch.zeros_like(target)
+    for _ in range(NEWTON_STEPS):
+        inverse = 1 / (variance + multiplier)
+        terms = energy * inverse.square()
+        squared = total(terms).clamp(min=1e-20)
+        step = safe_divide(squared, total(terms * inverse)) * (squared.sqrt() / target - 1)
+        multiplier = (multiplier + step).relu()
+    return multiplier / (variance + multiplier)
 
 
 def start_damping(noise: Tensor, x: Tensor) -> Tensor:

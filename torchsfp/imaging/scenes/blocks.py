@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsfp.imaging.noise.bands import cosines
 from torchsfp.imaging.scenes.base import NoiseBall, Scene, photo_spectrum
 from torchsfp.linalg import match_precision, per_sample
 from torchsfp.operators import Blockwise, Identity, Operator
@@ -20,10 +21,10 @@ RIDGE = 1e-6
 
 @dataclass(kw_only=True)
 class _Blocks(Scene):
-    def correction(self, x: Tensor, damping: Tensor) -> Tensor:
+    def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
         return self.operator.adjoint((self.operator(x) - self.data) / per_sample(1 + damping, self.data))
 
-    def constraint(self, noise: Tensor) -> tuple[Operator, ConvexSet]:
+    def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
         count = self.density * self.start[0].numel()
         return Identity(), _Preimage(self.operator, NoiseBall(self.data, self.data.new_ones(()), noise, count))
 
@@ -68,12 +69,10 @@ def _smoothest(rows: Tensor, data: Tensor, noise: Tensor) -> Tensor:
     """ΣA*(AΣA* + noise²)⁻¹y in each block, for the covariance Σ of a photo, which the cosine transform diagonalises."""
     count, p = rows.shape[0], math.isqrt(rows.shape[1])
     steps = torch.arange(p, dtype=rows.dtype, device=rows.device)
-    cosines = (math.pi / p * steps[:, None] * (steps + 0.5)).cos() * ((2 - (steps == 0).to(rows.dtype)) / p)[
-        :, None
-    ].sqrt()
+    transform = cosines(p, rows)
     squared = 2 - 2 * (math.pi / p * steps).cos()
-    spectrum = cosines @ rows.reshape(count, p, p) @ cosines.T * photo_spectrum(squared[:, None] + squared, REACH)
-    smoothed = (cosines.T @ spectrum @ cosines).flatten(1)
+    spectrum = transform @ rows.reshape(count, p, p) @ transform.T * photo_spectrum(squared[:, None] + squared, REACH)
+    smoothed = (transform.T @ spectrum @ transform).flatten(1)
     identity = torch.eye(count, dtype=rows.dtype, device=rows.device)
     lower = torch.linalg.cholesky_ex(smoothed @ rows.T + (noise.square() + RIDGE)[:, None, None] * identity).L
     halfway = torch.linalg.solve_triangular(lower, data.flatten(1, -2).mT, upper=False)

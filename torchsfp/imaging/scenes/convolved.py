@@ -10,7 +10,8 @@ from torchsfp.imaging.resampling import enlarged
 from torchsfp.imaging.scenes.base import NoiseBall, Scene, start_damping
 from torchsfp.imaging.scenes.general import check_real_images
 from torchsfp.linalg import complex_dtype, match_precision, peak, per_sample, safe_divide, total
-from torchsfp.operators import Blur, Compose, Fourier, Identity, Mask, Operator
+from torchsfp.operators import Blur, Fourier, Identity, Mask, Operator
+from torchsfp.operators.base import factors_of
 from torchsfp.operators.blur import Convolution, convolve, fast_size, power_of, spectrum_of, spread
 from torchsfp.operators.inverse import conjugate_gradients
 from torchsfp.sets import ConvexSet
@@ -40,35 +41,42 @@ class _Convolved(Scene):
             self.gram = torch.fft.rfft2(correlation).real.relu()
         self.transform = torch.fft.rfft2(self.data) if A.factor == 1 and self.observed is None else None
 
-    def correction(self, x: Tensor, damping: Tensor) -> Tensor:
+    def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
         A, damping = self.operator, per_sample(damping, x)
-        if self.transform is None:
-            return A.adjoint(self._whitened(A(x) - self.data, damping))
+        if self.transform is None or unevenness is not None:
+            return A.adjoint(self._whitened(A(x) - self.data, damping, unevenness))
         residual = A.spectrum * torch.fft.rfft2(x) - self.transform
         return torch.fft.irfft2(A.spectrum.conj() * residual * (1 / (self.gram + damping)), s=x.shape[-2:])
 
-    def _whitened(self, residual: Tensor, damping: Tensor) -> Tensor:
-        """(AA* + damping)⁻¹ residual, on the observed pixels."""
-        observed, spectrum = self.observed, self.gram + damping
+    def _whitened(self, residual: Tensor, damping: Tensor, unevenness: Tensor | None) -> Tensor:
+        """(AA* + damping · unevenness)⁻¹ residual, on the observed pixels."""
+        spectrum = self.gram + damping
         inverse = 1 / spectrum
-        if observed is None:
+        if self.observed is None and unevenness is None:
             return convolve(residual, inverse)
+        observed = residual.new_ones(()) if self.observed is None else self.observed
         if not self.blurred:
-            return observed * residual / (1 + damping)
+            return observed * residual / (1 + (damping if unevenness is None else damping * unevenness))
+        excess = None if unevenness is None else damping * (unevenness - 1)
+
+        def apply(v: Tensor) -> Tensor:
+            return observed * (convolve(v, spectrum) if excess is None else convolve(v, spectrum) + excess * v)
+
         return conjugate_gradients(
-            lambda v: observed * convolve(v, spectrum),
-            observed * residual,
-            BORDER_ITERATIONS,
-            precondition=lambda v: observed * convolve(v, inverse),
+            apply, observed * residual, BORDER_ITERATIONS, precondition=lambda v: observed * convolve(v, inverse)
         )
 
-    def constraint(self, noise: Tensor) -> tuple[Operator, ConvexSet]:
+    def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
         A, data = self.operator, self.data
         observed = torch.ones_like(data[:1]) if self.observed is None else self.observed
         count = total(observed.expand_as(data))
         if A.factor > 1:  # Pixels that downsampling drops are simply unobserved.
+            variance = None if variance is None else 1 + spread(variance - 1, A.factor)
             A, data, observed = Convolution(A.spectrum, A.size), spread(data, A.factor), spread(observed, A.factor)
-        return A, NoiseBall(data, observed, noise, count)
+        return A, NoiseBall(data, observed, noise, count, variance)
+
+    def on_canvas(self, values: Tensor) -> Tensor:
+        return values if self.operator.factor == 1 else enlarged(values, self.operator.size)
 
     def stiffness(self) -> Tensor:
         return self.density.square() * (1 if self.blurred else 0.1)
@@ -78,7 +86,7 @@ class _Convolved(Scene):
 class _Sampled(_Convolved):
     local = False
 
-    def constraint(self, noise: Tensor) -> tuple[Operator, ConvexSet]:
+    def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
         return self.operator, NoiseBall(self.data, self.data.new_ones(()), noise, self.density * self.data[0].numel())
 
 
@@ -104,14 +112,13 @@ def fourier_scene(y: Tensor, operator: Fourier, noise: Tensor) -> Scene:
 
 def take_apart(operator: Operator) -> tuple[Mask | None, Blur | None] | None:
     """The operator as mask ∘ blur, or `None` if it is something else."""
-    factors = operator.factors if isinstance(operator, Compose) and not operator.customized else [operator]
-    factors = [A for A in factors if not A.acts_as(Identity)]
+    factors = [A for A in factors_of(operator) if not A.acts_as(Identity)]
     mask = factors.pop(0) if factors and factors[0].acts_as(Mask) else None
     blur = factors.pop(0) if factors and factors[0].acts_as(Blur) else None
     return None if factors else (mask, blur)  # type: ignore[return-value]
 
 
-def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None) -> Scene:
+def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None, variance: Tensor | None) -> Scene:
     if y.ndim != 4 or y.is_complex():
         raise ValueError(f"y must be real images of shape (B, C, H, W), but has shape {tuple(y.shape)} and {y.dtype}")
     observed, weight = None, y.new_ones(())
@@ -128,6 +135,9 @@ def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None) -> Scene:
     kernel, y = kernel / gain, y / gain
     factor, border = (1, "valid") if blur is None else (blur.factor, blur.border)
     start = y if observed is None else fill_holes(y, observed)
+    if variance is not None:
+        variance = variance.expand(-1, -1, *y.shape[-2:])
+        variance = variance if observed is None else fill_holes(variance.expand_as(y), observed)
     density = y.new_ones(1) if observed is None else observed.mean((1, 2, 3))
     window = (slice(None), slice(None))
     if border != "circular":
@@ -135,6 +145,7 @@ def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None) -> Scene:
         margins, window = (*columns.margins, *rows.margins), (rows.window, columns.window)
         observed = pad(torch.ones_like(y[:1, :1]) if observed is None else observed, margins)
         y, start = pad(y, margins), pad(start, margins, mode="replicate")
+        variance = None if variance is None else pad(variance, margins, mode="replicate")
     if factor > 1:
         start = enlarged(start, (factor * start.shape[-2], factor * start.shape[-1]))
     canvas = (start.shape[-2], start.shape[-1])
@@ -148,6 +159,7 @@ def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None) -> Scene:
         gain=gain.abs() * weight,
         sharpness=sharpness,
         density=density / factor**2,
+        variance=variance,
         window=window,
         observed=observed,
         blurred=blur is not None,

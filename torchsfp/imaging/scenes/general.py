@@ -18,7 +18,7 @@ REACH = 4.0
 
 @dataclass(kw_only=True)
 class _General(Scene):
-    def correction(self, x: Tensor, damping: Tensor) -> Tensor:
+    def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
         A, weight = self.operator, per_sample(damping, self.data)
         return A.adjoint(conjugate_gradients(lambda v: A(A.adjoint(v)) + weight * v, A(x) - self.data, ITERATIONS))
 

@@ -5,11 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.scenes import take_apart
-from torchsfp.linalg import match_precision
-from torchsfp.operators import Operator
-from torchsfp.parts import Data, forbid, to_tensor
-from torchsfp.runtime import checkable
 
 MEDIAN_OF_NORMAL = 0.6745
 MOST_ROWS = 1024
@@ -70,19 +65,3 @@ def _median(rows: Tensor) -> Tensor:
         return rows.nanmedian(1).values
     middle = ((~rows.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
     return rows.sort(1).values.gather(1, middle)[:, 0]
-
-
-def noise_level(y: Tensor, A: Operator, noise: Data) -> Tensor:
-    """The user's noise, or an estimate, of shape (B,)."""
-    if noise is None:
-        mask = (take_apart(A) or (None, None))[0]
-        return estimate_noise(y, None if mask is None else match_precision(mask.mask, y))
-    if isinstance(noise, (int, float)):
-        forbid(not 0 <= noise < float("inf"), f"noise must be finite and not negative, but is {noise}")
-        return y.real.new_full((y.shape[0],), noise)
-    level = match_precision(to_tensor(noise, "noise").flatten(), y).to(y.device)
-    if level.shape[0] != 1 and level.shape[0] != y.shape[0]:
-        raise ValueError(f"noise must be a number or have shape ({y.shape[0]},), but has {level.shape[0]} entries")
-    if checkable(level):
-        forbid(level < 0, "noise must not be negative, but an entry is")
-    return level.expand(y.shape[0])

@@ -1,0 +1,43 @@
+"""A restorer's parts as plain data, and back."""
+
+from typing import TYPE_CHECKING, Any
+
+from torchsfp.imaging.network import Cascade
+from torchsfp.methods import Method
+from torchsfp.methods.description import describe, rebuild
+
+if TYPE_CHECKING:
+    from torchsfp.imaging.restorer import Restorer
+
+PRIOR_FLAGS, RESTORER_FLAGS = ("feedback", "colour", "real_noise"), ("from_adjoint", "refines")
+
+
+def describe_parts(restorer: "Restorer") -> dict[str, Any]:
+    prior = restorer.denoiser
+    config: dict[str, Any] = {"iterations": restorer.iterations}
+    if type(prior) is Cascade and len(prior.stages) == restorer.iterations:
+        config |= {"widths": list(prior.widths), "learnable": list(restorer.learnable)}
+        config |= {name: True for name in PRIOR_FLAGS if getattr(prior, name)}
+        config |= {name: True for name in RESTORER_FLAGS if getattr(restorer, name)}
+    elif prior is not None:
+        raise ValueError("a file cannot rebuild your own denoiser: save this restorer's state_dict() instead")
+    if restorer.has_own_method and restorer.method is not None:
+        config |= {"method": describe(restorer.method), "whiten": restorer.whiten}
+    return config
+
+
+def build(kind: type["Restorer"], config: dict[str, Any], method: Method | None, tensors: int) -> "Restorer":
+    """An untrained restorer of that description. `tensors`, how many its weights are, bounds what is built."""
+    arguments = dict(config)
+    flags = {name: bool(arguments.pop(name, False)) for name in (*PRIOR_FLAGS, *RESTORER_FLAGS)}
+    if "method" in arguments:
+        arguments["method"] = rebuild(arguments["method"]) if method is None else method
+    if "widths" in arguments:
+        count, widths = arguments["iterations"], arguments.pop("widths")
+        if not isinstance(count, int) or not 0 < count * len(widths) <= tensors:
+            raise ValueError(f"{count!r} iterations with U-Nets of {len(widths)} scales do not fit {tensors} tensors")
+        arguments["denoiser"] = Cascade(count, widths, **{name: flags[name] for name in PRIOR_FLAGS})
+    restorer = kind(**arguments)
+    for name in RESTORER_FLAGS:
+        setattr(restorer, name, flags[name])
+    return restorer

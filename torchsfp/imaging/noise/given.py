@@ -1,0 +1,113 @@
+"""What `noise=` takes: nothing, a number, a map, or photon counts."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.noise.estimate import estimate_noise
+from torchsfp.imaging.noise.model import Noise
+from torchsfp.linalg import match_precision, per_sample
+from torchsfp.parts import Data, forbid, to_tensor
+from torchsfp.runtime import checkable, readable, warn
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """The noise of counted photons, for `noise=`.
+
+        y = offset + gain · counts + read noise,   counts ~ Poisson(Ax / gain)
+
+    All three arguments are in y's units, so an image whose white is 30 photons has a gain of 1/30. Each is a number, has
+    shape (B,), or is a map that broadcasts against y. Tensors get gradients.
+
+    Args:
+        gain: What one photon adds to y.
+        read_noise: The standard deviation of the Gaussian noise that the sensor adds.
+        offset: What y reads in the dark. It is no part of the image, so the result comes without it.
+
+    Raises:
+        ValueError: If the gain is not positive, the read noise is negative, or a value is not finite.
+
+    Example:
+        >>> counts = torch.poisson(torch.full((1, 1, 32, 32), 15.0))
+        >>> x = imaging.Restorer()(counts / 30, noise=imaging.Poisson(1 / 30))
+        >>> round(float(x.mean()), 1)
+        0.5
+    """
+
+    gain: Data
+    read_noise: Data = 0
+    offset: Data = 0
+
+    def __post_init__(self) -> None:
+        for name in _CONDITIONS:
+            value = getattr(self, name)
+            if isinstance(value, Real) or readable(value := to_tensor(value, name)):
+                _check(value, name)
+
+
+NoiseLike = Data | Poisson | Noise
+_CONDITIONS = {"gain": "finite and positive", "read_noise": "finite and not negative", "offset": "finite"}
+
+
+def noise_of(y: Tensor, noise: NoiseLike, seen: Tensor | None) -> tuple[Tensor, Noise]:
+    """The measurements without their offset, and their noise. Only the entries that are `seen` were measured."""
+    if isinstance(noise, Noise):
+        return y, noise
+    if noise is None:
+        return y, Noise(estimate_noise(y, seen))
+    if isinstance(noise, Poisson):
+        if y.is_complex():
+            raise ValueError(
+                "Poisson noise is that of counts, which are real, but y is complex: pass a number or a map"
+            )
+        gain, read_noise, offset = (_fitted(getattr(noise, name), name, y, seen) for name in _CONDITIONS)
+        return y - offset, Noise.of_photons(y - offset, gain, read_noise.square(), seen)
+    deviation = _fitted(noise, "noise", y, seen)
+    if deviation[0].numel() == 1:
+        return y, Noise(deviation.flatten())
+    return y, Noise.uneven(deviation.square(), seen)
+
+
+def _check(value: Real | Tensor, name: str) -> None:
+    condition = _CONDITIONS.get(name, _CONDITIONS["read_noise"])
+    low = -math.inf if name == "offset" else 0
+    fits = ((value >= low) if "not negative" in condition else (value > low)) & (value < math.inf)  # type: ignore[operator]
+    if isinstance(fits, Tensor):
+        forbid(~fits, f"{name} must be {condition}, but an entry is not")
+    else:
+        forbid(not fits, f"{name} must be {condition}, but is {value}")
+
+
+def _fitted(value: Data, name: str, y: Tensor, seen: Tensor | None) -> Tensor:
+    """A number, one for each sample, or a map, with y's batch and as many dimensions."""
+    batch = y.shape[0]
+    if isinstance(value, Real):
+        _check(value, name)
+        return per_sample(y.real.new_full((batch,), float(value)), y)
+    values = match_precision(to_tensor(value, name), y).to(y.device)
+    shape = (*[1] * (y.ndim - values.ndim), *values.shape)
+    is_map = values.ndim > 1 and len(shape) == y.ndim and all(a in (1, b) for a, b in zip(shape, y.shape, strict=True))
+    if values.is_complex() or not (is_map or values.numel() in (1, batch)):
+        raise ValueError(
+            f"{name} must be a real number, have shape ({batch},), or be a map that broadcasts against y's "
+            f"{tuple(y.shape)}, but has shape {tuple(values.shape)} and {values.dtype}"
+        )
+    if values.numel() in (1, batch):
+        if is_map and batch > 1 and values.shape[0] != batch:
+            warn(
+                f"{name} of shape {tuple(values.shape)} is taken as one number for each of the {batch} samples: "
+                "if it is a map, expand it to y's shape"
+            )
+        values = per_sample(values.flatten(), y)
+    else:
+        values = values.reshape(shape)
+        if seen is not None:  # What a map says of a pixel that is missing does not matter.
+            values = torch.where(seen | values.isfinite(), values, 1.0)
+    # NaN for a whole sample is that sample's result.
+    if checkable(values):
+        _check(values if values[0].numel() > 1 else values.masked_fill(values.isnan(), 1.0), name)
+    return values.expand(batch, *values.shape[1:])

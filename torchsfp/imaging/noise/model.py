@@ -1,0 +1,115 @@
+"""The one description of noise that every restorer works from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from torchsfp.linalg import per_sample, safe_divide
+
+WINDOWS = (19, 7, 3)
+"""The sides of the squares over which the light is averaged."""
+ENOUGH_PHOTONS = 30.0
+"""A square with this many gets half of the say, and the next larger one the rest."""
+
+
+@dataclass
+class Noise:
+    """Noise on measurements y. With only a `level`, it is white and the same everywhere."""
+
+    level: Tensor
+    """The root mean square, (B,)."""
+    variance: Tensor | None = None
+    """Each entry's variance over level², which broadcasts against y."""
+    spectrum: Tensor | None = None
+    """The standard deviation in each band over `level`, (B, 2, bands): for luminance and chroma, coarsest first."""
+    photon: Tensor | None = None
+    """What one photon adds to y, (B,). It is 0 for a sample whose noise does not grow with the signal."""
+    light: Tensor | None = None
+    """For photon noise, y with most of that noise averaged away."""
+
+    @staticmethod
+    def uneven(variance: Tensor, seen: Tensor | None) -> "Noise":
+        """From a variance for each entry. Only the entries that are `seen` count towards the level."""
+        mean = masked_mean(variance, seen)
+        silent = mean < torch.finfo(mean.dtype).tiny
+        level = mean.masked_fill(silent, 1.0).sqrt().masked_fill(silent, 0.0)
+        return Noise(level.flatten(), safe_divide(variance, mean, 1.0))
+
+    @staticmethod
+    def of_photons(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None) -> "Noise":
+        """For a variance of gain × the light + floor, both of which broadcast against y."""
+        light = _light(y, gain, floor, seen)
+        noise = Noise.uneven(_photon_variance(light, gain, floor), seen)
+        return replace(noise, photon=gain.expand(len(y), *gain.shape[1:]).flatten(1).mean(1), light=light)
+
+    def as_white(self) -> Tensor:
+        """The level of white noise that is as strong at the scales of an image's detail, which is what a prior needs."""
+        if self.spectrum is None:
+            return self.level
+        return self.level * self.spectrum[:, 0, :2].square().mean(1).sqrt()
+
+    def times(self, factor: Tensor) -> "Noise":
+        """The noise of factor × y, for a factor of shape (B,)."""
+        return replace(
+            self,
+            level=factor * self.level,
+            photon=None if self.photon is None else factor * self.photon,
+            light=None if self.light is None else per_sample(factor, self.light) * self.light,
+        )
+
+    def part(self, rows: slice, columns: slice) -> "Noise":
+        """The noise of a tile. It keeps the whole image's level, so that tiles match."""
+
+        def cut(values: Tensor | None) -> Tensor | None:
+            if values is None:
+                return None
+            height, width = values.shape[-2:]
+            return values[..., rows if height > 1 else slice(None), columns if width > 1 else slice(None)]
+
+        return replace(self, variance=cut(self.variance), light=cut(self.light))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Noise":
+        """With a function applied to every tensor, such as a move to a device."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: function(value) for name, value in values.items() if value is not None})
+
+
+def masked_mean(values: Tensor, seen: Tensor | None) -> Tensor:
+    """Of each sample, with its dimensions kept."""
+    if seen is None:
+        return per_sample(values.flatten(1).mean(1), values)
+    values, seen = torch.broadcast_tensors(values, seen)
+    count = seen.flatten(1).sum(1).clamp(min=1)
+    return per_sample(torch.where(seen, values, 0.0).flatten(1).sum(1) / count, values)
+
+
+def _photon_variance(light: Tensor, gain: Tensor, floor: Tensor) -> Tensor:
+    """Where no photon was counted, one might have been in the largest window."""
+    return (gain * light + floor).relu() + (gain / WINDOWS[0]).square()
+
+
+def _light(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None) -> Tensor:
+    """The mean of y around each entry, over the smallest square that holds enough photons.
+
+    Weights from a pixel's own count would trust the pixels that happen to be dark, and so lose light.
+    """
+    light = masked_mean(y, seen).expand_as(y)
+    weights = torch.ones_like(y[:1, :1]) if seen is None else seen.to(y.dtype)
+    for side in WINDOWS if y.ndim == 4 else (1,):
+        count = _box_sum(weights, side)
+        mean = safe_divide(_box_sum(weights * y, side), count)
+        variance = _photon_variance(torch.maximum(light, mean), gain, floor)
+        information = count * variance
+        light = torch.lerp(light, mean, safe_divide(information, information + ENOUGH_PHOTONS * gain.square()))
+    return light
+
+
+def _box_sum(values: Tensor, side: int) -> Tensor:
+    if side == 1:
+        return values
+    for window in ((side, 1), (1, side)):
+        values = avg_pool2d(values, window, 1, (window[0] // 2, window[1] // 2), divisor_override=1)
+    return values

@@ -1,0 +1,181 @@
+"""The ways from an observation to an image. A restorer's parts choose one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging import classical
+from torchsfp.imaging.exposure import MOST_NOISE, Exposure, warn_if_signed
+from torchsfp.imaging.levels import Levels, context_of
+from torchsfp.imaging.network import Cascade
+from torchsfp.imaging.observation import LEAST_NOISE, Measurement, Observation
+from torchsfp.imaging.scenes import Scene, build_scene
+from torchsfp.imaging.scenes.base import FIT, NoiseBall
+from torchsfp.imaging.unrolled import Denoiser, Prior, View, WithPrior
+from torchsfp.linalg import per_sample
+from torchsfp.methods import Method
+from torchsfp.operators import Identity
+from torchsfp.problem import Problem
+from torchsfp.runtime import possibly
+from torchsfp.sets import Ball, Box, ConvexSet, Point
+
+CLOSING_STEPS, CLOSING_NOISE, LEAST_DAMPING = 3, 3e-3, 1e-4
+REFINING_GAIN = 3.0
+"""A prior that refines a good start sees it this much brighter, and so smooths it less."""
+
+
+class Strategy:
+    """Each step of a restoration that differs between restorers."""
+
+    keeps_shading = True
+    """Whether `deblur` may put a photo's noiseless shading in the place of the result."""
+
+    def observe(self, measurement: Measurement, exposure: Exposure | None = None) -> Observation:
+        """Make the measurement ready. The exposure is found from the start, unless one is given."""
+        scene, noise = self.scene(measurement), measurement.noise
+        gain = scene.gain.flatten()
+        if exposure is None:
+            exposure = self.expose(scene.crop(scene.start), noise.level / gain)
+        if scene.local:
+            warn_if_signed(scene.start, noise.level / gain, exposure)
+        return Observation(measurement, scene, exposure.dimmed(noise, gain))
+
+    def scene(self, measurement: Measurement) -> Scene:
+        return build_scene(measurement.y, measurement.A, measurement.noise.level, measurement.noise.variance)
+
+    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+        return Exposure.of(image, noise)
+
+    def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        """The image, not yet clipped."""
+        raise NotImplementedError
+
+
+@dataclass
+class LeastVariation(Strategy):
+    """Among the images that fit the data to within the noise, one of low total variation."""
+
+    iterations: int
+
+    def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        return seen.scene.crop(classical.least_variation(seen, self.iterations))
+
+
+@dataclass
+class NoPrior(Strategy):
+    """What a method reaches from the start, on the same constraints."""
+
+    method: Method
+
+    def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        A, fits = seen.scene.constraint(seen.floored(seen.noise.level), seen.variance())
+        return seen.scene.crop(self.method(Problem(A, seen.exposure.box(), fits), seen.scene.start))
+
+
+@dataclass
+class Unrolled(Strategy):
+    """A method with a prior in the place of P_C, on the user's own operator, as its paper has it."""
+
+    method: Method
+    denoiser: Denoiser
+    schedule: Tensor | None
+
+    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+        white = Exposure.of(image, noise).white
+        return Exposure(1 / white, white)
+
+    def levels(self, seen: Observation) -> Levels:
+        return Levels.of(seen, self.method.iterations, self.schedule, local=isinstance(self.denoiser, Cascade))
+
+    def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        scene, start = seen.scene, seen.scene.crop(seen.scene.start)
+        problem = Problem(seen.measurement.A, seen.exposure.box(), _fits(seen, scene.density * start[0].numel()))
+        return self.run(problem, start, seen, views, whitened=False)
+
+    def run(self, problem: Problem, start: Tensor, seen: Observation, views: Sequence[View], whitened: bool) -> Tensor:
+        """The method's result, averaged over the views."""
+        informed = isinstance(self.denoiser, Cascade) and self.denoiser.real_noise
+        levels, context, x = self.levels(seen), context_of(seen) if informed else None, None
+        for count, view in enumerate(views, 1):
+            prior = Prior(self.denoiser, seen.exposure.gain, view, context)
+            found = WithPrior(self.method, prior, levels, seen.scene, whitened)(problem, start)
+            x = found if x is None else torch.lerp(x, found, 1 / count)
+        return cast(Tensor, x)
+
+
+def _fits(seen: Observation, count: Tensor) -> ConvexSet:
+    """The measurements that are within the noise of y."""
+    y, noise = seen.measurement.y, seen.noise
+    if seen.measurement.exact:
+        return Point(y)
+    if noise.variance is None:
+        return Ball(y, FIT * noise.level * count.sqrt())
+    return NoiseBall(y, y.real.new_ones(()), noise.level, count, noise.variance + LEAST_NOISE**2)
+
+
+@dataclass
+class Whitened(Unrolled):
+    """The same on the equations with orthonormal rows, ending on steps onto data that has next to no noise."""
+
+    closes_photos: bool
+    """Whether those last steps are taken under blurs and masks too."""
+
+    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+        return Exposure.of(image, noise, by_contrast=isinstance(self.denoiser, Cascade))
+
+    def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        return seen.scene.crop(self.on_canvas(seen, views))
+
+    def on_canvas(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        problem = Problem(Identity(), seen.exposure.box(), Box())
+        return self.closed(self.run(problem, seen.scene.start, seen, views, whitened=True), seen)
+
+    def closed(self, x: Tensor, seen: Observation) -> Tensor:
+        """Steps onto the data and into the range, in turn. They fade out as the noise passes that of 8-bit pixels."""
+        scene, exposure = seen.scene, seen.exposure
+        if scene.local and not self.closes_photos:
+            return x
+        level = exposure.gain * seen.noise.level / scene.gain.flatten()
+        share = per_sample((1 - (level / CLOSING_NOISE).square()).relu(), x)
+        if not possibly(share != 0):
+            return x
+        damping, unevenness = CLOSING_STEPS * (level / LEAST_NOISE).square() + LEAST_DAMPING, seen.variance()
+        for _ in range(CLOSING_STEPS):
+            x = exposure.clip(x)
+            x = x - share * scene.correction(x, damping, unevenness)
+        return x
+
+
+class Refining(Whitened):
+    """For a network that was trained on blurs and masks alone.
+
+    Under other operators the result is halfway between the classical one and what the network makes of that.
+    """
+
+    def on_canvas(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        if seen.scene.local:
+            return super().on_canvas(seen, views)
+        start, exposure = classical.least_variation(seen, classical.ITERATIONS), seen.exposure
+        most = MOST_NOISE / seen.floored(seen.noise.level).detach()
+        gain = torch.maximum(most.clamp(max=REFINING_GAIN * exposure.gain), exposure.gain)
+        brighter = Observation(seen.measurement, seen.scene.starting_from(start), replace(exposure, gain=gain))
+        return self.closed((start + super().on_canvas(brighter, views)) / 2, seen)
+
+
+class FirstFormat(Whitened):
+    """The iteration of models of format 1: it takes images as they are, starts from A*y, and ends on its prior."""
+
+    keeps_shading = False
+
+    def scene(self, measurement: Measurement) -> Scene:
+        noise = measurement.noise
+        return build_scene(measurement.y, measurement.A, noise.level, noise.variance, from_adjoint=True)
+
+    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+        return Exposure.plain(image)
+
+    def closed(self, x: Tensor, seen: Observation) -> Tensor:
+        return x

@@ -1,0 +1,112 @@
+"""Noise as people have it, drawn for patches: from cameras, from counting photons, and uneven over the image."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from torchsfp.imaging.colours import turn_colours
+from torchsfp.imaging.noise import Noise
+from torchsfp.imaging.noise.bands import SIDE, spectrum_of
+from torchsfp.linalg import per_sample
+from torchsfp.training.camera import photographed, smoothed
+from torchsfp.training.draws import chance, log_uniform, smooth_field, uniform
+
+Noisy = tuple[Tensor, Noise]
+"""Measurements, and what the restorer is told of their noise."""
+
+
+def subjects(clean: Tensor, kind: str) -> Tensor:
+    """Patches like the images that have this kind of noise, which are softer and darker than a small daylight photo."""
+    if kind not in ("camera", "photons"):
+        return clean
+    patches = []
+    for patch in clean.split(1):
+        if chance(0.75 if kind == "camera" else 0.35):
+            larger = interpolate(patch, scale_factor=log_uniform(1.2, 3.0), mode="bicubic")
+            patch = larger[..., : clean.shape[-2], : clean.shape[-1]].clamp(0, 1)
+            if kind == "photons":  # Glowing structures on a dark ground, as in a microscope.
+                patch = (patch - patch.flatten().quantile(uniform(0, 0.7))).relu() ** uniform(1, 2)
+                patch = patch / patch.max().clamp(min=0.05) * log_uniform(0.1, 1) + log_uniform(0.001, 0.03)
+            else:
+                patch = patch * uniform(0.3, 1.0)
+        patches.append(patch)
+    return torch.cat(patches).clamp(0, 1)
+
+
+def counted(signal: Tensor, gain: Tensor | float, read_noise: Tensor | float) -> Tensor:
+    return gain * torch.poisson(signal.relu() / gain) + read_noise * torch.randn_like(signal)
+
+
+def _camera(signal: Tensor, mild: bool) -> Noisy:
+    photons = (800, 20000) if mild else (150, 8000)
+    y = torch.cat(
+        [photographed(x, log_uniform(*photons)) if chance(0.8) else x + _grain(x, mild) for x in signal.split(1)]
+    )
+    level = (y - signal).square().mean((1, 2, 3)).sqrt()
+    return y, Noise(_roughly(level, 0.2), spectrum=_roughly(_spectrum(y - signal), 0.15))
+
+
+def _grain(like: Tensor, mild: bool) -> Tensor:
+    """Smoothed white noise, such as a scan, an enlarged photo or a film has."""
+    white = torch.randn_like(like)
+    grain = smoothed(white, log_uniform(0.4, 1.6)) + (uniform(0, 0.3) * white if chance(0.3) else 0)
+    if like.shape[1] == 3 and chance(0.4):
+        grain = turn_colours(turn_colours(grain) * torch.tensor([1.0, *[uniform(0, 1)] * 2]).view(3, 1, 1))
+    return grain / grain.std() * log_uniform(0.005, 0.02 if mild else 0.08)
+
+
+def _photons(signal: Tensor, mild: bool) -> Noisy:
+    samples = [_detected(patch, log_uniform(*(1e-4, 0.03) if mild else (0.004, 1.5))) for patch in signal.split(1)]
+    y, gain, floor, spectrum = (torch.cat(values) for values in zip(*samples, strict=True))
+    noise = Noise.of_photons(y, per_sample(gain, y), per_sample(floor, y), None)
+    return y, replace(noise, spectrum=spectrum)
+
+
+def _detected(signal: Tensor, gain: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """One patch's measurement, and the gain, the variance in the dark and the spectrum that the restorer is told."""
+    white = _spectrum(torch.zeros_like(signal))
+    gain = gain * min(1.0, 3 * float(signal.mean()) + 0.02)
+    read_noise = min(log_uniform(0.1, 3) * gain, 0.05) if chance(0.4) else 0.0
+    if chance(0.65):
+        return counted(signal, gain, read_noise), torch.tensor([gain]), torch.tensor([read_noise**2]), white
+    # A photomultiplier: each photon's pulse has a random size, and spills into the next pixels of its line.
+    dark, shape = uniform(0, 1) * float(signal.min()), log_uniform(0.7, 5)
+    pulse = gain / (1 + 1 / shape)
+    counts = torch.poisson((signal - dark).relu() / pulse)
+    sizes = torch.distributions.Gamma(shape * counts.clamp(min=1), shape).sample() * (counts > 0)
+    error = dark + pulse * sizes - signal + read_noise / 4 * torch.randn_like(signal)
+    spill, dim = uniform(0, 0.25), -1 if chance(0.7) else -2
+    error = (error + spill * error.roll(1, dim)) / math.hypot(1, spill)
+    told = _roughly(torch.tensor([gain]), 0.15)
+    spectrum = _roughly(_spectrum(error), 0.05) if chance(0.5) else white
+    return signal + error, told, (read_noise / 4) ** 2 - dark * told, spectrum
+
+
+def _uneven(signal: Tensor, mild: bool) -> Noisy:
+    maps = []
+    for patch in signal:
+        field = smooth_field(patch.shape[-2:], int(uniform(2, 6)))
+        field = uniform(0, 1) * (field if chance(0.6) else field.sign() if chance(0.7) else torch.randn_like(field))
+        colours = (uniform(0, 0.6) * chance(0.4) * torch.randn(len(patch), 1, 1)).exp()
+        shape = field.exp() * colours
+        maps.append(shape / shape.square().mean().sqrt() * log_uniform(*(0.005, 0.05) if mild else (0.02, 0.16)))
+    deviation = torch.stack(maps)
+    return signal + deviation * torch.randn_like(signal), Noise.uneven(deviation.square(), None)
+
+
+def _spectrum(error: Tensor) -> Tensor:
+    """That of white noise, if the patch is too small to tell or has no noise."""
+    return spectrum_of(error if min(error.shape[-2:]) >= SIDE else error.new_zeros(*error.shape[:2], SIDE, SIDE))
+
+
+def _roughly(values: Tensor, error: float) -> Tensor:
+    """As an estimate from the image would find them."""
+    return values * (error * torch.randn_like(values)).exp()
+
+
+KINDS: dict[str, Callable[[Tensor, bool], Noisy]] = {"camera": _camera, "photons": _photons, "uneven": _uneven}
+"""Each takes noiseless measurements (B, C, H, W), and whether the noise is to be mild, as it must be under a blur."""
