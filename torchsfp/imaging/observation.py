@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsfp.imaging.exposure import Exposure, marking_factor, measured_entries, without_gaps
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
-from torchsfp.imaging.scenes import Scene
+from torchsfp.imaging.scenes import Scene, take_apart
 from torchsfp.linalg import per_sample
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.foreign import as_operator
@@ -34,7 +34,8 @@ class Measurement:
     def of(y: Data, operator: Any, noise: NoiseLike) -> "Measurement":
         y = unit_range(to_tensor(y, "y"))
         y, A = without_gaps(y, mosaic_as_mask(Identity() if operator is None else as_operator(operator), y))
-        y, found = noise_of(y, noise, measured_entries(y, A))
+        parts = take_apart(A)
+        y, found = noise_of(y, noise, measured_entries(y, A), sharp=parts is not None and parts[1] is None)
         if (factor := marking_factor(y, A)) is not None:
             y, found = y * per_sample(factor, y), found.times(factor)
         return Measurement(y, A, found, isinstance(noise, (int, float)) and noise == 0)

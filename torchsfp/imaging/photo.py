@@ -11,7 +11,7 @@ from torch.nn.functional import max_pool2d, pad
 from torchsfp.imaging.exposure import Exposure, without_gaps
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import noise_of
-from torchsfp.imaging.noise.estimate import sampled_rows
+from torchsfp.imaging.noise.differences import sampled_rows
 from torchsfp.imaging.resampling import enlarged
 from torchsfp.imaging.restorer import Restorer
 from torchsfp.linalg import peak, per_sample
@@ -89,7 +89,7 @@ def restore_photo(
     """Undo a blur, then averaging over scale × scale blocks, then a mask. (B, C, H, W) to `scale` times the size."""
     height, width = photo.shape[-2:]
     seen: Operator = Identity() if mask is None else Mask(mask)
-    level = grain = noise_of(photo, noise, None if mask is None else mask != 0)[1].level
+    level = grain = noise_of(photo, noise, None if mask is None else mask != 0, sharp=kernel is None)[1].level
     photo, seen = without_gaps(photo, seen)
     mask = cast(Mask, seen.factors[0]).mask if isinstance(seen, Compose) else mask
     if kernel is not None:

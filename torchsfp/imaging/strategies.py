@@ -47,7 +47,9 @@ class Strategy:
         return build_scene(measurement.y, measurement.A, measurement.noise.level, measurement.noise.variance)
 
     def expose(self, image: Tensor, noise: Tensor) -> Exposure:
-        return Exposure.of(image, noise)
+        """By default the image's range is brought to [0, 1], and a dim image stays dim."""
+        white = Exposure.of(image, noise).white
+        return Exposure(1 / white, white)
 
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
         """The image, not yet clipped."""
@@ -59,6 +61,9 @@ class LeastVariation(Strategy):
     """Among the images that fit the data to within the noise, one of low total variation."""
 
     iterations: int
+
+    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+        return Exposure.of(image, noise)
 
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
         return seen.scene.crop(classical.least_variation(seen, self.iterations))
@@ -82,10 +87,6 @@ class Unrolled(Strategy):
     method: Method
     denoiser: Denoiser
     schedule: Tensor | None
-
-    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
-        white = Exposure.of(image, noise).white
-        return Exposure(1 / white, white)
 
     def levels(self, seen: Observation) -> Levels:
         return Levels.of(seen, self.method.iterations, self.schedule, local=isinstance(self.denoiser, Cascade))

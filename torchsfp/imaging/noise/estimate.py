@@ -1,67 +1,117 @@
-"""Estimating the noise of an image from the image."""
+"""Finding the kind and the size of an image's noise from the image."""
 
-import math
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pixel_unshuffle
 
+from torchsfp.imaging.noise.bands import BANDS, SIDE
+from torchsfp.imaging.noise.blocks import Blocks, count, preferring
+from torchsfp.imaging.noise.differences import white_level
+from torchsfp.imaging.noise.growth import TINY, Growth
+from torchsfp.imaging.noise.model import Noise
+from torchsfp.imaging.noise.spectrum import noise_variances, total_variance
+from torchsfp.linalg import full_precision, peak, per_sample
+from torchsfp.runtime import no_autocast, possibly
 
-MEDIAN_OF_NORMAL = 0.6745
-MOST_ROWS = 1024
-
-
-def sampled_rows(image: Tensor) -> Tensor:
-    """(B, C, strips, rows, W): all of a small image, and evenly spread strips of a large one."""
-    height = image.shape[-2]
-    if height <= MOST_ROWS:
-        return image[..., None, :, :]
-    return image.unfold(-2, 16, 16 * math.ceil(height / MOST_ROWS)).mT
+FEWEST_BLOCKS = 16
+NEARLY_WHITE = 0.25
+"""The least variance that photon noise has in the finest band, over that in the middle one."""
 
 
 def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
-    """The standard deviation of white noise in each image (B, C, H, W), of shape (B,).
+    """The standard deviation of the noise in each image (B, C, H, W), of shape (B,).
 
-    It is the median size of a mixed difference, which cancels smooth content (Immerkær 1996). Fine texture in a sharp
-    image raises it a little. With a `mask`, only differences of pixels where it is not 0 count; if
-    no such pixels touch, as in a Bayer mosaic, they are taken two apart.
+    It is read from the flattest blocks of 16 × 16 pixels, and is the root mean square over the image if the noise is
+    correlated between pixels or grows with the signal. Constant and clipped areas are left out, and so are pixels where
+    `mask` is 0. With too few whole blocks, the noise is taken to be white.
+
+    A restorer that is given no `noise=` finds the kind of noise as well, and so does better than with this number.
 
     Raises:
         ValueError: If the input is not a batch of real images.
     """
+    return found_noise(image, None if mask is None else mask != 0).level
+
+
+def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True) -> Noise:
+    """From the pixels that are `seen`. `sharp` says that the image was not blurred."""
     if image.ndim != 4 or image.is_complex():
         raise ValueError(
             f"the noise can only be estimated from real images (B, C, H, W), not {tuple(image.shape)}: pass noise="
         )
-    if mask is None:
-        return _typical_difference(image, None, 2).nan_to_num(0.0)
-    hidden = (mask == 0).expand_as(image)
-    near = _typical_difference(image, hidden, 1)  # Few large neighbourhoods survive a mask.
-    apart = _typical_difference(image[..., ::2, ::2], hidden[..., ::2, ::2], 2)
-    return torch.where(near.isnan(), apart, near).nan_to_num(0.0)
+    image = full_precision(image)
+    if possibly(~(finite := image.isfinite())):
+        seen = finite if seen is None else finite & seen
+    if seen is not None:
+        seen = seen.expand(image.shape)
+        image = torch.where(seen, image, 0.0)
+    with no_autocast(image):
+        fit = _Fit.of(image, seen, sharp)
+        if seen is not None and image.shape[1] == 3 and min(image.shape[-2:]) >= 2 and possibly(~fit.valid):
+            fit = fit.or_else(_Fit.of(*_raw_planes(image, seen), sharp=False))
+        level = torch.where(fit.valid, fit.level, white_level(image, seen)) if possibly(~fit.valid) else fit.level
+        correlated, growing = fit.valid & fit.correlated, fit.valid & (fit.gain > 0)
+        spectrum = torch.where(correlated[:, None, None], fit.spectrum, 1.0) if possibly(correlated) else None
+        if not possibly(growing):
+            return Noise(level, spectrum=spectrum)
+        gain = per_sample(torch.where(growing, fit.gain, 0.0), image)
+        floor, least = (per_sample(torch.where(growing, v, level.square()), image) for v in (fit.floor, fit.least))
+        noise = Noise.of_photons(image, gain, floor, seen, least)
+        noise.spectrum = spectrum
+        return noise
 
 
-def _typical_difference(image: Tensor, hidden: Tensor | None, order: int) -> Tensor:
-    """Scaled to be the standard deviation of white noise. It is NaN for a sample that has no usable difference."""
-    detail = sampled_rows(image).nan_to_num(0.0, 0.0, 0.0)
-    unusable = (detail == 0) | (detail == 1)  # Clipped pixels have lost their noise.
-    if hidden is not None:
-        unusable = unusable | sampled_rows(hidden)
-    gain = 1.0
-    for dim in (-2, -1):
-        steps = min(order, detail.shape[dim] - 1)
-        detail, gain = detail.diff(steps, dim), gain * math.sqrt(math.comb(2 * steps, steps))
-        for _ in range(steps):
-            length = unusable.shape[dim] - 1
-            unusable = unusable.narrow(dim, 0, length) | unusable.narrow(dim, 1, length)
-    if gain == 1:
-        return image.new_zeros(image.shape[0])
-    sizes = detail.abs().masked_fill(unusable, torch.nan).flatten(1)
-    return _median(sizes) / (gain * MEDIAN_OF_NORMAL)
+@dataclass
+class _Fit:
+    """What the blocks say, for each sample. Under photon noise the variance is max(gain · light + floor, least)."""
+
+    valid: Tensor
+    level: Tensor
+    correlated: Tensor
+    spectrum: Tensor
+    gain: Tensor
+    floor: Tensor
+    least: Tensor
+
+    def or_else(self, other: "_Fit") -> "_Fit":
+        pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
+        return _Fit(*(torch.where(per_sample(self.valid, own), own, spare) for own, spare in pairs))
+
+    @staticmethod
+    def of(image: Tensor, seen: Tensor | None, sharp: bool) -> "_Fit":
+        zero, coloured = image.new_zeros(len(image)), image.shape[1] == 3
+        if min(image.shape[-2:]) < SIDE:
+            return _Fit(zero > 0, zero, zero > 0, image.new_ones(len(image), 2, BANDS), zero, zero, zero)
+        scale = peak(image).flatten().clamp(min=TINY).log2().ceil().exp2()
+        blocks = Blocks.of(image / per_sample(scale, image), None if seen is None else ~seen)
+        chosen = preferring(blocks.unclipped, blocks.usable)
+        variances, correlated = noise_variances(blocks.turned, chosen, torch.ones_like(zero), sharp)
+        total = total_variance(variances, coloured)
+
+        growth = Growth.of(blocks)
+        factor, growing = torch.ones_like(zero), growth.found[:, 0]
+        if possibly(growing):
+            expected = growth.at(blocks.mean.flatten(1)).reshape(blocks.mean.shape)
+            shared = expected.mean(1, keepdim=True) if coloured else expected
+            unit = expected.flatten(1).mean(1)
+            relative, uneven = noise_variances(blocks.turned / shared[..., None, None], blocks.usable, unit, sharp)
+            growing = growing & (relative[:, :, 3] > NEARLY_WHITE * relative[:, :1, 1]).all(1)
+            factor = total_variance(relative, coloured)
+            variances = torch.where(growing[:, None, None], relative, variances)
+            correlated = torch.where(growing, uneven, correlated)
+        spectrum = (variances / total_variance(variances, coloured)[:, None, None]).sqrt()
+
+        whole = count(blocks.whole.all(1) if coloured else blocks.whole)
+        size = scale * (count(chosen) > 0)
+        gain = growing * factor * growth.slope[:, 0] * size
+        floor, least = (factor * v[:, 0] * size.square() for v in (growth.intercept, growth.least))
+        return _Fit(whole >= FEWEST_BLOCKS, total.sqrt() * size, correlated, spectrum, gain, floor, least)
 
 
-def _median(rows: Tensor) -> Tensor:
-    """Of each row's numbers. `nanmedian` is faster, but has no deterministic form on a GPU."""
-    if rows.is_cpu and not torch.are_deterministic_algorithms_enabled():
-        return rows.nanmedian(1).values
-    middle = ((~rows.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
-    return rows.sort(1).values.gather(1, middle)[:, 0]
+def _raw_planes(image: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The four planes of a Bayer mosaic. Pixels that have not exactly one colour count as missing."""
+    height, width = image.shape[-2] // 2 * 2, image.shape[-1] // 2 * 2
+    raw, colours = (v[..., :height, :width].sum(1, keepdim=True) for v in (image, seen.to(image.dtype)))
+    return pixel_unshuffle(raw, 2), pixel_unshuffle(colours, 2) == 1

@@ -7,7 +7,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.noise.estimate import estimate_noise
+from torchsfp.imaging.noise.estimate import found_noise
 from torchsfp.imaging.noise.model import Noise
 from torchsfp.linalg import match_precision, per_sample
 from torchsfp.parts import Data, forbid, to_tensor
@@ -53,12 +53,15 @@ NoiseLike = Data | Poisson | Noise
 _CONDITIONS = {"gain": "finite and positive", "read_noise": "finite and not negative", "offset": "finite"}
 
 
-def noise_of(y: Tensor, noise: NoiseLike, seen: Tensor | None) -> tuple[Tensor, Noise]:
-    """The measurements without their offset, and their noise. Only the entries that are `seen` were measured."""
+def noise_of(y: Tensor, noise: NoiseLike, seen: Tensor | None, *, sharp: bool) -> tuple[Tensor, Noise]:
+    """The measurements without their offset, and their noise.
+
+    Only the entries that are `seen` were measured. `sharp` says that y is an image that was not blurred.
+    """
     if isinstance(noise, Noise):
         return y, noise
     if noise is None:
-        return y, Noise(estimate_noise(y, seen))
+        return y, found_noise(y, seen, sharp=sharp)
     if isinstance(noise, Poisson):
         if y.is_complex():
             raise ValueError(

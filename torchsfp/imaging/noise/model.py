@@ -39,10 +39,11 @@ class Noise:
         return Noise(level.flatten(), safe_divide(variance, mean, 1.0))
 
     @staticmethod
-    def of_photons(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None) -> "Noise":
-        """For a variance of gain × the light + floor, both of which broadcast against y."""
+    def of_photons(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None, least: Tensor | None = None) -> "Noise":
+        """For a variance of gain × the light + floor, but no less than `least`. All three broadcast against y."""
         light = _light(y, gain, floor, seen)
-        noise = Noise.uneven(_photon_variance(light, gain, floor), seen)
+        variance = _photon_variance(light, gain, floor)
+        noise = Noise.uneven(variance if least is None else torch.maximum(variance, least), seen)
         return replace(noise, photon=gain.expand(len(y), *gain.shape[1:]).flatten(1).mean(1), light=light)
 
     def as_white(self) -> Tensor:

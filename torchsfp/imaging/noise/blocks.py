@@ -1,0 +1,98 @@
+"""An image cut into small blocks, with what each can tell about the noise."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d
+
+from torchsfp.imaging.colours import turn_colours
+from torchsfp.imaging.noise.bands import SIDE, cosines, rings
+from torchsfp.linalg import per_sample
+
+CELL = 4
+"""A square of this side in which all pixels are equal has no noise: it is a frame, a caption, or was painted over."""
+STRIDE = SIDE // 2
+LONGEST, PIECE = 640, 80
+"""A longer side is sampled in evenly spread pieces that add up to this."""
+CLIPPED_SHARE = 0.03
+
+
+@dataclass
+class Blocks:
+    """Each tensor is (B, C, blocks, ...). The image is scaled to a largest magnitude of about 1."""
+
+    mean: Tensor
+    energy: Tensor
+    """The mean square of the cosine coefficients, (..., 2, bands): for two halves of each band, which share no noise."""
+    turned: Tensor
+    """The same for luminance and chroma, if there are three channels."""
+    whole: Tensor
+    """Whether no pixel is missing."""
+    usable: Tensor
+    """Whether it is also clear of constant areas, and is not clipped at the top unless most blocks are."""
+    unclipped: Tensor
+    """Whether it is usable, and not clipped at the bottom either. Counts of 0 look like such clipping."""
+
+    @staticmethod
+    def of(image: Tensor, hidden: Tensor | None) -> "Blocks":
+        """For an image of `SIDE` pixels a side or more, which was divided by its largest magnitude."""
+        pieces = _pieces(image)
+        missing = torch.zeros_like(pieces[:, :1]) if hidden is None else _pieces(hidden).to(image.dtype)
+        shown = pieces.detach().masked_fill(missing > 0, math.inf).flatten(1).amin(1)
+        lowest, highest = per_sample(shown, pieces), per_sample(pieces.detach().flatten(1).amax(1), pieces)
+        at_bottom, at_top = ((pieces == end).to(image.dtype) for end in (lowest, highest))
+        whole, bottom, top = _share(missing) == 0, _share(at_bottom), _share(at_top)
+        usable = whole & (bottom < 1) & ~_near_constant(pieces.detach(), lowest)
+        usable = preferring(usable & (top < CLIPPED_SHARE), usable)
+
+        blocks = pieces.unfold(3, SIDE, STRIDE).unfold(4, SIDE, STRIDE).flatten(2, 4)
+        mean, transform = blocks.mean((-2, -1)), cosines(SIDE, image)
+        coefficients = (transform @ (blocks - mean[..., None, None]) @ transform.T).flatten(3)
+        energy = _band_energies(coefficients)
+        turned = _band_energies(turn_colours(coefficients)) if image.shape[1] == 3 else energy
+        return Blocks(mean, energy, turned, whole.expand_as(usable), usable, usable & (bottom < CLIPPED_SHARE))
+
+
+def preferring(some: Tensor, every: Tensor) -> Tensor:
+    """For each sample, the blocks `some`, unless they are under a tenth of `every`."""
+    return torch.where(per_sample(10 * count(some) >= count(every), some), some, every)
+
+
+def count(chosen: Tensor) -> Tensor:
+    return chosen.flatten(1).sum(1)
+
+
+def quantile(values: Tensor, chosen: Tensor, share: float) -> Tensor:
+    """Of the chosen values along the last dimension, which is kept. It is infinite if none is chosen."""
+    ordered = values.masked_fill(~chosen, math.inf).sort(-1).values
+    return ordered.gather(-1, (share * (chosen.sum(-1, keepdim=True) - 1).clamp(min=0)).long())
+
+
+def _pieces(image: Tensor) -> Tensor:
+    """(B, C, pieces, h, w)."""
+    for dim in (2, 3):
+        length = image.shape[dim]
+        side = length if length <= LONGEST else PIECE
+        image = image.unfold(dim, side, max(1, (length - side) // (LONGEST // PIECE - 1)))
+    return image.flatten(2, 3)
+
+
+def _share(flags: Tensor) -> Tensor:
+    return avg_pool2d(flags.flatten(1, 2), SIDE, STRIDE).reshape(*flags.shape[:2], -1)
+
+
+def _near_constant(pieces: Tensor, lowest: Tensor) -> Tensor:
+    """(B, 1, blocks). Constant areas of the lowest value are left to the test for clipping."""
+    planes = pieces.flatten(1, 2)
+    high, low = (v.unflatten(1, pieces.shape[1:3]) for v in (max_pool2d(planes, CELL), -max_pool2d(-planes, CELL)))
+    constant = ((high == low).all(1) & (high != lowest).any(1)).to(pieces.dtype)
+    return max_pool2d(constant, SIDE // CELL + 2, STRIDE // CELL, 1).flatten(1)[:, None] > 0
+
+
+def _band_energies(coefficients: Tensor) -> Tensor:
+    steps = torch.arange(SIDE, device=coefficients.device)
+    odd = ((steps[:, None] + steps) % 2).flatten()[:, None]
+    halves = torch.cat([rings(coefficients) * odd, rings(coefficients) * (1 - odd)], 1)
+    return (coefficients.square() @ (halves / halves.sum(0))).unflatten(-1, (2, -1))

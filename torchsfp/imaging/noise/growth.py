@@ -1,0 +1,71 @@
+"""Whether the noise's variance grows with the signal, as that of counted photons does, and along which line."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.noise.blocks import Blocks, count, quantile
+from torchsfp.linalg import safe_divide
+
+TINY = 1e-12
+ROUNDS = 5
+SCATTER = 0.35
+"""A block whose variance is off by this much in its logarithm counts half."""
+DETAIL = 3.0
+"""So does one whose middle band has this many times the variance beyond the noise's."""
+BETTER = 0.7
+"""The line's misfit must be below this share of a constant's."""
+
+
+@dataclass
+class Growth:
+    """variance = max(slope · mean + intercept, least), in the finest band. Each tensor is (B, 1)."""
+
+    slope: Tensor
+    intercept: Tensor
+    least: Tensor
+    found: Tensor
+    """Whether the line is clearly better than a constant."""
+
+    def at(self, mean: Tensor) -> Tensor:
+        return torch.maximum(self.slope * mean + self.intercept, self.least)
+
+    @staticmethod
+    def of(blocks: Blocks) -> "Growth":
+        """By reweighted least squares, in which blocks with detail and blocks far from the line count for little."""
+        mean, usable, unclipped = (values.flatten(1) for values in (blocks.mean, blocks.usable, blocks.unclipped))
+        _, middle, fine, finest = (blocks.energy.flatten(1, 2).mean(2) + TINY).unbind(-1)
+        least = quantile(finest, usable, 0.01).clamp(max=1.0) / 2
+        line = flat = torch.maximum((fine + finest) / 2, least)
+        for _ in range(ROUNDS):
+            growth = _fitted(mean, finest, usable * _trust(finest, middle, line) / (line / least).square(), least)
+            line, weights = growth.at(mean), usable * _trust(finest, middle, flat) / (flat / least).square()
+            flat = _mean(finest, weights) + TINY
+        plain = 1 / (1 + ((middle / finest - 1).relu() / DETAIL).square())
+        near = _mean(finest, unclipped * _trust(finest, middle, flat)) + TINY
+        better = _misfit(finest, line, plain * usable) < BETTER * _misfit(finest, flat, plain * usable)
+        # Clipping at black lowers white noise in the dark, but leaves the rest level.
+        level = _misfit(finest, near, plain * unclipped) < 0.9 * _misfit(finest, line, plain * unclipped)
+        growth.found = better & (growth.slope > 0) & ~(level & (2 * count(unclipped) > count(usable))[:, None])
+        return growth
+
+
+def _fitted(mean: Tensor, variance: Tensor, weights: Tensor, least: Tensor) -> Growth:
+    centre, height = _mean(mean, weights), _mean(variance, weights)
+    slope = _mean((mean - centre) * (variance - height), weights) / (_mean((mean - centre).square(), weights) + TINY)
+    return Growth(slope, height - slope * centre, least, slope > 0)
+
+
+def _trust(finest: Tensor, middle: Tensor, expected: Tensor) -> Tensor:
+    detail = (middle / expected - 1).relu().clamp(max=1e4) / DETAIL
+    return 1 / ((1 + ((finest / expected).log() / SCATTER).square()) * (1 + detail.square()))
+
+
+def _misfit(finest: Tensor, expected: Tensor, weights: Tensor) -> Tensor:
+    return _mean(((finest / expected).log() / SCATTER).square().log1p(), weights)
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    total = weights.sum(1, keepdim=True)
+    return safe_divide((weights * values).sum(1, keepdim=True), total, vanishes=total < TINY)
