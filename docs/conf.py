@@ -19,6 +19,7 @@ extensions = [
     "sphinx_copybutton",
     "formulas",
     "generated",
+    "tutorials",
 ]
 exclude_patterns = ["**/.ipynb_checkpoints"]
 default_role = "py:obj"

@@ -129,7 +129,6 @@ def test_nothing_is_overwritten(run):
     ("line", "message"),
     [
         ("restore absent.png --gaussian 1", "absent.png: no such file"),
-        ("restore photo.png", "pass --kernel"),
         ("restore photo.png --gaussian 1 --kernel kernel.txt", "pass one"),
         ("restore photo.png --gaussian 30", "kernel is larger than"),
         ("restore photo.png --gaussian nan", "--gaussian"),

@@ -92,7 +92,7 @@ def test_a_file_keeps_a_methods_own_values(build, clean, tmp_path):
         net.save(tmp_path / "model")
         assert torch.equal(Restorer.load(tmp_path / "model")(A(clean), A, 0.01), net(A(clean), A, 0.01))
     with safe_open(tmp_path / "model", "pt") as file:
-        assert file.metadata()["format_version"] == "2"
+        assert file.metadata()["format_version"] == "3"
         assert json.loads(file.metadata()["config"])["method"]["class"] == type(build()).__name__
 
 

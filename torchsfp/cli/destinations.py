@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from torchsfp.imaging.files import check_writable, list_images
+from torchsfp.imaging.files.foreign import foreign_format
 
 
 def _identity(path: Path) -> tuple[int, int]:
@@ -27,6 +28,9 @@ class Destinations:
         self.is_folder, self.output, self.force = source.is_dir(), output, force
         self.photos = list_images(source) if self.is_folder else [source]
         if not self.photos:
+            for path in sorted(source.iterdir()):
+                if path.is_file() and (foreign := foreign_format(path)) is not None:
+                    raise ValueError(f"{path} {foreign}")
             raise ValueError(f"{source} has no PNG, JPEG, TIFF, BMP, WebP or .npy image: name a folder that has")
         if self.is_folder and output.exists() and (not output.is_dir() or output.samefile(source)):
             raise ValueError(

@@ -1,7 +1,56 @@
 """Options that several commands share."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchsfp.imaging import Poisson
+
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, ... [default: a GPU if there is one]")]
+Photons = Annotated[
+    str | None,
+    Option(
+        "--poisson",
+        metavar="GAIN[,READ_NOISE[,OFFSET]]",
+        help="The noise is that of counted photons, each of which adds GAIN, white being 1. It may read 1/30.",
+    ),
+]
+
+
+def numbers(text: str) -> list[float] | None:
+    """Those between the commas, each of which may be a fraction. `None` if the text is something else."""
+    try:
+        parts = (part.partition("/") for part in text.split(","))
+        return [float(above) / (float(below) if slash else 1) for above, slash, below in parts]
+    except (ValueError, ZeroDivisionError):
+        return None
+
+
+def map_file(noise: str | None) -> Path | None:
+    """The file that --noise names, if it is not made of numbers."""
+    return None if noise is None or numbers(noise) is not None else Path(noise)
+
+
+def stated_noise(noise: str | None, poisson: str | None) -> "list[float] | Tensor | Poisson | None":
+    """What --noise and --poisson say: numbers, a map, or photon counts."""
+    if noise is not None and poisson is not None:
+        raise ValueError("--noise and --poisson both name the noise: pass one")
+    if poisson is not None:
+        from torchsfp.imaging import Poisson
+
+        if (values := numbers(poisson)) is None or len(values) > 3:
+            raise ValueError(f"--poisson must be GAIN, READ_NOISE and OFFSET or the first of them, but is {poisson!r}")
+        if any(abs(value) > 1 for value in values[1:]):
+            raise ValueError(f"--poisson takes white to be 1, but is {poisson}: for 16-bit pixels, divide by 65535")
+        return Poisson(*values)
+    if (path := map_file(noise)) is None:
+        return None if noise is None else numbers(noise)
+    if not path.is_file():
+        raise ValueError(f"--noise must be a number or the file of a map, but is {noise!r}, which is neither")
+    from torchsfp.imaging.files import read_noise_map
+
+    return read_noise_map(path)

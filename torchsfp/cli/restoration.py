@@ -2,6 +2,7 @@
 
 import sys
 from datetime import timedelta
+from itertools import chain, count
 from pathlib import Path
 
 import torch
@@ -12,12 +13,16 @@ from torch import Tensor
 
 from torchsfp.cli.destinations import Destinations
 from torchsfp.cli.messages import EXPECTED_ERRORS, complain
-from torchsfp.imaging import Restorer, kernels, psnr, ssim
-from torchsfp.imaging.files import check_writable, read_image, read_kernel, read_mask, write_image
+from torchsfp.imaging import Poisson, Restorer, kernels, psnr, ssim
+from torchsfp.imaging.exposure import measured_entries
+from torchsfp.imaging.files import Picture, check_writable, read_image, read_kernel, read_mask, write_image
 from torchsfp.imaging.files.read import MAX_PIXELS
+from torchsfp.imaging.files.write import ARRAY_SUFFIXES
+from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.photo import restore_photo
 from torchsfp.methods.presets import preset
-from torchsfp.operators import Bayer
+from torchsfp.operators import Bayer, Identity, Mask, Operator
+from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.ranks import choose_device, process_group
 
 
@@ -46,14 +51,15 @@ class Restoration:
         mask: Path | None,
         bayer: str | None,
         scale: int,
-        noise: float | None,
+        noise: float | Tensor | Poisson | None,
+        clip: bool,
         model: str,
         method: str | None,
         ensemble: bool,
         device: str | None,
     ) -> None:
         self.device, self.scale, self.noise = choose_device(device), scale, noise
-        self.bayer, self.ensemble = None if bayer is None else Bayer(bayer), ensemble
+        self.bayer, self.ensemble, self.clip = None if bayer is None else Bayer(bayer), ensemble, clip
         blur = read_kernel(kernel) if kernel is not None else None if gaussian is None else kernels.gaussian(gaussian)
         self.kernel = None if blur is None else blur.to(self.device)
         self.mask = None if mask is None else read_mask(mask).to(self.device)
@@ -62,42 +68,71 @@ class Restoration:
     @torch.no_grad()
     def __call__(self, source: Path, target: Path, reference: Path | None) -> None:
         picture = read_image(source)
-        check_writable(target, picture)
-        height, width = picture.colour.shape[:2]
-        if self.scale**2 * height * width > MAX_PIXELS:
-            raise ValueError(
-                f"{source} would grow past the limit of {MAX_PIXELS // 10**6} megapixels: lower --scale, or crop it"
-            )
-        if self.mask is not None and self.mask.shape != (height, width):
-            rows, columns = self.mask.shape
-            raise ValueError(f"the mask is {columns}×{rows}, but {source} is {width}×{height}: they must have one size")
+        self._check(source, target, picture)
         sharp = None if reference is None else read_image(reference)
-        if sharp is not None and sharp.colour.shape[:2] != (size := (self.scale * height, self.scale * width)):
+        size = (self.scale * picture.colour.shape[0], self.scale * picture.colour.shape[1])
+        if sharp is not None and sharp.colour.shape[:2] != size:
             rows, columns = sharp.colour.shape[:2]
             raise ValueError(
                 f"{reference} is {columns}×{rows}, but must have the size of the result, {size[1]}×{size[0]}"
             )
-        try:
-            photo, mask = picture.tensor().to(self.device), self.mask
-            if self.bayer is not None:
-                photo = photo.expand(-1, 3, -1, -1)
-                filters = self.bayer.mask_for(photo).mask
-                mask = filters if mask is None else filters & mask
-            image = restore_photo(
-                photo, self.restorer, self.kernel, mask=mask, scale=self.scale, noise=self.noise, ensemble=self.ensemble
-            )
-        except ValueError as error:
-            raise ValueError(f"{source}: {error}") from error
-        if not image.isfinite().all():
-            raise FloatingPointError(f"{source}: the result is not finite, and was not written: try --model classical")
-        picture = picture.with_colour(image)
-        del photo, image
+        photos = chain([picture.tensor()], picture.further_bands())
+        names = (f"{source}" if picture.bands is None else f"{source}, part {i}" for i in count(1))
+        picture = picture.with_colour(*map(self._restored, photos, names))
         target.parent.mkdir(parents=True, exist_ok=True)
         write_image(target, picture)
         if sharp is None:
             print(f"wrote {target}", flush=True)
         else:
             print(f"wrote {target}: {scores(*torch.broadcast_tensors(picture.tensor(), sharp.tensor()))}", flush=True)
+
+    def _check(self, source: Path, target: Path, picture: Picture) -> None:
+        check_writable(target, picture)
+        height, width = picture.colour.shape[:2]
+        if self.scale**2 * height * width > MAX_PIXELS:
+            raise ValueError(
+                f"{source} would grow past the limit of {MAX_PIXELS // 10**6} megapixels: lower --scale, or crop it"
+            )
+        for name, values in (("mask", self.mask), ("noise map", self.noise)):
+            if isinstance(values, Tensor) and values.shape[-2:] != (height, width):
+                rows, columns = values.shape[-2:]
+                raise ValueError(
+                    f"the {name} is {columns}×{rows}, but {source} is {width}×{height}: they must have one size"
+                )
+        if self.bayer is not None and picture.bands is not None:
+            raise ValueError(f"{source} has several bands, so it is no mosaic: leave out --bayer")
+        if not self.clip and (picture.colour.dtype.kind != "f" or target.suffix.lower() not in ARRAY_SUFFIXES):
+            raise ValueError(
+                f"--no-clip needs floats to exceed white in: {source} and {target} must be .tif or .npy of them"
+            )
+
+    def _restored(self, photo: Tensor, name: str) -> Tensor:
+        def tell(noise: Noise) -> None:
+            if self.noise is None:
+                print(f"{name}: found {noise.description()}", flush=True)
+
+        photo = photo.to(self.device)
+        holes: Operator = Identity() if self.mask is None else Mask(self.mask)
+        try:
+            if self.bayer is not None:
+                photo = photo.expand(-1, 3, -1, -1)
+                holes = mosaic_as_mask(self.bayer if self.mask is None else holes @ self.bayer, photo)
+            image = restore_photo(
+                photo,
+                self.restorer,
+                self.kernel,
+                mask=measured_entries(photo, holes),
+                scale=self.scale,
+                noise=self.noise,
+                ensemble=self.ensemble,
+                clip=self.clip,
+                found=tell,
+            )
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from error
+        if not image.isfinite().all():
+            raise FloatingPointError(f"{name}: the result is not finite, and was not written: try --model classical")
+        return image
 
 
 def restore_all(restoration: Restoration, destinations: Destinations) -> bool:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from torchsfp.cli.options import Device
+from torchsfp.cli.options import Device, Photons, stated_noise
 
 
 def train(
@@ -24,7 +24,10 @@ def train(
     kspace: Annotated[
         list[Path] | None, Option(metavar="FILE", help="A k-space mask, white where sampled. Repeatable.")
     ] = None,
-    noise: Annotated[str | None, Option(help="A level such as 0.01, or a range 0,0.05. [default: varied]")] = None,
+    noise: Annotated[
+        str | None, Option(help="A level such as 0.01, a range 0,0.05, or a map's file. [default: varied]")
+    ] = None,
+    poisson: Photons = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the run's checkpoint, with its settings.")] = False,
     start_from: Annotated[
         str | None, Option(metavar="MODEL", help="Fine-tune pretrained, sensing, mri or a file.")
@@ -57,13 +60,10 @@ def train(
         raise ValueError(f"--widths must be integers between commas, such as 16,32,64, but is {widths!r}")
     if operator is not None and (sensing or kspace):
         raise ValueError("--operator draws its own matrices or masks: leave out --sensing and --kspace")
-    try:
-        levels = None if noise is None else [float(level) for level in noise.split(",")]
-    except ValueError:
-        raise ValueError(f"--noise must be a number, or two with a comma between, but is {noise!r}") from None
+    levels = stated_noise(noise, poisson)
     settings: dict[str, Any] = {
         "method": method,
-        "noise": levels[0] if levels is not None and len(levels) == 1 else levels,
+        "noise": levels[0] if isinstance(levels, list) and len(levels) == 1 else levels,
         "steps": steps,
         "batch_size": batch_size,
         "patch_size": patch_size,

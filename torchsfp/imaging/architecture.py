@@ -1,5 +1,6 @@
 """A restorer's parts as plain data, and back."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 from torchsfp.imaging.network import Cascade
@@ -26,7 +27,9 @@ def describe_parts(restorer: "Restorer") -> dict[str, Any]:
     return config
 
 
-def build(kind: type["Restorer"], config: dict[str, Any], method: Method | None, tensors: int) -> "Restorer":
+def build(
+    kind: type["Restorer"], config: dict[str, Any], method: Method | None, tensors: float = math.inf
+) -> "Restorer":
     """An untrained restorer of that description. `tensors`, how many its weights are, bounds what is built."""
     arguments = dict(config)
     flags = {name: bool(arguments.pop(name, False)) for name in (*PRIOR_FLAGS, *RESTORER_FLAGS)}

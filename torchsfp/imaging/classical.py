@@ -12,6 +12,7 @@ from torchsfp.objectives import TotalVariation
 from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.proximal import Proximal
+from torchsfp.sets import Box
 from torchsfp.sets.boxes import Everywhere
 
 ITERATIONS = 30
@@ -47,4 +48,7 @@ def least_variation(seen: Observation, iterations: int) -> Tensor:
     objective, box = TotalVariation(joint=True, border="circular"), exposure.box()
     method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)
     method.maps = box, fits, _Times(objective, SHRINKAGE * math.sqrt(scene.start.shape[1]) / exposure.gain)
-    return method(Problem([A, objective.transform], box, [fits, Everywhere()]), scene.start)
+    # Without clipping, the caller removes what is still negative, in a way that keeps the light.
+    return method(
+        Problem([A, objective.transform], box if exposure.clips else Box(), [fits, Everywhere()]), scene.start
+    )

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.noise import Noise
+from torchsfp.imaging.resampling import box_sum
 from torchsfp.imaging.scenes import take_apart
-from torchsfp.linalg import match_precision, peak, per_sample
+from torchsfp.linalg import match_precision, peak, per_sample, safe_divide
 from torchsfp.operators import Compose, Fourier, Identity, Mask, Operator
 from torchsfp.runtime import checkable, readable, warn
 from torchsfp.sets import Box
@@ -15,6 +16,8 @@ from torchsfp.sets import Box
 MOST_NOISE = 0.1
 """An image is brightened no further than to this noise, the most that the shipped priors know under a blur."""
 MOST_PHOTON_NOISE = 0.25
+"""An image with more is dimmed."""
+LOST_LIGHT, DEBT_WINDOW = 0.1, 11
 BEYOND_WHITE = 4.0
 """No image in [0, 1] gives a start this bright, whatever its noise or ringing."""
 MOST_MEAN, MOST_STRETCH = 1.5, 32
@@ -29,36 +32,63 @@ class Exposure:
     """What the image is multiplied by for the prior to see it at the usual contrast."""
     white: Tensor
     """The top of the image's range."""
+    clips: bool = True
+    """Whether the result is kept below white."""
+    watched: bool = True
+    """Whether light beyond white is worth a warning. It is not in a training patch, or in an overexposed photo."""
 
     @staticmethod
-    def of(start: Tensor, noise: Tensor, *, by_contrast: bool = True) -> "Exposure":
-        """With `by_contrast`, a hazy image is stretched too, beyond 1, for a prior that ignores brightness."""
-        values, noise = start.detach().flatten(1), noise.detach()
+    def of(start: Tensor, noise: Noise, *, by_contrast: bool = True) -> "Exposure":
+        """For noise in the start's units. With `by_contrast`, a hazy image is stretched too, beyond 1."""
+        values, level = start.detach().flatten(1), noise.level.detach()
         top, bottom, mean = values.amax(1), values.amin(1), values.mean(1)
-        bright = (mean > MOST_MEAN + noise) | (top > BEYOND_WHITE + 6 * noise)
-        white = torch.where(bright, top.clamp(min=1).log2().ceil().exp2(), 1.0)
+        spike = 6 * level if noise.photon is None else 6 * level + 3 * noise.photon.detach()
+        bright, most = (mean > MOST_MEAN + level) | (top > BEYOND_WHITE + spike), top
+        if noise.brightest is not None:
+            bright, most = bright | (noise.brightest > BEYOND_WHITE / 2), torch.maximum(top, 2 * noise.brightest)
+        white = torch.where(bright, most.clamp(min=1).log2().ceil().exp2(), 1.0)
         size = torch.minimum(top, torch.maximum(2 * (top - bottom), top / MOST_STRETCH)) if by_contrast else top
-        size = torch.maximum(size, noise / MOST_NOISE).clamp(min=2.0**-30)
+        size = torch.maximum(size, noise.as_white().detach() / MOST_NOISE).clamp(min=2.0**-30)
         return Exposure(1 / torch.minimum(size.log2().ceil().exp2(), white), white)
 
     @staticmethod
     def plain(like: Tensor) -> "Exposure":
         """That of images which are taken as they are, in [0, 1]."""
         ones = like.real.new_ones(len(like))
-        return Exposure(ones, ones)
+        return Exposure(ones, ones, watched=False)
 
-    def dimmed(self, noise: Noise, scale: Tensor) -> "Exposure":
-        """So that a prior sees photon noise, divided by `scale`, at no more than the level that it knows."""
-        if noise.photon is None:
-            return self
-        most = (MOST_PHOTON_NOISE * scale / noise.level.detach()).log2().floor().exp2()
-        return replace(self, gain=torch.where(noise.photon > 0, torch.minimum(self.gain, most), self.gain))
+    def dimmed(self, noise: Noise, every_kind: bool) -> "Exposure":
+        """So that a prior sees photon noise, or noise of every kind, at no more than the level that it knows."""
+        most = torch.minimum(self.gain, (MOST_PHOTON_NOISE / noise.as_white().detach()).log2().floor().exp2())
+        if every_kind or noise.photon is None:
+            return replace(self, gain=most) if every_kind else self
+        return replace(self, gain=torch.where(noise.photon > 0, most, self.gain))
 
     def box(self) -> Box:
-        return Box(0, self.white.reshape(-1, 1, 1, 1))
+        return Box(0, self.white.reshape(-1, 1, 1, 1)) if self.clips else Box(0)
 
     def clip(self, x: Tensor) -> Tensor:
-        return x.clamp(x.new_zeros(()), per_sample(self.white, x))
+        return x.clamp(x.new_zeros(()), per_sample(self.white, x)) if self.clips else _without_negatives(x)
+
+
+def _without_negatives(x: Tensor) -> Tensor:
+    """Each negative value is paid for by the positive ones around it. Clipping it would add to a star's light."""
+    light, debt = x.relu(), (-x).relu()
+    around = box_sum(light, DEBT_WINDOW)
+    share = safe_divide(debt, around, vanishes=around < 1e-6 * peak(x))
+    return light * (1 - box_sum(share, DEBT_WINDOW)).relu()
+
+
+def warn_if_light_is_lost(x: Tensor, exposure: Exposure, noise: Tensor | float = 0.0) -> None:
+    """Of an image that will be clipped. Light is counted above the image's mean, so that a sky adds none."""
+    if exposure.clips and exposure.watched and readable(x) and readable(exposure.white):
+        values, white = x.detach().flatten(1), (exposure.white + 4 * noise).detach()
+        lost, light = ((values - level[:, None]).relu().sum(1) for level in (white, values.mean(1)))
+        if (much := (lost > LOST_LIGHT * light) & (values.amax(1) > 1.5 * white)).any():
+            warn(
+                f"clipping at white removes much of the light, which reaches {float(values[much].max()):.2g} where "
+                f"white is {float(exposure.white[much].max()):g}: to keep it, pass clip=False, or the option --no-clip"
+            )
 
 
 def warn_if_signed(start: Tensor, noise: Tensor, exposure: Exposure) -> None:
@@ -84,19 +114,23 @@ def measured_entries(y: Tensor, A: Operator) -> Tensor | None:
     return (match_precision(mask.mask, y) != 0).expand(y.shape)
 
 
+def hiding(y: Tensor, A: Operator, hidden: Tensor) -> tuple[Tensor, Operator]:
+    """An image under a mask and a blur, with more of its pixels missing."""
+    mask, blur = take_apart(A) or (None, None)
+    if mask is not None:
+        mask.check_fits(y)
+    weights = ~hidden if mask is None else ~hidden * match_precision(mask.mask, y)
+    return y.masked_fill(hidden, 0.0), Mask(weights) @ (Identity() if blur is None else blur)
+
+
 def without_gaps(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     """Entries that are not finite become missing pixels, or are ignored where a mask hides them anyway."""
     finite = y.isfinite()
     if readable(y) and finite.all():
         return y, A
-    if (parts := take_apart(A)) is not None and y.ndim == 4:
-        mask, blur = parts
-        if mask is not None:
-            mask.check_fits(y)
-        seen = finite if mask is None else finite & (match_precision(mask.mask, y) != 0)
-        lost = ~per_sample(finite.flatten(1).any(1), y)  # Of a sample with nothing left, NaN is the honest result.
-        weights = (seen if mask is None else seen * match_precision(mask.mask, y)).masked_fill(lost, 1)
-        return y.masked_fill(~(finite | lost), 0.0), Mask(weights) @ (Identity() if blur is None else blur)
+    if take_apart(A) is not None and y.ndim == 4:
+        # Of a sample with nothing left, NaN is the honest result.
+        return hiding(y, A, ~finite & per_sample(finite.flatten(1).any(1), y))
     if (mask := _outer_mask(A)) is not None:
         mask.check_fits(y)
         y = y.masked_fill(match_precision(mask.mask, y) == 0, 0.0)

@@ -1,12 +1,14 @@
-"""A measurement made ready for any strategy: its gaps, its units and its noise."""
+"""A measurement made ready for any strategy: its gaps, its units, its noise and its highlights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.exposure import Exposure, marking_factor, measured_entries, without_gaps
+from torchsfp.imaging.exposure import Exposure, hiding, marking_factor, measured_entries, without_gaps
+from torchsfp.imaging.highlights import Highlights, lamps, lone_pixels
+from torchsfp.imaging.kernel_checks import warn_if_suspect
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
 from torchsfp.imaging.scenes import Scene, take_apart
@@ -15,6 +17,7 @@ from torchsfp.operators import Identity, Operator
 from torchsfp.operators.foreign import as_operator
 from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.parts import Data, to_tensor
+from torchsfp.runtime import readable
 
 LEAST_NOISE = 1e-3
 """Added in quadrature: about the rounding of 8-bit pixels, which keeps the data step well conditioned."""
@@ -27,18 +30,46 @@ class Measurement:
     y: Tensor
     A: Operator
     noise: Noise
-    exact: bool
+    exact: bool = False
     """Whether the user said that there is no noise."""
+    lone_pixels: Highlights | None = None
+    lamps: Highlights | None = None
 
     @staticmethod
     def of(y: Data, operator: Any, noise: NoiseLike) -> "Measurement":
         y = unit_range(to_tensor(y, "y"))
         y, A = without_gaps(y, mosaic_as_mask(Identity() if operator is None else as_operator(operator), y))
         parts = take_apart(A)
-        y, found = noise_of(y, noise, measured_entries(y, A), sharp=parts is not None and parts[1] is None)
+        blur = None if parts is None else parts[1]
+        # A `Noise` comes from within the package, with a tile or a patch whose kernel needs no second look.
+        if blur is not None and not isinstance(noise, Noise) and readable(blur.kernel):
+            warn_if_suspect(blur.kernel)
+        y, found = noise_of(y, noise, measured_entries(y, A), image=parts is not None, blurred=blur is not None)
         if (factor := marking_factor(y, A)) is not None:
             y, found = y * per_sample(factor, y), found.times(factor)
         return Measurement(y, A, found, isinstance(noise, (int, float)) and noise == 0)
+
+    def without_highlights(self) -> "Measurement":
+        """With outliers and saturating lamps set aside, and the measurements that they spoil hidden."""
+        if (parts := take_apart(self.A)) is None:
+            return self
+        rest, blur = self, parts[1]
+        if (outlying := self.noise.outlying) is not None:
+            y, A = hiding(self.y, self.A, outlying)
+            rest = replace(rest, y=y, A=A, lone_pixels=lone_pixels(self.y, outlying, self.A, blur))
+        if self.noise.saturated is not None and blur is not None and max(blur.kernel.shape[-2:]) > blur.factor:
+            seen = measured_entries(rest.y, rest.A)
+            saturated = self.noise.saturated if seen is None else self.noise.saturated & seen
+            if (found := lamps(rest.y, saturated, seen, rest.A, blur)) is not None:
+                sources, glare, spoiled = found
+                y, A = hiding(rest.y - glare, rest.A, spoiled)
+                rest = replace(rest, y=y, A=A, lamps=sources)
+        return rest
+
+    def with_highlights(self, x: Tensor) -> Tensor:
+        for highlights in (self.lamps, self.lone_pixels):
+            x = x if highlights is None else highlights.put_back(x)
+        return x
 
 
 @dataclass

@@ -1,27 +1,32 @@
 """Real photos: unknown borders, an inexact kernel, and any size."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from torchsfp.imaging.exposure import Exposure, without_gaps
+from torchsfp.imaging.exposure import Exposure, measured_entries, without_gaps
+from torchsfp.imaging.kernel_checks import normalized_kernel, warn_if_suspect
 from torchsfp.imaging.metrics import unit_range
-from torchsfp.imaging.noise import noise_of
+from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
 from torchsfp.imaging.noise.differences import sampled_rows
-from torchsfp.imaging.resampling import enlarged
+from torchsfp.imaging.resampling import dilated, enlarged
 from torchsfp.imaging.restorer import Restorer
+from torchsfp.imaging.strategies import Strategy
 from torchsfp.linalg import peak, per_sample
-from torchsfp.operators import Blur, Compose, Downsample, Identity, Mask, Operator
-from torchsfp.parts import Data, forbid, to_tensor
+from torchsfp.operators import Blur, Downsample, Identity, Mask, Operator
+from torchsfp.parts import Data, to_tensor
 from torchsfp.runtime import checkable
 
 TILE = 640
 """The side of a tile in restored pixels, before its overlap."""
 BLEND = 16
+GLARE_REACH = 6
+"""Pixels this near a saturated one may be a lamp's streak, whose contrast is not the scene's."""
 SHADING = (0.007, 0.009)
 """Below the first of these, the spread of errors is that of rounding to 8 bits. Above the second it is content."""
 CLASSICAL_KERNEL_ERROR, LEARNED_KERNEL_ERROR = 0.1, 0.35
@@ -32,17 +37,26 @@ Total variation uses up all the noise that it is allowed, and a denoiser only wh
 
 
 def deblur(
-    photo: Data, kernel: Data, *, noise: Data = None, restorer: Restorer | None = None, ensemble: bool = False
+    photo: Data,
+    kernel: Data,
+    *,
+    noise: NoiseLike = None,
+    restorer: Restorer | None = None,
+    ensemble: bool = False,
+    clip: bool = True,
 ) -> Tensor:
     """Remove a known blur from a real photo, whose scene goes on past its borders. Large photos go through in tiles.
 
     Args:
         photo: (H, W), (C, H, W) or (B, C, H, W), in [0, 1] or as unsigned integers. The result has the same shape.
             Floats on another scale keep it, and pixels that are not finite count as missing.
-        kernel: (h, w), or (B, h, w) for one per photo. It is divided by its sum.
-        noise: The noise's standard deviation. By default it is estimated, with an allowance for errors of the kernel.
+        kernel: (h, w), or (B, h, w) for one per photo. It is divided by its sum, and centred on index `size // 2`.
+            One that is centred on its corner, or stands on a background, gets a warning.
+        noise: The noise's standard deviation, as a number, (B,) or a map; or a `Poisson`. By default it is found from
+            the photo, with an allowance for errors of the kernel.
         restorer: By default the classical `Restorer()`.
         ensemble: Average over the eight flips and turns, for a restorer with a denoiser.
+        clip: Keep the result at or below white, with a warning if that removes much light.
 
     Raises:
         ValueError: If the kernel is larger than the photo, is not finite, or does not sum to more than 0.
@@ -54,26 +68,7 @@ def deblur(
         kernel = to_tensor(kernel, "kernel").to(image.device)
     batch = image.reshape(*[1] * (4 - image.ndim), *image.shape)
     restorer = Restorer() if restorer is None else restorer
-    return restore_photo(batch, restorer, kernel, noise=noise, ensemble=ensemble).reshape(image.shape)
-
-
-def normalized_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
-    """The kernel divided by its sum, if it can have blurred a photo of this size."""
-    if kernel.ndim not in (2, 3, 4):
-        raise ValueError(f"the kernel must have shape (h, w) or (B, h, w), but has {tuple(kernel.shape)}")
-    h, w = kernel.shape[-2:]
-    if h > size[0] or w > size[1]:
-        raise ValueError(
-            f"the {h}×{w} kernel is larger than the {size[0]}×{size[1]} photo: check that they are not swapped"
-        )
-    mass = kernel.sum((-2, -1), keepdim=True)
-    if checkable(kernel):
-        forbid(~kernel.isfinite(), "the kernel has NaN or infinite values: it must be finite")
-        forbid(
-            mass <= 1e-6 * kernel.abs().amax(),
-            "the kernel is all zeros or its sum is not positive: it must sum to more than 0",
-        )
-    return kernel / mass
+    return restore_photo(batch, restorer, kernel, noise=noise, ensemble=ensemble, clip=clip).reshape(image.shape)
 
 
 def restore_photo(
@@ -83,50 +78,47 @@ def restore_photo(
     *,
     mask: Tensor | None = None,
     scale: int = 1,
-    noise: Data = None,
+    noise: NoiseLike = None,
     ensemble: bool = False,
+    clip: bool = True,
+    found: Callable[[Noise], None] | None = None,
 ) -> Tensor:
-    """Undo a blur, then averaging over scale × scale blocks, then a mask. (B, C, H, W) to `scale` times the size."""
+    """Undo a blur, then averaging over scale × scale blocks, then a mask. (B, C, H, W) to `scale` times the size.
+
+    `found` is told the photo's noise.
+    """
     height, width = photo.shape[-2:]
-    seen: Operator = Identity() if mask is None else Mask(mask)
-    level = grain = noise_of(photo, noise, None if mask is None else mask != 0, sharp=kernel is None)[1].level
-    photo, seen = without_gaps(photo, seen)
-    mask = cast(Mask, seen.factors[0]).mask if isinstance(seen, Compose) else mask
     if kernel is not None:
         kernel = normalized_kernel(kernel.to(photo.dtype), (scale * height, scale * width))
-        if noise is None:
-            share = CLASSICAL_KERNEL_ERROR if restorer.denoiser is None else LEARNED_KERNEL_ERROR
-            level = (level.square() + share**2 * _gradient_energy(photo, mask, level)).clamp(min=1e-24).sqrt()
+        if checkable(kernel):
+            warn_if_suspect(kernel)
+    photo, masking = without_gaps(photo, Identity() if mask is None else Mask(mask))
+    mask = measured_entries(photo, masking)
+    photo, grain = noise_of(photo, noise, mask, image=True, blurred=kernel is not None)
+    if found is not None:
+        found(grain)
+    error = grain
+    if kernel is not None and noise is None:
+        share = CLASSICAL_KERNEL_ERROR if restorer.denoiser is None else LEARNED_KERNEL_ERROR
+        error = grain.plus_white(share**2 * _gradient_energy(photo, mask, grain))
     h, w = (1, 1) if kernel is None else kernel.shape[-2:]
     blur = None if kernel is None and scale == 1 else Downsample(scale, _with_block(kernel, scale, photo), "valid")
+    strategy, run = restorer.strategy, partial(restorer, ensemble=ensemble, clip=clip)
 
-    run = partial(restorer, ensemble=True) if ensemble else restorer
-
-    def restore(rows: slice, columns: slice, **options: Exposure) -> Tensor:
-        tile = photo[..., rows, columns]
+    def restore(rows: slice, columns: slice, exposure: Exposure | None) -> Tensor:
+        tile, seen = photo[..., rows, columns], None if mask is None else mask[..., rows, columns]
         A: Operator = Identity() if blur is None else blur
-        x: Tensor = run(tile, A if mask is None else Mask(mask[..., rows, columns]) @ A, level, **options)
+        x: Tensor = run(tile, A if seen is None else Mask(seen) @ A, error.part(rows, columns), _exposure=exposure)
         x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
-        if (
-            kernel is None
-            or scale > 1
-            or tile.shape[-2] < 2 * h
-            or tile.shape[-1] < 2 * w
-            or not restorer.strategy.keeps_shading
-        ):
+        if kernel is None or scale > 1 or tile.shape[-2] < 2 * h or tile.shape[-1] < 2 * w or not strategy.mends:
             return x
-        seen = None if mask is None else mask[..., rows, columns] != 0
-        return _keep_shading(
-            x, tile, seen, kernel, grain, options.get("_exposure") or restorer.strategy.expose(tile, grain)
-        )
+        exposure = replace(exposure or strategy.expose(tile, grain), clips=clip)
+        return _keep_shading(x, tile, seen, kernel, grain.level, exposure)
 
     down, across = _spans(height, h, scale), _spans(width, w, scale)
     if len(down) == len(across) == 1:
-        return restore(slice(None), slice(None))
-    # One exposure for all tiles, so that they match. Missing pixels take the value of the brightest.
-    visible = photo if mask is None else torch.where(mask != 0, photo, peak(photo * (mask != 0)))
-    exposure = restorer.strategy.expose(visible, level)
-    del visible
+        return restore(slice(None), slice(None), None)
+    exposure = replace(_shared_exposure(photo, mask, error, strategy), clips=clip)
     result = photo.new_zeros(*photo.shape[:2], scale * height, scale * width)
     for rows, top, bottom in down:
         for columns, left, right in across:
@@ -136,8 +128,18 @@ def restore_photo(
                 slice(scale * rows.start, scale * rows.stop),
                 slice(scale * columns.start, scale * columns.stop),
             )
-            result[place] += weight * restore(rows, columns, _exposure=exposure)
-    return result.clamp_(result.new_zeros(()), per_sample(exposure.white, result))
+            result[place] += weight * restore(rows, columns, exposure)
+    return result.clamp_(result.new_zeros(()), per_sample(exposure.white, result) if clip else None)
+
+
+def _shared_exposure(photo: Tensor, seen: Tensor | None, noise: Noise, strategy: Strategy) -> Exposure:
+    """One for all tiles, so that they match. Missing pixels and outliers take the value of the brightest other."""
+    if noise.outlying is not None:
+        seen, noise = (
+            ~noise.outlying if seen is None else seen & ~noise.outlying,
+            noise.reaching(photo * noise.outlying),
+        )
+    return strategy.expose(photo if seen is None else torch.where(seen, photo, peak(photo * seen)), noise)
 
 
 def _keep_shading(
@@ -158,16 +160,19 @@ def _keep_shading(
     return exposure.clip(torch.lerp(x, photo, share) - mean)
 
 
-def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Tensor) -> Tensor:
+def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Noise) -> Tensor:
     """The mean squared difference of neighbouring pixels, less the noise's part in it."""
     rows = sampled_rows(photo)
-    seen = torch.ones_like(rows) if mask is None else sampled_rows((mask != 0).expand_as(photo)).to(photo.dtype)
+    seen = torch.ones_like(rows) if mask is None else sampled_rows(mask).to(photo.dtype)
+    for flags, reach in ((noise.outlying, 0), (noise.saturated, GLARE_REACH)):
+        if flags is not None:
+            seen = seen * ~dilated(sampled_rows(flags).flatten(1, 2), reach, reach).reshape(rows.shape)
     pairs = [
         (rows.diff(dim=d), seen.narrow(d, 1, seen.shape[d] - 1) * seen.narrow(d, 0, seen.shape[d] - 1))
         for d in (-2, -1)
     ]
     energy = sum((step.square() * both).flatten(1).sum(1) / both.flatten(1).sum(1).clamp(min=1) for step, both in pairs)
-    return (energy / 2 - 2 * noise.square()).relu()
+    return (energy / 2 - 2 * noise.level.square()).relu()
 
 
 def _with_block(kernel: Tensor | None, scale: int, photo: Tensor) -> Tensor:

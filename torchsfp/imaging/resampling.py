@@ -1,7 +1,8 @@
-"""Enlarging images, with a backward pass that is deterministic on every device."""
+"""Enlarging and smoothing images, with a backward pass that is deterministic on every device."""
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d
 
 
 def enlarged(image: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -13,3 +14,18 @@ def enlarged(image: Tensor, size: tuple[int, ...]) -> Tensor:
         first, second = (image.index_select(dim, index) for index in (below, (below + 1).clamp(max=old - 1)))
         image = torch.lerp(first, second, (places - below).reshape(-1, *[1] * (-1 - dim)))
     return image
+
+
+def box_sum(image: Tensor, side: int) -> Tensor:
+    """The sum over the square of this odd side around each pixel."""
+    for window in ((side, 1), (1, side)) if side > 1 else ():
+        image = side * avg_pool2d(image, window, 1, (window[0] // 2, window[1] // 2))
+    return image
+
+
+def dilated(flags: Tensor, rows: int, columns: int) -> Tensor:
+    """Whether any flag is set within so many rows and columns of each pixel."""
+    near = flags.float()
+    for reach in ((rows, 0), (0, columns)):
+        near = max_pool2d(near, (2 * reach[0] + 1, 2 * reach[1] + 1), 1, reach)
+    return near > 0

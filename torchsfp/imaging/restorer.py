@@ -16,6 +16,7 @@ from torchsfp.imaging.model_file import load_model, save_model
 from torchsfp.imaging.network import Cascade
 from torchsfp.imaging.noise import NoiseLike
 from torchsfp.imaging.observation import Measurement
+from torchsfp.imaging.released import earlier_configs, fit_architecture, shipped_file
 from torchsfp.imaging.unrolled import VIEWS, Denoiser
 from torchsfp.linalg import norm, per_sample
 from torchsfp.methods import CQ, Method
@@ -25,7 +26,6 @@ from torchsfp.parts import Data, is_literal, to_tensor
 from torchsfp.runtime import checkable
 
 DENOISER_ITERATIONS, CASCADE_ITERATIONS = 8, 5
-PRETRAINED = {"photos": "pretrained", "sensing": "sensing", "mri": "mri"}
 
 
 class Restorer(nn.Module):
@@ -59,6 +59,8 @@ class Restorer(nn.Module):
     """Set in models of format 1, which keep the start that they were released with."""
     refines = False
     """Set in a model trained on blurs and masks alone: under other operators it refines the classical result."""
+    architectures: tuple[dict[str, Any], ...] = ()
+    """Set in a shipped model: those that it has had, any of which a `state_dict` may bring back."""
 
     def __init__(
         self,
@@ -119,10 +121,13 @@ class Restorer(nn.Module):
 
     @classmethod
     def pretrained(cls, name: str = "photos") -> "Restorer":
-        """A model that ships with the package: "photos" for blur, noise, holes and enlarging; "sensing"; or "mri"."""
-        if name not in PRETRAINED:
-            raise ValueError(f"there is no pretrained model {name!r}: the models are {', '.join(PRETRAINED)}")
-        return cls.load(Path(__file__).with_name(f"{PRETRAINED[name]}.safetensors"))
+        """A model that ships with the package: "photos" for blur, noise, holes and enlarging; "sensing"; or "mri".
+
+        Loading a `state_dict` that was saved from this call in an earlier release turns it into that release's model.
+        """
+        restorer = cls.load(shipped_file(name))
+        restorer.architectures = (restorer.config(), *earlier_configs(name))
+        return restorer
 
     @classmethod
     def load(cls, path: str | Path, *, method: Method | None = None) -> "Restorer":
@@ -162,8 +167,10 @@ class Restorer(nn.Module):
         return kind(self.method, self.denoiser, self.schedule, closes_photos=self.has_own_method)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        if not self.has_own_method and f"{prefix}method.schedule" in state_dict:  # Its name in format 1.
-            state_dict[f"{prefix}schedule"] = state_dict.pop(f"{prefix}method.schedule")
+        if (self.architectures or not self.has_own_method) and f"{prefix}method.schedule" in state_dict:
+            state_dict[f"{prefix}schedule"] = state_dict.pop(f"{prefix}method.schedule")  # Its name in format 1.
+        if self.architectures:
+            fit_architecture(self, {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def forward(
@@ -174,6 +181,7 @@ class Restorer(nn.Module):
         *,
         x0: Data = None,
         ensemble: bool = False,
+        clip: bool = True,
         _exposure: Exposure | None = None,
     ) -> Tensor:
         """Restore x (B, C, H, W) from y.
@@ -184,10 +192,13 @@ class Restorer(nn.Module):
             operator: A, by default the identity. `Blur`, `Downsample`, `Mask`, `Bayer`, either of those two `@ Blur`,
                 `Blockwise` and `Fourier` take a fast path; any other operator or deepinv physics goes through conjugate
                 gradients. With "valid" borders x is larger than y.
-            noise: The noise's standard deviation, a number or (B,). By default it is estimated, if y is an image.
+            noise: The noise's standard deviation: a number, (B,), or a map that broadcasts against y, such as
+                (B, 1, H, W). Or a `Poisson`. By default its kind and size are found from y, if that is an image.
             x0: The start. By default it is y under a blur or mask, and otherwise the smoothest image that fits y.
             ensemble: Average the results for the eight flips and turns of the image, with its kernel and mask. That
                 takes eight times as long, and needs a denoiser.
+            clip: Keep the result at or below white, with a warning if that removes much light. Without it, stars and
+                lamps keep their brightness. The result is never negative.
 
         Raises:
             ValueError: If y does not fit the operator, has NaN that no mask hides under a general operator, or is no
@@ -196,13 +207,13 @@ class Restorer(nn.Module):
         if ensemble and self.denoiser is None:
             raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")
         strategy = self.strategy
-        seen = strategy.observe(Measurement.of(y, operator, noise), _exposure)
+        seen = strategy.observe(Measurement.of(y, operator, noise), _exposure, clip)
         if x0 is not None:
             seen.scene.start = seen.scene.embed(_checked_start(x0, seen.scene.crop(seen.scene.start)))
         x = strategy.restore(seen, VIEWS if ensemble else VIEWS[:1])
         if not seen.measurement.A.selectable() and checkable(x):
             _check_adjoint(seen.measurement, x)
-        return seen.exposure.clip(x)
+        return seen.exposure.clip(seen.measurement.with_highlights(x))
 
 
 @torch.no_grad()

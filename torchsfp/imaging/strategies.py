@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchsfp.imaging import classical
-from torchsfp.imaging.exposure import MOST_NOISE, Exposure, warn_if_signed
+from torchsfp.imaging.exposure import MOST_NOISE, Exposure, warn_if_light_is_lost, warn_if_signed
 from torchsfp.imaging.levels import Levels, context_of
 from torchsfp.imaging.network import Cascade
+from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.observation import LEAST_NOISE, Measurement, Observation
 from torchsfp.imaging.scenes import Scene, build_scene
 from torchsfp.imaging.scenes.base import FIT, NoiseBall
@@ -30,23 +30,31 @@ REFINING_GAIN = 3.0
 class Strategy:
     """Each step of a restoration that differs between restorers."""
 
-    keeps_shading = True
-    """Whether `deblur` may put a photo's noiseless shading in the place of the result."""
+    mends = True
+    """Whether highlights are set aside, and `deblur` may put a photo's noiseless shading in the result's place."""
 
-    def observe(self, measurement: Measurement, exposure: Exposure | None = None) -> Observation:
+    def observe(self, measurement: Measurement, exposure: Exposure | None = None, clip: bool = True) -> Observation:
         """Make the measurement ready. The exposure is found from the start, unless one is given."""
-        scene, noise = self.scene(measurement), measurement.noise
-        gain = scene.gain.flatten()
+        measurement = measurement.without_highlights() if self.mends else measurement
+        scene = self.scene(measurement)
+        noise = measurement.noise.times(1 / scene.gain.flatten())
         if exposure is None:
-            exposure = self.expose(scene.crop(scene.start), noise.level / gain)
+            lone = measurement.lone_pixels
+            exposure = self.expose(scene.crop(scene.start), noise if lone is None else noise.reaching(lone.light))
         if scene.local:
-            warn_if_signed(scene.start, noise.level / gain, exposure)
-        return Observation(measurement, scene, exposure.dimmed(noise, gain))
+            warn_if_signed(scene.start, noise.level, exposure)
+        watched = exposure.watched and (noise.saturated is None or not possibly(noise.saturated))
+        exposure = replace(exposure.dimmed(noise, self.knows_real_noise), clips=clip, watched=watched)
+        return Observation(measurement, scene, exposure)
+
+    @property
+    def knows_real_noise(self) -> bool:
+        return False
 
     def scene(self, measurement: Measurement) -> Scene:
         return build_scene(measurement.y, measurement.A, measurement.noise.level, measurement.noise.variance)
 
-    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+    def expose(self, image: Tensor, noise: Noise) -> Exposure:
         """By default the image's range is brought to [0, 1], and a dim image stays dim."""
         white = Exposure.of(image, noise).white
         return Exposure(1 / white, white)
@@ -62,10 +70,11 @@ class LeastVariation(Strategy):
 
     iterations: int
 
-    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+    def expose(self, image: Tensor, noise: Noise) -> Exposure:
         return Exposure.of(image, noise)
 
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        _watch_start(seen)
         return seen.scene.crop(classical.least_variation(seen, self.iterations))
 
 
@@ -76,8 +85,18 @@ class NoPrior(Strategy):
     method: Method
 
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        _watch_start(seen)
         A, fits = seen.scene.constraint(seen.floored(seen.noise.level), seen.variance())
         return seen.scene.crop(self.method(Problem(A, seen.exposure.box(), fits), seen.scene.start))
+
+
+def _watch_start(seen: Observation) -> None:
+    """An iteration that keeps x below white never shows what that costs, but a photo that exceeds it does."""
+    if seen.scene.local:
+        noise = seen.noise.times(1 / seen.scene.gain.flatten())
+        warn_if_light_is_lost(
+            seen.scene.start, seen.exposure, noise.level + (0 if noise.photon is None else noise.photon)
+        )
 
 
 @dataclass
@@ -87,6 +106,10 @@ class Unrolled(Strategy):
     method: Method
     denoiser: Denoiser
     schedule: Tensor | None
+
+    @property
+    def knows_real_noise(self) -> bool:
+        return isinstance(self.denoiser, Cascade) and self.denoiser.real_noise
 
     def levels(self, seen: Observation) -> Levels:
         return Levels.of(seen, self.method.iterations, self.schedule, local=isinstance(self.denoiser, Cascade))
@@ -98,13 +121,14 @@ class Unrolled(Strategy):
 
     def run(self, problem: Problem, start: Tensor, seen: Observation, views: Sequence[View], whitened: bool) -> Tensor:
         """The method's result, averaged over the views."""
-        informed = isinstance(self.denoiser, Cascade) and self.denoiser.real_noise
-        levels, context, x = self.levels(seen), context_of(seen) if informed else None, None
+        levels, context, x = self.levels(seen), context_of(seen) if self.knows_real_noise else None, None
         for count, view in enumerate(views, 1):
             prior = Prior(self.denoiser, seen.exposure.gain, view, context)
             found = WithPrior(self.method, prior, levels, seen.scene, whitened)(problem, start)
             x = found if x is None else torch.lerp(x, found, 1 / count)
-        return cast(Tensor, x)
+        assert x is not None
+        warn_if_light_is_lost(x, seen.exposure)
+        return x
 
 
 def _fits(seen: Observation, count: Tensor) -> ConvexSet:
@@ -124,7 +148,7 @@ class Whitened(Unrolled):
     closes_photos: bool
     """Whether those last steps are taken under blurs and masks too."""
 
-    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+    def expose(self, image: Tensor, noise: Noise) -> Exposure:
         return Exposure.of(image, noise, by_contrast=isinstance(self.denoiser, Cascade))
 
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
@@ -169,13 +193,13 @@ class Refining(Whitened):
 class FirstFormat(Whitened):
     """The iteration of models of format 1: it takes images as they are, starts from A*y, and ends on its prior."""
 
-    keeps_shading = False
+    mends = False
 
     def scene(self, measurement: Measurement) -> Scene:
         noise = measurement.noise
         return build_scene(measurement.y, measurement.A, noise.level, noise.variance, from_adjoint=True)
 
-    def expose(self, image: Tensor, noise: Tensor) -> Exposure:
+    def expose(self, image: Tensor, noise: Noise) -> Exposure:
         return Exposure.plain(image)
 
     def closed(self, x: Tensor, seen: Observation) -> Tensor:

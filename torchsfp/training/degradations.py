@@ -61,6 +61,10 @@ class Batch:
         A = self.operator.select(index, 4).to(device)
         return Batch(clean, y + A(clean) if self.pending else y, A, noise, self.margin)
 
+    def told(self) -> Noise:
+        """The noise in the form that a restorer takes as it is, without looking for faults in y or in the kernel."""
+        return self.noise if isinstance(self.noise, Noise) else Noise(self.noise)
+
     def scored(self, x: Tensor) -> Tensor:
         height, width = self.clean.shape[-2:]
         return x[..., self.margin : height - self.margin, self.margin : width - self.margin]
@@ -121,8 +125,7 @@ def with_real_noise(clean: Tensor, task: str, kind: str) -> Batch:
 def with_noise(batch: Batch, y: Tensor, noise: Noise) -> Batch:
     """A batch that was drawn without noise, but for the misfit of a wrong kernel, with these noisy measurements."""
     assert isinstance(batch.noise, Tensor)
-    misfit = batch.noise / 2 if noise.spectrum is not None else batch.noise
-    return replace(batch, y=y, noise=replace(noise, level=torch.hypot(noise.level, misfit)))
+    return replace(batch, y=y, noise=noise.plus_white(batch.noise.square()))
 
 
 def _random_kernel(size: int) -> Tensor:

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from safetensors.torch import save
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchsfp.atomic import write_atomically
-from torchsfp.imaging import Restorer
+from torchsfp.imaging import Poisson, Restorer
 from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.model_file import write_model_file
 from torchsfp.methods import Method
@@ -25,6 +25,7 @@ from torchsfp.training.muon import Muon
 from torchsfp.training.report import Report
 from torchsfp.training.settings import Settings
 from torchsfp.training.start import agreed, continued, model_for
+from torchsfp.training.stated_noise import noise_settings
 
 CHECKPOINT, MODEL, OPERATOR = "checkpoint.safetensors", "model.safetensors", "operator.safetensors"
 MOST_BAD_STEPS = 10
@@ -38,7 +39,7 @@ def train(
     *,
     method: str | Method | None = None,
     operator: Any = None,
-    noise: float | tuple[float, float] | None = None,
+    noise: float | tuple[float, float] | Tensor | Poisson | None = None,
     resume: bool = False,
     start_from: Restorer | None = None,
     device: str | torch.device | None = None,
@@ -57,7 +58,8 @@ def train(
         operator: An operator, or a list to take in turn; "sensing" for random `Blockwise` matrices; "mri" for random
             k-space masks; or by default the blurs, holes and downsampling of photos. An operator's parameters are
             learned too, in place, and written to operator.safetensors. Patches take a size that the operator accepts.
-        noise: The noise's standard deviation, or a range (low, high) to draw it from. By default it varies widely.
+        noise: The noise's standard deviation, a range (low, high) to draw it from, a map of it, or a `Poisson`. By
+            default it varies widely. If a map has not the measurements' shape, each patch gets a random window of it.
         resume: Go on from the checkpoint in `output`, with its settings, to the result of an unbroken run.
         start_from: A trained restorer to fine-tune, which is left as it is. The run takes its architecture, to which it
             may add `colour`, larger `widths`, or a `method` if it has none.
@@ -65,9 +67,9 @@ def train(
         save_every: Steps between validations and checkpoints.
         progress: Show a bar with the time left.
         **settings: `steps`; `batch_size`, over all ranks; `patch_size`; `learning_rate`; `iterations`, `widths`,
-            `colour` and `real_noise`, as for `Restorer.untrained`, of which the last also adds simulated cameras, photon
-            counts and noise maps to the degradations of photos; `inertia`, whether to learn it; `mixed_precision`, bfloat16 where
-            the hardware has it; `validation_share` of the images; and `seed`.
+            `colour` and `real_noise`, as for `Restorer.untrained`; `inertia`, whether to learn it; `mixed_precision`,
+            bfloat16 where the hardware has it; `validation_share` of the images; and `seed`. With `real_noise`, the
+            degradations of photos include simulated cameras, photon counts and noise maps.
 
     Raises:
         FileExistsError: If `output` holds a run and `resume` is not set.
@@ -78,7 +80,9 @@ def train(
     if save_every < 1:
         raise ValueError(f"save_every must be 1 or more, but is {save_every}")
     operators = [] if operator is None or isinstance(operator, str) else _listed(operator)
-    named = {"method": getattr(method, "name", method), "operator": None if operators else operator, "noise": noise}
+    named = {"method": getattr(method, "name", method), "operator": None if operators else operator}
+    recorded, noise_map = noise_settings(noise)
+    named |= recorded
     given = Settings.normalized(settings | {name: value for name, value in named.items() if value is not None})
     if isinstance(method, Method):
         given = agreed(given, {"iterations": method.iterations}, "the method")
@@ -87,7 +91,7 @@ def train(
         given = continued(start_from, given, checkpoint is not None)
     chosen = _settle(run, resume, given) if checkpoint is None else _resumed(checkpoint, given)
     model = model_for(chosen, method, start_from, checkpoint, operator is None).to(where)
-    patches = Patches(Path(folder), chosen, Measurements(operators, chosen, where))
+    patches = Patches(Path(folder), chosen, Measurements(operators, chosen, where, noise_map))
     optimizers = _optimizers(model, patches.measurements)
     done = 0 if checkpoint is None else load_training_state(checkpoint, optimizers, patches)
     with ExitStack() as stack:
@@ -181,7 +185,7 @@ def _take_step(
     device = batch.y.device
     with torch.autocast(device.type, torch.bfloat16, enabled=settings.mixed_precision and _has_bfloat16(device)):
         # A dim patch of a bright photo must not be stretched.
-        x = network(batch.y, batch.operator, batch.noise, _exposure=Exposure.plain(batch.clean))
+        x = network(batch.y, batch.operator, batch.told(), _exposure=Exposure.plain(batch.clean))
     error = (batch.scored(x) - batch.scored(batch.clean)).square().mean((1, 2, 3))
     loss = 10 * (error + LOSS_FLOOR).log10().mean()
     weights = [weight for optimizer in optimizers for group in optimizer.param_groups for weight in group["params"]]
@@ -215,7 +219,7 @@ def _save(
     """The model is written last, and again by a resumed run, so a kill between the two files loses nothing."""
     batch = validation[0]
     with torch.no_grad():
-        if not model(batch.y, batch.operator, batch.noise).isfinite().all():
+        if not model(batch.y, batch.operator, batch.told()).isfinite().all():
             raise FloatingPointError(f"the model's output is not finite at step {step}; the last checkpoint is kept")
     report.validate(step, model, validation)
     save_checkpoint(run / CHECKPOINT, model, optimizers, step, patches)

@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsfp.imaging.exposure import measured_entries
 from torchsfp.linalg import probe
 from torchsfp.operators import Operator
 from torchsfp.operators.foreign import as_operator
+from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.training import degradations, sampling
 from torchsfp.training.degradations import Batch, Crop
 from torchsfp.training.draws import log_uniform, uniform
+from torchsfp.training.noises import Noisy
 from torchsfp.training.settings import Settings
+from torchsfp.training.stated_noise import with_map, with_photons
 
 Shape = tuple[int, ...]
 NOISELESS_SHARE = 0.75
@@ -29,7 +33,7 @@ class Task(NamedTuple):
 
 def _tasks(settings: Settings) -> list[Task]:
     if settings.real_noise:
-        return [Task(*row) for row in degradations.REAL_NOISE_TASKS]  # type: ignore[arg-type]
+        return [Task(*row) for row in degradations.REAL_NOISE_TASKS]
     if settings.colour:
         return [Task(*row) for row in degradations.COLOUR_TASKS]
     return [Task(name, 1) for name in degradations.TASKS]
@@ -38,8 +42,14 @@ def _tasks(settings: Settings) -> list[Task]:
 class Measurements(nn.Module):
     """Draws batches from the global generator, which the caller seeds. Its parameters are the operators'."""
 
-    def __init__(self, operators: Sequence[Any], settings: Settings, device: torch.device) -> None:
+    def __init__(
+        self, operators: Sequence[Any], settings: Settings, device: torch.device, noise_map: Tensor | None = None
+    ) -> None:
         super().__init__()
+        if settings.noise_map is not None and noise_map is None:
+            raise ValueError("the run was started with a noise map: pass the same one to resume")
+        self.device, self.noise_map = device, noise_map
+        self.white = noise_map is None and settings.photons is None
         self.settings, self.given = settings, [as_operator(A) for A in operators]
         self.operators = nn.ModuleList(self.given).to(device)
         if any(A.batch_size() not in (None, 1) for A in self.given):
@@ -67,11 +77,24 @@ class Measurements(nn.Module):
         return self._measured(clean, A, A(clean)[:1])
 
     def _degraded(self, clean: Tensor, task: Task) -> Batch:
+        if not self.white:
+            batch = degradations.degrade(clean, task.name, clean.new_zeros(len(clean)))
+            return degradations.with_noise(batch, *self._stated(batch.y, batch.operator))
         if self.settings.noise is not None:
             return degradations.degrade(clean, task.name, self._noise(len(clean)))
         if task.noise == "white":
             return degradations.degrade(clean, task.name)
         return degradations.with_real_noise(clean, task.name, task.noise)
+
+    def _stated(self, signal: Tensor, A: Operator) -> Noisy:
+        """Measurements on the host, with the user's map or photon noise."""
+        there = signal.to(self.device) if self.given or self.settings.operator else signal
+        seen = measured_entries(there, mosaic_as_mask(A, there))
+        seen = None if seen is None else seen.cpu()
+        if self.noise_map is not None:
+            return with_map(signal, seen, self.noise_map)
+        assert self.settings.photons is not None
+        return with_photons(signal, seen, *self.settings.photons[:2])
 
     def _noise(self, count: int) -> Tensor:
         if self.settings.noise is not None:
@@ -81,6 +104,11 @@ class Measurements(nn.Module):
         )
 
     def _measured(self, clean: Tensor, A: Operator, like: Tensor) -> Batch:
+        if not self.white:
+            with torch.no_grad():
+                signal = A.to(self.device)(clean.to(self.device)).cpu()
+            y, stated = self._stated(signal, A)
+            return Batch(clean, y - signal, A, stated, 0, pending=True)
         noise = self._noise(len(clean))
         errors = torch.randn(len(clean), *like.shape[1:], dtype=like.dtype) * noise.view(-1, *[1] * (like.ndim - 1))
         return Batch(clean, errors, A, noise, 0, pending=True)

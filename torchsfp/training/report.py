@@ -35,7 +35,7 @@ class Report:
     @torch.no_grad()
     def validate(self, step: int, model: Restorer, batches: list[Batch]) -> None:
         pairs = [
-            (b.scored(model(b.y, b.operator, b.noise, _exposure=Exposure.plain(b.clean))), b.scored(b.clean))
+            (b.scored(model(b.y, b.operator, b.told(), _exposure=Exposure.plain(b.clean))), b.scored(b.clean))
             for b in batches
         ]
         score = float(torch.cat([psnr(*pair).clamp(max=60) for pair in pairs]).mean())
@@ -71,5 +71,5 @@ class Report:
 
 
 def _observed(model: Restorer, batch: Batch, noise: float | None = None) -> Observation:
-    measurement = Measurement.of(batch.y, batch.operator, batch.noise if noise is None else noise)
+    measurement = Measurement.of(batch.y, batch.operator, batch.told() if noise is None else noise)
     return model.strategy.observe(measurement, Exposure.plain(batch.clean))

@@ -26,18 +26,24 @@ class Settings:
     operator: str | None = None
     """The family to draw from, if not the degradations of photos or operators that were given."""
     noise: tuple[float, float] | None = None
+    photons: tuple[float, float, float] | None = None
+    """The gain, read noise and offset, if the noise was given as a `Poisson`."""
+    noise_map: str | None = None
+    """A fingerprint, if it was given as a map."""
     colour: bool = False
     real_noise: bool = False
 
     @staticmethod
     def normalized(given: dict[str, Any]) -> dict[str, Any]:
         """Values as users or JSON give them, in the types of the fields."""
-        values = given | ({"widths": tuple(given["widths"])} if "widths" in given else {})
+        values = given | {name: tuple(given[name]) for name in ("widths", "photons") if given.get(name) is not None}
         if (noise := given.get("noise")) is not None:
             try:
                 values["noise"] = tuple(map(float, (noise, noise) if isinstance(noise, Real) else noise))
             except (TypeError, ValueError) as error:
-                raise ValueError(f"noise must be a number or a range (low, high), but is {noise!r}") from error
+                raise ValueError(
+                    f"noise must be a number or a range (low, high), a map or a Poisson, but is {noise!r}"
+                ) from error
         return values
 
     def __post_init__(self) -> None:

@@ -1,6 +1,12 @@
 """Image and kernel files, as people save them."""
 
-from torchsfp.imaging.files.matrices import read_k_space_mask, read_kernel, read_mask, read_sensing_matrix
+from torchsfp.imaging.files.matrices import (
+    read_k_space_mask,
+    read_kernel,
+    read_mask,
+    read_noise_map,
+    read_sensing_matrix,
+)
 from torchsfp.imaging.files.picture import Picture
 from torchsfp.imaging.files.read import list_images, read_image, sample_photo
 from torchsfp.imaging.files.write import check_writable, write_image
@@ -13,6 +19,7 @@ __all__ = [
     "read_k_space_mask",
     "read_kernel",
     "read_mask",
+    "read_noise_map",
     "read_sensing_matrix",
     "sample_photo",
     "write_image",

@@ -1,4 +1,4 @@
-"""Blur kernels, masks and sensing matrices, from images, arrays and text."""
+"""Blur kernels, masks, noise maps and sensing matrices, from images, arrays and text."""
 
 import math
 from pathlib import Path
@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.imaging.files.foreign import foreign_format
 from torchsfp.imaging.files.picture import Array, full_scale
 from torchsfp.imaging.files.read import SUFFIXES, has_image_content, read_image
 from torchsfp.imaging.files.table import read_table
@@ -56,6 +57,21 @@ def read_k_space_mask(path: str | Path) -> Tensor:
     return shifted if shifted[low].float().mean() > mask[low].float().mean() + 0.1 else mask
 
 
+def read_noise_map(path: str | Path) -> Tensor:
+    """Standard deviations (1, 1 or 3, H, W), white being 1. An image of integers has its own white."""
+    path = Path(path)
+    if _is_image(path):
+        values = read_image(path, any_range=True).tensor()
+    else:
+        values = torch.from_numpy(_read_matrix(path, "noise map")[0]).float()[None, None]
+    if not ((values >= 0) & (values <= 1)).all():
+        raise ValueError(
+            f"the noise map {path} runs from {float(values.min()):g} to {float(values.max()):g}, but must lie between "
+            "0 and 1: divide levels of 8-bit pixels by 255"
+        )
+    return values
+
+
 def read_sensing_matrix(path: str | Path) -> Tensor:
     """A matrix (m, p²) for blocks of p × p pixels."""
     matrix = _read_weights(Path(path), "sensing matrix")
@@ -65,10 +81,14 @@ def read_sensing_matrix(path: str | Path) -> Tensor:
     return torch.from_numpy(matrix).float()
 
 
+def _is_image(path: Path) -> bool:
+    return has_image_content(path) or path.suffix.lower() in SUFFIXES or foreign_format(path) is not None
+
+
 def _read_matrix(path: Path, role: str) -> tuple[Array, Array | None]:
     """The values, a colour image's by the mean of its channels, and an image's opacity from 0 to 1."""
     opacity = None
-    if has_image_content(path) or path.suffix.lower() in SUFFIXES:
+    if _is_image(path):
         picture = read_image(path, any_range=True)
         values: Array = picture.colour.mean(2, dtype=np.float64)
         opacity = None if picture.alpha is None else picture.alpha[..., 0] / full_scale(picture.alpha.dtype)

@@ -1,12 +1,15 @@
 """A picture, with what must survive its restoration."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from torchsfp.imaging.files.metadata import Resolution
 
 Array = NDArray[Any]
 
@@ -35,6 +38,13 @@ class Picture:
     colour: Array
     alpha: Array | None = None
     profile: bytes | None = None
+    bands: Array | None = None
+    """A TIFF's further channels (H, W, n), such as infrared or other wavelengths. Each is an image of its own."""
+    planar: bool = False
+    """Whether the file keeps each of them together."""
+    resolution: Resolution | None = None
+    chunks: dict[bytes, bytes] = field(default_factory=dict)
+    """A PNG's gamma and colour space."""
 
     def tensor(self) -> Tensor:
         """The colour as float32 (1, C, H, W), with integers scaled to [0, 1]."""
@@ -42,13 +52,20 @@ class Picture:
         planes /= full_scale(self.colour.dtype)
         return torch.from_numpy(planes)[None]
 
-    def with_colour(self, image: Tensor) -> "Picture":
-        """This picture's depth, alpha and profile around a new image (1, C, H, W), of its size or a multiple."""
+    def further_bands(self) -> Iterator[Tensor]:
+        """Each as `tensor` gives the colour."""
+        for i in range(0 if self.bands is None else self.bands.shape[2]):
+            yield Picture(cast(Array, self.bands)[..., i : i + 1]).tensor()
+
+    def with_colour(self, image: Tensor, *bands: Tensor) -> "Picture":
+        """This picture's depth, alpha and metadata around a new image (1, C, H, W), of its size or a multiple."""
         colour = convert(image[0].numpy(force=True).transpose(1, 2, 0), self.colour.dtype)
         scale = len(colour) // len(self.colour)
         alpha = self.alpha if self.alpha is None or scale == 1 else self.alpha.repeat(scale, 0).repeat(scale, 1)
         profile = self.profile if colour.shape[2] == self.colour.shape[2] else None  # A grey one fits no colour image.
-        return replace(self, colour=colour, alpha=alpha, profile=profile)
+        more = np.concatenate([Picture.of(band, colour.dtype.type).colour for band in bands], 2) if bands else None
+        resolution = None if self.resolution is None else self.resolution.times(scale)
+        return replace(self, colour=colour, alpha=alpha, profile=profile, bands=more, resolution=resolution)
 
     @staticmethod
     def of(image: Tensor, dtype: type = np.uint8) -> "Picture":

@@ -11,12 +11,16 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageCms
 
+from torchsfp.imaging.files import metadata
+from torchsfp.imaging.files.foreign import RAW, foreign_format, refusal
+from torchsfp.imaging.files.metadata import Resolution
 from torchsfp.imaging.files.picture import Array, Picture, convert
 
 MAX_PIXELS = 300_000_000
 SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".npy")
+RAW_SUFFIXES = (".cr2", ".nef", ".nrw", ".arw", ".pef", ".srw")
 SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x93NUMPY")
-ORIENTATION, ICC_PROFILE = 274, 34675
+ORIENTATION, ICC_PROFILE, DNG_VERSION = 274, 34675, 50706
 
 
 class _RefusedError(ValueError):
@@ -56,11 +60,15 @@ def read_image(path: str | Path, *, any_range: bool = False) -> Picture:
             picture = reader(path)
         if not any_range:
             _check_range(picture.colour)
+            if picture.bands is not None:
+                _check_range(picture.bands)
     except _RefusedError as error:
         raise ValueError(f"{path} {error}") from None
     except MemoryError:
         raise
     except Exception as error:  # Each decoder has its own errors for a damaged file.
+        if (foreign := foreign_format(path)) is not None:
+            raise ValueError(f"{path} {foreign}") from None
         raise ValueError(
             f"{path} is damaged, or not a PNG, JPEG, TIFF, BMP, WebP or .npy image: save it again ({error})"
         ) from error
@@ -104,16 +112,24 @@ def _check_range(colour: Array) -> None:
             raise _RefusedError(f"holds floats from {colour.min():g} to {colour.max():g}: scale them to [0, 1]")
 
 
-def _assemble(samples: Array, orientation: Any = 1, profile: bytes | None = None) -> Picture:
+def _assemble(
+    samples: Array, orientation: Any = 1, profile: bytes | None = None, resolution: Resolution | None = None
+) -> Picture:
     """A picture from (H, W) or (H, W, channels) samples, of which a second or fourth channel is alpha."""
+    samples = _upright(samples, orientation)
+    colours = 1 if samples.shape[2] < 3 else 3
+    alpha = samples[..., colours : colours + 1] if samples.shape[2] > colours else None
+    if resolution is not None and orientation in (5, 6, 7, 8):
+        resolution = resolution.transposed()
+    return Picture(samples[..., :colours], alpha, profile or None, resolution=resolution)
+
+
+def _upright(samples: Array, orientation: Any) -> Array:
     samples = samples.astype(np.uint8) * 255 if samples.dtype == bool else samples
     samples = np.atleast_3d(samples.astype(samples.dtype.newbyteorder("="), copy=False))
     samples = samples.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else samples
     samples = samples[::-1] if orientation in (3, 4, 7, 8) else samples
-    samples = samples[:, ::-1] if orientation in (2, 3, 6, 7) else samples
-    colours = 1 if samples.shape[2] < 3 else 3
-    alpha = samples[..., colours : colours + 1] if samples.shape[2] > colours else None
-    return Picture(samples[..., :colours], alpha, profile or None)
+    return samples[:, ::-1] if orientation in (2, 3, 6, 7) else samples
 
 
 def _read_npy(path: Path) -> Picture:
@@ -139,14 +155,18 @@ def _read_other(path: Path) -> Picture:
         _check_header(image.height, image.width, 1 if image.format == "MPO" else getattr(image, "n_frames", 1))
         image.load()
         orientation, profile = image.getexif().get(ORIENTATION), image.info.get("icc_profile")
+        resolution = metadata.resolution_of(image)
         if image.format == "PNG":
             import imagecodecs  # Pillow reads 16-bit colour as 8-bit.
 
-            return _assemble(imagecodecs.png_decode(path.read_bytes()), orientation, profile)
+            content = path.read_bytes()
+            picture = _assemble(imagecodecs.png_decode(content), orientation, profile, resolution)
+            picture.chunks = metadata.colour_chunks(content)
+            return picture
         if image.mode == "CMYK":
-            return _assemble(_from_ink(np.asarray(image), profile), orientation)
+            return _assemble(_from_ink(np.asarray(image), profile), orientation, None, resolution)
         mode = "L" if image.mode in ("1", "L") else "RGBA" if image.has_transparency_data else "RGB"
-        return _assemble(np.asarray(image.convert(mode)), orientation, profile)
+        return _assemble(np.asarray(image.convert(mode)), orientation, profile, resolution)
 
 
 def _from_ink(inks: Array, profile: bytes | None) -> Array:
@@ -176,20 +196,28 @@ def _read_tiff(path: Path) -> Picture:
 
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
+        # The first page of a raw file is a preview.
+        if DNG_VERSION in page.tags or path.suffix.lower() in RAW_SUFFIXES:
+            raise _RefusedError(refusal(*RAW))
         pages = sum(not other.aspage().is_reduced for other in file.pages) * page.imagedepth
         _check_header(page.imagelength, page.imagewidth, max(pages, (file.imagej_metadata or {}).get("images", 1)))
         samples = np.atleast_3d(np.moveaxis(page.asarray(), 0, -1) if page.axes.startswith("S") else page.asarray())
         orientation, profile = page.tags.valueof(ORIENTATION), page.tags.valueof(ICC_PROFILE)
+        resolution = Resolution.in_tags(page.tags.valueof)
         kind, extras, bits, palette = page.photometric, page.extrasamples, page.bitspersample, page.colormap
         # A JPEG decoder converts YCbCr to RGB only if it gets the three channels together.
         decoded_as_rgb, planar = page.compression in (6, 7), page.axes.startswith("S")
     if samples.dtype.kind == "u" and bits != 8 * samples.itemsize:
         first = int(kind == tifffile.PHOTOMETRIC.PALETTE)  # An index is no level.
         samples[..., first:] = convert(samples[..., first:] / (2**bits - 1), samples.dtype)
+    names = tifffile.PHOTOMETRIC
+    if kind in (names.MINISBLACK, names.MINISWHITE):  # Some writers do not list a grey image's further bands.
+        extras = (*[0] * (samples.shape[2] - 1 - len(extras)), *extras)
     colours = samples.shape[2] - len(extras)
+    bands = [colours + i for i, meaning in enumerate(extras) if meaning == 0]
     # An extra channel is alpha only if the file says so; 1 marks colours that are premultiplied by it.
     alpha = [samples[..., colours + i, None] for i, meaning in enumerate(extras) if meaning in (1, 2)][:1]
-    colour, names = samples[..., :colours], tifffile.PHOTOMETRIC
+    colour = samples[..., :colours]
     if kind == names.PALETTE and palette is not None:
         colour = palette.T[colour[..., 0].astype(int)]
         colour = (colour >> 8).astype(np.uint8) if colour.max() > 255 else colour.astype(np.uint8)
@@ -207,4 +235,10 @@ def _read_tiff(path: Path) -> Picture:
     if alpha and 1 in extras:
         floats = np.dtype(np.float32)
         colour = convert(convert(colour, floats) / np.maximum(convert(alpha[0], floats), 1e-6), colour.dtype)
-    return _assemble(np.concatenate([colour, *alpha], 2) if alpha else colour, orientation, profile)
+    picture = _assemble(np.concatenate([colour, *alpha], 2) if alpha else colour, orientation, profile, resolution)
+    if bands:
+        picture.bands, picture.planar = (
+            convert(_upright(samples[..., bands], orientation), picture.colour.dtype),
+            planar,
+        )
+    return picture

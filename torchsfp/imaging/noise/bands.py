@@ -1,6 +1,7 @@
 """The cosine transform of small blocks of an image, gathered in rings of frequency."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -22,10 +23,10 @@ def cosines(side: int, like: Tensor) -> Tensor:
 
 
 def rings(like: Tensor) -> Tensor:
-    """Which frequencies each band holds, (SIDE², bands). Those on the axes, where ramps and stripes lie, are in none."""
+    """The frequencies of each band, (SIDE², bands). Those on the axes, where ramps and stripes lie, are in none."""
     steps = torch.arange(SIDE, dtype=like.dtype, device=like.device)
     radius = (steps[:, None].square() + steps.square()).sqrt() * (steps[:, None] * steps > 0)
-    bands = [(radius >= low) & (radius < high) for low, high in zip(EDGES, EDGES[1:], strict=False)]
+    bands = [(radius >= low) & (radius < high) for low, high in pairwise(EDGES)]
     return torch.stack(bands, -1).flatten(0, 1).to(like.dtype)
 
 

@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool2d, max_pool2d
 
 from torchsfp.imaging.colours import turn_colours
 from torchsfp.imaging.noise.bands import SIDE, cosines, rings
+from torchsfp.imaging.noise.faults import OUTLYING_SHARE
 from torchsfp.linalg import per_sample
 
 CELL = 4
@@ -17,15 +18,18 @@ STRIDE = SIDE // 2
 LONGEST, PIECE = 640, 80
 """A longer side is sampled in evenly spread pieces that add up to this."""
 CLIPPED_SHARE = 0.03
+BRIGHTEST = 8.0
 
 
 @dataclass
 class Blocks:
-    """Each tensor is (B, C, blocks, ...). The image is scaled to a largest magnitude of about 1."""
+    """Each tensor but the first is (B, C, blocks, ...)."""
 
+    scale: Tensor
+    """The power of two, (B,), that the image was divided by to bring all but its outliers within 1."""
     mean: Tensor
     energy: Tensor
-    """The mean square of the cosine coefficients, (..., 2, bands): for two halves of each band, which share no noise."""
+    """The mean square of the cosine coefficients, (..., 2, bands), in two independent halves of each band."""
     turned: Tensor
     """The same for luminance and chroma, if there are three channels."""
     whole: Tensor
@@ -37,8 +41,12 @@ class Blocks:
 
     @staticmethod
     def of(image: Tensor, hidden: Tensor | None) -> "Blocks":
-        """For an image of `SIDE` pixels a side or more, which was divided by its largest magnitude."""
+        """For an image of `SIDE` pixels a side or more."""
         pieces = _pieces(image)
+        sizes = pieces.detach().abs().flatten(1)
+        top = sizes.topk(math.ceil(OUTLYING_SHARE * sizes.shape[1]) + 1).values[:, -1]
+        scale = torch.where(top > 0, top, sizes.amax(1)).clamp(min=2.0**-60).log2().ceil().exp2()
+        pieces = (pieces / per_sample(scale, pieces)).clamp(-BRIGHTEST, BRIGHTEST)
         missing = torch.zeros_like(pieces[:, :1]) if hidden is None else _pieces(hidden).to(image.dtype)
         shown = pieces.detach().masked_fill(missing > 0, math.inf).flatten(1).amin(1)
         lowest, highest = per_sample(shown, pieces), per_sample(pieces.detach().flatten(1).amax(1), pieces)
@@ -52,7 +60,7 @@ class Blocks:
         coefficients = (transform @ (blocks - mean[..., None, None]) @ transform.T).flatten(3)
         energy = _band_energies(coefficients)
         turned = _band_energies(turn_colours(coefficients)) if image.shape[1] == 3 else energy
-        return Blocks(mean, energy, turned, whole.expand_as(usable), usable, usable & (bottom < CLIPPED_SHARE))
+        return Blocks(scale, mean, energy, turned, whole.expand_as(usable), usable, usable & (bottom < CLIPPED_SHARE))
 
 
 def preferring(some: Tensor, every: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchsfp.runtime import possibly
 
-
 MEDIAN_OF_NORMAL = 0.6745
 MOST_ROWS = 1024
 FEWEST_DIFFERENCES = 200

@@ -9,10 +9,10 @@ from torch.nn.functional import pixel_unshuffle
 from torchsfp.imaging.noise.bands import BANDS, SIDE
 from torchsfp.imaging.noise.blocks import Blocks, count, preferring
 from torchsfp.imaging.noise.differences import white_level
-from torchsfp.imaging.noise.growth import TINY, Growth
+from torchsfp.imaging.noise.growth import Growth
 from torchsfp.imaging.noise.model import Noise
 from torchsfp.imaging.noise.spectrum import noise_variances, total_variance
-from torchsfp.linalg import full_precision, peak, per_sample
+from torchsfp.linalg import full_precision, per_sample
 from torchsfp.runtime import no_autocast, possibly
 
 FEWEST_BLOCKS = 16
@@ -84,8 +84,7 @@ class _Fit:
         zero, coloured = image.new_zeros(len(image)), image.shape[1] == 3
         if min(image.shape[-2:]) < SIDE:
             return _Fit(zero > 0, zero, zero > 0, image.new_ones(len(image), 2, BANDS), zero, zero, zero)
-        scale = peak(image).flatten().clamp(min=TINY).log2().ceil().exp2()
-        blocks = Blocks.of(image / per_sample(scale, image), None if seen is None else ~seen)
+        blocks = Blocks.of(image, None if seen is None else ~seen)
         chosen = preferring(blocks.unclipped, blocks.usable)
         variances, correlated = noise_variances(blocks.turned, chosen, torch.ones_like(zero), sharp)
         total = total_variance(variances, coloured)
@@ -104,7 +103,7 @@ class _Fit:
         spectrum = (variances / total_variance(variances, coloured)[:, None, None]).sqrt()
 
         whole = count(blocks.whole.all(1) if coloured else blocks.whole)
-        size = scale * (count(chosen) > 0)
+        size = blocks.scale * (count(chosen) > 0)
         gain = growing * factor * growth.slope[:, 0] * size
         floor, least = (factor * v[:, 0] * size.square() for v in (growth.intercept, growth.least))
         return _Fit(whole >= FEWEST_BLOCKS, total.sqrt() * size, correlated, spectrum, gain, floor, least)

@@ -1,13 +1,16 @@
 """What `noise=` takes: nothing, a number, a map, or photon counts."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsfp.imaging.noise.estimate import found_noise
+from torchsfp.imaging.noise.faults import outlying_pixels, saturated_pixels
 from torchsfp.imaging.noise.model import Noise
 from torchsfp.linalg import match_precision, per_sample
 from torchsfp.parts import Data, forbid, to_tensor
@@ -20,8 +23,8 @@ class Poisson:
 
         y = offset + gain · counts + read noise,   counts ~ Poisson(Ax / gain)
 
-    All three arguments are in y's units, so an image whose white is 30 photons has a gain of 1/30. Each is a number, has
-    shape (B,), or is a map that broadcasts against y. Tensors get gradients.
+    All three arguments are in y's units, so an image whose white is 30 photons has a gain of 1/30. Each is a number,
+    has shape (B,), or is a map that broadcasts against y. Tensors get gradients.
 
     Args:
         gain: What one photon adds to y.
@@ -43,31 +46,45 @@ class Poisson:
     offset: Data = 0
 
     def __post_init__(self) -> None:
-        for name in _CONDITIONS:
+        for name in _POISSON_FIELDS:
             value = getattr(self, name)
             if isinstance(value, Real) or readable(value := to_tensor(value, name)):
                 _check(value, name)
 
 
 NoiseLike = Data | Poisson | Noise
-_CONDITIONS = {"gain": "finite and positive", "read_noise": "finite and not negative", "offset": "finite"}
+_POISSON_FIELDS = ("gain", "read_noise", "offset")
+_CONDITIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "gain": ("finite and positive", lambda value: value > 0),
+    "offset": ("finite", lambda value: value > -math.inf),
+    **dict.fromkeys(("noise", "read_noise"), ("finite and not negative", lambda value: value >= 0)),
+}
 
 
-def noise_of(y: Tensor, noise: NoiseLike, seen: Tensor | None, *, sharp: bool) -> tuple[Tensor, Noise]:
+def noise_of(y: Tensor, noise: NoiseLike, seen: Tensor | None, *, image: bool, blurred: bool) -> tuple[Tensor, Noise]:
     """The measurements without their offset, and their noise.
 
-    Only the entries that are `seen` were measured. `sharp` says that y is an image that was not blurred.
+    Only the entries that are `seen` were measured. `image` says that y is one, and not a sinogram or the like.
     """
     if isinstance(noise, Noise):
         return y, noise
     if noise is None:
-        return y, found_noise(y, seen, sharp=sharp)
+        shifted, found = y, found_noise(y, seen, sharp=image and not blurred)
+        found = found if image else Noise(found.level)
+    else:
+        shifted, found = _stated(y, noise, seen)
+    if image and y.ndim == 4 and not y.is_complex():
+        found.outlying = outlying_pixels(shifted, found, seen, sharp=not blurred)
+        found.saturated = saturated_pixels(y, seen) if blurred else None
+    return shifted, found
+
+
+def _stated(y: Tensor, noise: Data | Poisson, seen: Tensor | None) -> tuple[Tensor, Noise]:
     if isinstance(noise, Poisson):
         if y.is_complex():
-            raise ValueError(
-                "Poisson noise is that of counts, which are real, but y is complex: pass a number or a map"
-            )
-        gain, read_noise, offset = (_fitted(getattr(noise, name), name, y, seen) for name in _CONDITIONS)
+            raise ValueError("Poisson noise is that of counts, which are real, but y is complex: pass a number or map")
+        gain, read_noise, offset = (_fitted(getattr(noise, name), name, y, seen) for name in _POISSON_FIELDS)
+        _warn_if_gain_is_no_photon(y - offset, gain, read_noise)
         return y - offset, Noise.of_photons(y - offset, gain, read_noise.square(), seen)
     deviation = _fitted(noise, "noise", y, seen)
     if deviation[0].numel() == 1:
@@ -75,10 +92,20 @@ def noise_of(y: Tensor, noise: NoiseLike, seen: Tensor | None, *, sharp: bool) -
     return y, Noise.uneven(deviation.square(), seen)
 
 
-def _check(value: Real | Tensor, name: str) -> None:
-    condition = _CONDITIONS.get(name, _CONDITIONS["read_noise"])
-    low = -math.inf if name == "offset" else 0
-    fits = ((value >= low) if "not negative" in condition else (value > low)) & (value < math.inf)  # type: ignore[operator]
+def _warn_if_gain_is_no_photon(light: Tensor, gain: Tensor, read_noise: Tensor) -> None:
+    if readable(light):
+        most, least = (light - 6 * read_noise).flatten(1).amax(1), gain.flatten(1).amin(1)
+        if (wrong := (most > 0) & (light.flatten(1).amax(1) < least / 2)).any():
+            warn(
+                f"the gain of {float(least.detach()[wrong][0]):.3g} is more than any pixel holds: it is what one photon "
+                "adds to y, in y's units, such as 1/30 if white is 30 photons"
+            )
+
+
+def _check(value: Any, name: str) -> None:
+    """Of a number or a tensor."""
+    condition, holds = _CONDITIONS[name]
+    fits = holds(value) & (value < math.inf)
     if isinstance(fits, Tensor):
         forbid(~fits, f"{name} must be {condition}, but an entry is not")
     else:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
+from torchsfp.imaging.resampling import box_sum
 from torchsfp.linalg import per_sample, safe_divide
+from torchsfp.runtime import possibly
 
 WINDOWS = (19, 7, 3)
 """The sides of the squares over which the light is averaged."""
@@ -27,8 +28,12 @@ class Noise:
     """The standard deviation in each band over `level`, (B, 2, bands): for luminance and chroma, coarsest first."""
     photon: Tensor | None = None
     """What one photon adds to y, (B,). It is 0 for a sample whose noise does not grow with the signal."""
-    light: Tensor | None = None
-    """For photon noise, y with most of that noise averaged away."""
+    brightest: Tensor | None = None
+    """For photon noise, the most light, (B,), once that noise is averaged away."""
+    saturated: Tensor | None = None
+    """Booleans: where y is only a lower bound."""
+    outlying: Tensor | None = None
+    """Booleans: the few pixels that lie far beyond all others."""
 
     @staticmethod
     def uneven(variance: Tensor, seen: Tensor | None) -> "Noise":
@@ -44,10 +49,11 @@ class Noise:
         light = _light(y, gain, floor, seen)
         variance = _photon_variance(light, gain, floor)
         noise = Noise.uneven(variance if least is None else torch.maximum(variance, least), seen)
-        return replace(noise, photon=gain.expand(len(y), *gain.shape[1:]).flatten(1).mean(1), light=light)
+        photon = gain.flatten(1).mean(1)
+        return replace(noise, photon=photon, brightest=light.detach().flatten(1).amax(1) * (photon > 0))
 
     def as_white(self) -> Tensor:
-        """The level of white noise that is as strong at the scales of an image's detail, which is what a prior needs."""
+        """The level of white noise that is as strong at the scales of an image's detail, as a prior needs it."""
         if self.spectrum is None:
             return self.level
         return self.level * self.spectrum[:, 0, :2].square().mean(1).sqrt()
@@ -58,8 +64,34 @@ class Noise:
             self,
             level=factor * self.level,
             photon=None if self.photon is None else factor * self.photon,
-            light=None if self.light is None else per_sample(factor, self.light) * self.light,
+            brightest=None if self.brightest is None else factor * self.brightest,
         )
+
+    def plus_white(self, variance: Tensor) -> "Noise":
+        """With white noise of this variance, (B,), added."""
+        total = (self.level.square() + variance).clamp(min=1e-24)
+        share, noise = variance / total, replace(self, level=total.sqrt())
+        if self.variance is not None:
+            noise.variance = self.variance.lerp(self.variance.new_ones(()), per_sample(share, self.variance))
+        if self.spectrum is not None:
+            noise.spectrum = self.spectrum.square().lerp(self.spectrum.new_ones(()), share[:, None, None]).sqrt()
+        return noise
+
+    def reaching(self, light: Tensor) -> "Noise":
+        """Of an image that also holds this light, which was set aside."""
+        top = light.detach().flatten(1).amax(1) / 2  # One pixel must be twice as bright as an average to count.
+        return replace(self, brightest=top if self.brightest is None else torch.maximum(top, self.brightest))
+
+    def description(self) -> str:
+        """Of the first sample, for people."""
+        level = f"{float(self.level[0]):.2g}"
+        correlated = self.spectrum is not None and bool((self.spectrum[0] != 1).any())
+        if self.photon is not None and self.photon[0] > 0:
+            kind = f"photon noise{', correlated between pixels,' * correlated} of {level}"
+            return f"{kind}, which grows with the signal at a gain of {float(self.photon[0]):.2g}"
+        if not self.level[0] > 0:
+            return "no noise"
+        return f"noise of {level} that is correlated between pixels" if correlated else f"white noise of {level}"
 
     def part(self, rows: slice, columns: slice) -> "Noise":
         """The noise of a tile. It keeps the whole image's level, so that tiles match."""
@@ -68,9 +100,10 @@ class Noise:
             if values is None:
                 return None
             height, width = values.shape[-2:]
-            return values[..., rows if height > 1 else slice(None), columns if width > 1 else slice(None)]
+            part = values[..., rows if height > 1 else slice(None), columns if width > 1 else slice(None)]
+            return part if possibly(part != 0) or part.is_floating_point() else None
 
-        return replace(self, variance=cut(self.variance), light=cut(self.light))
+        return replace(self, variance=cut(self.variance), saturated=cut(self.saturated), outlying=cut(self.outlying))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Noise":
         """With a function applied to every tensor, such as a move to a device."""
@@ -100,17 +133,9 @@ def _light(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None) -> Tenso
     light = masked_mean(y, seen).expand_as(y)
     weights = torch.ones_like(y[:1, :1]) if seen is None else seen.to(y.dtype)
     for side in WINDOWS if y.ndim == 4 else (1,):
-        count = _box_sum(weights, side)
-        mean = safe_divide(_box_sum(weights * y, side), count)
+        count = box_sum(weights, side)
+        mean = safe_divide(box_sum(weights * y, side), count)
         variance = _photon_variance(torch.maximum(light, mean), gain, floor)
         information = count * variance
         light = torch.lerp(light, mean, safe_divide(information, information + ENOUGH_PHOTONS * gain.square()))
     return light
-
-
-def _box_sum(values: Tensor, side: int) -> Tensor:
-    if side == 1:
-        return values
-    for window in ((side, 1), (1, side)):
-        values = avg_pool2d(values, window, 1, (window[0] // 2, window[1] // 2), divisor_override=1)
-    return values

@@ -63,20 +63,28 @@ def noise_variances(energy: Tensor, chosen: Tensor, unit: Tensor, sharp: bool) -
 def believed(found: Tensor, following: Tensor, unit: Tensor, coloured: bool, sharp: bool) -> tuple[Tensor, Tensor]:
     """The part of the flattest blocks' variances (B, 2, bands) that is noise, and whether it is other than white."""
     (coarse, middle, fine, finest), chroma = found[:, 0].unbind(1), found[:, 1]
-    found = torch.stack([torch.stack([coarse.minimum(EVIDENCE.steepest**2 * middle), middle, fine, finest], 1), chroma], 1)
+    found = torch.stack(
+        [torch.stack([coarse.minimum(EVIDENCE.steepest**2 * middle), middle, fine, finest], 1), chroma], 1
+    )
     # White noise in the chroma is plain to see, since a scene has next to no fine detail there.
     in_chroma = _ramp(_ratio(chroma[:, 2], chroma[:, 3]), EVIDENCE.white) * coloured
     in_chroma = in_chroma * _ramp((unit * chroma[:, 3]).sqrt(), EVIDENCE.rounding)
-    white = torch.maximum(_ramp(_ratio(fine, finest), EVIDENCE.white) * finest, in_chroma * chroma[:, 3].minimum(finest))
+    white = torch.maximum(
+        _ramp(_ratio(fine, finest), EVIDENCE.white) * finest, in_chroma * chroma[:, 3].minimum(finest)
+    )
     processed = _ramp(_ratio(finest, middle), EVIDENCE.processed) * (1 - white / finest) * sharp
     in_coarse, in_middle = _ramp(_ratio(chroma[:, :2], found[:, 0, :2]), EVIDENCE.colourful).unbind(1)
     colourful = torch.maximum(in_coarse * processed, in_middle * sharp) * (1 - in_chroma) * coloured
     bent = _ramp(_ratio(fine * middle, finest * coarse), EVIDENCE.bent) * processed
 
     guess = found[:, :, 3:].lerp(found, processed[:, None, None])
-    most = torch.maximum(total_variance(guess, coloured) / EVIDENCE.doubtful[0] ** 2, guess[:, 0, 1] / EVIDENCE.doubtful[1] ** 2)
+    most = torch.maximum(
+        total_variance(guess, coloured) / EVIDENCE.doubtful[0] ** 2, guess[:, 0, 1] / EVIDENCE.doubtful[1] ** 2
+    )
     guess = guess / (unit * most).clamp(min=1)[:, None, None]
-    luma = torch.maximum(_even_part(found[:, 0], following[:, 0], white), guess[:, 0].lerp(white[:, None], in_chroma[:, None]))
+    luma = torch.maximum(
+        _even_part(found[:, 0], following[:, 0], white), guess[:, 0].lerp(white[:, None], in_chroma[:, None])
+    )
     luma = luma.lerp(found[:, 0], torch.maximum(colourful, bent)[:, None])
     # The chroma's noise falls with frequency as far as the luminance's does, or has a shape of its own.
     shaped = _ramp(_ratio(luma[:, 1], luma[:, 3]), EVIDENCE.unequal)[:, None]
@@ -93,7 +101,8 @@ def _even_part(found: Tensor, following: Tensor, white: Tensor) -> Tensor:
 
     Where it does not, the noise is taken to go on rising, by half as much.
     """
-    bands, last, last_growth, rise = [], white, torch.zeros_like(white), torch.zeros_like(white)
+    bands: list[Tensor] = []
+    last, last_growth, rise = white, torch.zeros_like(white), torch.zeros_like(white)
     noise, trust = white + TINY, torch.ones_like(white)
     for band in range(found.shape[1] - 1, -1, -1):
         excess, growth = (found[:, band] - last).clamp(min=TINY), following[:, band] - found[:, band]

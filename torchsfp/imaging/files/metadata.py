@@ -1,0 +1,96 @@
+"""What a file says beside its pixels: their size on paper, and how a PNG's values are to be shown."""
+
+import math
+import struct
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from PIL import Image
+
+X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 282, 283, 296
+NO_UNIT, INCH, CENTIMETRE = 1, 2, 3
+"""As TIFF and EXIF number them."""
+INCH_IN_METRES = 0.0254
+COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+USUAL_GAMMA = 1 / 2.2
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """Pixels in a unit of length, across and down."""
+
+    x: float
+    y: float
+    unit: int = INCH
+
+    @staticmethod
+    def of(pair: Iterable[Any], unit: Any = None) -> "Resolution | None":
+        """From numbers or fractions as files hold them. It is `None` if they say nothing, or make no sense."""
+        try:
+            x, y = (v[0] / v[1] if isinstance(v, tuple) else float(v) for v in pair)
+        except (TypeError, ValueError, ZeroDivisionError):
+            return None
+        unit = INCH if unit is None else unit
+        sound = 0 < x < math.inf and 0 < y < math.inf and unit in (NO_UNIT, INCH, CENTIMETRE)
+        return Resolution(x, y, int(unit)) if sound and (x, y, unit) != (1, 1, NO_UNIT) else None
+
+    @staticmethod
+    def in_tags(value_of: Callable[[int], Any]) -> "Resolution | None":
+        return Resolution.of(map(value_of, (X_RESOLUTION, Y_RESOLUTION)), value_of(RESOLUTION_UNIT))
+
+    def times(self, scale: int) -> "Resolution":
+        return replace(self, x=scale * self.x, y=scale * self.y)
+
+    def transposed(self) -> "Resolution":
+        return replace(self, x=self.y, y=self.x)
+
+    def dpi(self) -> tuple[float, float] | None:
+        factor = {INCH: 1.0, CENTIMETRE: 100 * INCH_IN_METRES}.get(self.unit)
+        return None if factor is None else (factor * self.x, factor * self.y)
+
+    def exif(self) -> Image.Exif:
+        tags = Image.Exif()
+        tags.update({X_RESOLUTION: self.x, Y_RESOLUTION: self.y, RESOLUTION_UNIT: self.unit})
+        return tags
+
+    def png_chunk(self) -> bytes:
+        dpi = self.dpi()
+        values = (self.x, self.y) if dpi is None else (v / INCH_IN_METRES for v in dpi)
+        x, y = (min(max(round(v), 1), 2**31 - 1) for v in values)
+        return png_chunk(b"pHYs", struct.pack(">IIB", x, y, dpi is not None))
+
+
+def resolution_of(image: Image.Image) -> Resolution | None:
+    """Of a PNG, JPEG, BMP or WebP."""
+    info, tags = image.info, image.getexif()
+    if info.get("jfif_unit") in (1, 2):
+        return Resolution.of(info["jfif_density"], info["jfif_unit"] + 1)
+    if "dpi" in info and image.format in ("PNG", "BMP"):
+        # These hold whole pixels in a metre, in which 300 dpi is 299.9994.
+        return Resolution.of([round(v) if abs(v - round(v)) < INCH_IN_METRES else v for v in info["dpi"]])
+    if "aspect" in info:
+        return Resolution.of(info["aspect"], NO_UNIT)
+    return Resolution.in_tags(tags.get)
+
+
+def colour_chunks(content: bytes) -> dict[bytes, bytes]:
+    """A PNG's gamma, primaries and colour space, by the chunks' names."""
+    chunks, place = {}, 8
+    while (name := content[place + 4 : place + 8]) not in (b"IDAT", b""):
+        length = int.from_bytes(content[place : place + 4])
+        if name in COLOUR_CHUNKS:
+            chunks[name] = content[place + 8 : place + 8 + length]
+        place += length + 12
+    return chunks
+
+
+def unusual_gamma(chunks: dict[bytes, bytes]) -> float | None:
+    """The gamma, if it is not the one that viewers assume of a file that names none."""
+    gamma = int.from_bytes(chunks.get(b"gAMA", b"")) / 1e5
+    return gamma if gamma and b"sRGB" not in chunks and abs(gamma / USUAL_GAMMA - 1) > 0.05 else None
+
+
+def png_chunk(name: bytes, body: bytes) -> bytes:
+    return struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))

@@ -1,0 +1,80 @@
+"""Light far beyond the rest of an image. It is set aside, the rest is restored without it, and it is then put back."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.resampling import dilated
+from torchsfp.linalg import peak, per_sample, safe_divide
+from torchsfp.operators import Blur, Operator
+from torchsfp.runtime import possibly
+
+ITERATIONS, ACCELERATION = 15, 1.5
+LAMP, OVEREXPOSED, BRIGHTEST = 1.8, 1.12, 1e4
+"""In units of the saturation level. Ringing alone keeps x below the first, and Ax below the second."""
+GLARE = 0.05
+"""A measurement that gets this share of the saturation level from a lamp is not trusted for the rest of the scene."""
+DARKEST = 1e-3
+SHARP_KERNEL = 0.5
+"""A kernel with this share of its weight in one pixel leaves a point of light looking like a hot pixel."""
+
+
+@dataclass
+class Highlights:
+    """The restored x becomes (1 - share) x + light."""
+
+    share: Tensor
+    light: Tensor
+
+    def put_back(self, x: Tensor) -> Tensor:
+        return (1 - self.share) * x + self.light
+
+
+def lone_pixels(y: Tensor, outlying: Tensor, A: Operator, blur: Blur | None) -> Highlights:
+    """Outliers stay as they were measured, for they may be stars. Only under a real blur can they not be."""
+    kept = outlying.to(y.dtype)
+    if blur is not None and blur.factor == 1:
+        kernel = blur.kernel_for(y).detach()
+        kept = kept * (kernel.amax((-2, -1), keepdim=True) > SHARP_KERNEL * kernel.sum((-2, -1), keepdim=True))
+    flat = A(torch.ones_like(A.adjoint(y.detach())))
+    weight = A.adjoint(flat)
+    share, light = (
+        safe_divide(A.adjoint(kept * v), weight, vanishes=weight < DARKEST * peak(weight)) for v in (flat, y)
+    )
+    touched = share > DARKEST
+    return Highlights(share * touched, light * touched)
+
+
+@torch.no_grad()
+def lamps(
+    y: Tensor, saturated: Tensor, seen: Tensor | None, A: Operator, blur: Blur
+) -> tuple[Highlights, Tensor, Tensor] | None:
+    """The sources that saturated y through a blur, what they add to y, and the measurements that they spoil.
+
+    A saturated pixel says only that Ax is at least y, so Q is a box there. The iteration of Richardson (1972) and Lucy
+    (1974) finds points of light in a few steps. Each step leaves out the bounds that hold already.
+    """
+    weights = torch.ones_like(y) if seen is None else seen.to(y.dtype)
+    level = peak(y * saturated)
+    data, x = (weights * y / level).clamp(0, 1), A.adjoint(weights)
+    A = A.bind(x)
+    gain = peak(A(torch.ones_like(x)))
+
+    def mean_behind(values: Tensor, weights: Tensor, otherwise: float) -> Tensor:
+        return (A.adjoint(weights * values / gain) + DARKEST * otherwise) / (A.adjoint(weights / gain).relu() + DARKEST)
+
+    x = mean_behind(data, weights, 0.0).clamp(min=DARKEST)
+    for _ in range(ITERATIONS):
+        image = (A(x) / gain).clamp(min=DARKEST)
+        ratio = mean_behind(data / image, weights * ~(saturated & (image > data)), 1.0)
+        x = (x * ratio.relu() ** ACCELERATION).clamp(DARKEST / 10, BRIGHTEST)
+    near_saturated, near_overexposed = (
+        A.adjoint(flags / gain) > 10 * DARKEST for flags in (saturated, saturated & (A(x) > OVEREXPOSED * gain))
+    )
+    sources = (near_saturated & (x > LAMP)) | (near_overexposed & (x > 1))
+    if not possibly(sources):
+        return None
+    share = (dilated(sources, blur.kernel.shape[-2] // 2, blur.kernel.shape[-1] // 2) & (x > 1)).to(y.dtype)
+    glare = A(share * (x - 1)) / gain * per_sample(sources.flatten(1).any(1), y)
+    return Highlights(share, share * x * level / gain), glare * level, glare > GLARE

@@ -1,0 +1,74 @@
+"""Kernels that cannot be right, or are most likely stored in a way that their owner did not mean."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.parts import forbid
+from torchsfp.runtime import checkable, warn
+
+SMALLEST_CHECKED = 7
+BACKGROUND_SHARE = 0.1
+"""A background that holds this share of the kernel's weight is named."""
+
+
+def normalized_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
+    """The kernel divided by its sum, if it can have blurred a photo of this size."""
+    if kernel.ndim not in (2, 3, 4):
+        raise ValueError(f"the kernel must have shape (h, w) or (B, h, w), but has {tuple(kernel.shape)}")
+    h, w = kernel.shape[-2:]
+    if h > size[0] or w > size[1]:
+        raise ValueError(
+            f"the {h}×{w} kernel is larger than the {size[0]}×{size[1]} photo: check that they are not swapped"
+        )
+    mass = kernel.sum((-2, -1), keepdim=True)
+    if checkable(kernel):
+        forbid(~kernel.isfinite(), "the kernel has NaN or infinite values: it must be finite")
+        forbid(
+            mass <= 1e-6 * kernel.abs().amax(),
+            "the kernel is all zeros or its sum is not positive: it must sum to more than 0",
+        )
+    return kernel / mass
+
+
+@torch.no_grad()
+def warn_if_suspect(kernel: Tensor) -> None:
+    """Of kernels (..., h, w) that are centred on their corner, or stand on a background."""
+    if max(kernel.shape[-2:]) < 5:
+        return
+    kernels = kernel.reshape(-1, *kernel.shape[-2:]).float()
+    kernels = kernels[kernels.sum((1, 2)) > 0.5 * kernels.abs().sum((1, 2))]  # Others are filters, not blurs.
+    kernels = kernels / kernels.sum((1, 2), keepdim=True)
+    if _wraps_around(kernels).any():
+        warn(
+            "the kernel's weight lies at its edges, as FFT code stores it, but its centre must be at index size // 2: "
+            "apply fftshift to it, as in torch.fft.fftshift(kernel, (-2, -1))"
+        )
+    elif min(kernel.shape[-2:]) >= SMALLEST_CHECKED and (shares := _background(kernels)).any():
+        warn(
+            f"{float(shares.max()):.0%} of the kernel's weight is a flat background, as in a measured one, which makes "
+            "the result ring: subtract it, as in (kernel - background).clamp(min=0) with the median of the kernel's "
+            "rim as the background, and crop the kernel to its blur"
+        )
+
+
+def _wraps_around(kernels: Tensor) -> Tensor:
+    """Whether the first and last rows and columns hold far more weight than the middle ones."""
+    sizes = kernels.abs() - kernels.abs().amin((1, 2), keepdim=True)
+    profiles = [profile for profile in (sizes.sum(2), sizes.sum(1)) if profile.shape[1] >= 5]
+    first, last, middle = (
+        torch.stack([p[:, index(p.shape[1])] for p in profiles]).sum(0)
+        for index in (lambda _: 0, lambda _: -1, lambda side: side // 2)
+    )
+    return (torch.minimum(first, 10 * last) > 4 * middle) & (last > 0.01)
+
+
+def _background(kernels: Tensor) -> Tensor:
+    """The share of the weight that a level floor under a small blur holds, or 0 if there is none to speak of."""
+    height, width = kernels.shape[1:]
+    rim = torch.cat([kernels[:, 0], kernels[:, -1], kernels[:, 1:-1, 0], kernels[:, 1:-1, -1]], 1).mean(1)
+    values = kernels.flatten(1).sort(1).values
+    middle, top = values[:, height * width // 2], values[:, -1]
+    # The tail of a blur that is cut off keeps rising inwards, so that most of the kernel lies well above its rim.
+    level = (middle < 1.25 * rim) & (middle > 0.6 * rim) & (rim < 0.3 * top)
+    share = rim * height * width
+    return share * (level & (share > BACKGROUND_SHARE))

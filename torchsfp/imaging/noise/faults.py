@@ -1,0 +1,43 @@
+"""Pixels whose error is no noise: those that saturated the sensor, and hot or dead ones."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsfp.imaging.noise.model import Noise, masked_mean
+from torchsfp.linalg import per_sample
+from torchsfp.runtime import possibly
+
+OUTLYING_SHARE, FEWEST_PIXELS = 1e-3, 256
+REACH = 3.0
+"""An outlier lies this many times the range of all other pixels beyond that range."""
+LONELY = 0.1
+"""Under a blur, a point of light gives its neighbours more than this share of its excess."""
+
+
+def saturated_pixels(y: Tensor, seen: Tensor | None) -> Tensor | None:
+    """Those at the image's largest value, if that is a white of 8 bits or more, such as 1, 255 or 4095/65535."""
+    shown = y.detach() if seen is None else y.detach().masked_fill(~seen, 0.0)
+    top = per_sample(shown.flatten(1).amax(1), y)
+    codes = torch.where(top > 1, top, 65535 * top) + 1
+    full = (codes > 255) & ((codes - codes.log2().round().exp2()).abs() < 0.002)
+    return full & (shown == top) if possibly(full) else None
+
+
+def outlying_pixels(y: Tensor, noise: Noise, seen: Tensor | None, sharp: bool) -> Tensor | None:
+    """The few that lie far beyond all others. Unless the image is `sharp`, only those that stand alone."""
+    if (pixels := math.prod(y.shape[1:])) < FEWEST_PIXELS:
+        return None
+    y = y.detach() if seen is None else torch.where(seen, y, masked_mean(y, seen)).detach()
+    count = math.ceil(OUTLYING_SHARE * pixels) + 1
+    low, high = (per_sample(y.flatten(1).topk(count, largest=end).values[:, -1], y) for end in (False, True))
+    margin = REACH * (high - low + per_sample(noise.level + (0 if noise.photon is None else noise.photon), y))
+    excess = (y - y.clamp(low, high)).abs()
+    outlying = excess > margin.detach()
+    if not sharp and possibly(outlying):
+        (height, width), padded = y.shape[-2:], pad(excess, (1, 1, 1, 1))
+        for row, column in ((0, 0), (0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1), (2, 2)):
+            outlying = outlying & (padded[..., row : row + height, column : column + width] < LONELY * excess)
+    return outlying if possibly(outlying) else None
