@@ -9,10 +9,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsfp.imaging.noise.bands import luma_and_chroma
 from torchsfp.imaging.noise.blocks import preferring, quantile
 from torchsfp.imaging.noise.growth import TINY
+from torchsfp.linalg import add_all
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Evidence:
 
 
 EVIDENCE = Evidence()
+SAMPLING_ERROR = 0.02
 BAND_SHARES = (15 / 256, 41 / 256, 67 / 256, 133 / 256)
 """Of all frequencies, those on the axes included."""
 
@@ -49,8 +52,7 @@ BAND_SHARES = (15 / 256, 41 / 256, 67 / 256, 133 / 256)
 def noise_variances(energy: Tensor, chosen: Tensor, unit: Tensor, sharp: bool) -> tuple[Tensor, Tensor]:
     """The noise's variance in each band, (B, 2, bands), and whether it is other than white, (B,).
 
-    `energy` and `chosen` are as in `Blocks`, and `unit` is the variance that an energy of 1 stands for, (B,). Unless the
-    image is `sharp`, its own spectrum falls as a camera's noise does, and nothing is taken for that without a mark.
+    `energy` and `chosen` are as in `Blocks`, and `unit` is the variance that an energy of 1 stands for, (B,).
     """
     coloured = energy.shape[1] == 3
     if coloured:
@@ -63,67 +65,70 @@ def noise_variances(energy: Tensor, chosen: Tensor, unit: Tensor, sharp: bool) -
 def believed(found: Tensor, following: Tensor, unit: Tensor, coloured: bool, sharp: bool) -> tuple[Tensor, Tensor]:
     """The part of the flattest blocks' variances (B, 2, bands) that is noise, and whether it is other than white."""
     (coarse, middle, fine, finest), chroma = found[:, 0].unbind(1), found[:, 1]
-    found = torch.stack(
-        [torch.stack([coarse.minimum(EVIDENCE.steepest**2 * middle), middle, fine, finest], 1), chroma], 1
-    )
-    # White noise in the chroma is plain to see, since a scene has next to no fine detail there.
+    luma = torch.stack([coarse.minimum(EVIDENCE.steepest**2 * middle), middle, fine, finest], 1)
+    # White noise is plain to see in the chroma, where a scene has next to no fine detail.
     in_chroma = _ramp(_ratio(chroma[:, 2], chroma[:, 3]), EVIDENCE.white) * coloured
     in_chroma = in_chroma * _ramp((unit * chroma[:, 3]).sqrt(), EVIDENCE.rounding)
-    white = torch.maximum(
-        _ramp(_ratio(fine, finest), EVIDENCE.white) * finest, in_chroma * chroma[:, 3].minimum(finest)
-    )
-    processed = _ramp(_ratio(finest, middle), EVIDENCE.processed) * (1 - white / finest) * sharp
-    in_coarse, in_middle = _ramp(_ratio(chroma[:, :2], found[:, 0, :2]), EVIDENCE.colourful).unbind(1)
-    colourful = torch.maximum(in_coarse * processed, in_middle * sharp) * (1 - in_chroma) * coloured
-    bent = _ramp(_ratio(fine * middle, finest * coarse), EVIDENCE.bent) * processed
+    in_luma = _ramp(_ratio(fine, finest), EVIDENCE.white)
+    white = torch.maximum(in_luma * finest, in_chroma * chroma[:, 3].minimum(finest))
 
-    guess = found[:, :, 3:].lerp(found, processed[:, None, None])
-    most = torch.maximum(
-        total_variance(guess, coloured) / EVIDENCE.doubtful[0] ** 2, guess[:, 0, 1] / EVIDENCE.doubtful[1] ** 2
-    )
-    guess = guess / (unit * most).clamp(min=1)[:, None, None]
-    luma = torch.maximum(
-        _even_part(found[:, 0], following[:, 0], white), guess[:, 0].lerp(white[:, None], in_chroma[:, None])
-    )
-    luma = luma.lerp(found[:, 0], torch.maximum(colourful, bent)[:, None])
-    # The chroma's noise falls with frequency as far as the luminance's does, or has a shape of its own.
+    # A blurred scene has no fine texture to mistake for noise, but its spectrum falls as a camera's noise does.
+    guess, marked = luma[:, 3:], torch.zeros_like(white)
+    if sharp:
+        processed = _ramp(_ratio(finest, middle), EVIDENCE.processed) * (1 - white / finest)
+        guess = _within_doubt(found[:, :, 3:].lerp(torch.stack([luma, chroma], 1), processed[:, None, None]), unit, coloured)
+        in_coarse, in_middle = _ramp(_ratio(chroma[:, :2], luma[:, :2]), EVIDENCE.colourful).unbind(1)
+        colourful = torch.maximum(in_coarse * processed, in_middle) * (1 - in_chroma) * coloured
+        marked = torch.maximum(colourful, _ramp(_ratio(fine * middle, finest * coarse), EVIDENCE.bent) * processed)
+    guess = guess.lerp(white[:, None], in_chroma[:, None])
+    luma = torch.maximum(_even_part(luma, following[:, 0], white), guess).lerp(luma, marked[:, None])
+    return _with_chroma(luma, chroma if coloured else luma)
+
+
+def _within_doubt(variances: Tensor, unit: Tensor, coloured: bool) -> Tensor:
+    """The luminance's, scaled down to what may be removed from an image that could be clean."""
+    in_all, in_middle = total_variance(variances, coloured), variances[:, 0, 1]
+    excess = unit * torch.maximum(in_all / EVIDENCE.doubtful[0] ** 2, in_middle / EVIDENCE.doubtful[1] ** 2)
+    return variances[:, 0] / excess.clamp(min=1)[:, None]
+
+
+def _even_part(found: Tensor, following: Tensor, white: Tensor) -> Tensor:
+    """What each band has over the next finer one is noise as far as the next flattest blocks have no more of it.
+
+    Where a coarse band's excess is not, the noise is taken to go on rising, by half as much as before.
+    """
+    growth = following - found
+    excess = (found - torch.cat([found[:, 1:], white[:, None]], 1)).clamp(min=TINY)
+    own_growth = growth - pad(growth[:, 1:].relu(), (0, 1))
+    even = _ramp((own_growth.abs() + SAMPLING_ERROR * found) / excess, EVIDENCE.even)
+    finest, fine = (even[:, band] * excess[:, band] for band in (3, 2))
+    trust = even[:, 1:3].amin(1)
+    middle = torch.maximum(trust * excess[:, 1], (fine / 2).minimum(excess[:, 1]))
+    coarse = torch.maximum(trust.minimum(even[:, 0]) * excess[:, 0], (middle / 2).minimum(excess[:, 0]))
+    base = white + TINY + finest
+    return torch.stack([base + fine + middle + coarse, base + fine + middle, base + fine, base], 1)
+
+
+def _with_chroma(luma: Tensor, chroma: Tensor) -> tuple[Tensor, Tensor]:
+    """The chroma's noise is white if the luminance's is. If both are nearly white and equal, they are made so."""
     shaped = _ramp(_ratio(luma[:, 1], luma[:, 3]), EVIDENCE.unequal)[:, None]
-    chroma = chroma[:, 3:].lerp(chroma, shaped).minimum(2 * luma[:, :1].maximum(chroma[:, 3:])) if coloured else luma
-    variances = torch.stack([luma, chroma], 1)
-
-    level = luma[:, 3:, None]
+    chroma = chroma[:, 3:].lerp(chroma, shaped).minimum(2 * luma[:, :1].maximum(chroma[:, 3:]))
+    variances, level = torch.stack([luma, chroma], 1), luma[:, 3:, None]
     unequal = _ramp(_ratio(variances, level).maximum(_ratio(level, variances)).amax((1, 2)), EVIDENCE.unequal)
     return variances[:, :, 3:].mean(1, keepdim=True).lerp(variances, unequal[:, None, None]), unequal > 0
 
 
-def _even_part(found: Tensor, following: Tensor, white: Tensor) -> Tensor:
-    """From the finest band on, what each has over the last counts as far as the next flattest blocks have no more of it.
-
-    Where it does not, the noise is taken to go on rising, by half as much.
-    """
-    bands: list[Tensor] = []
-    last, last_growth, rise = white, torch.zeros_like(white), torch.zeros_like(white)
-    noise, trust = white + TINY, torch.ones_like(white)
-    for band in range(found.shape[1] - 1, -1, -1):
-        excess, growth = (found[:, band] - last).clamp(min=TINY), following[:, band] - found[:, band]
-        even = _ramp(((growth - last_growth).abs() + 0.02 * found[:, band]) / excess, EVIDENCE.even)
-        trust = torch.minimum(even, trust) if len(bands) > 1 else even
-        rise = torch.maximum(trust * excess, (rise / 2).minimum(excess) if len(bands) > 1 else 0 * rise)
-        noise, last, last_growth = noise + rise, found[:, band], growth.relu()
-        bands.append(noise)
-    return torch.stack(bands[::-1], 1)
-
-
 def total_variance(variances: Tensor, coloured: bool) -> Tensor:
-    luma, chroma = sum(share * band for share, band in zip(BAND_SHARES, variances.unbind(2), strict=True)).unbind(1)  # type: ignore[union-attr]
+    """Of a pixel, (B,), from those of the bands."""
+    luma, chroma = add_all(share * variances[:, :, band] for band, share in enumerate(BAND_SHARES)).unbind(1)
     return (luma + 2 * chroma) / 3 if coloured else luma
 
 
 def _flattest(energy: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     """The mean energies of the flattest blocks, and of the next flattest.
 
-    Each half of the coefficients is read where the other half is smallest, so that the choice does not favour weak noise
-    (Ponomarenko et al. 2007 choose by other frequencies to the same end).
+    Each half of the coefficients is read where the other half is smallest, so that the choice does not favour the
+    blocks whose noise happens to be weak.
     """
     luma = energy[:, 0].detach().flip(2)
     busy, chosen = (0.15 * luma[..., 0] + 0.5 * luma[..., 1] + 0.35 * luma[..., 2]).mT, chosen[:, None]
