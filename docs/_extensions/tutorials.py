@@ -1,4 +1,4 @@
-"""Shows the notebooks of the repository's `notebooks/` as pages. Sphinx reads only its own folder, so it gets copies."""
+"""Shows the notebooks in `notebooks/` as pages. Sphinx reads only its own folder, so it gets copies."""
 
 import shutil
 from pathlib import Path

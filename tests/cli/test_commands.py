@@ -9,12 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from PIL import Image
 
 from torchsfp import cli, operators
 from torchsfp.imaging import kernels, psnr
 from torchsfp.imaging.files import Picture, read_image, sample_photo, write_image
+from torchsfp.training.camera import photographed
 from torchsfp.training.settings import Settings
 
 
@@ -133,6 +135,13 @@ def test_nothing_is_overwritten(run):
         ("restore photo.png --gaussian 30", "kernel is larger than"),
         ("restore photo.png --gaussian nan", "--gaussian"),
         ("restore photo.png --noise 5", "divide"),
+        ("restore photo.png --noise 0,05", "decimal point"),
+        ("restore photo.png --noise loud", "number or the file of a map"),
+        ("restore photo.png --noise mask.txt", "noise map is 7×7"),
+        ("restore photo.png --noise 0.1 --poisson 0.1", "pass one"),
+        ("restore photo.png --poisson 0", "gain must be"),
+        ("restore photo.png --poisson 2,1.5,100", "divide by 65535"),
+        ("restore photo.png --no-clip", "needs floats"),
         ("restore photo.png --mask mask.txt", "mask is 7×7"),
         ("restore photo.png --scale 2 --reference sharp.png", "size of the result"),
         ("restore photo.png --gaussian 1 --method bryne", "did you mean 'byrne'"),
@@ -180,3 +189,65 @@ def test_a_raw_frame_becomes_a_colour_photo(run):
     assert score("averaged.png") > score("right.png") > max(28, score("wrong.png") + 6)
     assert "RGGB, BGGR" in run("restore raw.png -o out.png --bayer RGB")[2]
     assert "trained network" in run("restore photo.png -o out.png --noise 0.1 --ensemble --model classical")[2]
+
+
+@pytest.fixture
+def larger(run):
+    """sharp.png, large enough to find its noise from."""
+    write_image(
+        "sharp.png", Picture.of(torch.nn.functional.avg_pool2d(sample_photo().tensor()[..., 100:356, 130:386], 2))
+    )
+    return read_image("sharp.png").tensor()
+
+
+@pytest.mark.parametrize("model", ["", "--model classical"])
+def test_with_no_options_it_finds_the_noise_and_says_so(run, larger, model):
+    write_image("camera.jpg", Picture.of(photographed(larger, 200)))
+    write_image("white.png", Picture.of(larger + 0.03 * torch.randn_like(larger)))
+    np.save("counts.npy", (torch.poisson(100 * larger) / 100)[0])
+    for name, kind in {
+        "camera.jpg": "correlated",
+        "white.png": "white noise of 0.03",
+        "counts.npy": "gain of 0.0",
+    }.items():
+        status, output, _ = run(f"restore {name} -o out.png --force {model}")
+        assert status == 0
+        assert re.match(f"{name}: found .*{kind}", output)
+        assert score("out.png") > score(name) + 1
+
+
+def test_photon_counts_and_a_map(run, larger):
+    write_image("counts.png", Picture.of(0.1 + torch.poisson(10 * larger) / 25, np.uint16))
+    assert run("restore counts.png -o out.tif --poisson 1/25,0,0.1")[:2] == (0, "wrote out.tif\n")
+    assert psnr(2.5 * read_image("out.tif").tensor(), larger) > 24
+    deviation = 0.1 * (torch.arange(128) < 40).expand(128, -1)
+    np.save("map.npy", deviation)
+    np.save("uneven.npy", (larger + deviation * torch.randn_like(larger))[0])
+    for name, noise in {"map.png": "map.npy", "level.png": "0.056"}.items():
+        assert run(f"restore uneven.npy -o {name} --noise {noise}")[0] == 0
+    assert score("map.png") > score("level.png") + 2
+    assert "is an input" in run("restore uneven.npy -o map.npy --noise map.npy --force")[2]
+
+
+def test_stars_in_floats_may_exceed_white(run):
+    stars = torch.zeros(1, 1, 48, 48)
+    stars[..., 12::24, 12::24] = 12
+    np.save("stars.npy", operators.Blur(kernels.gaussian(1.5))(stars + 0.02)[0, 0])
+    assert "--no-clip" in run("restore stars.npy -o clipped.npy --gaussian 1.5")[2]
+    assert run("restore stars.npy -o out.npy --gaussian 1.5 --no-clip")[0] == 0
+    assert (np.load("out.npy") - 0.02).sum() == pytest.approx(48, rel=0.1)
+
+
+def test_each_band_is_restored_by_itself(run):
+    bands = np.concatenate([read_image("photo.png").colour, read_image("photo.png").colour[..., :1] // 3], 2)
+    tifffile.imwrite("bands.tif", bands, photometric="minisblack", planarconfig="contig", resolution=(300, 300))
+    write_image("last.png", Picture(bands[..., 3:]))
+    assert run("restore bands.tif -o out.tif --scale 2")[0] == run("restore last.png -o out.png --scale 2")[0] == 0
+    np.testing.assert_array_equal(tifffile.imread("out.tif")[..., 3:], read_image("out.png").colour)
+    assert read_image("out.tif").resolution.dpi() == (600, 600)
+
+
+def test_a_folder_of_another_format_is_named(run):
+    Path("scan").mkdir()
+    Path("scan/1.dcm").write_bytes(bytes(128) + b"DICM")
+    assert "DICOM" in run("restore scan -o out")[2]

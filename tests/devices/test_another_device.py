@@ -21,7 +21,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
-from torchsfp.imaging import Restorer, coil_maps, deblur
+from torchsfp.imaging import Poisson, Restorer, coil_maps, deblur
 from torchsfp.imaging.files import Picture, write_image
 from torchsfp.training import train
 
@@ -152,6 +152,20 @@ def test_restorers(other, restorer):
     check_gradients(other, lambda net, v: deblur(v, [[1, 2], [2, 1]], restorer=net), net, x, atol=1e-2)
     x[0, 0, 3, 3] = torch.nan
     assert_close(*on_both(other, lambda net, v: net(v).detach().cpu(), net, x), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("measure", ["identity", "blur"])
+def test_real_noise_and_highlights(other, measure):
+    """On the host, work that no sample needs is skipped. Elsewhere it is always done, and must change nothing."""
+    A = operators.Blur(torch.ones(3, 3) / 9) if measure == "blur" else operators.Identity()
+    x = torch.linspace(0.05, 0.8, 48).expand(1, 3, 48, 48)
+    lit, hot = x.clone(), A(x) / 50
+    lit[..., 20, 20], hot[..., 20, 20] = 40, 1
+    grain = operators.Blur(torch.ones(2, 2) / 40)(torch.randn_like(x))
+    net = Restorer.untrained(method="dang", iterations=2, widths=(4,), colour=True, real_noise=True)
+    for y in (torch.poisson(20 * A(x)) / 20, A(x) + grain, (A(lit) + 0.01 * torch.randn_like(x)).clamp(0, 1), hot):
+        for restore in (lambda net, A, y: net(y, A), lambda net, A, y: net(y, A, Poisson(0.01), clip=False)):
+            assert_close(*(v.detach().cpu() for v in on_both(other, restore, net, A, y)), rtol=1e-3, atol=1e-3)
 
 
 def test_training(other, tmp_path):

@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsfp as sfp
 from torchsfp import operators, sets
-from torchsfp.imaging import Restorer, deblur
+from torchsfp.imaging import Poisson, Restorer, deblur
 
 DERIVED = ("LevelSet", "EquivalentUniformDose", "Function, derived")  # Autograd does not run on fake CUDA tensors.
 SYNCHRONISING = (
@@ -82,7 +82,7 @@ def test_a_method_with_nothing_to_learn_needs_no_move():
 
 RESTORERS = {
     "classical": lambda: Restorer(iterations=2),
-    "learned": lambda: Restorer.untrained(iterations=2, widths=(4, 4)),
+    "learned": lambda: Restorer.untrained(iterations=2, widths=(4, 4), real_noise=True),
     "denoiser": lambda: Restorer(denoiser=lambda x, sigma: x / 2, iterations=2),
 }
 
@@ -95,7 +95,9 @@ def test_restorers_run_on_cuda(restorer):
         return restorer(), y, kernel, [*blurs, operators.Mask(y > 0.5)]
 
     def run(model, y, kernel, listed):
-        return [deblur(y, kernel, restorer=model), *(model(y, A) for A in (*listed, operators.Downsample(2)))]
+        large = y.repeat(1, 1, 4, 4)
+        real = [model(large, listed[0], noise, clip=False) for noise in (None, large / 10, Poisson(0.1))]
+        return [*real, deblur(y, kernel, restorer=model), *(model(y, A) for A in (*listed, operators.Downsample(2)))]
 
     assert all(x.is_cuda for x in on_fake_cuda(build, run))
 

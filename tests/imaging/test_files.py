@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image, ImageCms, ImageOps
+from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 from torch.testing import assert_close
 
 from torchsfp.imaging.files import Picture, list_images, read_image, read_kernel, read_mask, write_image
@@ -164,3 +164,82 @@ def test_bad_kernels_are_named(tmp_path, text, message):
     (tmp_path / "kernel.txt").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_kernel(tmp_path / "kernel.txt")
+
+
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize(
+    ("photometric", "extras"),
+    [("minisblack", [0]), ("minisblack", [0, 0, 0]), ("minisblack", [0] * 6 + [2]), ("rgb", [0])],
+)
+def test_every_band_of_a_tiff_survives(tmp_path, photometric, extras, planar):
+    samples = RNG.integers(0, 65536, (6, 9, len(extras) + (3 if photometric == "rgb" else 1)), np.uint16)
+    samples = np.moveaxis(samples, 2, 0) if planar else samples
+    layout = {"photometric": photometric, "extrasamples": extras, "planarconfig": "separate" if planar else "contig"}
+    tifffile.imwrite(tmp_path / "in.tif", samples, **layout)
+    picture = read_image(tmp_path / "in.tif")
+    write_image(tmp_path / "out.tif", picture.with_colour(picture.tensor(), *picture.further_bands()))
+    with tifffile.TiffFile(tmp_path / "out.tif") as file:
+        np.testing.assert_array_equal(file.asarray(), samples)
+        assert list(file.pages.first.extrasamples) == extras
+    with pytest.raises(ValueError, match=r"further bands: write a \.tif"):
+        write_image(tmp_path / "out.png", picture)
+
+
+@pytest.mark.parametrize("target", [".png", ".jpg", ".tif", ".bmp", ".webp"])
+@pytest.mark.parametrize("source", [".png", ".jpg", ".tif", ".bmp"])
+def test_the_resolution_survives_and_grows_with_the_image(tmp_path, source, target):
+    Image.fromarray(RGB).save(tmp_path / f"in{source}", dpi=(300, 150))
+    write_image(
+        path := tmp_path / f"out{target}", read_image(tmp_path / f"in{source}").with_colour(torch.rand(1, 3, 12, 18))
+    )
+    with Image.open(path) as image:
+        dpi = image.info.get("dpi") or (image.getexif()[282], image.getexif()[283])
+    assert tuple(map(float, dpi)) == pytest.approx((600, 300), abs=0.02)
+    assert read_image(path).resolution.dpi() == (600, 300)
+
+
+def test_the_resolution_turns_with_the_image_and_keeps_its_unit(tmp_path):
+    layout = {"resolution": (40, 20), "resolutionunit": "centimeter", "extratags": [(274, "H", 1, 6)]}
+    tifffile.imwrite(tmp_path / "in.tif", RGB, **layout)
+    for name in ("out.tif", "out.png"):
+        write_image(tmp_path / name, read_image(tmp_path / "in.tif"))
+    with tifffile.TiffFile(tmp_path / "out.tif") as file:
+        assert (file.pages.first.resolution, file.pages.first.resolutionunit) == ((20, 40), 3)
+    assert Image.open(tmp_path / "out.png").info["dpi"] == pytest.approx((50.8, 101.6))
+    write_image(tmp_path / "none.tif", Picture(RGB))
+    assert read_image(tmp_path / "none.tif").resolution is None
+
+
+def test_a_pngs_gamma_survives_or_its_loss_is_named(tmp_path):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add(b"gAMA", struct.pack(">I", 100_000))
+    chunks.add(b"cHRM", struct.pack(">8I", *range(10_000, 90_000, 10_000)))
+    Image.fromarray(RGB).save(tmp_path / "in.png", pnginfo=chunks)
+    write_image(tmp_path / "out.png", picture := read_image(tmp_path / "in.png"))
+    assert Image.open(tmp_path / "out.png").info == Image.open(tmp_path / "in.png").info
+    np.testing.assert_array_equal(Image.open(tmp_path / "out.png"), RGB)
+    with pytest.warns(UserWarning, match="gamma of 1"):
+        write_image(tmp_path / "out.jpg", picture)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("IM0001", bytes(128) + b"DICM" + bytes(300), "DICOM.*dcmj2pnm"),
+        ("bare.dcm", b"\x08\0\x05\0" + bytes(300), "DICOM"),
+        ("photo.jpg", b"\0\0\0\x18ftypheic" + bytes(40), "HEIC.*magick"),
+        ("sky.fits", b"SIMPLE  =   T" + bytes(40), "FITS.*Astropy"),
+        ("a.gif", b"GIF89a" + bytes(40), "GIF"),
+    ],
+)
+def test_another_format_is_named_with_a_way_to_convert_it(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    for read in (read_image, read_kernel):
+        with pytest.raises(ValueError, match=message):
+            read(tmp_path / name)
+
+
+def test_a_raw_file_is_not_taken_for_its_preview(tmp_path):
+    tifffile.imwrite(tmp_path / "photo.dng", RGB, extratags=[(50706, "B", 4, (1, 4, 0, 0))])
+    with pytest.raises(ValueError, match="raw file"):
+        read_image(tmp_path / "photo.dng")

@@ -17,7 +17,6 @@ from torchsfp.imaging import Restorer, psnr
 from torchsfp.imaging.files import read_k_space_mask, sample_photo
 from torchsfp.training import loop, sampling, train
 
-RELEASE_1 = Path(__file__).parents[1] / "release_1"
 SMALL = {"steps": 4, "batch_size": 2, "patch_size": 24, "iterations": 2, "widths": (4,), "mixed_precision": False}
 QUIET = {"progress": False, "device": "cpu", "save_every": 2}
 
@@ -108,11 +107,13 @@ def test_a_users_method_trains_resumes_and_loads(images, tmp_path, monkeypatch):
         Restorer.load(tmp_path / loop.MODEL)
 
 
-def test_a_checkpoint_of_format_1_resumes_to_its_releases_result(images, tmp_path):
-    """The first release wrote this checkpoint half way to its model. Never regenerate them."""
-    shutil.copy(RELEASE_1 / loop.CHECKPOINT, tmp_path)
+@pytest.mark.parametrize("release", [1, 2])
+def test_a_checkpoint_resumes_to_its_releases_result(release, images, tmp_path):
+    """That release wrote the checkpoint half way to its model. Never regenerate them."""
+    folder = Path(__file__).parents[1] / f"release_{release}"
+    shutil.copy(folder / loop.CHECKPOINT, tmp_path)
     net = train(images, tmp_path, resume=True, **QUIET)
-    assert_close(net.state_dict(), Restorer.load(RELEASE_1 / loop.MODEL).state_dict(), rtol=0, atol=2e-4)
+    assert_close(net.state_dict(), Restorer.load(folder / loop.MODEL).state_dict(), rtol=0, atol=2e-4)
 
 
 @pytest.mark.slow

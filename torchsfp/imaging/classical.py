@@ -22,6 +22,13 @@ BOX_WEIGHT = 0.05
 DATA_WEIGHT = 0.6
 """Weights against the gradient's 1. The data's is divided by the noise. They set the speed, not the limit."""
 MOST_WEIGHT = 300
+WEIGHTING = {False: 0.6, True: 0.8}
+"""The power of its variance that a squared misfit is divided by, by whether the operator mixes pixels.
+
+The best threshold for an edge grows as the noise does, and not as its variance, so 1 would flatten the noisiest parts.
+"""
+COARSENESS = 0.2
+"""Coarse noise is costly to remove, so less of it is: by this power of its level over that of white noise as strong."""
 
 
 class _Times(Proximal):
@@ -37,6 +44,8 @@ class _Times(Proximal):
 def least_variation(seen: Observation, iterations: int) -> Tensor:
     """The image on the scene's whole canvas."""
     scene, exposure, noise = seen.scene, seen.exposure, seen.floored(seen.noise.level)
+    if seen.noise.spectrum is not None:
+        noise = noise * (noise / seen.floored(seen.noise.as_white())).clamp(max=1) ** COARSENESS
     A, fits = scene.constraint(noise, seen.variance())
     weight = (DATA_WEIGHT / (exposure.gain * noise.detach()) * scene.stiffness()).clamp(1, MOST_WEIGHT)
     weight = per_sample(weight, scene.start if isinstance(A, Identity) else scene.data)

@@ -56,15 +56,19 @@ class Measurement:
         rest, blur = self, parts[1]
         if (outlying := self.noise.outlying) is not None:
             y, A = hiding(self.y, self.A, outlying)
-            rest = replace(rest, y=y, A=A, lone_pixels=lone_pixels(self.y, outlying, self.A, blur))
+            lone = lone_pixels(self.y, outlying, self.A, blur)
+            rest = replace(rest, y=y, A=A, noise=rest.noise.reaching(lone.light), lone_pixels=lone)
         if self.noise.saturated is not None and blur is not None and max(blur.kernel.shape[-2:]) > blur.factor:
             seen = measured_entries(rest.y, rest.A)
             saturated = self.noise.saturated if seen is None else self.noise.saturated & seen
             if (found := lamps(rest.y, saturated, seen, rest.A, blur)) is not None:
                 sources, glare, spoiled = found
                 y, A = hiding(rest.y - glare, rest.A, spoiled)
-                rest = replace(rest, y=y, A=A, lamps=sources)
+                rest = replace(rest, y=y, A=A, noise=rest.noise.reaching(self.y * (saturated & spoiled)), lamps=sources)
         return rest
+
+    def tempered(self, power: float) -> "Measurement":
+        return replace(self, noise=self.noise.tempered(power, measured_entries(self.y, self.A)))
 
     def with_highlights(self, x: Tensor) -> Tensor:
         for highlights in (self.lamps, self.lone_pixels):

@@ -12,7 +12,7 @@ from torchsfp.imaging.levels import Levels, context_of
 from torchsfp.imaging.network import Cascade
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.observation import LEAST_NOISE, Measurement, Observation
-from torchsfp.imaging.scenes import Scene, build_scene
+from torchsfp.imaging.scenes import Scene, build_scene, take_apart
 from torchsfp.imaging.scenes.base import FIT, NoiseBall
 from torchsfp.imaging.unrolled import Denoiser, Prior, View, WithPrior
 from torchsfp.linalg import per_sample
@@ -39,8 +39,7 @@ class Strategy:
         scene = self.scene(measurement)
         noise = measurement.noise.times(1 / scene.gain.flatten())
         if exposure is None:
-            lone = measurement.lone_pixels
-            exposure = self.expose(scene.crop(scene.start), noise if lone is None else noise.reaching(lone.light))
+            exposure = self.expose(scene.crop(scene.start), noise)
         if scene.local:
             warn_if_signed(scene.start, noise.level, exposure)
         watched = exposure.watched and (noise.saturated is None or not possibly(noise.saturated))
@@ -69,6 +68,10 @@ class LeastVariation(Strategy):
     """Among the images that fit the data to within the noise, one of low total variation."""
 
     iterations: int
+
+    def scene(self, measurement: Measurement) -> Scene:
+        parts = take_apart(measurement.A)
+        return super().scene(measurement.tempered(classical.WEIGHTING[parts is None or parts[1] is not None]))
 
     def expose(self, image: Tensor, noise: Noise) -> Exposure:
         return Exposure.of(image, noise)
@@ -179,6 +182,10 @@ class Refining(Whitened):
 
     Under other operators the result is halfway between the classical one and what the network makes of that.
     """
+
+    def scene(self, measurement: Measurement) -> Scene:
+        local = take_apart(measurement.A) is not None
+        return super().scene(measurement if local else measurement.tempered(classical.WEIGHTING[True]))
 
     def on_canvas(self, seen: Observation, views: Sequence[View]) -> Tensor:
         if seen.scene.local:

@@ -24,7 +24,7 @@ def photographed(clean: Tensor, photons: float) -> Tensor:
     colour, gamma, toe = clean.expand(-1, 3, -1, -1), uniform(1.8, 2.6), log_uniform(0.08, 0.8)
     light = ((colour + toe) / (1 + toe)) ** gamma
     black = (toe / (1 + toe)) ** gamma
-    error = _denoised(_sensor_error((light - black).relu(), photons))
+    error = _denoised(_sensor_error((light - black).relu(), photons), colour.mean(1, keepdim=True))
     error = (light + error).clamp(min=black / 2) ** (1 / gamma) * (1 + toe) - toe - colour
     if chance(0.6):
         error = error + uniform(0, 1.2) * (error - smoothed(error, uniform(0.7, 1.8)))
@@ -58,18 +58,30 @@ def _demosaiced(values: Tensor, sites: Tensor) -> Tensor:
     return smooth + uniform(0.2, 0.9) * detail
 
 
-def _denoised(error: Tensor) -> Tensor:
-    """A camera's noise reduction, which takes the finest noise from the luminance and coarser noise from the chroma."""
+def _denoised(error: Tensor, brightness: Tensor) -> Tensor:
+    """A camera's noise reduction. It takes fine noise from the luminance and coarser noise from the chroma.
+
+    It spares detail, so that more noise is left there, and its strength depends on the brightness.
+    """
+    if chance(0.15):
+        return error
     luma, chroma = turn_colours(error).split([1, 2], 1)
-    if chance(0.8):
-        luma = torch.lerp(luma, smoothed(luma, uniform(0.4, 1.0)), uniform(0.7, 1.0))
-        chroma = uniform(0.4, 1.0) * smoothed(chroma, log_uniform(0.6, 3.0))
-    return turn_colours(torch.cat([luma, chroma], 1))
+    contrast = local_contrast(brightness)
+    detail = contrast / (contrast + log_uniform(0.005, 0.03))
+    smooth = uniform(0.6, 1.0) * smoothed(luma, uniform(0.45, 1.0))
+    luma = torch.lerp(smooth, luma, (uniform(0, 0.2) + uniform(0, 0.7) * detail).clamp(max=1))
+    chroma = uniform(0.4, 1.0) * smoothed(chroma, log_uniform(0.6, 3.0))
+    return turn_colours(torch.cat([luma, chroma], 1)) * (uniform(-0.5, 1.5) * (brightness - 0.4)).exp()
+
+
+def local_contrast(image: Tensor) -> Tensor:
+    """The size of the fine detail around each pixel, over all channels."""
+    return smoothed((image - smoothed(image, 1.5)).square().mean(1, keepdim=True), 1.5).relu().sqrt()
 
 
 def _compressed(picture: Picture) -> Picture:
     file, samples = io.BytesIO(), picture.colour
-    quality = round(uniform(88, 100) if chance(0.7) else uniform(65, 88))
+    quality = round(uniform(88, 100) if chance(0.5) else uniform(68, 88))
     Image.fromarray(samples if samples.shape[2] == 3 else samples[..., 0]).save(
         file, "JPEG", quality=quality, subsampling=int(uniform(0, 3))
     )

@@ -12,9 +12,11 @@ from torchsfp.imaging.colours import turn_colours
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.noise.bands import SIDE, spectrum_of
 from torchsfp.linalg import per_sample
-from torchsfp.training.camera import photographed, smoothed
+from torchsfp.training.camera import local_contrast, photographed, smoothed
 from torchsfp.training.draws import chance, log_uniform, smooth_field, uniform
 
+CARD, RIM = 40, 8
+"""The width of the plain card beside a patch, and of the part at each of its sides that the patch affects."""
 Noisy = tuple[Tensor, Noise]
 """Measurements, and what the restorer is told of their noise."""
 
@@ -25,7 +27,10 @@ def subjects(clean: Tensor, kind: str) -> Tensor:
         return clean
     patches = []
     for patch in clean.split(1):
-        if chance(0.75 if kind == "camera" else 0.35):
+        if chance(0.85 if kind == "camera" else 0.35):
+            if chance(0.7):  # Enlarged, a photo's own noise and JPEG artefacts would pass for detail worth keeping.
+                contrast = local_contrast(patch).square()
+                patch = torch.lerp(smoothed(patch, 1.2), patch, contrast / (contrast + log_uniform(0.01, 0.04) ** 2))
             larger = interpolate(patch, scale_factor=log_uniform(1.2, 3.0), mode="bicubic")
             patch = larger[..., : clean.shape[-2], : clean.shape[-1]].clamp(0, 1)
             if kind == "photons":  # Glowing structures on a dark ground, as in a microscope.
@@ -42,12 +47,17 @@ def counted(signal: Tensor, gain: Tensor | float, read_noise: Tensor | float) ->
 
 
 def _camera(signal: Tensor, mild: bool) -> Noisy:
-    photons = (800, 20000) if mild else (150, 8000)
+    """The restorer is told the noise on a plain card beside the patch, as an estimate from flat areas would find it."""
+    photons = (600, 20000) if mild else (100, 6000)
+    card = signal.mean((2, 3), keepdim=True) * torch.empty(len(signal), 1, 1, 1).uniform_(0.6, 1.2)
+    scenes = torch.cat([signal, card.clamp(0.05, 0.9).expand(*signal.shape[:3], CARD)], -1)
     y = torch.cat(
-        [photographed(x, log_uniform(*photons)) if chance(0.8) else x + _grain(x, mild) for x in signal.split(1)]
+        [photographed(x, log_uniform(*photons)) if chance(0.85) else x + _grain(x, mild) for x in scenes.split(1)]
     )
-    level = (y - signal).square().mean((1, 2, 3)).sqrt()
-    return y, Noise(_roughly(level, 0.2), spectrum=_roughly(_spectrum(y - signal), 0.15))
+    error = (y - scenes)[..., RIM - CARD : -RIM]
+    error = error - error.mean((2, 3), keepdim=True) + 1e-3 * torch.randn_like(error)
+    level = error.square().mean((1, 2, 3)).sqrt()
+    return y[..., :-CARD], Noise(_roughly(level, 0.2), spectrum=_roughly(_spectrum(error), 0.1))
 
 
 def _grain(like: Tensor, mild: bool) -> Tensor:
@@ -79,10 +89,11 @@ def _detected(signal: Tensor, gain: float) -> tuple[Tensor, Tensor, Tensor, Tens
     counts = torch.poisson((signal - dark).relu() / pulse)
     sizes = torch.distributions.Gamma(shape * counts.clamp(min=1), shape).sample() * (counts > 0)
     error = dark + pulse * sizes - signal + read_noise / 4 * torch.randn_like(signal)
-    spill, dim = uniform(0, 0.25), -1 if chance(0.7) else -2
+    spill, dim = uniform(0, 0.3), -1 if chance(0.7) else -2
     error = (error + spill * error.roll(1, dim)) / math.hypot(1, spill)
-    told = _roughly(torch.tensor([gain]), 0.15)
-    spectrum = _roughly(_spectrum(error), 0.05) if chance(0.5) else white
+    told, spectrum = _roughly(torch.tensor([gain]), 0.15), _roughly(_spectrum(error), 0.05)
+    if chance(0.7):  # An estimate that misses the spill takes the finest band's level for all.
+        told, spectrum = told * spectrum[:, 0, -1].square().clamp(0.4, 1), white
     return signal + error, told, (read_noise / 4) ** 2 - dark * told, spectrum
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.noise import Noise, Poisson, noise_of
+from torchsfp.imaging.noise import Poisson, noise_of
 from torchsfp.parts import forbid, to_tensor
 from torchsfp.training.noises import Noisy, counted
 

@@ -26,7 +26,7 @@ class Blocks:
     """Each tensor but the first is (B, C, blocks, ...)."""
 
     scale: Tensor
-    """The power of two, (B,), that the image was divided by to bring all but its outliers within 1."""
+    """What the image was divided by, (B,): 1 for a photo that is not very dim, and else about its brightest value."""
     mean: Tensor
     energy: Tensor
     """The mean square of the cosine coefficients, (..., 2, bands), in two independent halves of each band."""
@@ -35,32 +35,41 @@ class Blocks:
     whole: Tensor
     """Whether no pixel is missing."""
     usable: Tensor
-    """Whether it is also clear of constant areas, and is not clipped at the top unless most blocks are."""
+    """Whether it is also clear of constant areas, and is not clipped at the top unless most blocks are.
+
+    Photon counts may be 0 over whole areas, so those of the lowest value do not count here."""
+    varied: Tensor
+    """Whether it is usable, and clear of those too."""
     unclipped: Tensor
-    """Whether it is usable, and not clipped at the bottom either. Counts of 0 look like such clipping."""
+    """Whether it is that, and has next to no pixel of the lowest value."""
 
     @staticmethod
     def of(image: Tensor, hidden: Tensor | None) -> "Blocks":
         """For an image of `SIDE` pixels a side or more."""
         pieces = _pieces(image)
-        sizes = pieces.detach().abs().flatten(1)
+        sizes = pieces.abs().flatten(1)
         top = sizes.topk(math.ceil(OUTLYING_SHARE * sizes.shape[1]) + 1).values[:, -1]
-        scale = torch.where(top > 0, top, sizes.amax(1)).clamp(min=2.0**-60).log2().ceil().exp2()
+        top = torch.where(top > 0, top, sizes.amax(1)).clamp(min=2.0**-60)
+        scale = torch.ones_like(top).clamp(top, 2 * top)
         pieces = (pieces / per_sample(scale, pieces)).clamp(-BRIGHTEST, BRIGHTEST)
         missing = torch.zeros_like(pieces[:, :1]) if hidden is None else _pieces(hidden).to(image.dtype)
         shown = pieces.detach().masked_fill(missing > 0, math.inf).flatten(1).amin(1)
         lowest, highest = per_sample(shown, pieces), per_sample(pieces.detach().flatten(1).amax(1), pieces)
         at_bottom, at_top = ((pieces == end).to(image.dtype) for end in (lowest, highest))
         whole, bottom, top = _share(missing) == 0, _share(at_bottom), _share(at_top)
-        usable = whole & (bottom < 1) & ~_near_constant(pieces.detach(), lowest)
-        usable = preferring(usable & (top < CLIPPED_SHARE), usable)
+        near_constant, near_black = _near_constant(pieces.detach(), lowest)
+        usable = whole & (bottom < 1) & ~near_constant
+        usable = preferring(usable & (top < CLIPPED_SHARE), usable & ((top < CLIPPED_SHARE) | ~near_black))
+        varied = usable & ~near_black
 
         blocks = pieces.unfold(3, SIDE, STRIDE).unfold(4, SIDE, STRIDE).flatten(2, 4)
         mean, transform = blocks.mean((-2, -1)), cosines(SIDE, image)
         coefficients = (transform @ (blocks - mean[..., None, None]) @ transform.T).flatten(3)
         energy = _band_energies(coefficients)
         turned = _band_energies(turn_colours(coefficients)) if image.shape[1] == 3 else energy
-        return Blocks(scale, mean, energy, turned, whole.expand_as(usable), usable, usable & (bottom < CLIPPED_SHARE))
+        return Blocks(
+            scale, mean, energy, turned, whole.expand_as(usable), usable, varied, varied & (bottom < CLIPPED_SHARE)
+        )
 
 
 def preferring(some: Tensor, every: Tensor) -> Tensor:
@@ -91,12 +100,16 @@ def _share(flags: Tensor) -> Tensor:
     return avg_pool2d(flags.flatten(1, 2), SIDE, STRIDE).reshape(*flags.shape[:2], -1)
 
 
-def _near_constant(pieces: Tensor, lowest: Tensor) -> Tensor:
-    """(B, 1, blocks). Constant areas of the lowest value are left to the test for clipping."""
+def _near_constant(pieces: Tensor, lowest: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, 1, blocks): near a constant area of another value than the lowest, and near one of the lowest."""
     planes = pieces.flatten(1, 2)
     high, low = (v.unflatten(1, pieces.shape[1:3]) for v in (max_pool2d(planes, CELL), -max_pool2d(-planes, CELL)))
-    constant = ((high == low).all(1) & (high != lowest).any(1)).to(pieces.dtype)
-    return max_pool2d(constant, SIDE // CELL + 2, STRIDE // CELL, 1).flatten(1)[:, None] > 0
+    constant, black = (high == low).all(1), (high == lowest).all(1)
+
+    def near(cells: Tensor) -> Tensor:
+        return max_pool2d(cells.to(pieces.dtype), SIDE // CELL + 2, STRIDE // CELL, 1).flatten(1)[:, None] > 0
+
+    return near(constant & ~black), near(black)
 
 
 def _band_energies(coefficients: Tensor) -> Tensor:

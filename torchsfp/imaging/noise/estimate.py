@@ -85,7 +85,7 @@ class _Fit:
         if min(image.shape[-2:]) < SIDE:
             return _Fit(zero > 0, zero, zero > 0, image.new_ones(len(image), 2, BANDS), zero, zero, zero)
         blocks = Blocks.of(image, None if seen is None else ~seen)
-        chosen = preferring(blocks.unclipped, blocks.usable)
+        chosen = preferring(blocks.unclipped, blocks.varied)
         variances, correlated = noise_variances(blocks.turned, chosen, torch.ones_like(zero), sharp)
         total = total_variance(variances, coloured)
 
@@ -103,7 +103,7 @@ class _Fit:
         spectrum = (variances / total_variance(variances, coloured)[:, None, None]).sqrt()
 
         whole = count(blocks.whole.all(1) if coloured else blocks.whole)
-        size = blocks.scale * (count(chosen) > 0)
+        size = blocks.scale * (growing | (count(chosen) > 0))
         gain = growing * factor * growth.slope[:, 0] * size
         floor, least = (factor * v[:, 0] * size.square() for v in (growth.intercept, growth.least))
         return _Fit(whole >= FEWEST_BLOCKS, total.sqrt() * size, correlated, spectrum, gain, floor, least)

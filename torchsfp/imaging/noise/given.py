@@ -82,7 +82,7 @@ def noise_of(y: Tensor, noise: NoiseLike, seen: Tensor | None, *, image: bool, b
 def _stated(y: Tensor, noise: Data | Poisson, seen: Tensor | None) -> tuple[Tensor, Noise]:
     if isinstance(noise, Poisson):
         if y.is_complex():
-            raise ValueError("Poisson noise is that of counts, which are real, but y is complex: pass a number or map")
+            raise ValueError("Poisson noise is that of counts, but y is complex: pass a number or a map")
         gain, read_noise, offset = (_fitted(getattr(noise, name), name, y, seen) for name in _POISSON_FIELDS)
         _warn_if_gain_is_no_photon(y - offset, gain, read_noise)
         return y - offset, Noise.of_photons(y - offset, gain, read_noise.square(), seen)
@@ -97,8 +97,8 @@ def _warn_if_gain_is_no_photon(light: Tensor, gain: Tensor, read_noise: Tensor) 
         most, least = (light - 6 * read_noise).flatten(1).amax(1), gain.flatten(1).amin(1)
         if (wrong := (most > 0) & (light.flatten(1).amax(1) < least / 2)).any():
             warn(
-                f"the gain of {float(least.detach()[wrong][0]):.3g} is more than any pixel holds: it is what one photon "
-                "adds to y, in y's units, such as 1/30 if white is 30 photons"
+                f"the gain of {float(least.detach()[wrong][0]):.3g} is more than any pixel holds: it is what one "
+                "photon adds to y, in y's units, such as 1/30 if white is 30 photons"
             )
 
 

@@ -12,6 +12,7 @@ from torchsfp.runtime import possibly
 
 WINDOWS = (19, 7, 3)
 """The sides of the squares over which the light is averaged."""
+LEAST_VARIANCE = 1e-6
 ENOUGH_PHOTONS = 30.0
 """A square with this many gets half of the say, and the next larger one the rest."""
 
@@ -65,6 +66,15 @@ class Noise:
             level=factor * self.level,
             photon=None if self.photon is None else factor * self.photon,
             brightest=None if self.brightest is None else factor * self.brightest,
+        )
+
+    def tempered(self, power: float, seen: Tensor | None) -> "Noise":
+        """With each variance raised to a power below 1, and scaled so that the weighted errors keep their mean."""
+        if self.variance is None:
+            return self
+        variance = self.variance + LEAST_VARIANCE
+        return replace(
+            self, variance=variance**power * masked_mean(variance ** (1 - power), seen) / (1 + LEAST_VARIANCE)
         )
 
     def plus_white(self, variance: Tensor) -> "Noise":

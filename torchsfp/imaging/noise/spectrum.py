@@ -21,10 +21,14 @@ from torchsfp.linalg import add_all
 class Evidence:
     """Each pair is where a measure says no, and where it says yes. Ratios are of standard deviations."""
 
-    flattest: tuple[float, float] = (0.2, 0.45)
-    """The share of the blocks that the spectrum is read from, and the share that it is compared with."""
+    groups: tuple[float, float, float] = (0.12, 0.28, 0.45)
+    """Where the flattest blocks end, the next flattest, and the ordinary ones, as shares of all."""
     even: tuple[float, float] = (0.3, 0.16)
     """How much more of a band's excess the next flattest blocks have, as a share of that excess."""
+    blocks: tuple[float, float] = (50, 120)
+    """How many blocks it takes to tell that."""
+    flat: tuple[float, float] = (2.4, 2.05)
+    """The coarse band over the middle one. Where even the flattest blocks have more, they are an even texture."""
     white: tuple[float, float] = (1.4, 1.15)
     """The fine band over the finest."""
     colourful: tuple[float, float] = (0.45, 0.6)
@@ -33,10 +37,14 @@ class Evidence:
     """The finest band over the middle one. A camera leaves less at the finest scale than a sharp photo has."""
     bent: tuple[float, float] = (1.9, 2.4)
     """The fall from the fine band to the finest, over that from the coarse to the middle. A scene's are alike."""
+    steep: tuple[float, float] = (2.8, 3.4)
+    """The middle band over the fine one. Past this, the fine band is the scene's, and says nothing of the noise."""
     unequal: tuple[float, float] = (1.15, 1.3)
     """Any band over the finest of the luminance, or its reciprocal. Below this the noise is called white."""
     rounding: tuple[float, float] = (0.003, 0.005)
     """The finest band of the chroma, which is this strong from 8-bit rounding and JPEG alone."""
+    unevenness: float = 1.5
+    """A camera's noise varies with brightness, so that in the flattest blocks it may be this much below its mean."""
     steepest: float = 1.6
     """The coarse band over the middle one. What is beyond this is the scene's."""
     doubtful: tuple[float, float] = (0.015, 0.04)
@@ -45,6 +53,8 @@ class Evidence:
 
 EVIDENCE = Evidence()
 SAMPLING_ERROR = 0.02
+MOST_CHROMA = 3.0
+"""The most variance in a band of the chroma, over that in the luminance's."""
 BAND_SHARES = (15 / 256, 41 / 256, 67 / 256, 133 / 256)
 """Of all frequencies, those on the axes included."""
 
@@ -55,15 +65,17 @@ def noise_variances(energy: Tensor, chosen: Tensor, unit: Tensor, sharp: bool) -
     `energy` and `chosen` are as in `Blocks`, and `unit` is the variance that an energy of 1 stands for, (B,).
     """
     coloured = energy.shape[1] == 3
+    enough = _ramp(chosen.any(1).sum(1).to(energy.dtype), EVIDENCE.blocks)
     if coloured:
         energy, chosen = luma_and_chroma(energy), preferring(chosen.all(1), chosen.any(1))
     else:
         energy, chosen = energy.flatten(1, 2)[:, None].expand(-1, 2, -1, -1, -1), chosen.flatten(1)
-    return believed(*_flattest(energy, chosen), unit, coloured, sharp)
+    return _believed(_group_means(energy, chosen), enough, unit, coloured, sharp)
 
 
-def believed(found: Tensor, following: Tensor, unit: Tensor, coloured: bool, sharp: bool) -> tuple[Tensor, Tensor]:
+def _believed(groups: list[Tensor], enough: Tensor, unit: Tensor, coloured: bool, sharp: bool) -> tuple[Tensor, Tensor]:
     """The part of the flattest blocks' variances (B, 2, bands) that is noise, and whether it is other than white."""
+    found, following, ordinary = groups
     (coarse, middle, fine, finest), chroma = found[:, 0].unbind(1), found[:, 1]
     luma = torch.stack([coarse.minimum(EVIDENCE.steepest**2 * middle), middle, fine, finest], 1)
     # White noise is plain to see in the chroma, where a scene has next to no fine detail.
@@ -72,27 +84,33 @@ def believed(found: Tensor, following: Tensor, unit: Tensor, coloured: bool, sha
     in_luma = _ramp(_ratio(fine, finest), EVIDENCE.white)
     white = torch.maximum(in_luma * finest, in_chroma * chroma[:, 3].minimum(finest))
 
-    # A blurred scene has no fine texture to mistake for noise, but its spectrum falls as a camera's noise does.
-    guess, marked = luma[:, 3:], torch.zeros_like(white)
-    if sharp:
-        processed = _ramp(_ratio(finest, middle), EVIDENCE.processed) * (1 - white / finest)
-        guess = _within_doubt(found[:, :, 3:].lerp(torch.stack([luma, chroma], 1), processed[:, None, None]), unit, coloured)
-        in_coarse, in_middle = _ramp(_ratio(chroma[:, :2], luma[:, :2]), EVIDENCE.colourful).unbind(1)
-        colourful = torch.maximum(in_coarse * processed, in_middle) * (1 - in_chroma) * coloured
-        marked = torch.maximum(colourful, _ramp(_ratio(fine * middle, finest * coarse), EVIDENCE.bent) * processed)
-    guess = guess.lerp(white[:, None], in_chroma[:, None])
-    luma = torch.maximum(_even_part(luma, following[:, 0], white), guess).lerp(luma, marked[:, None])
-    return _with_chroma(luma, chroma if coloured else luma)
+    flat = enough * _ramp(_ratio(coarse, middle), EVIDENCE.flat)
+    even = torch.stack([_even_part(luma, following[:, 0], white, flat), chroma], 1)
+    if (
+        not sharp
+    ):  # A blurred scene has no fine texture to take for white noise, but its spectrum falls as grain's does.
+        floor = finest.lerp(white, in_chroma)[:, None]
+        return _with_chroma(torch.maximum(_within_doubt(even, unit, coloured), floor), chroma, coloured)
+
+    processed = _ramp(_ratio(finest, middle), EVIDENCE.processed) * (1 - white / finest)
+    typical = _ratio(ordinary[:, 0, 1], middle).clamp(1, EVIDENCE.unevenness).square()[:, None, None]
+    guess = found[:, :, 3:].lerp(typical * torch.stack([luma, chroma], 1), processed[:, None, None])
+    guess = _within_doubt(guess, unit, coloured).lerp(white[:, None], in_chroma[:, None])
+    in_coarse, in_middle = _ramp(_ratio(chroma[:, :2], luma[:, :2]), EVIDENCE.colourful).unbind(1)
+    colourful = torch.maximum(in_coarse * processed, in_middle) * (1 - in_chroma) * coloured
+    marked = torch.maximum(colourful, _ramp(_ratio(fine * middle, finest * coarse), EVIDENCE.bent) * processed)
+    return _with_chroma(torch.maximum(even[:, 0].lerp(luma, marked[:, None]), guess), chroma, coloured)
 
 
 def _within_doubt(variances: Tensor, unit: Tensor, coloured: bool) -> Tensor:
     """The luminance's, scaled down to what may be removed from an image that could be clean."""
-    in_all, in_middle = total_variance(variances, coloured), variances[:, 0, 1]
+    limited = torch.stack([variances[:, 0], variances[:, 1].minimum(MOST_CHROMA * variances[:, 0])], 1)
+    in_all, in_middle = total_variance(limited, coloured), variances[:, 0, 1]
     excess = unit * torch.maximum(in_all / EVIDENCE.doubtful[0] ** 2, in_middle / EVIDENCE.doubtful[1] ** 2)
     return variances[:, 0] / excess.clamp(min=1)[:, None]
 
 
-def _even_part(found: Tensor, following: Tensor, white: Tensor) -> Tensor:
+def _even_part(found: Tensor, following: Tensor, white: Tensor, credit: Tensor) -> Tensor:
     """What each band has over the next finer one is noise as far as the next flattest blocks have no more of it.
 
     Where a coarse band's excess is not, the noise is taken to go on rising, by half as much as before.
@@ -100,19 +118,19 @@ def _even_part(found: Tensor, following: Tensor, white: Tensor) -> Tensor:
     growth = following - found
     excess = (found - torch.cat([found[:, 1:], white[:, None]], 1)).clamp(min=TINY)
     own_growth = growth - pad(growth[:, 1:].relu(), (0, 1))
-    even = _ramp((own_growth.abs() + SAMPLING_ERROR * found) / excess, EVIDENCE.even)
+    even = credit[:, None] * _ramp((own_growth.relu() + SAMPLING_ERROR * found) / excess, EVIDENCE.even)
     finest, fine = (even[:, band] * excess[:, band] for band in (3, 2))
-    trust = even[:, 1:3].amin(1)
+    trust = even[:, 1].minimum(even[:, 2].maximum(_ramp(_ratio(found[:, 1], found[:, 2]), EVIDENCE.steep)))
     middle = torch.maximum(trust * excess[:, 1], (fine / 2).minimum(excess[:, 1]))
     coarse = torch.maximum(trust.minimum(even[:, 0]) * excess[:, 0], (middle / 2).minimum(excess[:, 0]))
     base = white + TINY + finest
     return torch.stack([base + fine + middle + coarse, base + fine + middle, base + fine, base], 1)
 
 
-def _with_chroma(luma: Tensor, chroma: Tensor) -> tuple[Tensor, Tensor]:
+def _with_chroma(luma: Tensor, chroma: Tensor, coloured: bool) -> tuple[Tensor, Tensor]:
     """The chroma's noise is white if the luminance's is. If both are nearly white and equal, they are made so."""
     shaped = _ramp(_ratio(luma[:, 1], luma[:, 3]), EVIDENCE.unequal)[:, None]
-    chroma = chroma[:, 3:].lerp(chroma, shaped).minimum(2 * luma[:, :1].maximum(chroma[:, 3:]))
+    chroma = chroma[:, 3:].lerp(chroma, shaped).minimum(MOST_CHROMA * luma) if coloured else luma
     variances, level = torch.stack([luma, chroma], 1), luma[:, 3:, None]
     unequal = _ramp(_ratio(variances, level).maximum(_ratio(level, variances)).amax((1, 2)), EVIDENCE.unequal)
     return variances[:, :, 3:].mean(1, keepdim=True).lerp(variances, unequal[:, None, None]), unequal > 0
@@ -124,20 +142,19 @@ def total_variance(variances: Tensor, coloured: bool) -> Tensor:
     return (luma + 2 * chroma) / 3 if coloured else luma
 
 
-def _flattest(energy: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean energies of the flattest blocks, and of the next flattest.
+def _group_means(energy: Tensor, chosen: Tensor) -> list[Tensor]:
+    """The mean energies (B, 2, bands) of the flattest blocks, and of each further group.
 
     Each half of the coefficients is read where the other half is smallest, so that the choice does not favour the
     blocks whose noise happens to be weak.
     """
     luma = energy[:, 0].detach().flip(2)
     busy, chosen = (0.15 * luma[..., 0] + 0.5 * luma[..., 1] + 0.35 * luma[..., 2]).mT, chosen[:, None]
-    first, second = (chosen & (busy <= quantile(busy, chosen.expand_as(busy), share)) for share in EVIDENCE.flattest)
-    means = []
-    for group in (first, second & ~first):
-        weights = group.mT[:, None, :, :, None]
-        means.append(torch.where(weights, energy, 0.0).sum((2, 3)) / weights.sum((2, 3)).clamp(min=1) + TINY)
-    return means[0], means[1]
+    means, rest = [], chosen.expand_as(busy)
+    for limit in [quantile(busy, rest, share) for share in EVIDENCE.groups]:
+        group, rest = (rest & (busy <= limit)).mT[:, None, :, :, None], rest & (busy > limit)
+        means.append(torch.where(group, energy, 0.0).sum((2, 3)) / group.sum((2, 3)).clamp(min=1) + TINY)
+    return means
 
 
 def _ratio(a: Tensor, b: Tensor) -> Tensor:

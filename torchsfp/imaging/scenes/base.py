@@ -117,14 +117,14 @@ def _share_beyond(misfit: Tensor, variance: Tensor, radius: Scalar) -> Tensor:
     The length's reciprocal is concave in λ and nearly linear, so Newton's method rises to the root in a few steps
     (Moré and Sorensen 1983).
     """
-    energy = variance * power_of(misfit / peak(misfit))
-    target = (radius / peak(misfit)).clamp(1e-9, 1e9)
+    scale = peak(misfit).clamp(min=1e-12)
+    energy, target = variance * power_of(misfit / scale), (radius / scale).clamp(1e-6, 1e9)
     multiplier = torch.zeros_like(target)
     for _ in range(NEWTON_STEPS):
         inverse = 1 / (variance + multiplier)
         terms = energy * inverse.square()
-        squared = total(terms).clamp(min=1e-20)
-        step = safe_divide(squared, total(terms * inverse)) * (squared.sqrt() / target - 1)
+        squared = total(terms).clamp(min=1e-12)
+        step = squared / total(terms * inverse).clamp(min=1e-24) * (squared.sqrt() / target - 1)
         multiplier = (multiplier + step).relu()
     return multiplier / (variance + multiplier)
 

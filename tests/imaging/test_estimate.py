@@ -1,0 +1,134 @@
+"""Noise that is found from the image."""
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from torchsfp import operators
+from torchsfp.imaging import Poisson, Restorer, estimate_noise, kernels, psnr
+from torchsfp.imaging.files import list_images, read_image, sample_photo
+from torchsfp.imaging.noise.estimate import found_noise
+from torchsfp.training.camera import photographed, smoothed
+
+both = pytest.mark.parametrize("build", [Restorer, Restorer.pretrained], ids=["classical", "pretrained"])
+channels = pytest.mark.parametrize("channels", [1, 3])
+
+
+@pytest.fixture(scope="module")
+def clean():
+    """The photo has a grain of its own, which is smoothed away."""
+    return nn.functional.avg_pool2d(smoothed(sample_photo().tensor(), 1.5)[..., 40:424, 64:448], 2)
+
+
+def grain(like, level, width=1.0):
+    noise = smoothed(torch.randn_like(like), width)
+    return level * noise / noise.std()
+
+
+@channels
+@pytest.mark.parametrize("level", [0.01, 0.04, 0.2])
+def test_white_noise(channels, level, clean):
+    noise = found_noise(clean[:, :channels] + level * torch.randn(channels, 192, 192), None)
+    assert float(noise.level) == pytest.approx(level, rel=0.1)
+    assert noise.description().startswith("white")
+
+
+@channels
+@pytest.mark.parametrize("peak", [1, 4, 30, 200])
+def test_photon_noise(channels, peak, clean):
+    noise = found_noise(0.1 + torch.poisson(peak * clean[:, :channels]) / peak, None)
+    assert float(noise.photon) == pytest.approx(1 / peak, rel=0.12)
+    assert float(noise.level) == pytest.approx(float(clean[:, :channels].mean() / peak) ** 0.5, rel=0.08)
+    assert "grows with the signal" in noise.description()
+
+
+def test_the_photon_noise_of_a_raw_frame(clean):
+    seen = operators.Bayer("GRBG")(torch.ones_like(clean)) > 0
+    assert float(found_noise(torch.poisson(50 * clean) / 50, seen).photon) == pytest.approx(1 / 50, rel=0.2)
+
+
+@channels
+@pytest.mark.parametrize("width", [0.6, 1.0])
+def test_correlated_noise(channels, width, clean):
+    x = clean[:, :channels]
+    noise = found_noise(x + grain(x, 0.04, width), None)
+    assert float(noise.level) == pytest.approx(0.04, rel=0.25)
+    assert "correlated" in noise.description()
+
+
+@pytest.mark.parametrize("value", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize(("side", "frame"), [(192, 64), (192, 13), (24, 3)])
+def test_a_constant_frame_says_nothing(value, side, frame, clean):
+    y = clean[:, :1, :side, -side:] + 0.04 * torch.randn(side, side)
+    framed = nn.functional.pad(y, (frame,) * 4, value=value)
+    assert float(estimate_noise(framed)) == pytest.approx(0.04, rel=0.1 if side > 24 else 0.25)
+
+
+def test_clipped_areas_and_empty_channels_say_nothing(clean):
+    overexposed = (3 * clean[:, :1] - 0.5 + 0.04 * torch.randn(192, 192)).clamp(0, 1)
+    assert float(estimate_noise(overexposed)) == pytest.approx(0.04, rel=0.15)
+    two_colours = (clean + 0.04 * torch.randn_like(clean)) * torch.tensor([1, 1, 0]).view(3, 1, 1)
+    assert float(estimate_noise(two_colours)) == pytest.approx(0.04, rel=0.25)
+
+
+def test_a_large_image_is_sampled_and_a_tiny_one_is_not_refused():
+    for shape, error in (((700, 1500), 0.03), ((16, 900), 0.1), ((15, 15), 0.3)):
+        assert float(estimate_noise(0.5 + 0.04 * torch.randn(1, 1, *shape))) == pytest.approx(0.04, rel=error)
+    assert estimate_noise(torch.rand(2, 1, 1, 1)).tolist() == [0, 0]
+
+
+@both
+@torch.no_grad()
+def test_each_sample_has_its_own_kind(build, clean):
+    x = clean[..., 48:144, :96]
+    y = torch.cat([x + 0.05 * torch.randn_like(x), torch.poisson(8 * x) / 8, x + grain(x, 0.03), x, 0 * x])
+    assert_close(build()(y), torch.cat([build()(sample) for sample in y.split(1)]), rtol=0, atol=1e-3)
+
+
+def test_gradients_are_finite_for_every_kind(clean):
+    x = clean[:, :, :64, :64]
+    y = torch.cat([x + 0.05 * torch.randn_like(x), torch.poisson(x), x + grain(x, 0.03), x.round(), 0 * x, 0 * x + 1])
+    y[0, 0, 5, 5] = 1e6
+    result = Restorer(iterations=2)(y.requires_grad_())
+    assert torch.autograd.grad(result.sum(), y)[0].isfinite().all()
+
+
+@both
+@torch.no_grad()
+def test_nothing_given_is_as_good_as_the_truth(build, clean):
+    x, net, blur = clean[:, 1:2], build(), operators.Blur(kernels.shake(9))
+    for A, y, noise in (
+        (None, x + 0.04 * torch.randn_like(x), 0.04),
+        (None, torch.poisson(4 * x) / 4, Poisson(1 / 4)),
+        (blur, torch.poisson(200 * blur(x).relu()) / 200, Poisson(1 / 200)),
+    ):
+        assert psnr(net(y, A), x) > psnr(net(y, A, noise), x) - 0.3
+
+
+@torch.no_grad()
+def test_a_cameras_noise_is_removed(clean):
+    x = clean
+    for y in (photographed(x, photons) for photons in (300, 1000)):
+        assert psnr(Restorer()(y), x) > psnr(y, x) + 1
+        assert psnr(Restorer.pretrained()(y), x) > psnr(y, x) + 3
+
+
+@both
+@torch.no_grad()
+def test_a_clean_image_is_left_alone(build, clean):
+    field = sum(grain(clean[:, :1], 0.05, width) for width in (0.6, 1.2, 2.5))
+    texture = 0.5 + field * (0.5 * grain(field, 1.0, 6.0)).exp()
+    drawing = (nn.functional.avg_pool2d(clean, 3, 1) > 0.4).float()
+    for x in (clean, texture.clamp(0, 1), drawing, torch.linspace(0, 1, 64).expand(1, 1, 64, 64)):
+        assert psnr(build()(x), x) > 36
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(("folder", "gain"), [("camera_png", 3), ("camera_jpeg", 1.5), ("confocal", 5)])
+def test_real_noise(folder, gain, data):
+    net, gains = Restorer.pretrained(), []
+    for path in list_images(data / folder / "noisy")[:3]:
+        y, x = (read_image(data / folder / kind / path.name).tensor() for kind in ("noisy", "clean"))
+        gains.append(psnr(net(y), x) - psnr(y, x))
+    assert torch.cat(gains).mean() > gain
