@@ -37,14 +37,15 @@ def save(options, name):
 
 
 def show_images(options, name, images, columns=4):
-    """Save a dict of grey images in [0, 1], under their titles."""
+    """Save a dict of grey or colour images in [0, 1], under their titles."""
     columns = min(columns, len(images))
     rows = -(-len(images) // columns)
     axes = plt.subplots(rows, columns, figsize=(3 * columns, 3.2 * rows), squeeze=False)[1].flatten()
     for ax in axes:
         ax.axis("off")
     for ax, (title, image) in zip(axes, images.items(), strict=False):
-        ax.imshow(image.detach().squeeze(), cmap="gray", vmin=0, vmax=1)
+        pixels = image.detach().squeeze()
+        ax.imshow(pixels.permute(1, 2, 0).clamp(0, 1) if pixels.ndim == 3 else pixels, cmap="gray", vmin=0, vmax=1)
         ax.set_title(title, fontsize="medium")
     save(options, name)
 

@@ -26,7 +26,7 @@ def workplace(tmp_path, monkeypatch):
     """The current folder, with the files that the manual's commands name."""
     photo = sample_photo().tensor()[..., ::4, ::4]
     mask, kernel = (torch.rand_like(photo[:, :1]) > 0.3).float(), 5 * kernels.gaussian(1.0)[None, None]
-    files = {"photo.png": photo, "kernel.png": kernel, "mask.png": mask}
+    files = {"photo.png": photo, "photo.jpg": photo, "kernel.png": kernel, "mask.png": mask}
     files |= {f"{folder}/{i}.png": photo for folder in ("photos", "images", "train400", "scans") for i in (1, 2)}
     for name, image in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)

@@ -172,7 +172,7 @@ class Whitened(Unrolled):
             return x
         damping, unevenness = CLOSING_STEPS * (level / LEAST_NOISE).square() + LEAST_DAMPING, seen.variance()
         for _ in range(CLOSING_STEPS):
-            x = exposure.clip(x)
+            x = torch.where(share > 0, exposure.clip(x), x)
             x = x - share * scene.correction(x, damping, unevenness)
         return x
 

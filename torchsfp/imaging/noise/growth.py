@@ -14,8 +14,8 @@ SCATTER = 0.35
 """A block whose variance is off by this much in its logarithm counts half."""
 DETAIL = 3.0
 """So does one whose middle band has this many times the variance beyond the noise's."""
-BETTER = 0.7
-"""The line's misfit must be below this share of a constant's."""
+BETTER, CHANCE = 0.75, 2.0
+"""The line's misfit must be below this share of a constant's, less the second over the root of the blocks' number."""
 
 
 @dataclass
@@ -44,7 +44,8 @@ class Growth:
             flat = _mean(finest, weights) + TINY
         plain = 1 / (1 + ((middle / finest - 1).relu() / DETAIL).square())
         near = _mean(finest, unclipped * _trust(finest, middle, flat)) + TINY
-        better = _misfit(finest, line, plain * usable) < BETTER * _misfit(finest, flat, plain * usable)
+        share = BETTER - CHANCE * count(usable)[:, None].to(mean.dtype).rsqrt()
+        better = _misfit(finest, line, plain * usable) < share * _misfit(finest, flat, plain * usable)
         # Clipping at black lowers white noise in the dark, but leaves the rest level.
         level = _misfit(finest, near, plain * unclipped) < 0.9 * _misfit(finest, line, plain * unclipped)
         growth.found = better & (growth.slope > 0) & ~(level & (2 * count(unclipped) > count(usable))[:, None])

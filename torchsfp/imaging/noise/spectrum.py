@@ -29,7 +29,7 @@ class Evidence:
     """How many blocks it takes to tell that."""
     flat: tuple[float, float] = (2.4, 2.05)
     """The coarse band over the middle one. Where even the flattest blocks have more, they are an even texture."""
-    white: tuple[float, float] = (1.4, 1.15)
+    white: tuple[float, float] = (1.45, 1.22)
     """The fine band over the finest."""
     colourful: tuple[float, float] = (0.45, 0.6)
     """Chroma over luminance, in the coarse or the middle band."""
@@ -81,14 +81,14 @@ def _believed(groups: list[Tensor], enough: Tensor, unit: Tensor, coloured: bool
     # White noise is plain to see in the chroma, where a scene has next to no fine detail.
     in_chroma = _ramp(_ratio(chroma[:, 2], chroma[:, 3]), EVIDENCE.white) * coloured
     in_chroma = in_chroma * _ramp((unit * chroma[:, 3]).sqrt(), EVIDENCE.rounding)
-    in_luma = _ramp(_ratio(fine, finest), EVIDENCE.white)
+    # With few blocks there is no telling, and all of the finest band counts.
+    in_luma = torch.maximum(_ramp(_ratio(fine, finest), EVIDENCE.white), (1 - enough) * (1 - in_chroma))
     white = torch.maximum(in_luma * finest, in_chroma * chroma[:, 3].minimum(finest))
 
     flat = enough * _ramp(_ratio(coarse, middle), EVIDENCE.flat)
     even = torch.stack([_even_part(luma, following[:, 0], white, flat), chroma], 1)
-    if (
-        not sharp
-    ):  # A blurred scene has no fine texture to take for white noise, but its spectrum falls as grain's does.
+    if not sharp:
+        # A blurred scene has no fine texture to take for white noise, but its spectrum falls as grain's does.
         floor = finest.lerp(white, in_chroma)[:, None]
         return _with_chroma(torch.maximum(_within_doubt(even, unit, coloured), floor), chroma, coloured)
 
