@@ -20,7 +20,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import operators, sets
-from torchsfp.imaging import Restorer
+from torchsfp.imaging import Poisson, Restorer
 
 PARTS = [(problem_with_set, name) for name in SETS] + [(problem_with_operator, name) for name in OPERATORS]
 
@@ -163,3 +163,13 @@ def test_autocast_leaves_methods_in_float32(name):
     with torch.autocast("cpu", torch.bfloat16):
         mixed = method(problem)
     assert_close(mixed, method(problem))
+
+
+@pytest.mark.slow
+def test_finding_and_stating_real_noise_compiles():
+    model = Restorer.untrained(iterations=1, widths=(4,), real_noise=True).double()
+
+    def draw():
+        return torch.poisson(torch.linspace(1, 20, 48).expand(2, 1, 48, 48)).double() / 20, torch.rand(2).double()
+
+    check_compiled(lambda y, gain: model(y) + model(y, noise=Poisson(gain), clip=False), draw, [model.schedule])

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from torchsfp import operators
-from torchsfp.imaging import Restorer, deblur, kernels, photo, psnr
+from torchsfp.imaging import deblur, kernels, photo, psnr
 from torchsfp.imaging.files import sample_photo
 
 KERNEL = kernels.shake(9, torch.Generator().manual_seed(1))
@@ -17,11 +17,6 @@ pytestmark = pytest.mark.usefixtures("without_gradients")
 def without_gradients():
     with torch.no_grad():
         yield
-
-
-@pytest.fixture(scope="module", params=[Restorer, Restorer.pretrained], ids=["classical", "pretrained"])
-def restorer(request):
-    return request.param()
 
 
 @pytest.fixture(scope="module")

@@ -21,11 +21,6 @@ def _no_graph():
         yield
 
 
-@pytest.fixture(scope="module", params=[Restorer, Restorer.pretrained], ids=["classical", "pretrained"])
-def restorer(request):
-    return request.param()
-
-
 @pytest.fixture(scope="module")
 def clean():
     return nn.functional.avg_pool2d(sample_photo().tensor()[:, 1:2, 100:388, 110:398], 3)
@@ -49,6 +44,13 @@ def test_hot_pixels_do_not_set_the_exposure(restorer, clean, A, noise, value):
     assert psnr_outside(64 * x, clean, hot) > psnr_outside(64 * restorer(y, A), clean, hot) - 0.5
     # Without a blur it may be a star, and stays.
     assert float(x.max()) == value if A is not BLUR else x.max() < 0.02
+
+
+def test_a_star_through_a_spiky_kernel_is_no_hot_pixel(restorer):
+    halo, stars = 0.6 * kernels.gaussian(2.0), 0.8 * points(96)
+    halo[6, 6] += 0.4
+    x = restorer(operators.Blur(halo)(stars + 0.02), operators.Blur(halo), 0.001)
+    assert 0.6 < x.max() < 0.9
 
 
 def test_tiles_and_dead_pixels(restorer, clean, monkeypatch):

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import methods, operators, sets
+from torchsfp.methods.presets import NOTES
 
 RULES = [
     methods.CQ,
@@ -46,6 +47,7 @@ def count_products(method, scale, x0):
 def test_products_per_iteration(count, name):
     """The operator is so small that a line search accepts its first trial."""
     assert count_products(make_method(name), 0.01, torch.zeros(1, 2)) == count
+    assert sum(int(term.removesuffix("t")) for term in NOTES[name][2].split(" + ")) == count  # The manual's, at t = 1.
 
 
 def test_a_line_search_has_a_bound_on_its_trials():

@@ -14,10 +14,10 @@ from torch import Tensor
 from torchsfp.cli.destinations import Destinations
 from torchsfp.cli.messages import EXPECTED_ERRORS, complain
 from torchsfp.imaging import Poisson, Restorer, kernels, psnr, ssim
-from torchsfp.imaging.exposure import measured_entries
 from torchsfp.imaging.files import Picture, check_writable, read_image, read_kernel, read_mask, write_image
 from torchsfp.imaging.files.read import MAX_PIXELS
 from torchsfp.imaging.files.write import ARRAY_SUFFIXES
+from torchsfp.imaging.gaps import measured_entries
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.photo import restore_photo
 from torchsfp.methods.presets import preset

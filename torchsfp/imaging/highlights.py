@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsfp.imaging.noise.faults import LONELY, stands_alone
 from torchsfp.imaging.resampling import dilated
 from torchsfp.linalg import peak, per_sample, safe_divide
 from torchsfp.operators import Blur, Operator
@@ -16,8 +17,6 @@ LAMP, OVEREXPOSED, BRIGHTEST = 1.8, 1.12, 1e4
 GLARE = 0.05
 """A measurement that gets this share of the saturation level from a lamp is not trusted for the rest of the scene."""
 DARKEST = 1e-3
-SHARP_KERNEL = 0.5
-"""A kernel with this share of its weight in one pixel leaves a point of light looking like a hot pixel."""
 
 
 @dataclass
@@ -31,16 +30,19 @@ class Highlights:
         return (1 - self.share) * x + self.light
 
 
-def lone_pixels(y: Tensor, outlying: Tensor, A: Operator, blur: Blur | None) -> Highlights:
-    """Outliers stay as they were measured, for they may be stars. Only under a real blur can they not be."""
-    kept = outlying.to(y.dtype)
-    if blur is not None and blur.factor == 1:
-        kernel = blur.kernel_for(y).detach()
-        kept = kept * (kernel.amax((-2, -1), keepdim=True) > SHARP_KERNEL * kernel.sum((-2, -1), keepdim=True))
+def makes_lone_pixels(blur: Blur, y: Tensor) -> Tensor:
+    """Whether a point of light can look like a hot pixel through each kernel, as through a core in a faint halo."""
+    sizes = blur.kernel_for(y).detach().abs()
+    spikes = stands_alone(sizes, 2 * LONELY) & (sizes > LONELY * sizes.amax((-2, -1), keepdim=True))
+    return spikes.flatten(-2).any(-1)[..., None, None]
+
+
+def lone_pixels(y: Tensor, outlying: Tensor, A: Operator) -> Highlights:
+    """Outliers as they were measured, on the image's grid."""
     flat = A(torch.ones_like(A.adjoint(y.detach())))
     weight = A.adjoint(flat)
     share, light = (
-        safe_divide(A.adjoint(kept * v), weight, vanishes=weight < DARKEST * peak(weight)) for v in (flat, y)
+        safe_divide(A.adjoint(outlying * v), weight, vanishes=weight < DARKEST * peak(weight)) for v in (flat, y)
     )
     touched = share > DARKEST
     return Highlights(share * touched, light * touched)

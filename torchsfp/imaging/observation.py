@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.exposure import Exposure, hiding, marking_factor, measured_entries, without_gaps
-from torchsfp.imaging.highlights import Highlights, lamps, lone_pixels
+from torchsfp.imaging.exposure import Exposure
+from torchsfp.imaging.gaps import hiding, marking_factor, measured_entries, without_gaps
+from torchsfp.imaging.highlights import Highlights, lamps, lone_pixels, makes_lone_pixels
 from torchsfp.imaging.kernel_checks import warn_if_suspect
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
@@ -55,9 +56,13 @@ class Measurement:
             return self
         rest, blur = self, parts[1]
         if (outlying := self.noise.outlying) is not None:
+            if blur is not None and blur.factor == 1:  # Light that came through the blur is no outlier.
+                outlying = outlying & ~makes_lone_pixels(blur, self.y)
+            else:  # It may be a star, and so is kept.
+                lone = lone_pixels(self.y, outlying, self.A)
+                rest = replace(rest, noise=rest.noise.reaching(lone.light), lone_pixels=lone)
             y, A = hiding(self.y, self.A, outlying)
-            lone = lone_pixels(self.y, outlying, self.A, blur)
-            rest = replace(rest, y=y, A=A, noise=rest.noise.reaching(lone.light), lone_pixels=lone)
+            rest = replace(rest, y=y, A=A)
         if self.noise.saturated is not None and blur is not None and max(blur.kernel.shape[-2:]) > blur.factor:
             seen = measured_entries(rest.y, rest.A)
             saturated = self.noise.saturated if seen is None else self.noise.saturated & seen

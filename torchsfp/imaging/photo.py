@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from torchsfp.imaging.exposure import Exposure, measured_entries, without_gaps
+from torchsfp.imaging.exposure import Exposure
+from torchsfp.imaging.gaps import measured_entries, without_gaps
 from torchsfp.imaging.kernel_checks import normalized_kernel, warn_if_suspect
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
@@ -103,12 +103,15 @@ def restore_photo(
         error = grain.plus_white(share**2 * _gradient_energy(photo, mask, grain))
     h, w = (1, 1) if kernel is None else kernel.shape[-2:]
     blur = None if kernel is None and scale == 1 else Downsample(scale, _with_block(kernel, scale, photo), "valid")
-    strategy, run = restorer.strategy, partial(restorer, ensemble=ensemble, clip=clip)
+    # Options are passed only when set, for the sake of a subclass whose `forward` does not take them.
+    strategy, options = restorer.strategy, ({"ensemble": True} if ensemble else {}) | ({} if clip else {"clip": False})
 
     def restore(rows: slice, columns: slice, exposure: Exposure | None) -> Tensor:
         tile, seen = photo[..., rows, columns], None if mask is None else mask[..., rows, columns]
         A: Operator = Identity() if blur is None else blur
-        x: Tensor = run(tile, A if seen is None else Mask(seen) @ A, error.part(rows, columns), _exposure=exposure)
+        A = A if seen is None else Mask(seen) @ A
+        shared = {} if exposure is None else {"_exposure": exposure}
+        x: Tensor = restorer(tile, A, error.part(rows, columns), **options, **shared)
         x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
         if kernel is None or scale > 1 or tile.shape[-2] < 2 * h or tile.shape[-1] < 2 * w or not strategy.mends:
             return x

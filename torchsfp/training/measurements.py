@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsfp.imaging.exposure import measured_entries
+from torchsfp.imaging.gaps import measured_entries
 from torchsfp.linalg import probe
 from torchsfp.operators import Operator
 from torchsfp.operators.foreign import as_operator

@@ -1,11 +1,13 @@
 """Pixels whose error is no noise: those that saturated the sensor, and hot or dead ones."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsfp.imaging.noise.differences import sampled_rows
 from torchsfp.imaging.noise.model import Noise, masked_mean
 from torchsfp.linalg import per_sample
 from torchsfp.runtime import possibly
@@ -28,16 +30,21 @@ def saturated_pixels(y: Tensor, seen: Tensor | None) -> Tensor | None:
 
 def outlying_pixels(y: Tensor, noise: Noise, seen: Tensor | None, sharp: bool) -> Tensor | None:
     """The few that lie far beyond all others. Unless the image is `sharp`, only those that stand alone."""
-    if (pixels := math.prod(y.shape[1:])) < FEWEST_PIXELS:
+    if math.prod(y.shape[1:]) < FEWEST_PIXELS:
         return None
     y = y.detach() if seen is None else torch.where(seen, y, masked_mean(y, seen)).detach()
-    count = math.ceil(OUTLYING_SHARE * pixels) + 1
-    low, high = (per_sample(y.flatten(1).topk(count, largest=end).values[:, -1], y) for end in (False, True))
-    margin = REACH * (high - low + per_sample(noise.level + (0 if noise.photon is None else noise.photon), y))
-    excess = (y - y.clamp(low, high)).abs()
-    outlying = excess > margin.detach()
+    values = sampled_rows(y).flatten(1)
+    count = math.ceil(OUTLYING_SHARE * values.shape[1]) + 1
+    low, high = (per_sample(values.topk(count, largest=end).values[:, -1], y) for end in (False, True))
+    margin = REACH * (high - low + per_sample(noise.level + (0 if noise.photon is None else noise.photon), y).detach())
+    outlying = (y > high + margin) | (y < low - margin)
     if not sharp and possibly(outlying):
-        (height, width), padded = y.shape[-2:], pad(excess, (1, 1, 1, 1))
-        for row, column in ((0, 0), (0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1), (2, 2)):
-            outlying = outlying & (padded[..., row : row + height, column : column + width] < LONELY * excess)
+        outlying = outlying & stands_alone((y - y.clamp(low, high)).abs(), LONELY)
     return outlying if possibly(outlying) else None
+
+
+def stands_alone(sizes: Tensor, share: float) -> Tensor:
+    """Where all eight neighbours are below this share of a pixel's own size."""
+    (height, width), padded, limit = sizes.shape[-2:], pad(sizes, (1, 1, 1, 1)), share * sizes
+    places = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
+    return reduce(torch.logical_and, [padded[..., r : r + height, c : c + width] < limit for r, c in places])

@@ -1,0 +1,8 @@
+import pytest
+
+from torchsfp.imaging import Restorer
+
+
+@pytest.fixture(scope="module", params=[Restorer, Restorer.pretrained], ids=["classical", "pretrained"])
+def restorer(request):
+    return request.param()

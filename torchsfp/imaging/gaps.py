@@ -1,0 +1,62 @@
+"""Measurements that are missing: under a mask, which may be one of 0 and 255, or because they are not finite."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.exposure import BEYOND_WHITE
+from torchsfp.imaging.scenes import take_apart
+from torchsfp.linalg import match_precision, peak, per_sample
+from torchsfp.operators import Compose, Fourier, Identity, Mask, Operator
+from torchsfp.runtime import checkable, readable
+
+
+def _outer_mask(A: Operator) -> Mask | None:
+    first = A.factors[0] if isinstance(A, Compose) else A
+    return first.sampling if isinstance(first, Fourier) else first if isinstance(first, Mask) else None
+
+
+def measured_entries(y: Tensor, A: Operator) -> Tensor | None:
+    """Booleans of y's shape, if the operator ends on a mask."""
+    if (mask := _outer_mask(A)) is None:
+        return None
+    mask.check_fits(y)
+    return (match_precision(mask.mask, y) != 0).expand(y.shape)
+
+
+def hiding(y: Tensor, A: Operator, hidden: Tensor) -> tuple[Tensor, Operator]:
+    """An image under a mask and a blur, with more of its pixels missing."""
+    mask, blur = take_apart(A) or (None, None)
+    if mask is not None:
+        mask.check_fits(y)
+    weights = ~hidden if mask is None else ~hidden * match_precision(mask.mask, y)
+    return y.masked_fill(hidden, 0.0), Mask(weights) @ (Identity() if blur is None else blur)
+
+
+def without_gaps(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
+    """Entries that are not finite become missing pixels, or are ignored where a mask hides them anyway."""
+    finite = y.isfinite()
+    if readable(y) and finite.all():
+        return y, A
+    if take_apart(A) is not None and y.ndim == 4:
+        # Of a sample with nothing left, NaN is the honest result.
+        return hiding(y, A, ~finite & per_sample(finite.flatten(1).any(1), y))
+    if (mask := _outer_mask(A)) is not None:
+        mask.check_fits(y)
+        y = y.masked_fill(match_precision(mask.mask, y) == 0, 0.0)
+    if checkable(y) and not y.isfinite().all():
+        places = (~y.isfinite()).nonzero()
+        raise ValueError(
+            f"y has {len(places)} NaN or infinite entries, the first at {tuple(places[0].tolist())}: replace them, or "
+            "hide them with a Mask"
+        )
+    return y, A
+
+
+def marking_factor(y: Tensor, A: Operator) -> Tensor | None:
+    """What y lacks, (B,), if the mask's 255 or 65535 merely marks the entries and y was not multiplied by it."""
+    mask = _outer_mask(A)
+    if mask is None or mask.mask.dtype == torch.bool or mask.mask.is_complex():
+        return None
+    mark = match_precision(mask.mask.detach(), y).amax()
+    image = torch.fft.ifft2(y, norm="ortho") if isinstance(A, Fourier) else y
+    return torch.where(((mark == 255) | (mark == 65535)) & (peak(image).flatten() < BEYOND_WHITE), mark, 1.0)
