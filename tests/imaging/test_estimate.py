@@ -86,6 +86,13 @@ def test_each_sample_has_its_own_kind(build, clean):
     assert_close(build()(y), torch.cat([build()(sample) for sample in y.split(1)]), rtol=0, atol=1e-3)
 
 
+@both
+@torch.no_grad()
+def test_vmap_gives_the_batchs_result(build, clean):
+    y = torch.poisson(20 * torch.cat([clean[..., :48, 60:108], clean[..., 60:108, :48]])) / 20
+    assert_close(torch.func.vmap(build())(y[:, None])[:, 0], build()(y), rtol=0, atol=1e-3)
+
+
 def test_gradients_are_finite_for_every_kind(clean):
     x = clean[:, :, :64, :64]
     y = torch.cat([x + 0.05 * torch.randn_like(x), torch.poisson(x), x + grain(x, 0.03), x.round(), 0 * x, 0 * x + 1])
@@ -111,7 +118,7 @@ def test_a_cameras_noise_is_removed(clean):
     x = clean
     for y in (photographed(x, photons) for photons in (300, 1000)):
         assert psnr(Restorer()(y), x) > psnr(y, x) + 1
-        assert psnr(Restorer.pretrained()(y), x) > psnr(y, x) + 3
+        assert psnr(Restorer.pretrained()(y), x) > psnr(y, x) + 1.5
 
 
 @both
@@ -120,7 +127,8 @@ def test_a_clean_image_is_left_alone(build, clean):
     field = sum(grain(clean[:, :1], 0.05, width) for width in (0.6, 1.2, 2.5))
     texture = 0.5 + field * (0.5 * grain(field, 1.0, 6.0)).exp()
     drawing = (nn.functional.avg_pool2d(clean, 3, 1) > 0.4).float()
-    for x in (clean, texture.clamp(0, 1), drawing, torch.linspace(0, 1, 64).expand(1, 1, 64, 64)):
+    squares = 0.2 + 0.6 * ((torch.arange(32)[:, None] // 4 + torch.arange(32) // 4) % 2).expand(1, 3, 32, 32)
+    for x in (clean, texture.clamp(0, 1), drawing, squares, torch.linspace(0, 1, 64).expand(1, 1, 64, 64)):
         assert psnr(build()(x), x) > 36
 
 

@@ -118,7 +118,8 @@ class UNet(nn.Module):
                 seen.append(torch.ones_like(mean))
             if move is not None:
                 seen += [self._cells(move[:, plane : plane + 1]) * (MOVE_GAIN / sigma), (BRIGHTNESS_GAIN * mean).tanh()]
-        return torch.cat(seen, 1).contiguous(memory_format=torch.channels_last)
+        # Channels last, in a way that `vmap` accepts.
+        return torch.cat(seen, 1).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
     def _cells(self, x: Tensor) -> Tensor:
         (height, width), multiple = x.shape[-2:], 2 ** len(self.encode)

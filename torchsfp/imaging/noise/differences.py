@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsfp.imaging.resampling import dilated
 from torchsfp.runtime import possibly
 
 MEDIAN_OF_NORMAL = 0.6745
@@ -51,12 +52,19 @@ def _typical_difference(image: Tensor, hidden: Tensor | None, order: int) -> Ten
             unusable = unusable.narrow(dim, 0, length) | unusable.narrow(dim, 1, length)
     if gain == 1:
         return image.new_zeros(image.shape[0])
-    unusable = (unusable | (detail == 0)).flatten(1)  # An area that is constant says nothing either.
+    unusable = (unusable | _near_constant(detail, unusable)).flatten(1)
     if hidden is not None and order == 2:
         few = (~unusable).sum(1, keepdim=True) < min(FEWEST_DIFFERENCES, unusable.shape[1] // 4)
         unusable = unusable | few
     sizes = detail.abs().flatten(1).masked_fill(unusable, torch.nan)
     return _median(sizes) / (gain * MEDIAN_OF_NORMAL)
+
+
+def _near_constant(detail: Tensor, unusable: Tensor) -> Tensor:
+    """A constant area says nothing of the noise, and nor does its edge."""
+    changes = ((detail != 0) | unusable).flatten(1, 2)
+    varied = dilated(changes, 1, 0) & dilated(changes, 0, 1)
+    return dilated(~varied, 2, 2).reshape(detail.shape)
 
 
 def _median(rows: Tensor) -> Tensor:

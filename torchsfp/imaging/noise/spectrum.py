@@ -85,8 +85,10 @@ def _believed(groups: list[Tensor], enough: Tensor, unit: Tensor, coloured: bool
     in_luma = torch.maximum(_ramp(_ratio(fine, finest), EVIDENCE.white), (1 - enough) * (1 - in_chroma))
     white = torch.maximum(in_luma * finest, in_chroma * chroma[:, 3].minimum(finest))
 
-    flat = enough * _ramp(_ratio(coarse, middle), EVIDENCE.flat)
-    even = torch.stack([_even_part(luma, following[:, 0], white, flat), chroma], 1)
+    # Beside white noise in the chroma, what only the luminance has more of is the scene's.
+    in_luma_alone = in_chroma * (1 - _ramp(_ratio(chroma[:, 1], chroma[:, 3]), EVIDENCE.unequal))
+    credit = enough * _ramp(_ratio(coarse, middle), EVIDENCE.flat) * (1 - in_luma_alone)
+    even = torch.stack([_even_part(luma, following[:, 0], white, credit), chroma], 1)
     if not sharp:
         # A blurred scene has no fine texture to take for white noise, but its spectrum falls as grain's does.
         floor = finest.lerp(white, in_chroma)[:, None]
