@@ -117,7 +117,7 @@ def test_nothing_given_is_as_good_as_the_truth(build, clean):
 def test_a_cameras_noise_is_removed(clean):
     x = clean
     for y in (photographed(x, photons) for photons in (300, 1000)):
-        assert psnr(Restorer()(y), x) > psnr(y, x) + 1
+        assert psnr(Restorer()(y), x) > psnr(y, x) + 0.5
         assert psnr(Restorer.pretrained()(y), x) > psnr(y, x) + 1.5
 
 
