@@ -1,7 +1,11 @@
-"""Noise from real cameras and microscopes, photon counts, and clean photos, against BM3D with a level that suits."""
+"""Noise from real cameras and microscopes, photon counts, and clean photos.
+
+If the `bm3d` package is installed, it is the peer, at a level that suits. It is not in the `bench` extra.
+"""
 
 import statistics
 from functools import partial
+from importlib.util import find_spec
 
 import photos
 import torch
@@ -12,8 +16,9 @@ from torchsfp.imaging.files import list_images, read_image
 from torchsfp.imaging.noise.bands import spectrum_of
 from torchsfp.training import camera
 
+PEERS = ["BM3D"] if find_spec("bm3d") else []
 PEER_LEVEL = 0.065
-"""The best of 0.045, 0.065 and 0.09 on both sets of camera photos."""
+"""The best of 0.045, 0.065 and 0.09, on crops of the camera photos."""
 
 
 def peer(y, level):
@@ -62,8 +67,10 @@ def real(nets, data, device):
             return peer_on_counts(y, *true_line(y, x)) if name == "confocal" else peer(y, PEER_LEVEL)
 
         before = statistics.mean(float(psnr(y, x)) for y, x in cases)
-        rows.append((name, f"{before:.2f}", *(scored(f, cases) for f in (*map(blind, nets.values()), rival))))
-    print_table(["dB, and the time an image", "input", *nets, "BM3D"], rows)
+        rows.append(
+            (name, f"{before:.2f}", *(scored(f, cases) for f in (*map(blind, nets.values()), *[rival] * len(PEERS))))
+        )
+    print_table(["dB, and the time an image", "input", *nets, *PEERS], rows)
 
 
 def counts(nets, data, device):
@@ -72,9 +79,9 @@ def counts(nets, data, device):
     for peak in (1, 4, 30):
         cases = [(torch.poisson(peak * x) / peak, x) for x in photos.images(data / "set7", device)]
         told = [lambda y, _, f=f, peak=peak: f(y, noise=Poisson(1 / peak)) for f in nets.values()]
-        solvers = (*told, blind(net), lambda y, _, peak=peak: peer_on_counts(y, 1 / peak))
+        solvers = (*told, blind(net), *[lambda y, _, peak=peak: peer_on_counts(y, 1 / peak)] * len(PEERS))
         rows.append((peak, *(scored(solve, cases).split()[0] for solve in solvers)))
-    print_table(["set7, photons in white", *nets, "pretrained, nothing given", "BM3D"], rows)
+    print_table(["set7, photons in white", *nets, "pretrained, nothing given", *PEERS], rows)
 
 
 def clean(nets, data, device):

@@ -47,7 +47,7 @@ class Evidence:
     """A camera's noise varies with brightness, so that in the flattest blocks it may be this much below its mean."""
     steepest: float = 1.6
     """The coarse band over the middle one. What is beyond this is the scene's."""
-    doubtful: tuple[float, float] = (0.015, 0.04)
+    doubtful: tuple[float, float] = (0.014, 0.033)
     """The most that is taken for noise with no mark of it, white being 1: in all, and in the middle band."""
 
 
