@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -183,7 +184,8 @@ def _take_step(
 ) -> float | None:
     """Return the loss in dB, or `None` and change nothing if the gradient is not finite, which all ranks agree on."""
     device = batch.y.device
-    with torch.autocast(device.type, torch.bfloat16, enabled=settings.mixed_precision and _has_bfloat16(device)):
+    mixed = partial(torch.autocast, device.type, torch.bfloat16, settings.mixed_precision and _has_bfloat16(device))
+    with mixed():
         # A dim patch of a bright photo must not be stretched.
         x = network(batch.y, batch.operator, batch.told(), _exposure=Exposure.plain(batch.clean))
     error = (batch.scored(x) - batch.scored(batch.clean)).square().mean((1, 2, 3))
@@ -203,7 +205,8 @@ def _take_step(
     for optimizer in optimizers:
         for group in optimizer.param_groups:
             group["lr"] = group["pace"] * rate
-        optimizer.step()
+        with mixed():
+            optimizer.step()
     return float(loss.detach())
 
 

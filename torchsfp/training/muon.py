@@ -14,7 +14,7 @@ class Muon(Optimizer):
     """Nesterov momentum with each matrix's update made nearly orthogonal (Jordan et al. 2024).
 
     `torch.optim.Muon` takes one matrix at a time in bfloat16, which doubles the time of a training step on a CPU that
-    lacks that type. This takes all matrices of one shape at once, in their own precision.
+    lacks that type. This takes all matrices of one shape at once, in their own precision or that of autocast.
     """
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
