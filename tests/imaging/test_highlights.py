@@ -73,6 +73,13 @@ def test_stars_keep_their_light(restorer, noise):
         assert x.max() > 1.2
 
 
+@pytest.mark.parametrize("white", [1, 4096])
+def test_the_sky_around_a_lone_star_keeps_its_level(restorer, white):
+    y = white * (operators.Blur(LENS)(8 * points(96) + 0.02) + 0.01 * torch.randn(1, 1, 96, 96))
+    x = restorer(y, operators.Blur(LENS), 0.01 * white, clip=False)
+    assert float(x.sum() - y.sum()) == pytest.approx(0, abs=0.2 * white)
+
+
 def test_clipping_that_removes_much_light_warns(restorer, clean):
     with pytest.warns(UserWarning, match="clip=False"):
         deblur(operators.Blur(LENS)(12 * points(32) + 0.02), LENS, noise=0.002, restorer=Restorer.pretrained())

@@ -12,8 +12,9 @@ from torchsfp.imaging.highlights import Highlights, lamps, lone_pixels, makes_lo
 from torchsfp.imaging.kernel_checks import warn_if_suspect
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
+from torchsfp.imaging.noise.model import LEAST_VARIANCE
 from torchsfp.imaging.scenes import Scene, take_apart
-from torchsfp.linalg import per_sample
+from torchsfp.linalg import peak, per_sample, safe_divide
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.foreign import as_operator
 from torchsfp.operators.mosaic import mosaic_as_mask
@@ -74,6 +75,20 @@ class Measurement:
 
     def tempered(self, power: float) -> "Measurement":
         return replace(self, noise=self.noise.tempered(power, measured_entries(self.y, self.A)))
+
+    def with_its_light(self, x: Tensor) -> Tensor:
+        """x plus the constant in each channel that best fits y, for a blur or a mask.
+
+        A prior may shift a dark sky by a thousandth of white, which over the whole image is more than its stars hold.
+        """
+        weights, variance, photon = torch.ones_like(self.y), self.noise.variance, self.noise.photon
+        if variance is not None:  # Weights that were found from the counts would favour the low ones.
+            weights = 1 / (variance + LEAST_VARIANCE)
+            weights = weights if photon is None else torch.where(per_sample(photon, x) > 0, 1.0, weights)
+        flat, image = self.A(torch.ones_like(x)), self.A(x)
+        lack, size = ((weights * flat * v).mean((2, 3), keepdim=True) for v in (self.y - image, flat))
+        blind = peak(flat) * peak(x) <= 1e-3 * peak(image)  # The kernel is a filter that sums to 0.
+        return x + safe_divide(lack, size.masked_fill(blind, 0.0))
 
     def with_highlights(self, x: Tensor) -> Tensor:
         for highlights in (self.lamps, self.lone_pixels):

@@ -213,6 +213,8 @@ class Restorer(nn.Module):
         x = strategy.restore(seen, VIEWS if ensemble else VIEWS[:1])
         if not seen.measurement.A.selectable() and checkable(x):
             _check_adjoint(seen.measurement, x)
+        if not clip and seen.scene.local:
+            x = seen.measurement.with_its_light(x)
         return seen.exposure.clip(seen.measurement.with_highlights(x))
 
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, add_all, scaled
 from torchsfp.operators import Identity
-from torchsfp.operators.inverse import Term, conjugate_gradients, invert
+from torchsfp.operators.conjugate_gradients import solve_implicitly
+from torchsfp.operators.inverse import Term, invert
 from torchsfp.parts import Part
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import readable
@@ -72,4 +73,4 @@ class Graph(Part):
             product = self.pull(problem, problem.points(v))
             return product if problem.C else product + RIDGE * v
 
-        return conjugate_gradients(apply, rhs, CG_ITERATIONS, rtol=CG_RTOL, early_exit=readable(rhs))
+        return solve_implicitly(apply, rhs, CG_ITERATIONS, rtol=CG_RTOL, early_exit=readable(rhs))

@@ -1,12 +1,12 @@
 """Fast inverses of Σ Aⱼ*WⱼAⱼ, for positive diagonal weights Wⱼ, chosen by the operators' structure."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_scaled, as_tensor, inner, peak, safe_divide, squared_norm, widened
+from torchsfp.linalg import Scalar, as_tensor, widened
 from torchsfp.operators.base import Operator
 from torchsfp.operators.blur import convolve
 from torchsfp.operators.matrix import Matrix, multiply
@@ -109,32 +109,3 @@ def _dense_inverse(base: Tensor, terms: Sequence[Term], x: Tensor) -> Part:
             factor = torch.linalg.solve_triangular(lower, rows, upper=False) * scale
             return _Dense(factor.squeeze(0).to(x.dtype).to(x.device), 1 / base)
         return _Dense((scale.mT * torch.cholesky_inverse(lower) * scale).squeeze(0).to(x.dtype).to(x.device))
-
-
-def conjugate_gradients(
-    apply: Callable[[Tensor], Tensor],
-    rhs: Tensor,
-    iterations: int,
-    *,
-    precondition: Callable[[Tensor], Tensor] | None = None,
-    rtol: float = 1e-5,
-    early_exit: bool = False,
-) -> Tensor:
-    """Solve a positive definite system from 0. Each sample stops by itself when its residual has shrunk by `rtol`."""
-    scale = peak(rhs)
-    residual = rhs / scale
-    x, direction = torch.zeros_like(rhs), residual if precondition is None else precondition(residual)
-    energy, floor = inner(residual, direction), rtol**2 * squared_norm(residual.detach())
-    for k in range(iterations):
-        running = squared_norm(residual.detach()) > floor
-        if early_exit and not running.any():
-            break
-        image = apply(direction)
-        step = safe_divide(energy, torch.where(running, inner(direction, image), 0.0))
-        x = add_scaled(x, step, direction)
-        if k + 1 < iterations:
-            residual = add_scaled(residual, -step, image)
-            smoothed = residual if precondition is None else precondition(residual)
-            previous, energy = energy, inner(residual, smoothed)
-            direction = add_scaled(smoothed, safe_divide(energy, torch.where(running, previous, 0.0)), direction)
-    return scale * x

@@ -13,7 +13,7 @@ from torchsfp.linalg import complex_dtype, match_precision, peak, per_sample, sa
 from torchsfp.operators import Blur, Fourier, Identity, Mask, Operator
 from torchsfp.operators.base import factors_of
 from torchsfp.operators.blur import Convolution, convolve, fast_size, power_of, spectrum_of, spread
-from torchsfp.operators.inverse import conjugate_gradients
+from torchsfp.operators.conjugate_gradients import conjugate_gradients
 from torchsfp.sets import ConvexSet
 
 LEAST_MARGIN = 8

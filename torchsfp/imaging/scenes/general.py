@@ -9,7 +9,7 @@ from torchsfp.imaging.scenes.base import Scene, photo_spectrum, start_damping
 from torchsfp.linalg import as_tensor, inner, per_sample, safe_divide, squared_norm
 from torchsfp.operators import Compose, Gradient, Mask, Operator
 from torchsfp.operators.blur import convolve
-from torchsfp.operators.inverse import conjugate_gradients
+from torchsfp.operators.conjugate_gradients import conjugate_gradients, solve_implicitly
 
 ITERATIONS, START_ITERATIONS = 15, 40
 REACH = 4.0
@@ -60,7 +60,7 @@ def _smoothest(scene: Scene, noise: Tensor) -> Tensor:
     brightness = safe_divide(inner(flat, y), seen.masked_fill(seen < 1e-6 * y[0].numel(), 0.0), 0.5)
     spectrum = photo_spectrum(Gradient().envelope(scene.start), REACH)
     variance = per_sample(noise.square() + 1e-7, y)
-    weights = conjugate_gradients(
+    weights = solve_implicitly(
         lambda v: A(convolve(A.adjoint(v), spectrum)) + variance * v, y - brightness * flat, START_ITERATIONS
     )
     x = per_sample(brightness, scene.start) + convolve(A.adjoint(weights), spectrum)
