@@ -76,11 +76,12 @@ def _scheduled(
     if schedule is None:
         return strength, damping
     weights = schedule[:, None].to(noise.dtype)
-    logs = (features[..., None] * weights).sum(2).reshape(iterations, -1, *trailing, 2)
+    logs = (features[..., None] * weights).sum(2).movedim(-1, 0).reshape(2, iterations, -1, *trailing)
     if noise is not mean:
-        logs = logs + (noise / mean).log()[..., None] * weights[:, :, 1].reshape(iterations, 1, *trailing, 2)
+        slopes = weights[:, 0, 1].T.reshape(2, iterations, 1, *trailing)
+        logs = torch.addcmul(logs.contiguous(), slopes.contiguous(), (noise / mean).log())
     factors = logs.exp()
-    return strength * factors[..., 0], damping * factors[..., 1]
+    return strength * factors[0], damping * factors[1]
 
 
 def context_of(seen: Observation) -> Tensor:

@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool2d
+from torch.nn.functional import max_pool2d, pad
 
 
 def enlarged(image: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -18,9 +18,7 @@ def enlarged(image: Tensor, size: tuple[int, ...]) -> Tensor:
 
 def box_sum(image: Tensor, side: int) -> Tensor:
     """The sum over the square of this odd side around each pixel."""
-    for window in ((side, 1), (1, side)) if side > 1 else ():
-        image = side * avg_pool2d(image, window, 1, (window[0] // 2, window[1] // 2))
-    return image
+    return pad(image, (side // 2,) * 4).unfold(-2, side, 1).sum(-1).unfold(-1, side, 1).sum(-1) if side > 1 else image
 
 
 def dilated(flags: Tensor, rows: int, columns: int) -> Tensor:
