@@ -4,13 +4,19 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from torchsfp.imaging.network import Cascade
+from torchsfp.imaging.unrolled import Denoiser
 from torchsfp.methods import Method
 from torchsfp.methods.description import describe, rebuild
 
 if TYPE_CHECKING:
     from torchsfp.imaging.restorer import Restorer
 
-PRIOR_FLAGS, RESTORER_FLAGS = ("feedback", "colour", "real_noise"), ("from_adjoint", "refines")
+PRIOR_FLAGS, RESTORER_FLAGS = ("feedback", "colour", "real_noise", "complex"), ("from_adjoint", "refines")
+
+
+def name_of(function: object) -> str:
+    """Of a function or a module of the user's."""
+    return str(getattr(function, "__name__", type(function).__name__))
 
 
 def describe_parts(restorer: "Restorer") -> dict[str, Any]:
@@ -19,22 +25,28 @@ def describe_parts(restorer: "Restorer") -> dict[str, Any]:
     if type(prior) is Cascade and len(prior.stages) == restorer.iterations:
         config |= {"widths": list(prior.widths), "learnable": list(restorer.learnable)}
         config |= {name: True for name in PRIOR_FLAGS if getattr(prior, name)}
-        config |= {name: True for name in RESTORER_FLAGS if getattr(restorer, name)}
     elif prior is not None:
-        raise ValueError("a file cannot rebuild your own denoiser: save this restorer's state_dict() instead")
+        config |= {"denoiser": name_of(prior), "learnable": list(restorer.learnable)}
+    config |= {name: True for name in RESTORER_FLAGS if getattr(restorer, name)}
     if restorer.has_own_method and restorer.method is not None:
         config |= {"method": describe(restorer.method), "whiten": restorer.whiten}
     return config
 
 
 def build(
-    kind: type["Restorer"], config: dict[str, Any], method: Method | None, tensors: float = math.inf
+    kind: type["Restorer"],
+    config: dict[str, Any],
+    method: Method | None = None,
+    denoiser: Denoiser | None = None,
+    tensors: float = math.inf,
 ) -> "Restorer":
     """An untrained restorer of that description. `tensors`, how many its weights are, bounds what is built."""
     arguments = dict(config)
     flags = {name: bool(arguments.pop(name, False)) for name in (*PRIOR_FLAGS, *RESTORER_FLAGS)}
     if "method" in arguments:
         arguments["method"] = rebuild(arguments["method"]) if method is None else method
+    if "denoiser" in arguments:
+        arguments["denoiser"] = denoiser
     if "widths" in arguments:
         count, widths = arguments["iterations"], arguments.pop("widths")
         if not isinstance(count, int) or not 0 < count * len(widths) <= tensors:

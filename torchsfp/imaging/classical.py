@@ -47,7 +47,7 @@ def least_variation(seen: Observation, iterations: int) -> Tensor:
     if seen.noise.spectrum is not None:
         noise = noise * (noise / seen.floored(seen.noise.as_white())).clamp(max=1) ** COARSENESS
     A, fits = scene.constraint(noise, seen.variance())
-    weight = (DATA_WEIGHT / (exposure.gain * noise.detach()) * scene.stiffness()).clamp(1, MOST_WEIGHT)
+    weight = scene.stiffness(DATA_WEIGHT / (exposure.gain * noise.detach())).clamp(1, MOST_WEIGHT)
     weight = per_sample(weight, scene.start if isinstance(A, Identity) else scene.data)
 
     def graph(problem: BoundProblem, x: Tensor) -> Graph:

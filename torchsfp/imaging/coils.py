@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import safe_divide
+from torchsfp.linalg import match_precision, peak, safe_divide
 from torchsfp.parts import Data, to_tensor
 
 LEAST_REACH, MOST_REACH = 2, 11
@@ -30,18 +30,30 @@ def coil_maps(kspace: Data) -> Tensor:
         raise ValueError(
             f"kspace must be complex, of shape (B, coils, H, W), but has {tuple(kspace.shape)} and {kspace.dtype}"
         )
-    energy = kspace.detach().abs().square().sum(1).cpu()
+    energy = (kspace.detach() / peak(kspace)).abs().square().sum(1).cpu()
     if not energy.isfinite().all():
         raise ValueError("kspace has NaN or infinite entries: set those that were not sampled to 0")
-    windows = torch.stack([_window(one, i) for i, one in enumerate(energy)])[:, None]
-    images = torch.fft.ifft2(kspace * windows.to(kspace.device))
+    return torch.cat([maps_from(one[None], _reach(energy[i], i)) for i, one in enumerate(kspace)])
+
+
+def maps_from(kspace: Tensor, reach: tuple[int, int]) -> Tensor:
+    """Through Hann's window on the frequencies within `reach` of 0."""
+    rows, columns = (
+        (_frequencies(side) / min(r + 1, MOST_REACH)).clamp(max=1).mul(math.pi / 2).cos().square()
+        for side, r in zip(kspace.shape[-2:], reach, strict=True)
+    )
+    images = torch.fft.ifft2(kspace / peak(kspace) * match_precision(rows[:, None] * columns, kspace))
     return safe_divide(images, torch.linalg.vector_norm(images, dim=1, keepdim=True))
 
 
-def _window(energy: Tensor, sample: int) -> Tensor:
-    """Hann's window on the largest box about frequency 0 that is sampled whole."""
+def _frequencies(side: int) -> Tensor:
+    return (torch.fft.fftfreq(side, device="cpu") * side).abs().round()
+
+
+def _reach(energy: Tensor, sample: int) -> tuple[int, int]:
+    """Of the largest box about frequency 0 that is sampled whole."""
     height, width = energy.shape
-    down, across = ((torch.fft.fftfreq(s, device="cpu") * s).abs().round() for s in (height, width))
+    down, across = _frequencies(height), _frequencies(width)
     low = (down < height / 8)[:, None] & (across < width / 8)
     if torch.fft.ifftshift(energy)[low].sum() > 4 * energy[low].sum():
         raise ValueError(
@@ -56,9 +68,4 @@ def _window(energy: Tensor, sample: int) -> Tensor:
             f"sample {sample} of kspace has no fully sampled centre: coil maps need all of the "
             f"{2 * LEAST_REACH + 1}×{2 * LEAST_REACH + 1} lowest frequencies, and 24×24 are usual"
         )
-    reach = max(whole, key=math.prod)
-    rows, columns = (
-        (f / min(r + 1, MOST_REACH)).clamp(max=1).mul(math.pi / 2).cos().square()
-        for f, r in zip((down, across), reach, strict=True)
-    )
-    return (rows[:, None] * columns).to(energy.dtype)
+    return max(whole, key=math.prod)

@@ -34,6 +34,8 @@ class Exposure:
     """Whether the result is kept below white."""
     watched: bool = True
     """Whether light beyond white is worth a warning. It is not in a training patch, or in an overexposed photo."""
+    paired: bool = False
+    """Whether the channels are the two planes of complex ones, which have no range to keep to."""
 
     @staticmethod
     def of(start: Tensor, noise: Noise, *, by_contrast: bool = True) -> "Exposure":
@@ -63,9 +65,13 @@ class Exposure:
         return replace(self, gain=torch.where(noise.photon > 0, most, self.gain))
 
     def box(self) -> Box:
+        if self.paired:
+            return Box()
         return Box(0, self.white.reshape(-1, 1, 1, 1)) if self.clips else Box(0)
 
     def clip(self, x: Tensor) -> Tensor:
+        if self.paired:
+            return x
         return x.clamp(x.new_zeros(()), per_sample(self.white, x)) if self.clips else _without_negatives(x)
 
 

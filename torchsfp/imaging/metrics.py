@@ -1,4 +1,4 @@
-"""Scores of images (B, C, H, W), one for each image."""
+"""Scores of images (B, C, H, W), one for each image. Complex images are compared by their magnitudes."""
 
 import torch
 from torch import Tensor
@@ -19,8 +19,8 @@ def _pair(image: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"expected two batches (B, C, H, W) of one shape, got {tuple(image.shape)} and {tuple(reference.shape)}"
         )
-    image = unit_range(image).clamp(0, 1)
-    return image, unit_range(reference).to(image.dtype)
+    image, reference = (unit_range(x.abs() if x.is_complex() else x) for x in (image, reference))
+    return image.clamp(0, 1), reference.to(image.dtype)
 
 
 def psnr(image: Tensor, reference: Tensor) -> Tensor:

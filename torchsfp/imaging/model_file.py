@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torchsfp.atomic import write_atomically
 from torchsfp.imaging.architecture import build
+from torchsfp.imaging.unrolled import Denoiser
 from torchsfp.methods import Method
 from torchsfp.methods.description import is_foreign
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 FORMAT = "torchsfp.restorer"
 FORMAT_VERSION = 3
+DENOISER_PREFIX = "denoiser."
 TRAINING_PREFIX = "optimizer."
 """Of the tensors that only a checkpoint has."""
 
@@ -28,26 +31,57 @@ def save_model(restorer: "Restorer", path: str | Path) -> None:
     config = restorer.config()
     if is_foreign(config.get("method")):
         raise ValueError("a file cannot rebuild your own method or rule: save this restorer's state_dict() instead")
+    if "denoiser" in config and not isinstance(restorer.denoiser, nn.Module):
+        raise ValueError(
+            "a file cannot rebuild your own denoiser, and holds the weights only of an nn.Module: make it one, or save "
+            "this restorer's state_dict() instead"
+        )
     write_model_file(path, restorer.state_dict(), {"config": config})
 
 
-def load_model(kind: type["Restorer"], path: str | Path, method: Method | None) -> "Restorer":
+def load_model(
+    kind: type["Restorer"], path: str | Path, method: Method | None, denoiser: Denoiser | None
+) -> "Restorer":
     tensors, description = read_model_file(path)
     weights = {name: tensor for name, tensor in tensors.items() if not name.startswith(TRAINING_PREFIX)}
     config = description["config"]
-    if is_foreign(config.get("method")) != (method is not None):
-        raise ValueError(
-            f"{path} was trained on a method of your own, {config['method']['foreign']}: pass one as method="
-            if method is None
-            else f"{path} records its own method: leave out method="
-        )
+    foreign = config["method"]["foreign"] if is_foreign(config.get("method")) else None
+    for part, given, name in (("method", method, foreign), ("denoiser", denoiser, config.get("denoiser"))):
+        if given is None and name is not None:
+            raise ValueError(f"{path} was trained on a {part} of your own, {name}: pass one as {part}=, in Python")
+        if given is not None and name is None:
+            raise ValueError(f"{path} records its own {part}: leave out {part}=")
+    own = {} if denoiser is None else {n: weights.pop(n) for n in list(weights) if n.startswith(DENOISER_PREFIX)}
+    own = {name.removeprefix(DENOISER_PREFIX): tensor for name, tensor in own.items()}
+    _check_denoiser(denoiser, own, path)
     try:
         with torch.device("meta"):  # Nothing is allocated or drawn at random before the weights are known to fit.
-            restorer = build(kind, config, method, len(weights))
+            restorer = build(kind, config, method, None if denoiser is None else nn.Identity(), len(weights))
         restorer.load_state_dict(weights, assign=True)
     except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise ValueError(f"{path} does not match its own configuration: {' '.join(str(error).split())}") from error
+    if denoiser is not None:
+        del restorer.denoiser
+        restorer.denoiser = denoiser
+    if isinstance(denoiser, nn.Module):
+        denoiser.load_state_dict(own)
+        restorer.eval()
     return restorer
+
+
+def _check_denoiser(denoiser: Denoiser | None, weights: Mapping[str, Tensor], path: str | Path) -> None:
+    """Before any of its weights is overwritten."""
+    if denoiser is not None and (isinstance(denoiser, type) or not callable(denoiser)):
+        raise TypeError(f"denoiser must be an instance of your module, but is {denoiser!r}")
+    held = denoiser.state_dict() if isinstance(denoiser, nn.Module) else {}
+    for name in sorted(held.keys() | weights.keys()):
+        if name in weights and name in held and is_lazy(held[name]):
+            continue
+        has, needs = (tuple(side[name].shape) if name in side else "missing" for side in (held, weights))
+        if has != needs:
+            raise ValueError(
+                f"the denoiser is not built like the one in {path}: its {name} is {has}, and there {needs}"
+            )
 
 
 def write_model_file(path: str | Path, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
@@ -55,10 +89,18 @@ def write_model_file(path: str | Path, tensors: Mapping[str, Tensor], descriptio
     for name, tensor in tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{name} is not finite, so {path} was not written")
+    if pairs := [name for name, tensor in tensors.items() if tensor.is_complex()]:
+        description = {**description, "complex": pairs}
     metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION)} | {
         k: json.dumps(v) for k, v in description.items()
     }
-    write_atomically(path, save({name: t.detach().cpu().contiguous() for name, t in tensors.items()}, metadata))
+    write_atomically(path, save({name: _stored(tensor) for name, tensor in tensors.items()}, metadata))
+
+
+def _stored(tensor: Tensor) -> Tensor:
+    """A real copy, since the format takes no two tensors that share memory, as tied weights do."""
+    tensor = tensor.detach().to("cpu", copy=True).contiguous()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def read_model_file(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -78,7 +120,8 @@ def read_model_file(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any]
         )
     try:
         description = {key: json.loads(value) for key, value in metadata.items()}
-    except (ValueError, RecursionError) as error:
+        tensors |= {name: torch.view_as_complex(tensors[name]) for name in description.pop("complex", ())}
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} has a damaged header ({error})") from error
     config = description.get("config")
     if not isinstance(config, dict):

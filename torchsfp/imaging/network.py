@@ -19,6 +19,7 @@ CARRIED = 0.5
 MOVE_GAIN, BRIGHTNESS_GAIN = 2.0, 3.0
 CHROMA_CONTRAST = 0.015
 """The size of typical detail in the chroma. Under stronger noise, the first guess is that all such detail is noise."""
+MIDDLE_GREY = 0.5
 CELL = 4
 """Pixels in a cell of the half resolution."""
 CONTEXT = 17
@@ -68,14 +69,15 @@ class UNet(nn.Module):
     """Finds the noise in images (N, 1, H, W) of any size. `widths` gives each scale's channels.
 
     With `feedback` it also sees the brightness, and how far the method has moved x since the last U-Net's result. With
-    `colour`, which needs that, it also takes (N, 3, H, W): a luminance and two chroma planes. With `real_noise`, the
-    threshold of every hidden unit is linear in a few numbers that describe the measurement and its noise.
+    more `planes`, which need that, it also takes (N, 2, H, W), a complex image, or (N, 3, H, W), a luminance and two
+    chroma planes. With `real_noise`, the threshold of every hidden unit is linear in a few numbers that describe the
+    measurement and its noise.
     """
 
-    def __init__(self, widths: Sequence[int], feedback: bool, colour: bool, real_noise: bool) -> None:
+    def __init__(self, widths: Sequence[int], feedback: bool, planes: int, real_noise: bool) -> None:
         super().__init__()
-        inputs = CELL + 2 + feedback * (CELL + 1) + colour * (2 * (2 * CELL + 1) + 1)
-        self.head, self.tail = Filters(widths[0], inputs, 3), Filters(CELL * (1 + 2 * colour), widths[0], 3, 0.05)
+        inputs = CELL + 2 + feedback * (CELL + 1) + (planes - 1) * (2 * CELL + 1) + (planes > 1)
+        self.head, self.tail = Filters(widths[0], inputs, 3), Filters(CELL * planes, widths[0], 3, 0.05)
         self.encode = nn.ModuleList(Block(width) for width in widths)
         self.decode = nn.ModuleList(Block(width) for width in widths[:-1])
         self.down = nn.ModuleList(Filters(coarse, fine, 2) for fine, coarse in pairwise(widths))
@@ -99,10 +101,10 @@ class UNet(nn.Module):
             h = features[level] = self.decode[level](up.transposed(h).add_(features[level]), bias)
         cells = self.tail(h, outputs=CELL * x.shape[1]).to(x.dtype)
         noise = sigma * pixel_shuffle(cells, 2)[..., : x.shape[-2], : x.shape[-1]]
-        return noise if x.shape[1] == 1 else noise + _chroma_noise(x, sigma), features
+        return noise + _chroma_noise(x, sigma) if x.shape[1] == 3 else noise, features
 
     def _seen(self, x: Tensor, sigma: Tensor, move: Tensor | None) -> Tensor:
-        """The input, in cells. What only colour has comes last, so that grey images use the first filters alone."""
+        """The input, in cells. Further planes come last, so that grey images use the first filters alone."""
         if sigma[0].numel() > 1:
             sigma = self._cells(sigma).mean(1, keepdim=True)
         scale = (sigma.square() + CONTRAST**2).sqrt()
@@ -152,10 +154,11 @@ class Cascade(nn.Module):
     """A U-Net for each iteration, each of which builds on the features of the one before.
 
     Colour goes through as one luminance and two chroma planes, in which the noise is still white and most of the detail
-    is in the first. With `colour` the U-Nets see the three together. Otherwise they take one channel at a time.
+    is in the first. With `colour` the U-Nets see the three together, and with `complex` the two planes of a complex
+    channel. Otherwise they take one at a time.
     """
 
-    real_noise = False
+    real_noise = complex = False
 
     def __init__(
         self,
@@ -164,14 +167,16 @@ class Cascade(nn.Module):
         feedback: bool = False,
         colour: bool = False,
         real_noise: bool = False,
+        complex: bool = False,
     ) -> None:
         super().__init__()
-        self.widths, self.feedback, self.colour = tuple(widths), feedback or colour, colour
-        self.real_noise = real_noise
-        self.stages = nn.ModuleList(UNet(widths, self.feedback, colour, real_noise) for _ in range(iterations))
+        self.widths, self.feedback, self.colour = tuple(widths), feedback or colour or complex, colour
+        self.real_noise, self.complex = real_noise, complex
+        planes = 3 if colour else 1 + complex
+        self.stages = nn.ModuleList(UNet(widths, self.feedback, planes, real_noise) for _ in range(iterations))
 
     def inherit(self, smaller: "Cascade") -> None:
-        """Start from a cascade that is narrower, or lacks feedback or colour. On grey images the result is the same."""
+        """Start from a cascade that is narrower, or lacks feedback or planes. On grey images the result is the same."""
         for name, filters in smaller.named_modules():
             if isinstance(filters, Filters):
                 cast(Filters, self.get_submodule(name)).inherit(filters, transposed=".up." in name)
@@ -181,14 +186,19 @@ class Cascade(nn.Module):
                 for wide, narrow in pairs:
                     wide[: len(narrow)] = narrow
 
-    def forward(self, x: Tensor, sigma: Tensor, relay: Relay | None = None, context: Tensor | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, sigma: Tensor, relay: Relay | None = None, context: Tensor | None = None, paired: bool = False
+    ) -> Tensor:
         """Denoise x (B, C, H, W) at a strength (B,), or a map of it with one channel, or C unless that is 3.
 
-        Of several calls in one iteration, the last is the one that hands on.
+        If `paired`, the channels are the planes of complex ones. Of several calls in one iteration, the last is
+        the one that hands on.
         """
         relay = Relay() if relay is None else relay
-        together = 3 if self.colour and x.shape[1] == 3 else 1
-        planes, groups = turn_colours(x).reshape(-1, together, *x.shape[-2:]), x.shape[1] // together
+        together, shown = 3 if self.colour and x.shape[1] == 3 else 1 + (paired and self.complex), turn_colours(x)
+        if paired and not self.complex:
+            shown = shown + MIDDLE_GREY * (torch.arange(x.shape[1], device=x.device) % 2)[:, None, None]
+        planes, groups = shown.reshape(-1, together, *x.shape[-2:]), x.shape[1] // together
         last, *earlier = relay.received or [planes]
         sigma = sigma.reshape(-1, 1, 1, 1) if sigma.ndim == 1 else sigma
         sigma = sigma.expand(-1, groups, -1, -1).flatten(0, 1)[:, None]

@@ -13,9 +13,12 @@ from torchsfp.imaging.kernel_checks import warn_if_suspect
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
 from torchsfp.imaging.noise.model import LEAST_VARIANCE
+from torchsfp.imaging.planes import Planes, first_guess, smooth_phase, white_of
 from torchsfp.imaging.scenes import Scene, take_apart
+from torchsfp.imaging.scenes.general import check_real_images
 from torchsfp.linalg import peak, per_sample, safe_divide
-from torchsfp.operators import Identity, Operator
+from torchsfp.operators import Compose, Fourier, Function, Identity, Mask, Operator
+from torchsfp.operators.base import factors_of
 from torchsfp.operators.foreign import as_operator
 from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.parts import Data, to_tensor
@@ -36,20 +39,52 @@ class Measurement:
     """Whether the user said that there is no noise."""
     lone_pixels: Highlights | None = None
     lamps: Highlights | None = None
+    planes: Planes | None = None
+    """For a complex image, the last factor of A. The user's image is white · planes(x)."""
+    white: Tensor | None = None
 
     @staticmethod
-    def of(y: Data, operator: Any, noise: NoiseLike) -> "Measurement":
+    def of(
+        y: Data, operator: Any, noise: NoiseLike, *, x0: Tensor | None = None, scaled: bool = False
+    ) -> "Measurement":
+        """`x0` gives its shape to a function that has none. `scaled` says that a complex image's white is 1."""
         y = unit_range(to_tensor(y, "y"))
-        y, A = without_gaps(y, mosaic_as_mask(Identity() if operator is None else as_operator(operator), y))
-        parts = take_apart(A)
+        A = mosaic_as_mask(Identity() if operator is None else as_operator(operator), y)
+        A = A if x0 is None else with_input_shape(A, x0.expand(len(y), *x0.shape[-3:]))
+        is_complex = takes_complex_images(A, y)
+        y, A = without_gaps(y, _with_one_fourier(A, y) if is_complex else A)
+        parts, seen = take_apart(A), measured_entries(y, A)
         blur = None if parts is None else parts[1]
         # A `Noise` comes from within the package, with a tile or a patch whose kernel needs no second look.
         if blur is not None and not isinstance(noise, Noise) and readable(blur.kernel):
             warn_if_suspect(blur.kernel)
-        y, found = noise_of(y, noise, measured_entries(y, A), image=parts is not None, blurred=blur is not None)
+        k_space = isinstance(factors_of(A)[0], Fourier)
+        y, found = noise_of(y, noise, seen, image=parts is not None, blurred=blur is not None, k_space=k_space)
+        exact = isinstance(noise, (int, float)) and noise == 0
+        if is_complex:
+            return Measurement(y if seen is None else y * seen, A, found, exact).in_planes(scaled)
         if (factor := marking_factor(y, A)) is not None:
             y, found = y * per_sample(factor, y), found.times(factor)
-        return Measurement(y, A, found, isinstance(noise, (int, float)) and noise == 0)
+        return Measurement(y, A, found, exact)
+
+    def in_planes(self, scaled: bool) -> "Measurement":
+        """That of a complex image, as one of real planes that do not depend on the data's scale and global phase."""
+        back = self.A.adjoint(self.y)
+        check_real_images(back.real)
+        guess = first_guess(back, self.A.bind(back))
+        planes, white = Planes(smooth_phase(guess)), torch.ones_like(peak(guess)) if scaled else white_of(guess)
+        inverse = safe_divide(1.0, white).flatten()
+        y, A = self.y * per_sample(inverse, self.y), Compose(*factors_of(self.A), planes)
+        return replace(self, y=y, A=A, noise=self.noise.times(inverse), planes=planes, white=white)
+
+    def from_image(self, image: Tensor) -> Tensor:
+        """One of the user's, as a strategy takes it."""
+        if self.planes is None or self.white is None:
+            return image
+        return self.planes.adjoint(image * safe_divide(1.0, self.white))
+
+    def to_image(self, x: Tensor) -> Tensor:
+        return x if self.planes is None or self.white is None else self.white * self.planes(x)
 
     def without_highlights(self) -> "Measurement":
         """With outliers and saturating lamps set aside, and the measurements that they spoil hidden."""
@@ -94,6 +129,34 @@ class Measurement:
         for highlights in (self.lamps, self.lone_pixels):
             x = x if highlights is None else highlights.put_back(x)
         return x
+
+
+def with_input_shape(A: Operator, x: Tensor) -> Operator:
+    """A function with neither an adjoint nor a shape takes that of x, so that autograd can find its adjoint."""
+    lacks = any(isinstance(f, Function) and f.shape is None and f.transpose is None for f in factors_of(A))
+    return A.bind(x) if lacks else A
+
+
+def takes_complex_images(A: Operator, y: Tensor) -> bool:
+    return y.is_complex() and not A.real_input and A.adjoint(y.detach()).is_complex()
+
+
+def _with_one_fourier(A: Operator, y: Tensor) -> Operator:
+    """The same product, flat, and with the masks that follow a `Fourier` moved into it."""
+    factors, masks = _flattened(A), []
+    while len(factors) > 1 and factors[0].acts_as(Mask):
+        masks.append(factors.pop(0))
+    first = factors[0]
+    if not isinstance(first, Fourier) or first.customized:
+        return A
+    if masks:
+        first = Fourier(Compose(*masks, first.sampling or Identity())(torch.ones_like(y.real)))
+    return Compose(first, *factors[1:]) if factors[1:] else first
+
+
+def _flattened(A: Operator) -> list[Operator]:
+    factors = factors_of(A)
+    return factors if factors[0] is A else [inner for factor in factors for inner in _flattened(factor)]
 
 
 @dataclass

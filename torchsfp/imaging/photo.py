@@ -178,6 +178,12 @@ def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Noise) -> Tensor
     return (energy / 2 - 2 * noise.level.square()).relu()
 
 
+def photo_operator(kernel: Tensor | None, scale: int) -> Operator:
+    """What `restore_photo` undoes, for a scene of `scale` times the photo's size, with mirrored borders."""
+    whole = _with_block(kernel, scale, torch.ones(()))
+    return Downsample(scale, pad(whole, (0, scale - 1, 0, scale - 1)), "reflect")
+
+
 def _with_block(kernel: Tensor | None, scale: int, photo: Tensor) -> Tensor:
     """The kernel convolved with the block that one pixel of the photo averages."""
     kernel = photo.new_ones(1, 1) if kernel is None else kernel

@@ -45,14 +45,14 @@ def fit_architecture(restorer: "Restorer", weights: Mapping[str, Any]) -> None:
         return
     for config in restorer.architectures:
         with torch.device("meta"):
-            other = build(type(restorer), config, None)
+            other = build(type(restorer), config)
         if _shapes(other) == shapes:
             _take_over(restorer, other)
             return
 
 
 def _shapes(module: nn.Module) -> dict[str, torch.Size]:
-    return {name: value.shape for name, value in module.state_dict().items()}
+    return {name: value.shape for name, value in module.state_dict().items() if name != "misfit"}
 
 
 def _take_over(restorer: "Restorer", other: "Restorer") -> None:

@@ -1,6 +1,7 @@
 """Image restoration as a layer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,8 @@ class Restorer(nn.Module):
     the method has one. `Restorer.pretrained()`, `Restorer.load(path)` and `Restorer.untrained()` have a CNN there.
 
     Args:
-        denoiser: A prior of your own, `denoiser(x, sigma)`, for x (B, C, H, W) and sigma (B,).
+        denoiser: A prior of your own, `denoiser(x, sigma)`, for x (B, C, H, W) and sigma (B,). It gets a complex
+            image as two real ones, unless it has complex weights or a true attribute `takes_complex`.
         iterations: By default the method's; without one, 30 for total variation and 8 for a denoiser.
         learnable: With a denoiser, `True` or some of "step" and "inertia", to learn them for each iteration. Beside a
             `method`, which learns what it was built to learn, "step" is the prior's strength and the damping.
@@ -55,6 +57,8 @@ class Restorer(nn.Module):
     """
 
     schedule: nn.Parameter | None
+    misfit: Tensor | None
+    """Set in a model trained on pairs: their error beyond their noise, such as stripes, which it allows for too."""
     from_adjoint = False
     """Set in models of format 1, which keep the start that they were released with."""
     refines = False
@@ -91,6 +95,7 @@ class Restorer(nn.Module):
         self.denoiser, self.method, self.learnable = denoiser, method, names
         self.whiten = whiten or not self.has_own_method
         self.schedule = nn.Parameter(torch.zeros(self.iterations, FEATURES, 2)) if "step" in names else None
+        self.register_buffer("misfit", None)
 
     @classmethod
     def untrained(
@@ -102,12 +107,14 @@ class Restorer(nn.Module):
         method: str | Method | None = None,
         colour: bool = False,
         real_noise: bool = False,
+        complex: bool = False,
     ) -> "Restorer":
         """A whitened restorer with a new U-Net for each iteration, of `widths` channels at 1/2, 1/4, … of the size.
 
         `method` is a `Method`, or the name of a preset, which gets `iterations` (5 by default) and `learnable`. With
         `colour` the U-Nets see red, green and blue together, and otherwise one channel at a time. With `real_noise`
-        they are also told the noise's spectrum, and whether it comes from counting photons.
+        they are also told the noise's spectrum, and whether it comes from counting photons. With `complex` they see the
+        two planes of a complex image together.
         """
         if not widths or not all(isinstance(width, int) and width > 0 for width in widths):
             raise ValueError(f"widths must be positive integers, but is {widths!r}")
@@ -116,7 +123,9 @@ class Restorer(nn.Module):
             names = _learnable_names(learnable, Method.can_learn)
             method = preset(method, iterations=count, learnable=names) if isinstance(method, str) else method
             learnable = [name for name in names if name == "step"]
-        prior = Cascade(count, widths, feedback=method is not None, colour=colour, real_noise=real_noise)
+        prior = Cascade(
+            count, widths, feedback=method is not None, colour=colour, real_noise=real_noise, complex=complex
+        )
         return cls(denoiser=prior, iterations=count, learnable=learnable, method=method, whiten=True)
 
     @classmethod
@@ -130,16 +139,18 @@ class Restorer(nn.Module):
         return restorer
 
     @classmethod
-    def load(cls, path: str | Path, *, method: Method | None = None) -> "Restorer":
+    def load(cls, path: str | Path, *, method: Method | None = None, denoiser: Denoiser | None = None) -> "Restorer":
         """Rebuild a restorer, on the CPU, from a model file or a training checkpoint.
 
-        A network that was trained on a `Method` of your own needs a new instance of it as `method`.
+        A network that was trained on a `Method` of your own needs a new instance of it as `method`, and one with your
+        own denoiser needs one as `denoiser`. That module takes the file's weights, stays on its device, and is put
+        into evaluation mode.
 
         Raises:
             FileNotFoundError: If there is no such file.
-            ValueError: If it is damaged, is no model, or comes from a later release.
+            ValueError: If it is damaged, is no model, comes from a later release, or does not fit the denoiser.
         """
-        return load_model(cls, path, method)
+        return load_model(cls, path, method, denoiser)
 
     def config(self) -> dict[str, Any]:
         """What a model file records of this restorer."""
@@ -149,7 +160,7 @@ class Restorer(nn.Module):
         """Write the weights and configuration as one safetensors file, atomically.
 
         Raises:
-            ValueError: If a weight is not finite, or the denoiser or method is your own code.
+            ValueError: If a weight is not finite, the method is your own code, or the denoiser is no module.
         """
         save_model(self, path)
 
@@ -169,8 +180,12 @@ class Restorer(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if (self.architectures or not self.has_own_method) and f"{prefix}method.schedule" in state_dict:
             state_dict[f"{prefix}schedule"] = state_dict.pop(f"{prefix}method.schedule")  # Its name in format 1.
+        own = {name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)}
+        if "misfit" in own or "schedule" in own:  # It belongs to the weights, and comes and goes with them.
+            misfit, like = own.pop("misfit", None), next(self.parameters(), torch.empty(()))
+            self.register_buffer("misfit", None if misfit is None else like.real.new_empty(()))
         if self.architectures:
-            fit_architecture(self, {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)})
+            fit_architecture(self, own)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def forward(
@@ -186,14 +201,17 @@ class Restorer(nn.Module):
     ) -> Tensor:
         """Restore x (B, C, H, W) from y.
 
+        If y is complex and the operator is not one of real images, x is complex, in the data's own units and phase.
+
         Args:
             y: The measurements. A dim image is brightened for the prior, and one that runs far past 1, such as floats
                 up to 255, comes back on its own scale. Under a blur or mask, pixels that are not finite are missing.
             operator: A, by default the identity. `Blur`, `Downsample`, `Mask`, `Bayer`, either of those two `@ Blur`,
-                `Blockwise` and `Fourier` take a fast path; any other operator or deepinv physics goes through conjugate
-                gradients. With "valid" borders x is larger than y.
+                `Blockwise`, `Fourier` and `Fourier @ Coils` take a fast path; any other operator or deepinv physics
+                goes through conjugate gradients. With "valid" borders x is larger than y.
             noise: The noise's standard deviation: a number, (B,), or a map that broadcasts against y, such as
-                (B, 1, H, W). Or a `Poisson`. By default its kind and size are found from y, if that is an image.
+                (B, 1, H, W). Or a `Poisson`. By default its kind and size are found from y, if that is an image or
+                k-space. Of complex noise it is the root mean square of the magnitude.
             x0: The start. By default it is y under a blur or mask, and otherwise the smoothest image that fits y.
             ensemble: Average the results for the eight flips and turns of the image, with its kernel and mask. That
                 takes eight times as long, and needs a denoiser.
@@ -201,21 +219,28 @@ class Restorer(nn.Module):
                 lamps keep their brightness. The result is never negative.
 
         Raises:
-            ValueError: If y does not fit the operator, has NaN that no mask hides under a general operator, or is no
-                image and `noise` is not given.
+            ValueError: If y does not fit the operator, has NaN that no mask hides under a general operator, or is
+                neither an image nor k-space and `noise` is not given.
         """
         if ensemble and self.denoiser is None:
             raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")
         strategy = self.strategy
-        seen = strategy.observe(Measurement.of(y, operator, noise), _exposure, clip)
-        if x0 is not None:
-            seen.scene.start = seen.scene.embed(_checked_start(x0, seen.scene.crop(seen.scene.start)))
+        start = None if x0 is None else _as_image(x0, to_tensor(y, "y"))
+        measurement = Measurement.of(y, operator, noise, x0=start, scaled=_exposure is not None)
+        seen = strategy.observe(measurement, _exposure, clip)
+        if (misfit := self._buffers.get("misfit")) is not None and seen.scene.local:
+            error = misfit.to(seen.exposure.gain.dtype) * seen.scene.gain.flatten() / seen.exposure.gain
+            measurement = replace(measurement, noise=measurement.noise.plus_white(error.square()), exact=False)
+            seen = strategy.observe(measurement, seen.exposure, clip)
+        if start is not None:
+            like = measurement.to_image(seen.scene.crop(seen.scene.start))
+            seen.scene.start = seen.scene.embed(measurement.from_image(_checked_start(start, like)))
         x = strategy.restore(seen, VIEWS if ensemble else VIEWS[:1])
         if not seen.measurement.A.selectable() and checkable(x):
             _check_adjoint(seen.measurement, x)
         if not clip and seen.scene.local:
             x = seen.measurement.with_its_light(x)
-        return seen.exposure.clip(seen.measurement.with_highlights(x))
+        return measurement.to_image(seen.exposure.clip(seen.measurement.with_highlights(x)))
 
 
 @torch.no_grad()
@@ -246,11 +271,18 @@ def _iterations(given: int | None, method: Method | None, default: int, least: i
     return given
 
 
-def _checked_start(x0: Data, like: Tensor) -> Tensor:
-    start = unit_range(to_tensor(x0, "x0").to(like.device) if is_literal(x0) else to_tensor(x0, "x0"))
-    if start.shape not in (like.shape, like.shape[1:], (1, *like.shape[1:])) or start.is_complex():
+def _as_image(x0: Data, y: Tensor) -> Tensor:
+    start = unit_range(to_tensor(x0, "x0").to(y.device) if is_literal(x0) else to_tensor(x0, "x0"))
+    if start.ndim not in (3, 4):
+        raise ValueError(f"x0 must be images of the result's shape, (B, C, H, W), but has {tuple(start.shape)}")
+    return start
+
+
+def _checked_start(start: Tensor, like: Tensor) -> Tensor:
+    if start.shape not in (like.shape, like.shape[1:], (1, *like.shape[1:])) or start.is_complex() > like.is_complex():
+        kind = "" if like.is_complex() else "real "
         raise ValueError(
-            f"x0 must be real images of the result's shape {tuple(like.shape)}, but has {tuple(start.shape)}"
+            f"x0 must be {kind}images of the result's shape {tuple(like.shape)}, but has {tuple(start.shape)}"
         )
     if start.device != like.device:
         raise ValueError(f"x0 is on {start.device}, but y is on {like.device}")

@@ -38,6 +38,8 @@ class Strategy:
         measurement = measurement.without_highlights() if self.mends else measurement
         scene = self.scene(measurement)
         noise = measurement.noise.times(1 / scene.gain.flatten())
+        if measurement.planes is not None:
+            return Observation(measurement, scene, replace(Exposure.plain(scene.start), clips=False, paired=True))
         if exposure is None:
             exposure = self.expose(scene.crop(scene.start), noise)
         if scene.local:
@@ -118,15 +120,14 @@ class Unrolled(Strategy):
         return Levels.of(seen, self.method.iterations, self.schedule, local=isinstance(self.denoiser, Cascade))
 
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
-        scene, start = seen.scene, seen.scene.crop(seen.scene.start)
-        problem = Problem(seen.measurement.A, seen.exposure.box(), _fits(seen, scene.density * start[0].numel()))
-        return self.run(problem, start, seen, views, whitened=False)
+        problem = Problem(seen.measurement.A, seen.exposure.box(), _fits(seen, seen.scene.count()))
+        return self.run(problem, seen.scene.crop(seen.scene.start), seen, views, whitened=False)
 
     def run(self, problem: Problem, start: Tensor, seen: Observation, views: Sequence[View], whitened: bool) -> Tensor:
         """The method's result, averaged over the views."""
         levels, context, x = self.levels(seen), context_of(seen) if self.knows_real_noise else None, None
         for count, view in enumerate(views, 1):
-            prior = Prior(self.denoiser, seen.exposure.gain, view, context)
+            prior = Prior(self.denoiser, seen.exposure.gain, view, context, seen.exposure.paired)
             found = WithPrior(self.method, prior, levels, seen.scene, whitened)(problem, start)
             x = found if x is None else torch.lerp(x, found, 1 / count)
         assert x is not None

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torchsfp.imaging.levels import Levels
-from torchsfp.imaging.network import Cascade, Relay
+from torchsfp.imaging.network import MIDDLE_GREY, Cascade, Relay
 from torchsfp.imaging.scenes import Scene
 from torchsfp.linalg import per_sample
 from torchsfp.methods import Method
@@ -53,16 +54,37 @@ class Prior:
     gain: Tensor
     view: View
     context: Tensor | None
+    paired: bool
+    """Whether the channels are the planes of complex ones."""
 
     def __call__(self, x: Tensor, strength: Tensor, relay: Relay) -> Tensor:
         gain = per_sample(self.gain, x)
         shown = self.view.turned(gain * x)
         if isinstance(self.denoiser, Cascade):
             sigma = strength if strength.ndim == 1 else self.view.turned(strength)
-            found = self.denoiser(shown, sigma, relay=relay, context=self.context)
+            found = self.denoiser(shown, sigma, relay=relay, context=self.context, paired=self.paired)
         else:
-            found = self.denoiser(shown, strength)
-        return self.view.turned_back(same_shape(found, shown, "the denoiser")) / gain
+            found = self._of_planes(shown, strength) if self.paired else self._of(shown, strength)
+        return self.view.turned_back(found) / gain
+
+    def _of(self, x: Tensor, strength: Tensor) -> Tensor:
+        return same_shape(self.denoiser(x, strength), x, "the denoiser")
+
+    def _of_planes(self, x: Tensor, strength: Tensor) -> Tensor:
+        """A denoiser of real images gets one plane at a time, with the second one around middle grey."""
+        u, v = x[:, 0::2], x[:, 1::2]
+        if takes_complex(self.denoiser):
+            found = self._of(torch.complex(u, v), 2**0.5 * strength)
+            parts = [found.real, found.imag]
+        else:
+            parts = [self._of(u.contiguous(), strength), self._of(v + MIDDLE_GREY, strength) - MIDDLE_GREY]
+        return torch.stack(parts, 2).flatten(1, 2)
+
+
+def takes_complex(denoiser: Denoiser) -> bool:
+    """A denoiser says so by an attribute of that name, or by having complex weights."""
+    weights = denoiser.parameters() if isinstance(denoiser, nn.Module) else ()
+    return bool(getattr(denoiser, "takes_complex", any(weight.is_complex() for weight in weights)))
 
 
 class _Map(ConvexSet):

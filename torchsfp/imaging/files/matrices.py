@@ -50,7 +50,10 @@ def read_mask(path: str | Path) -> Tensor:
 
 def read_k_space_mask(path: str | Path) -> Tensor:
     """Booleans (H, W) with frequency 0 at index 0. The file may have it there or in its middle."""
-    mask = read_mask(path)
+    return with_zero_first(read_mask(path))
+
+
+def with_zero_first(mask: Tensor) -> Tensor:
     down, across = (torch.fft.fftfreq(side).abs() < 0.125 for side in mask.shape)
     shifted, low = torch.fft.ifftshift(mask), down[:, None] & across
     # Every scan samples the lowest frequencies most densely.

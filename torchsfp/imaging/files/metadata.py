@@ -3,8 +3,9 @@
 import math
 import struct
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import dropwhile, takewhile
 from typing import Any
 
 from PIL import Image
@@ -62,9 +63,9 @@ class Resolution:
         return png_chunk(b"pHYs", struct.pack(">IIB", x, y, dpi is not None))
 
 
-def resolution_of(image: Image.Image) -> Resolution | None:
+def resolution_of(image: Image.Image, tags: Image.Exif) -> Resolution | None:
     """Of a PNG, JPEG, BMP or WebP."""
-    info, tags = image.info, image.getexif()
+    info = image.info
     if info.get("jfif_unit") in (1, 2):
         return Resolution.of(info["jfif_density"], info["jfif_unit"] + 1)
     if "dpi" in info and image.format in ("PNG", "BMP"):
@@ -75,15 +76,25 @@ def resolution_of(image: Image.Image) -> Resolution | None:
     return Resolution.in_tags(tags.get)
 
 
+def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:
+    place = 8
+    while name := content[place + 4 : place + 8]:
+        length = int.from_bytes(content[place : place + 4])
+        yield name, memoryview(content)[place + 8 : place + 8 + length]
+        place += length + 12
+
+
 def colour_chunks(content: bytes) -> dict[bytes, bytes]:
     """A PNG's gamma, primaries and colour space, by the chunks' names."""
-    chunks, place = {}, 8
-    while (name := content[place + 4 : place + 8]) not in (b"IDAT", b""):
-        length = int.from_bytes(content[place : place + 4])
-        if name in COLOUR_CHUNKS:
-            chunks[name] = content[place + 8 : place + 8 + length]
-        place += length + 12
-    return chunks
+    leading = takewhile(lambda chunk: chunk[0] != b"IDAT", _chunks(content))
+    return {name: bytes(body) for name, body in leading if name in COLOUR_CHUNKS}
+
+
+def ends_plainly(content: bytes) -> bool:
+    """Whether a PNG is whole, and has nothing after its pixels but dates."""
+    trailing = dropwhile(lambda chunk: chunk[0] != b"IDAT", _chunks(content))
+    names = (name for name, body in trailing if name not in (b"IDAT", b"tIME") and bytes(body[:5]) != b"date:")
+    return next(names, None) == b"IEND"
 
 
 def unusual_gamma(chunks: dict[bytes, bytes]) -> float | None:

@@ -33,11 +33,14 @@ def has_image_content(path: Path) -> bool:
     return head.startswith(SIGNATURES) or head[8:] == b"WEBP" or (head[:2] == b"BM" and head[6:10] == bytes(4))
 
 
-def list_images(folder: Path, *, recursive: bool = False) -> list[Path]:
-    """The files that are images by name, or by content if they have no suffix. Hidden files are passed over."""
+def list_images(folder: Path, *, recursive: bool = False, also: tuple[str, ...] = ()) -> list[Path]:
+    """The files that are images by name, or by content if they have no suffix. Hidden files are passed over.
+
+    `also` names further suffixes.
+    """
     found = [p for p in (folder.rglob("*") if recursive else folder.iterdir()) if p.is_file()]
     shown = [p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts)]
-    return sorted(p for p in shown if p.suffix.lower() in SUFFIXES or (not p.suffix and has_image_content(p)))
+    return sorted(p for p in shown if p.suffix.lower() in SUFFIXES + also or (not p.suffix and has_image_content(p)))
 
 
 def sample_photo() -> Picture:
@@ -153,13 +156,15 @@ def _read_other(path: Path) -> Picture:
     with Image.open(path, formats=("PNG", "JPEG", "BMP", "WEBP")) as image:
         # The further frames of a camera's JPEG are previews.
         _check_header(image.height, image.width, 1 if image.format == "MPO" else getattr(image, "n_frames", 1))
-        image.load()
-        orientation, profile = image.getexif().get(ORIENTATION), image.info.get("icc_profile")
-        resolution = metadata.resolution_of(image)
+        content = path.read_bytes() if image.format == "PNG" else b""
+        if not metadata.ends_plainly(content):
+            image.load()
+        tags = Image.Image.getexif(image)  # A PNG's own method would decode the pixels, in search of later tags.
+        orientation, profile = tags.get(ORIENTATION), image.info.get("icc_profile")
+        resolution = metadata.resolution_of(image, tags)
         if image.format == "PNG":
             import imagecodecs  # Pillow reads 16-bit colour as 8-bit.
 
-            content = path.read_bytes()
             picture = _assemble(imagecodecs.png_decode(content), orientation, profile, resolution)
             picture.chunks = metadata.colour_chunks(content)
             return picture

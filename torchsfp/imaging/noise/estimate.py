@@ -39,7 +39,8 @@ def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True) -> No
     """From the pixels that are `seen`. `sharp` says that the image was not blurred."""
     if image.ndim != 4 or image.is_complex():
         raise ValueError(
-            f"the noise can only be estimated from real images (B, C, H, W), not {tuple(image.shape)}: pass noise="
+            "the noise can be estimated only from real images (B, C, H, W), or by a restorer under a Fourier operator, "
+            f"not from {tuple(image.shape)} of {image.dtype}: pass noise="
         )
     image = full_precision(image)
     if possibly(~(finite := image.isfinite())):

@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.imaging.noise.differences import white_level
 from torchsfp.imaging.noise.estimate import found_noise
 from torchsfp.imaging.noise.faults import outlying_pixels, saturated_pixels
+from torchsfp.imaging.noise.k_space import k_space_level
 from torchsfp.imaging.noise.model import Noise
 from torchsfp.linalg import match_precision, per_sample
 from torchsfp.parts import Data, forbid, to_tensor
@@ -61,22 +63,30 @@ _CONDITIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 }
 
 
-def noise_of(y: Tensor, noise: NoiseLike, seen: Tensor | None, *, image: bool, blurred: bool) -> tuple[Tensor, Noise]:
+def noise_of(
+    y: Tensor, noise: NoiseLike, seen: Tensor | None, *, image: bool, blurred: bool, k_space: bool = False
+) -> tuple[Tensor, Noise]:
     """The measurements without their offset, and their noise.
 
     Only the entries that are `seen` were measured. `image` says that y is one, and not a sinogram or the like.
     """
     if isinstance(noise, Noise):
         return y, noise
-    if noise is None:
+    if noise is not None:
+        shifted, found = _stated(y, noise, seen)
+    elif y.is_complex() and y.ndim == 4 and (image or k_space):
+        return y, Noise(k_space_level(y, seen) if k_space else _complex_level(y, seen))
+    else:
         shifted, found = y, found_noise(y, seen, sharp=image and not blurred)
         found = found if image else Noise(found.level)
-    else:
-        shifted, found = _stated(y, noise, seen)
     if image and y.ndim == 4 and not y.is_complex():
         found.outlying = outlying_pixels(shifted, found, seen, sharp=not blurred)
         found.saturated = saturated_pixels(y, seen) if blurred else None
     return shifted, found
+
+
+def _complex_level(image: Tensor, seen: Tensor | None) -> Tensor:
+    return torch.hypot(*(white_level(part, seen) for part in (image.real, image.imag)))
 
 
 def _stated(y: Tensor, noise: Data | Poisson, seen: Tensor | None) -> tuple[Tensor, Noise]:

@@ -1,6 +1,6 @@
 """The one description of noise that every restorer works from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
 import torch
@@ -52,6 +52,20 @@ class Noise:
         noise = Noise.uneven(variance if least is None else torch.maximum(variance, least), seen)
         photon = gain.flatten(1).mean(1)
         return replace(noise, photon=photon, brightest=light.detach().flatten(1).amax(1) * (photon > 0))
+
+    @staticmethod
+    def joined(noises: "Sequence[Noise]") -> "Noise":
+        """Of a batch, from those of its samples."""
+
+        def join(name: str, absent: float) -> Tensor | None:
+            values = [getattr(noise, name) for noise in noises]
+            like = next((value for value in values if value is not None), None)
+            return (
+                None if like is None else torch.cat([torch.full_like(like, absent) if v is None else v for v in values])
+            )
+
+        level = torch.cat([noise.level for noise in noises])
+        return Noise(level, join("variance", 1), join("spectrum", 1), join("photon", 0), join("brightest", 0))
 
     def as_white(self) -> Tensor:
         """The level of white noise that is as strong at the scales of an image's detail, as a prior needs it."""

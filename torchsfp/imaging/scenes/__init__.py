@@ -2,11 +2,14 @@
 
 from torch import Tensor
 
+from torchsfp.imaging.planes import Planes
 from torchsfp.imaging.scenes.base import Scene
 from torchsfp.imaging.scenes.blocks import block_scene
 from torchsfp.imaging.scenes.convolved import blurred_scene, fourier_scene, take_apart
 from torchsfp.imaging.scenes.general import general_scene
-from torchsfp.operators import Blockwise, Fourier, Mask, Operator
+from torchsfp.imaging.scenes.k_space import k_space_scene
+from torchsfp.operators import Blockwise, Compose, Fourier, Mask, Operator
+from torchsfp.operators.base import factors_of
 
 __all__ = ["Scene", "build_scene", "take_apart"]
 
@@ -25,6 +28,9 @@ def build_scene(
         return blurred_scene(y, *parts, variance)
     if variance is not None:
         y, operator = _with_even_noise(y, operator, variance)
+    first, *rest = factors_of(operator)
+    if rest and isinstance(rest[-1], Planes) and isinstance(first, Fourier) and not first.customized:
+        return k_space_scene(y, first, rest[:-1], rest[-1], noise)
     if isinstance(operator, Blockwise) and not operator.customized:
         return block_scene(y, operator, noise)
     if isinstance(operator, Fourier) and not (operator.customized or from_adjoint):
@@ -35,7 +41,9 @@ def build_scene(
 def _with_even_noise(y: Tensor, A: Operator, variance: Tensor) -> tuple[Tensor, Operator]:
     """Each equation divided by its noise."""
     weights = variance.clamp(min=LEAST_VARIANCE).rsqrt()
-    if isinstance(A, Fourier) and not A.customized:
-        mask = weights if A.sampling is None else A.sampling(weights.expand(y.shape))
-        return weights * y, Fourier(mask, real_input=A.real_input)
+    first, *rest = factors_of(A)
+    if isinstance(first, Fourier) and not first.customized:
+        mask = weights if first.sampling is None else first.sampling(weights.expand(y.shape))
+        weighted = Fourier(mask, real_input=first.real_input)
+        return weights * y, Compose(weighted, *rest) if rest else weighted
     return weights * y, Mask(weights) @ A

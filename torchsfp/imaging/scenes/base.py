@@ -54,6 +54,10 @@ class Scene:
         observed = torch.ones_like(self.data[:1].real)
         return self.operator, NoiseBall(self.data, observed, noise, total(observed))
 
+    def count(self) -> Tensor:
+        """Of the user's measurements."""
+        return self.density * self.crop(self.start)[0].numel()
+
     def on_canvas(self, values: Tensor) -> Tensor:
         """A map on the data's grid, as one on the image's."""
         return values
@@ -63,9 +67,9 @@ class Scene:
         scene.start = start
         return scene
 
-    def stiffness(self) -> Tensor:
-        """The constraint's relative weight in a splitting. A heavy one slows the pixels that are not observed."""
-        return self.density.square()
+    def stiffness(self, usual: Tensor) -> Tensor:
+        """The constraint's weight in a splitting. A heavy one slows the pixels that are not observed."""
+        return usual * self.density.square()
 
     def crop(self, x: Tensor) -> Tensor:
         return x[..., self.window[0], self.window[1]]
@@ -109,6 +113,18 @@ class NoiseBall(ConvexSet):
     def nearest(self, x: Tensor) -> Tensor:
         misfit, share = self.excess(x)
         return add_scaled(x, -share, misfit)
+
+
+class Preimage(ConvexSet):
+    """{x : Ax in the ball}, for an A with orthonormal rows."""
+
+    def __init__(self, A: Operator, ball: NoiseBall) -> None:
+        super().__init__()
+        self.A, self.ball = A, ball
+
+    def nearest(self, x: Tensor) -> Tensor:
+        misfit, share = self.ball.excess(self.A(x))
+        return x - self.A.adjoint(share * misfit)
 
 
 def _share_beyond(misfit: Tensor, variance: Tensor, radius: Scalar) -> Tensor:

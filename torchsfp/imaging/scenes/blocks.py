@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.noise.bands import cosines
-from torchsfp.imaging.scenes.base import NoiseBall, Scene, photo_spectrum
+from torchsfp.imaging.scenes.base import NoiseBall, Preimage, Scene, photo_spectrum
 from torchsfp.linalg import match_precision, per_sample
 from torchsfp.operators import Blockwise, Identity, Operator
 from torchsfp.precision import full_precision_products
@@ -26,22 +26,10 @@ class _Blocks(Scene):
 
     def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
         count = self.density * self.start[0].numel()
-        return Identity(), _Preimage(self.operator, NoiseBall(self.data, self.data.new_ones(()), noise, count))
+        return Identity(), Preimage(self.operator, NoiseBall(self.data, self.data.new_ones(()), noise, count))
 
-    def stiffness(self) -> Tensor:
-        return torch.zeros_like(self.density)
-
-
-class _Preimage(ConvexSet):
-    """{x : Ax in the ball}, for an A with orthonormal rows."""
-
-    def __init__(self, A: Operator, ball: NoiseBall) -> None:
-        super().__init__()
-        self.A, self.ball = A, ball
-
-    def nearest(self, x: Tensor) -> Tensor:
-        misfit, share = self.ball.excess(self.A(x))
-        return x - self.A.adjoint(share * misfit)
+    def stiffness(self, usual: Tensor) -> Tensor:
+        return torch.zeros_like(usual)
 
 
 def block_scene(y: Tensor, operator: Blockwise, noise: Tensor) -> Scene:

@@ -78,8 +78,8 @@ class _Convolved(Scene):
     def on_canvas(self, values: Tensor) -> Tensor:
         return values if self.operator.factor == 1 else enlarged(values, self.operator.size)
 
-    def stiffness(self) -> Tensor:
-        return self.density.square() * (1 if self.blurred else 0.1)
+    def stiffness(self, usual: Tensor) -> Tensor:
+        return usual * (self.density.square() * (1 if self.blurred else 0.1))
 
 
 @dataclass(kw_only=True)

@@ -44,11 +44,10 @@ def general_scene(y: Tensor, operator: Operator, noise: Tensor | None) -> Scene:
 
 
 def check_real_images(back: Tensor) -> None:
-    if back.ndim != 4 or back.is_complex():
-        raise ValueError(
-            f"the operator must act on real images (B, C, H, W), but its adjoint gave {tuple(back.shape)} {back.dtype}"
-            + (": if the image is real, give the operator real_input=True" if back.is_complex() else "")
-        )
+    if back.ndim != 4:
+        raise ValueError(f"the operator must act on images (B, C, H, W), but its adjoint gave {tuple(back.shape)}")
+    if back.is_complex():
+        raise ValueError("y is real, but the operator's measurements are complex: pass those, as in A(image)")
 
 
 def _smoothest(scene: Scene, noise: Tensor) -> Tensor:

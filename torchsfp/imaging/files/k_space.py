@@ -1,0 +1,142 @@
+"""K-space from NumPy's files and from HDF5 in fastMRI's layout, and the images that are made of it."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.atomic import write_atomically
+from torchsfp.imaging.files.arrays import ZIP, as_stored, is_array_file, read_array
+from torchsfp.imaging.files.picture import Picture
+from torchsfp.imaging.files.read import MAX_PIXELS
+from torchsfp.imaging.files.write import ARRAY_SUFFIXES, write_image
+
+HDF5, SUFFIXES = b"\x89HDF", (".h5", ".hdf5", ".npz")
+MOST_COILS = 64
+"""A shorter last dimension, after two longer ones, is that of the coils."""
+SHOWN_SIZE = re.compile(rb"reconSpace>.*?matrixSize>.*?x>\s*(\d+).*?y>\s*(\d+)", re.DOTALL)
+
+
+@dataclass
+class Scan:
+    path: Path
+    slices: Any
+    """(slices, coils, H, W) or (slices, H, W), as an array or as an HDF5 data set that is read when asked."""
+    mask: Tensor | None = None
+    size: tuple[int, int] | None = None
+    """Of the middle part of the image, if the header says that the rest is oversampling."""
+
+    def __len__(self) -> int:
+        return len(self.slices)
+
+    def __getitem__(self, index: int) -> Tensor:
+        """(1, coils, H, W), laid out as in the file."""
+        try:
+            kspace = as_stored(np.asarray(self.slices[index])).reshape(1, -1, *self.slices.shape[-2:])
+        except OSError as error:
+            raise ValueError(f"{self.path} is damaged: copy it again ({error})") from error
+        kspace = kspace if self.mask is None else torch.where(self.mask, kspace, 0)
+        if not kspace.isfinite().all():
+            raise ValueError(f"{self.path} has NaN or infinite entries: set those that were not sampled to 0")
+        return kspace
+
+
+def holds_k_space(path: Path) -> bool:
+    """Whether it is an HDF5 file, a .npz file with an array `kspace`, or a .npy file of complex numbers."""
+    with path.open("rb") as file:
+        head = file.read(256)
+    if head.startswith(ZIP):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                return "kspace.npy" in archive.namelist()
+        except zipfile.BadZipFile:
+            return False
+    return head.startswith(HDF5) or (is_array_file(path) and re.search(rb"'descr': *'[<>=]c\d", head) is not None)
+
+
+@contextmanager
+def open_scan(path: Path) -> Iterator[Scan]:
+    if is_array_file(path):
+        array = read_array(path, ("kspace",))
+        if array.ndim in (3, 4) and array.shape[-1] <= MOST_COILS and 2 * array.shape[-1] <= min(array.shape[-3:-1]):
+            array = np.moveaxis(array, -1, -3) if array.ndim == 3 or array.shape[-1] < array.shape[1] else array
+        yield _checked(Scan(path, array[None] if array.ndim in (2, 3) else array))
+        return
+    try:
+        import h5py
+    except ImportError:
+        raise ValueError(f"{path} is an HDF5 file, which needs h5py: run `pip install h5py`") from None
+    try:
+        file = h5py.File(path, "r")
+    except OSError as error:
+        raise ValueError(f"{path} is damaged: copy it again ({error})") from error
+    with file:
+        if not isinstance(file.get("kspace"), h5py.Dataset):
+            raise ValueError(
+                f"{path} is an HDF5 or MATLAB file with no data set 'kspace', as fastMRI's have, but only "
+                f"{sorted(file)}: save the image or the k-space in it as .npy, as with h5py"
+            )
+        scan = _checked(Scan(path, file["kspace"]))
+        scan.mask, scan.size = _mask_in(file, scan), _shown_size(file, scan)
+        yield scan
+
+
+def _checked(scan: Scan) -> Scan:
+    shape, dtype = scan.slices.shape or (), scan.slices.dtype
+    if dtype.kind != "c" or len(shape) not in (3, 4) or 0 in shape or min(shape[-2:]) < 2:
+        raise ValueError(
+            f"{scan.path} holds {dtype} of shape {shape}, but k-space is complex, (H, W), (coils, H, W) or "
+            "(slices, coils, H, W); in HDF5 the slices always come first"
+        )
+    if np.prod(shape[1:], dtype=float) > MAX_PIXELS:
+        raise ValueError(f"a slice of {scan.path} has over {MAX_PIXELS // 10**6} million entries: compress its coils")
+    return scan
+
+
+def _mask_in(file: Any, scan: Scan) -> Tensor | None:
+    """The challenge's files list the sampled columns."""
+    shape, plane = getattr(file.get("mask"), "shape", None), scan.slices.shape[-2:]
+    return torch.from_numpy(file["mask"][()] != 0) if shape in (plane, plane[1:]) else None
+
+
+def _shown_size(file: Any, scan: Scan) -> tuple[int, int] | None:
+    header = file["ismrmrd_header"][()] if hasattr(file.get("ismrmrd_header"), "shape") else b""
+    found = SHOWN_SIZE.search(header.tobytes() if isinstance(header, np.ndarray) else bytes(header))
+    stated = [file[name].shape[-2:] for name in ("reconstruction_rss", "reconstruction_esc") if name in file]
+    sizes = [
+        size for size in (*stated, tuple(map(int, found.groups())) if found else ()) if len(size) == 2 and all(size)
+    ]
+    height, width = scan.slices.shape[-2:]
+    return (min(sizes[0][0], height), min(sizes[0][1], width)) if sizes else None
+
+
+def files_for(target: Path, slices: int) -> list[Path]:
+    """A format that holds one picture gets a numbered file for each slice."""
+    if slices == 1 or target.suffix.lower() in ARRAY_SUFFIXES:
+        return [target]
+    return [target.with_stem(f"{target.stem}_{i:0{len(str(slices - 1))}d}") for i in range(slices)]
+
+
+def write_scan(target: Path, images: Tensor) -> None:
+    """Of complex images (slices, H, W), .npy keeps all, TIFF the magnitudes, and a picture those over their peak."""
+    suffix, buffer = target.suffix.lower(), io.BytesIO()
+    if suffix not in ARRAY_SUFFIXES:
+        shown = images.abs() / images.abs().max().clamp(min=torch.finfo(torch.float32).tiny)
+        for path, image in zip(files_for(target, len(images)), shown, strict=True):
+            write_image(path, Picture.of(image[None, None]))
+        return
+    if suffix == ".npy":
+        np.save(buffer, images.squeeze(0).numpy())
+    else:
+        import tifffile
+
+        tifffile.imwrite(buffer, images.squeeze(0).abs().numpy(), photometric="minisblack", compression="zlib")
+    write_atomically(target, buffer.getvalue())

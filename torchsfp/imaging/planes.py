@@ -1,0 +1,68 @@
+"""A complex image as two real planes, so that every method and prior for real images can restore it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, peak, per_sample, safe_divide
+from torchsfp.operators import Operator
+from torchsfp.operators.base import Gram
+from torchsfp.operators.conjugate_gradients import conjugate_gradients
+
+GUESS_ITERATIONS = 3
+PHASE_REACH = 3.0
+"""The radius in pixels over which the phase is averaged. The kernel's long tails carry it into the background."""
+BRIGHT_SHARE, USUAL_BRIGHTNESS, MOST_BRIGHTNESS = 0.005, 0.8, 4.0
+"""In the planes, this share of the pixels exceeds the second number, unless one would then exceed the third."""
+
+
+class Planes(Operator):
+    """(u, v) to phase · (u + iv), from real (B, 2C, H, W) to complex (B, C, H, W). It is unitary.
+
+    With the image's own smooth phase taken out, u is much like its magnitude and v is small.
+    """
+
+    phase: Tensor
+    real_input = True
+
+    def __init__(self, phase: Tensor) -> None:
+        super().__init__()
+        self.hold("phase", phase, rank=3)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.phase * torch.complex(x[:, 0::2], x[:, 1::2])
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        turned = self.phase.conj() * y
+        return torch.stack([turned.real, turned.imag], 2).flatten(1, 2)
+
+    def norm_bound(self, x: Tensor) -> Scalar:
+        return 1.0
+
+    def gram(self, x: Tensor) -> Gram:
+        return Gram("any", 1.0)
+
+
+def first_guess(back: Tensor, A: Operator) -> Tensor:
+    """A few steps towards the least-squares image, from A*y, for an operator of any size."""
+    gain = per_sample(peak(A(back / peak(back))).flatten(), back)
+    return conjugate_gradients(lambda v: A.adjoint(A(v / gain)) / gain, back / gain / gain, GUESS_ITERATIONS)
+
+
+def smooth_phase(image: Tensor) -> Tensor:
+    down, across = (torch.fft.fftfreq(n, dtype=image.real.dtype, device=image.device) for n in image.shape[-2:])
+    response = (-2 * math.pi * PHASE_REACH * torch.hypot(down[:, None], across)).exp()
+    smooth = torch.fft.ifft2(response * torch.fft.fft2(image / peak(image)))
+    empty = smooth.detach().abs() < 1e-12
+    return torch.where(empty, 1.0, smooth).sgn()
+
+
+def white_of(image: Tensor) -> Tensor:
+    """The magnitude that a prior is to see as 1, (B, 1, 1, 1). It is 0 for an image of zeros."""
+    scale = peak(image)
+    scaled = image / scale
+    top = (scaled.real.square() + scaled.imag.square()).flatten(1)
+    top = top.topk(math.ceil(BRIGHT_SHARE * top.shape[1])).values
+    squared = torch.maximum(top[:, -1] / USUAL_BRIGHTNESS**2, top[:, 0] / MOST_BRIGHTNESS**2)
+    return scale * per_sample(safe_divide(squared, squared.clamp(min=1e-6).sqrt()), image)

@@ -1,0 +1,52 @@
+"""K-space as scanners and their data sets store it, made into a measurement and its operator."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.coils import coil_maps
+from torchsfp.linalg import peak
+from torchsfp.operators import Coils, Fourier, Operator
+from torchsfp.operators.blur import power_of
+
+OFF_CENTRE = 0.1
+"""The least first Fourier coefficient of an image's energy, over its mean, that says where the object lies."""
+
+
+def is_centred(kspace: Tensor) -> bool:
+    """Whether the lowest frequencies of (..., H, W) lie in its middle."""
+    energy = power_of(kspace / kspace.abs().max().clamp(min=1e-30)).reshape(-1, *kspace.shape[-2:]).sum(0)
+    down, across = (torch.fft.fftfreq(side, device=kspace.device).abs() <= 1 / 8 for side in energy.shape)
+    low = down[:, None] & across
+    return bool(torch.fft.ifftshift(energy)[low].sum() > energy[low].sum())
+
+
+def uncentred(kspace: Tensor) -> Tensor:
+    """One scan (1, coils, H, W) laid out as `Fourier` gives it, and still 0 where it was not sampled.
+
+    Centred k-space is taken to have the image's origin in the middle too, as fastMRI's and BART's has, unless the
+    object would then lie in the corners.
+    """
+    if not is_centred(kspace):
+        return kspace
+    kspace = torch.fft.ifftshift(kspace, (-2, -1))
+    scaled = kspace / peak(kspace)
+    # The product of neighbouring frequencies is positive for an object at index 0, and negative for one in the middle.
+    neighbours = sum(float((scaled * scaled.roll(1, dim).conj()).real.sum()) for dim in (-2, -1))
+    if neighbours < -2 * OFF_CENTRE * float(power_of(scaled).sum()):
+        return kspace
+    down, across = (torch.arange(side, device=kspace.device) * (side // 2) % side / side for side in kspace.shape[-2:])
+    return kspace * (-2j * math.pi * (down[:, None] + across)).exp()
+
+
+def operator_of(kspace: Tensor) -> Operator:
+    """For k-space (B, coils, H, W) that is 0 where it was not sampled. The maps are found from it."""
+    fourier = Fourier((kspace != 0).any(1, keepdim=True))
+    return fourier if kspace.shape[1] == 1 else fourier @ Coils(coil_maps(kspace))
+
+
+def middle_of(image: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Scanners sample a wider field than they show."""
+    top, left = ((whole - part) // 2 for whole, part in zip(image.shape[-2:], size, strict=True))
+    return image[..., top : top + size[0], left : left + size[1]]

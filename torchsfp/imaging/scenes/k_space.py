@@ -1,0 +1,112 @@
+"""Samples of the Fourier transform of a complex image, as one coil or many see it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.planes import Planes
+from torchsfp.imaging.scenes.base import NoiseBall, Preimage, Scene, start_damping
+from torchsfp.linalg import as_tensor, peak, per_sample, total
+from torchsfp.operators import Coils, Compose, Fourier, Mask, Operator
+from torchsfp.operators.blur import power_of
+from torchsfp.operators.conjugate_gradients import solve_implicitly
+from torchsfp.runtime import possibly
+from torchsfp.sets import ConvexSet
+
+COIL_STEPS, GENERAL_STEPS, START_ITERATIONS = 4, 12, 12
+COIL_STIFFNESS = 1.5
+"""Whatever the noise: measured maps are inexact, and a heavier weight would fit their errors."""
+
+
+@dataclass(kw_only=True)
+class _KSpace(Scene):
+    """data = weights · FFT(inner(planes(x))), where `inner` has a norm of at most 1, and so have the weights."""
+
+    weights: Tensor
+    inner: Operator | None
+    planes: Planes
+    steps: int
+
+    def __post_init__(self) -> None:
+        self.power = power_of(self.weights)
+        self.back = self._pulled(self.weights.conj() * self.data)
+
+    def _pulled(self, k_space: Tensor) -> Tensor:
+        images = torch.fft.ifft2(k_space, norm="ortho")
+        return images if self.inner is None else self.inner.adjoint(images)
+
+    def normal(self, image: Tensor) -> Tensor:
+        """A*A of a complex image."""
+        images = image if self.inner is None else self.inner(image)
+        return self._pulled(self.power * torch.fft.fft2(images, norm="ortho"))
+
+    def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
+        image, damping = self.planes(x), per_sample(damping, x)
+        if self.inner is not None:
+            return self.planes.adjoint(self._inverse(self.normal(image) - self.back, damping))
+        misfit = self.weights * torch.fft.fft2(image, norm="ortho") - self.data
+        return self.planes.adjoint(self._pulled(self.weights.conj() / (self.power + damping) * misfit))
+
+    def _inverse(self, residual: Tensor, damping: Tensor) -> Tensor:
+        """About (A*A + damping)⁻¹ residual, by Chebyshev's iteration (Saad 2003, algorithm 12.1).
+
+        Unlike a few conjugate gradients it is linear, so its derivative stays bounded. Eigenvalues too small for so few
+        steps to resolve are damped more.
+        """
+        least = 1 / self.steps**2
+        centre, width = damping + (1 + least) / 2, (1 - least) / 2
+        ratio = width / centre
+        x = step = residual / centre
+        for _ in range(self.steps - 1):
+            residual = residual - self.normal(step) - damping * step
+            earlier, ratio = ratio, 1 / (2 * centre / width - ratio)
+            step = ratio * earlier * step + 2 * ratio / width * residual
+            x = x + step
+        return x
+
+    def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
+        observed = self.power > 0
+        weights = self.weights.masked_fill(~observed, 1.0)
+        unevenness = 1 / power_of(weights) if possibly(weights != 1) else None
+        count = 2 * total(observed.expand(self.data.shape).to(noise.dtype))
+        ball = NoiseBall(self.data / weights, observed.to(noise.dtype), noise, count, unevenness)
+        return self.planes if self.inner is None else self.inner @ self.planes, Preimage(Fourier(), ball)
+
+    def stiffness(self, usual: Tensor) -> Tensor:
+        return torch.full_like(usual, 0.0 if self.inner is None else COIL_STIFFNESS)
+
+    def count(self) -> Tensor:
+        return total((self.power > 0).expand(self.data.shape).to(self.power.dtype)).flatten()
+
+
+def k_space_scene(y: Tensor, fourier: Fourier, factors: list[Operator], planes: Planes, noise: Tensor) -> Scene:
+    """For y = fourier(factors(planes(x))), with the factors in written order."""
+    ones = torch.ones_like(y[:, :1].real if fourier.sampling is None else y.real)
+    weights = ones if fourier.sampling is None else fourier.sampling(ones)
+    gain = peak(weights).masked_fill(~weights.flatten(1).any(1)[:, None, None, None], 1.0)
+    weights, inner, shared = weights / gain, None, len(factors) == 1 and factors[0].acts_as(Coils)
+    if factors:
+        bound = (factors[0] if shared else Compose(*factors)).bind(planes.phase)
+        size = per_sample(as_tensor(bound.norm_bound(planes.phase), y).detach(), y)
+        size = size.masked_fill(size == 0, 1.0)
+        inner, gain = bound @ Mask(1 / size), gain * size
+    sampled = (weights != 0).to(ones.dtype).mean((1, 2, 3))
+    scene = _KSpace(
+        operator=Compose(Fourier(weights), *([] if inner is None else [inner]), planes),
+        data=y / gain,
+        start=ones,
+        gain=2**0.5 * gain,  # Each plane has half of the complex noise's variance.
+        # Neighbouring coils see much the same, so they count for less than their number.
+        density=(sampled * (y[0].numel() / planes.phase[0].numel()) ** 0.5).clamp(max=1),
+        weights=weights,
+        inner=inner,
+        planes=planes,
+        steps=COIL_STEPS if shared else GENERAL_STEPS,
+    )
+    damping = start_damping(noise / scene.gain.flatten(), y) / 10
+    if inner is None:
+        origin = planes.adjoint(torch.zeros_like(planes.phase))
+        return scene.starting_from(-scene.correction(origin, damping))
+    image = solve_implicitly(lambda v: scene.normal(v) + damping * v, scene.back, START_ITERATIONS)
+    return scene.starting_from(planes.adjoint(image))
