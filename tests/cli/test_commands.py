@@ -1,10 +1,8 @@
 import dataclasses
 import re
 import shutil
-import signal
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,31 +11,11 @@ import tifffile
 import torch
 from PIL import Image
 
-from torchsfp import cli, operators
+from torchsfp import operators
 from torchsfp.imaging import kernels, psnr
 from torchsfp.imaging.files import Picture, read_image, sample_photo, write_image
 from torchsfp.training.camera import photographed
 from torchsfp.training.settings import Settings
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command line in a folder that has sharp.png, photo.png and kernel.txt. Returns status, output, errors."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-    scene, kernel = sample_photo().tensor()[..., 150:274:2, 200:340:2], kernels.gaussian(1.0)
-    write_image("sharp.png", Picture.of(scene[..., 3:-3, 3:-3]))
-    write_image("photo.png", Picture.of(operators.Blur(kernel, "valid")(scene)))
-    np.savetxt("kernel.txt", kernel)
-
-    def call(line, *more):
-        monkeypatch.setattr(sys, "argv", ["torchsfp", *line.split(), *more])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code, *capsys.readouterr()
-
-    return call
 
 
 def score(name):
@@ -178,7 +156,7 @@ def test_the_help_states_the_trainers_defaults():
     for name, value in dataclasses.asdict(Settings()).items():
         if isinstance(value, bool):
             value = "on" if value else "off"
-        if value is not None:
+        if value is not None and name != "validation":
             assert stated[name.replace("_", "-")] == (",".join(map(str, value)) if name == "widths" else str(value))
 
 

@@ -1,7 +1,11 @@
+import tempfile
+
 import pytest
 import torch
 
 from torchsfp.imaging.files import Picture, write_image
+from torchsfp.training import loop, train
+from torchsfp.training.report import Report
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +20,19 @@ def images(tmp_path_factory):
         image[0] += 9
         write_image(folder / f"{i}.png", Picture(image.clamp(max=255).permute(1, 2, 0).to(torch.uint8).numpy()))
     return folder
+
+
+@pytest.fixture
+def batches_of(monkeypatch, tmp_path):
+    """The batches of a run that takes no step. `batches_of.model` is then its model."""
+
+    def run(source, **options):
+        seen, small = [], {"steps": 4, "batch_size": 2, "patch_size": 24, "iterations": 1, "widths": (4,)}
+        with monkeypatch.context() as patch:
+            patch.setattr(loop, "take_step", lambda *arguments: seen.append(arguments[2]) or 0.0)
+            patch.setattr(Report, "validate", lambda *_: None)
+            options = {name: value for name, value in (small | options).items() if value is not None}
+            run.model = train(source, tempfile.mkdtemp(dir=tmp_path), progress=False, device="cpu", **options)
+        return seen
+
+    return run

@@ -9,8 +9,8 @@ from torchsfp import operators
 from torchsfp.imaging import Poisson, Restorer
 from torchsfp.imaging.noise.bands import spectrum_of
 from torchsfp.training import camera, degradations, loop, train
-from torchsfp.training.measurements import Measurements
 from torchsfp.training.settings import Settings
+from torchsfp.training.simulation import HOST, Simulation
 from torchsfp.training.stated_noise import noise_settings
 
 SMALL = {"steps": 4, "batch_size": 2, "patch_size": 24, "iterations": 2, "widths": (4,), "mixed_precision": False}
@@ -28,8 +28,9 @@ def standardised(batch):
 @pytest.mark.parametrize("given", [[], [operators.Downsample(2)]], ids=["photos", "operator"])
 def test_patches_have_the_noise_that_the_restorer_is_told(noise, given):
     recorded, deviation = noise_settings(noise)
-    measurements = Measurements(given, Settings(patch_size=48, **recorded), torch.device("cpu"), deviation)
-    batch = measurements.draw(lambda shape: torch.linspace(0.1, 1, shape[-1]).expand(4, *shape), 0, False)
+    simulation = Simulation(Settings(patch_size=48, **recorded), deviation)
+    clean = torch.linspace(0.1, 1, 48).expand(4, 1, 48, 48)
+    batch = simulation.measured(clean, *given, None, HOST) if given else simulation.draw(lambda _: clean, 0, False)
     for half in standardised(batch).chunk(2, -1):
         assert float(half.std()) == pytest.approx(1, abs=0.07)
 
@@ -37,10 +38,10 @@ def test_patches_have_the_noise_that_the_restorer_is_told(noise, given):
 @pytest.mark.parametrize("noise", [Poisson(0.02, 0.01), RAMP], ids=["photons", "map"])
 @pytest.mark.parametrize("operator", [None, operators.Radon(24, 9)], ids=["photos", "radon"])
 def test_such_a_run_resumes_with_the_same_noise_alone(noise, operator, images, tmp_path, monkeypatch):
-    options, take_step = {"noise": noise, "operator": operator, **QUIET}, loop._take_step
+    options, take_step = {"noise": noise, "operator": operator, **QUIET}, loop.take_step
     train(images, tmp_path / "whole", **SMALL, **options)
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "_take_step", lambda *a: take_step(*a) if a[3] < 3 else 1 / 0)
+        patch.setattr(loop, "take_step", lambda *a: take_step(*a) if a[3] < 3 else 1 / 0)
         with pytest.raises(ZeroDivisionError):
             train(images, tmp_path / "broken", **SMALL, **options)
     for other in (Poisson(0.03), RAMP / 2, 0.1):

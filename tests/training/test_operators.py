@@ -32,15 +32,15 @@ def sensing(seed=0, learned=False):
 
 
 def interrupted(monkeypatch, *arguments, **options):
-    take_step = loop._take_step
+    take_step = loop.take_step
 
-    def dying(network, optimizers, batch, step, settings):
+    def dying(network, optimizers, batch, step, *rest):
         if step > 2:
             raise KeyboardInterrupt
-        return take_step(network, optimizers, batch, step, settings)
+        return take_step(network, optimizers, batch, step, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "_take_step", dying)
+        patch.setattr(loop, "take_step", dying)
         with pytest.raises(KeyboardInterrupt):
             train(*arguments, **options)
 

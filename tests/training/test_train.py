@@ -55,13 +55,13 @@ def test_a_run_killed_before_any_write_resumes_to_the_same_result(images, finish
 
 
 def test_a_loss_that_is_not_finite_keeps_the_good_checkpoint(images, tmp_path, monkeypatch):
-    take_step = loop._take_step
+    take_step = loop.take_step
 
-    def poisoned(network, optimizers, batch, step, settings):
+    def poisoned(network, optimizers, batch, step, *rest):
         batch.clean *= torch.nan if step > 4 else 1
-        return take_step(network, optimizers, batch, step, settings)
+        return take_step(network, optimizers, batch, step, *rest)
 
-    monkeypatch.setattr(loop, "_take_step", poisoned)
+    monkeypatch.setattr(loop, "take_step", poisoned)
     with pytest.raises(FloatingPointError, match="checkpoint is kept"):
         train(images, tmp_path, **SMALL | {"steps": 30}, **QUIET)
     assert model_file.read_model_file(tmp_path / loop.CHECKPOINT)[1]["run"]["step"] == 4
@@ -129,7 +129,7 @@ def test_a_degradation_is_its_operator_plus_its_stated_noise(task, size):
         batch = degradations.degrade(torch.rand(4, 1, side, side), task)
         misfit = (batch.y - batch.operator(batch.clean)).square().mean((1, 2, 3)).sqrt()
         assert (misfit <= 2 * batch.noise + 1e-6).all()
-        assert batch.scored(batch.clean).numel()
+        assert batch.compared(batch.clean)[0].numel()
 
 
 def test_muons_update_is_near_the_polar_factor():

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from torchsfp.imaging.files import check_writable, list_images
+from torchsfp.imaging.files import check_writable, k_space, list_images
 from torchsfp.imaging.files.foreign import foreign_format
 
 
@@ -21,12 +21,25 @@ def check_free(target: Path, force: bool) -> None:
         raise FileExistsError(f"{target} exists: pass --force to replace it, or choose another name")
 
 
+def _listed(folder: Path) -> list[Path]:
+    """Its images and scans. HDF5 files count if there are no images, since those of a project may hold anything."""
+    images, found = list_images(folder), list_images(folder, also=k_space.SUFFIXES)
+    scans = [path for path in set(found) - set(images) if k_space.holds_k_space(path)]
+    return sorted(images + [path for path in scans if not images or path.suffix.lower() == ".npz"])
+
+
+def _name_for(photo: Path) -> str:
+    if photo.suffix.lower() in k_space.SUFFIXES:
+        return f"{photo.stem}.npy"
+    return photo.name if photo.suffix else f"{photo.name}.png"
+
+
 class Destinations:
     def __init__(
         self, source: Path, output: Path, reference: Path | None, others: Iterable[Path | None], force: bool
     ) -> None:
         self.is_folder, self.output, self.force = source.is_dir(), output, force
-        self.photos = list_images(source) if self.is_folder else [source]
+        self.photos = _listed(source) if self.is_folder else [source]
         if not self.photos:
             for path in sorted(source.iterdir()):
                 if path.is_file() and (foreign := foreign_format(path)) is not None:
@@ -47,9 +60,12 @@ class Destinations:
         """The photo's output, if it may be written."""
         target = self.output
         if self.is_folder or target.is_dir():
-            target = target / (photo.name if photo.suffix else f"{photo.name}.png")
-            if not photo.suffix and photo.with_suffix(".png") in self.photos:
-                raise ValueError(f"{photo} and {photo}.png would both be written to {target}: rename one")
+            target = target / _name_for(photo)
+            if target.name != photo.name and (other := photo.with_name(target.name)) in self.photos:
+                raise ValueError(f"{photo} and {other} would both be written to {target}: rename one")
+        return self.checked(target)
+
+    def checked(self, target: Path) -> Path:
         if target.exists() and _identity(target) in self.inputs:
             raise ValueError(f"{target} is an input, which is never overwritten: choose another name")
         check_free(target, self.force)

@@ -4,6 +4,7 @@ import sys
 from datetime import timedelta
 from itertools import chain, count
 from pathlib import Path
+from typing import cast
 
 import torch
 import torch.distributed as dist
@@ -13,8 +14,11 @@ from torch import Tensor
 
 from torchsfp.cli.destinations import Destinations
 from torchsfp.cli.messages import EXPECTED_ERRORS, complain
+from torchsfp.cli.reconstruction import Reconstruction
 from torchsfp.imaging import Poisson, Restorer, kernels, psnr, ssim
 from torchsfp.imaging.files import Picture, check_writable, read_image, read_kernel, read_mask, write_image
+from torchsfp.imaging.files.k_space import holds_k_space
+from torchsfp.imaging.files.matrices import with_zero_first
 from torchsfp.imaging.files.read import MAX_PIXELS
 from torchsfp.imaging.files.write import ARRAY_SUFFIXES
 from torchsfp.imaging.gaps import measured_entries
@@ -64,9 +68,27 @@ class Restoration:
         self.kernel = None if blur is None else blur.to(self.device)
         self.mask = None if mask is None else read_mask(mask).to(self.device)
         self.restorer = choose_restorer(model, method).to(self.device)
+        self.shipped = model == "pretrained" and method is None
+
+    def __call__(self, source: Path, destinations: Destinations) -> None:
+        target, reference = destinations.target(source), destinations.reference_of(source)
+        if holds_k_space(source):
+            self._reconstruction(source)(source, target, reference, destinations)
+        else:
+            self._restore(source, target, reference)
+
+    def _reconstruction(self, source: Path) -> Reconstruction:
+        is_number = self.noise is None or isinstance(self.noise, float)
+        if self.kernel is not None or self.bayer is not None or self.scale > 1 or not is_number:
+            raise ValueError(
+                f"{source} holds k-space: leave out --kernel, --gaussian, --bayer, --scale, --poisson and noise maps"
+            )
+        restorer = Restorer.pretrained("mri").to(self.device) if self.shipped else self.restorer
+        mask = None if self.mask is None else with_zero_first(self.mask.cpu())
+        return Reconstruction(restorer, mask, cast(float | None, self.noise), self.ensemble, self.device)
 
     @torch.no_grad()
-    def __call__(self, source: Path, target: Path, reference: Path | None) -> None:
+    def _restore(self, source: Path, target: Path, reference: Path | None) -> None:
         picture = read_image(source)
         self._check(source, target, picture)
         sharp = None if reference is None else read_image(reference)
@@ -144,7 +166,7 @@ def restore_all(restoration: Restoration, destinations: Destinations) -> bool:
         with Progress(*columns, console=console, disable=hidden, redirect_stdout=sys.stdout.isatty()) as bar:
             for photo in bar.track(destinations.photos[rank::ranks], description="restoring"):
                 try:
-                    restoration(photo, destinations.target(photo), destinations.reference_of(photo))
+                    restoration(photo, destinations)
                 except EXPECTED_ERRORS as error:
                     complain(error)
                     failures += 1

@@ -12,6 +12,13 @@ from torchsfp.cli.options import Device, Photons, stated_noise
 def train(
     folder: Annotated[Path, Argument(help="A folder of clean images; its subfolders count too.")],
     output: Annotated[Path, Option("--output", "-o", help="The run's folder.")],
+    degraded: Annotated[
+        Path | None, Option(metavar="FOLDER", help="The measurement of each clean image, under the same name.")
+    ] = None,
+    validation: Annotated[
+        list[Path] | None,
+        Option(metavar="FOLDER", help="Images to validate on. For pairs give it twice, the clean folder first."),
+    ] = None,
     method: Annotated[
         str | None, Option(help="The preset to unroll, such as dang. [default: half-quadratic splitting]")
     ] = None,
@@ -24,6 +31,8 @@ def train(
     kspace: Annotated[
         list[Path] | None, Option(metavar="FILE", help="A k-space mask, white where sampled. Repeatable.")
     ] = None,
+    kernel: Annotated[Path | None, Option(help="The one blur to train under, as for restore.")] = None,
+    scale: Annotated[int | None, Option(metavar="N", help="Train to enlarge N times.")] = None,
     noise: Annotated[
         str | None, Option(help="A level such as 0.01, a range 0,0.05, or a map's file. [default: varied]")
     ] = None,
@@ -45,6 +54,10 @@ def train(
         bool | None,
         Option("--real-noise/--no-real-noise", help="Add simulated cameras, photons and noise maps. [default: off]"),
     ] = None,
+    complex: Annotated[
+        bool | None,
+        Option("--complex/--no-complex", help="Let the U-Nets see phases, and mri add them and coils. [default: off]"),
+    ] = None,
     inertia: Annotated[bool | None, Option("--inertia/--no-inertia", help="Learn the inertia. [default: on]")] = None,
     mixed_precision: Annotated[
         bool | None,
@@ -53,13 +66,18 @@ def train(
     validation_share: Annotated[float | None, Option(help="The share of images held out. [default: 0.03]")] = None,
     seed: Annotated[int | None, Option(help="[default: 0]")] = None,
     save_every: Annotated[int, Option(help="Steps between validations and checkpoints.")] = 500,
+    workers: Annotated[int | None, Option(help="Processes that draw batches ahead. [default: as needed]")] = None,
     device: Device = None,
 ) -> None:
-    """Train a restorer on a folder of images."""
+    """Train a restorer on a folder of images, or on pairs."""
     if widths is not None and not all(width.strip().isdecimal() for width in widths.split(",")):
         raise ValueError(f"--widths must be integers between commas, such as 16,32,64, but is {widths!r}")
-    if operator is not None and (sensing or kspace):
-        raise ValueError("--operator draws its own matrices or masks: leave out --sensing and --kspace")
+    if operator is not None and (sensing or kspace or kernel or scale):
+        raise ValueError("--operator draws its own matrices or masks: leave out --sensing, --kspace, --kernel, --scale")
+    if scale is not None and not 1 <= scale <= 16:
+        raise ValueError(f"--scale must be from 1 to 16, but is {scale}")
+    if validation is not None and len(validation) > 2:
+        raise ValueError("--validation names one folder of clean images, and for pairs a second of degraded ones")
     levels = stated_noise(noise, poisson)
     settings: dict[str, Any] = {
         "method": method,
@@ -72,23 +90,36 @@ def train(
         "widths": None if widths is None else tuple(map(int, widths.split(","))),
         "colour": colour,
         "real_noise": real_noise,
+        "complex": complex,
         "inertia": inertia,
         "mixed_precision": mixed_precision,
         "validation_share": validation_share,
         "seed": seed,
+        "degraded": degraded,
+        "validation": None if not validation else validation[0] if len(validation) == 1 else tuple(validation),
+        "workers": workers,
     }
 
     from torchsfp.cli.restoration import choose_restorer
-    from torchsfp.imaging.files import read_k_space_mask, read_sensing_matrix
-    from torchsfp.operators import Blockwise, Fourier
     from torchsfp.training import loop
 
-    named = [Blockwise(read_sensing_matrix(path)) for path in sensing or ()]
-    settings["operator"] = (
-        operator or [*named, *(Fourier(read_k_space_mask(p), real_input=True) for p in kspace or ())] or None
-    )
+    settings["operator"] = operator or _operators(sensing or [], kspace or [], kernel, scale, bool(complex)) or None
     given = {name: value for name, value in settings.items() if value is not None}
     first = None if start_from is None else choose_restorer(start_from)
     loop.train(folder, output, resume=resume, start_from=first, device=device, save_every=save_every, **given)
     if os.environ.get("RANK", "0") == "0":
         print(f"wrote {output / loop.MODEL}")
+
+
+def _operators(
+    sensing: list[Path], kspace: list[Path], kernel: Path | None, scale: int | None, phase: bool
+) -> list[Any]:
+    from torchsfp.imaging.files import read_k_space_mask, read_kernel, read_sensing_matrix
+    from torchsfp.imaging.photo import photo_operator
+    from torchsfp.operators import Blockwise, Fourier
+
+    named: list[Any] = [Blockwise(read_sensing_matrix(path)) for path in sensing]
+    named += [Fourier(read_k_space_mask(path), real_input=not phase) for path in kspace]
+    if kernel is not None or scale is not None:
+        named.append(photo_operator(None if kernel is None else read_kernel(kernel), scale or 1))
+    return named

@@ -8,24 +8,25 @@ from torch.optim import Optimizer
 
 from torchsfp.imaging import Restorer
 from torchsfp.imaging.model_file import TRAINING_PREFIX, read_model_file, write_model_file
-from torchsfp.training.data import Patches
+from torchsfp.training.data import Data
+from torchsfp.training.operators import same_signature
 from torchsfp.training.settings import Settings
 
 OPERATOR_PREFIX = f"{TRAINING_PREFIX}operator."
 
 
-def save_checkpoint(path: Path, model: Restorer, optimizers: list[Optimizer], step: int, patches: Patches) -> None:
+def save_checkpoint(path: Path, model: Restorer, optimizers: list[Optimizer], step: int, data: Data) -> None:
     """Batches and learning rates follow from the step, so no generator or scheduler needs saving."""
     tensors = dict(model.state_dict())
-    tensors |= {OPERATOR_PREFIX + name: weight for name, weight in patches.measurements.learned().items()}
+    tensors |= {OPERATOR_PREFIX + name: weight for name, weight in data.operators.learned().items()}
     for i, optimizer in enumerate(optimizers):
         for index, values in optimizer.state_dict()["state"].items():
             tensors |= {f"{TRAINING_PREFIX}{i}.{index}.{name}": value for name, value in values.items()}
     run = {
         "step": step,
-        "settings": asdict(patches.settings),
-        "data": patches.fingerprint,
-        "operators": patches.measurements.signature(),
+        "settings": asdict(data.settings),
+        "data": data.images.fingerprint,
+        "operators": data.signature(),
     }
     write_model_file(path, tensors, {"config": model.config(), "run": run})
 
@@ -37,19 +38,19 @@ def saved_settings(path: Path) -> Settings:
     return Settings(**Settings.normalized(description["run"]["settings"]))
 
 
-def load_training_state(path: Path, optimizers: list[Optimizer], patches: Patches) -> int:
+def load_training_state(path: Path, optimizers: list[Optimizer], data: Data) -> int:
     """Restore the optimisers and the operators' parameters, and return the number of steps done."""
     tensors, description = read_model_file(path)
     run = description["run"]
-    if run["data"] != patches.fingerprint:
+    if not data.images.has_fingerprint(run["data"]):
         raise ValueError(f"the images differ from those that {path} was trained on: restore them, or start a new run")
-    if not patches.measurements.matches(run.get("operators", [])):
+    if not same_signature(data.signature(), run.get("operators", [])):
         raise ValueError(
             f"the operators differ from those that {path} was trained under: name the same ones, in the same order, "
             "or start a new run from this model"
         )
     with torch.no_grad():
-        for name, weight in patches.measurements.learned().items():
+        for name, weight in data.operators.learned().items():
             weight.copy_(tensors.pop(OPERATOR_PREFIX + name))
     states = [optimizer.state_dict() for optimizer in optimizers]
     for key in [key for key in tensors if key.startswith(TRAINING_PREFIX)]:

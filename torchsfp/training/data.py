@@ -1,121 +1,137 @@
-"""Batches that depend on the seed and the step alone, so that a resumed or distributed run sees the same ones."""
+"""A run's batches. They depend on the seed and the step alone, whatever the workers, the ranks and the breaks."""
 
-import hashlib
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Generator
+from dataclasses import replace
+from statistics import median
 
 import torch
 from torch import Tensor
-from torchvision.transforms import v2
 
-from torchsfp.imaging.files import list_images, read_image
+from torchsfp.imaging import Poisson
+from torchsfp.imaging.noise import NoiseLike
+from torchsfp.imaging.observation import with_input_shape
+from torchsfp.operators import Identity, Operator
+from torchsfp.runtime import warn
+from torchsfp.training.ahead import Blocks, usual_workers
 from torchsfp.training.degradations import Batch
-from torchsfp.training.draws import uniform
-from torchsfp.training.measurements import Measurements
-from torchsfp.training.settings import Settings
+from torchsfp.training.drawer import Drawer, Drawn, Unmeasured
+from torchsfp.training.draws import seeded
+from torchsfp.training.images import Glance, Images, Pool, Reader
+from torchsfp.training.operators import Operators
+from torchsfp.training.pairs import LocalPairs, is_local
+from torchsfp.training.simulation import Simulation
+from torchsfp.training.sources import Source
+from torchsfp.training.whole_pairs import check_pairs, whole_batch
 
-CACHED_PIXELS = 500_000_000
 VALIDATION_BATCHES = 16
 
 
-@contextmanager
-def seeded(*key: object) -> Iterator[None]:
-    """Seed the CPU's global generator from a key, and put it back afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:4]))
-        yield
+class Data:
+    """The images for training and for validation, and the way from them to batches."""
 
+    def __init__(
+        self, source: Source, glance: Glance, held_out: Source | None, simulation: Simulation, operators: Operators
+    ) -> None:
+        self.simulation, self.operators, self.settings = simulation, operators, simulation.settings
+        self.reported: set[str] = set()
+        self.drawer = self._drawer(source, glance, least=2 if held_out is None else 1)
+        self.images = self.drawer.images
+        self._report([] if self.images.cache is not None else glance.faults)
+        if held_out is None:
+            with seeded(self.settings.seed, "split"):
+                self.validation_indices, self.indices = self.images.split(self.settings.validation_share)
+            self.validator = self.drawer
+        else:
+            self.validator = self._drawer(held_out, Glance.at(held_out), least=1)
+            self.validation_indices, self.indices = self.validator.images.indices, self.images.indices
+            if self.images.read.paired and not self.validator.images.read.paired:
+                raise ValueError(
+                    "a run on pairs is validated on pairs: pass validation=(clean, degraded), or a Dataset"
+                )
+        self.misfit = self._examine_pairs() if self.images.read.paired else None
 
-class Patches:
-    """The images under a folder, split for training and validation. Those that fit in 2 GB stay in memory."""
-
-    def __init__(self, folder: Path, settings: Settings, measurements: Measurements) -> None:
-        if not folder.is_dir():
-            raise NotADirectoryError(f"{folder} is not a folder: name a folder of images to train on")
-        self.settings, self.measurements = settings, measurements
-        self.cache: dict[Path, Tensor] = {}
-        self.in_colour: set[Path] = set()
-        paths, pixels, digest = [], 0, hashlib.sha256()
-        for path in list_images(folder, recursive=True):
-            try:
-                image = self.read(path)
-                if min(image.shape[-2:]) < settings.patch_size:
-                    raise ValueError(f"{path} is smaller than a patch of {settings.patch_size} pixels")
-            except (ValueError, OSError) as error:
-                warnings.warn(f"left out of training: {error}", stacklevel=2)
-                continue
-            paths.append(path)
-            if settings.colour and len(image) == 3 and (image != image[0]).any():
-                self.in_colour.add(path)
-            digest.update(_with_channels(image, 1).numpy().tobytes())
-            if (pixels := pixels + image.numel()) <= CACHED_PIXELS:
-                self.cache[path] = image
-        if len(paths) < 2:
-            raise ValueError(f"{folder} has {len(paths)} usable images, but training and validation need two or more")
-        self.fingerprint = digest.hexdigest()
-        with seeded(settings.seed, "split"):
-            shuffled = [paths[i] for i in torch.randperm(len(paths))]
-        held_out = min(max(1, round(settings.validation_share * len(paths))), len(paths) - 1)
-        self.validation_paths, self.training_paths = shuffled[:held_out], shuffled[held_out:]
-        self.training_colour, self.validation_colour = (
-            [path for path in part if path in self.in_colour] for part in (self.training_paths, self.validation_paths)
-        )
-
-    def read(self, path: Path) -> Tensor:
-        if path in self.cache:
-            return self.cache[path]
-        return read_image(path).tensor()[0]
-
-    def training_batch(self, step: int) -> Batch:
-        with seeded(self.settings.seed, "train", step):
-            return self._draw(self.training_paths, self.training_colour, step, self.settings.batch_size)
+    def batches(self, done: int, workers: int | None) -> Generator[Batch, None, None]:
+        """Of the steps after `done`."""
+        if workers is None:
+            workers = usual_workers(self.operators.device, self.images.cache is not None)
+        for drawn, faults in Blocks(self.drawer, self.indices, done).ahead(workers):
+            self._report(faults)
+            yield from map(self._finished, drawn)
 
     def validation_batches(self) -> list[Batch]:
         with seeded(self.settings.seed, "validate"):
-            count = max(VALIDATION_BATCHES, len(self.measurements.tasks))
-            return [self._draw(self.validation_paths, self.validation_colour, i, 4) for i in range(count)]
+            pool = self._pool(self.validator.images, self.validation_indices)
+            if pool.samples[0].measured is not None and pool.samples[0].noise is None:
+                return [self._finished([sample]) for sample in pool.samples[:VALIDATION_BATCHES]]
+            count = max(VALIDATION_BATCHES, len(self.simulation.tasks))
+            return [self._finished(self.validator(pool, i, 4)) for i in range(count)]
 
-    def _draw(self, paths: list[Path], coloured: list[Path], step: int, count: int) -> Batch:
-        def crop(shape: tuple[int, ...]) -> Tensor:
-            return self._crop(coloured if coloured and shape[0] == 3 else paths, count, shape)
+    def signature(self) -> list[list[float]]:
+        return self.operators.signature(self.drawer.trials)
 
-        return self.measurements.draw(crop, step, bool(coloured))
+    def _drawer(self, source: Source, glance: Glance, least: int) -> Drawer:
+        settings, only = self.settings, self.simulation.channels
+        first = glance.samples[0] if glance.samples else None
+        read = Reader(source, settings.colour or only == 3, settings.patch_size, paired=glance.paired)
+        if first is None or not glance.paired:
+            trials = self.operators.trials(settings.patch_size, (1, 3) if only is None else (only,))
+            coloured = self.operators.trials(settings.patch_size, (3, 1)) if settings.colour and not only else trials
+            return Drawer(Images(read, glance, least), self.simulation, trials, coloured)
+        A, channels = self._operator_of_pairs(), (len(first.clean), 3, 1)
+        local = A is not None and is_local(A) and not glance.complex
+        trials = self.operators.trials(settings.patch_size, channels, None if local else first.clean.shape[-2:])
+        if A is not None and local:
+            shape = trials[0].shape if trials else (1, settings.patch_size, settings.patch_size)
+            read.local = LocalPairs(A, shape, self._stated(), by_contrast=settings.denoiser is None)
+        return Drawer(Images(read, glance, least), self.simulation, trials, trials)
 
-    def _crop(self, paths: list[Path], count: int, shape: tuple[int, ...]) -> Tensor:
-        channels, height, width = shape
-        crop = v2.RandomCrop((height, width), pad_if_needed=True, padding_mode="reflect")
-        augment = v2.Compose([crop, v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
-        picked, side = [paths[i] for i in torch.randint(len(paths), (count,))], max(height, width)
-        images = [_varied(self.read(path), side) if path in self.in_colour else self.read(path) for path in picked]
-        chosen = [_mirrored(image, side // 2) for image in images]
-        patches = [_with_channels(augment(image), channels) for image in chosen]
-        # Stronger contrast stands in for the sharp graphics and highlights that a folder of photos has few of.
-        adjust = v2.functional.adjust_contrast
-        return torch.stack(
-            [adjust(p.mT if uniform(0, 1) < 0.5 and height == width else p, uniform(0.8, 1.4)) for p in patches]
-        )
+    def _operator_of_pairs(self) -> Operator | None:
+        """`None` stands for a scanner."""
+        given, family = self.operators.given, self.settings.operator
+        if len(given) > 1 or family == "sensing":
+            raise ValueError("pairs have the one operator that made their measurements: pass it, or none for images")
+        return given[0] if given else None if family == "mri" else Identity()
 
+    def _stated(self) -> NoiseLike:
+        """What the user says of the noise in pairs."""
+        levels, photons = self.settings.noise, self.settings.photons
+        if levels is not None and levels[0] != levels[1]:
+            raise ValueError("for pairs, noise says what their measurements hold: pass one number, or leave it out")
+        return levels[0] if levels is not None else self.simulation.noise_map if photons is None else Poisson(*photons)
 
-def _varied(image: Tensor, side: int) -> Tensor:
-    """A part of a colour photo, often shrunk, since a JPEG has chroma at half resolution; in other, bolder colours."""
-    extent = min(round(side * max(1.0, uniform(0.6, 2.2))), *image.shape[-2:])
-    if extent >= side:
-        image = v2.functional.resize(v2.RandomCrop(extent)(image), [side, side], v2.InterpolationMode.BICUBIC)
-    if uniform(0, 1) < 0.5:
-        image = image[torch.randperm(3)]
-    return torch.lerp(image.mean(0, keepdim=True), image, max(1.0, uniform(0.4, 2.0)))
+    def _examine_pairs(self) -> Tensor | None:
+        """Check whole pairs. Of the others, return the usual error beyond their noise."""
+        with seeded(self.settings.seed, "examine"):
+            samples = self._pool(self.images, self.images.indices).samples
+        if (local := self.images.read.local) is None:
+            check_pairs(samples, self._operator_of_pairs(), self._stated(), self.operators.device)
+            return None
+        return torch.tensor(median(map(local.misfit, samples)))
 
+    def _pool(self, images: Images, indices: list[int]) -> Pool:
+        faults: list[str] = []
+        pool = images.pool(indices, images.pool_size(), faults)
+        self._report(faults)
+        return pool
 
-def _with_channels(image: Tensor, channels: int) -> Tensor:
-    converted: Tensor = v2.functional.rgb_to_grayscale(image) if channels == 1 else image.expand(channels, -1, -1)
-    return converted.clamp(0, 1)
+    def _report(self, faults: list[str]) -> None:
+        for fault in faults:
+            if fault not in self.reported:
+                self.reported.add(fault)
+                warn(f"left out of training: {fault}")
 
-
-def _mirrored(image: Tensor, side: int) -> Tensor:
-    """The image beside its reflections, until both of its sides exceed `side`."""
-    for dim in (-2, -1):
-        while image.shape[dim] <= side:
-            image = torch.cat([image, image.flip(dim)], dim)
-    return image
+    def _finished(self, drawn: Drawn) -> Batch:
+        """What is left to do with the user's own operators, on their device and as they are now."""
+        given, device = self.operators.given, self.operators.device
+        if isinstance(drawn, Unmeasured):
+            clean = drawn.clean
+            A = with_input_shape(given[drawn.operator], clean.to(device))
+            saved = torch.get_rng_state()
+            torch.set_rng_state(drawn.state)
+            try:
+                return self.simulation.measured(clean, A, drawn.trial.y, device)
+            finally:
+                torch.set_rng_state(saved)
+        if isinstance(drawn, list):
+            return whole_batch(drawn, self._operator_of_pairs(), self._stated(), device)
+        return replace(drawn, operator=given[0]) if given else drawn

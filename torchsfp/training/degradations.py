@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchsfp.imaging import kernels
+from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.noise import Noise
+from torchsfp.imaging.scanner import middle_of
 from torchsfp.operators import Bayer, Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.mosaic import PATTERNS
 from torchsfp.training import noises
@@ -49,25 +51,39 @@ class Batch:
     margin: int
     pending: bool = False
     """Whether y is only the noise so far. `share` then measures, on the device, with the operator as it is then."""
+    gain: Tensor | None = None
+    """At which the prior sees each patch, if not 1. A dim patch of a bright photo must not be stretched."""
+    scaled: bool = True
+    """Whether the patches are at the scale that the prior is to see. If not, the restorer finds that itself."""
 
     def share(self, rank: int, ranks: int, device: torch.device) -> "Batch":
         index = torch.arange(rank, len(self.y), ranks)
 
         def own(tensor: Tensor) -> Tensor:
-            return tensor[index].to(device)
+            return tensor[rank::ranks].to(device, copy=True)
 
-        clean, y = own(self.clean), own(self.y)
+        clean, y, gain = own(self.clean), own(self.y), None if self.gain is None else own(self.gain)
         noise = self.noise.map(own) if isinstance(self.noise, Noise) else own(self.noise)
         A = self.operator.select(index, 4).to(device)
-        return Batch(clean, y + A(clean) if self.pending else y, A, noise, self.margin)
+        return Batch(clean, y + A(clean) if self.pending else y, A, noise, self.margin, False, gain, self.scaled)
 
     def told(self) -> Noise:
         """The noise in the form that a restorer takes as it is, without looking for faults in y or in the kernel."""
         return self.noise if isinstance(self.noise, Noise) else Noise(self.noise)
 
-    def scored(self, x: Tensor) -> Tensor:
-        height, width = self.clean.shape[-2:]
-        return x[..., self.margin : height - self.margin, self.margin : width - self.margin]
+    def exposure(self) -> Exposure | None:
+        plain = Exposure.plain(self.clean)
+        return None if not self.scaled else plain if self.gain is None else replace(plain, gain=self.gain)
+
+    def restored(self, restorer: nn.Module) -> Tensor:
+        x: Tensor = restorer(self.y, self.operator, self.told(), _exposure=self.exposure())
+        return x
+
+    def compared(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The parts of a result and of the truth that are scored. Of a truth with no phase, that is the magnitude."""
+        size = tuple(side - 2 * self.margin for side in self.clean.shape[-2:])
+        x = x.abs() if x.is_complex() and not self.clean.is_complex() else x
+        return middle_of(x, size), middle_of(self.clean, size)
 
 
 def patch_side(task: str, size: int) -> int:

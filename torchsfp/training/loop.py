@@ -1,8 +1,7 @@
 """The training loop."""
 
-from contextlib import ExitStack
-from dataclasses import replace
-from functools import partial
+import time
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -11,66 +10,87 @@ import torch.distributed as dist
 from safetensors.torch import save
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils.data import Dataset
 
 from torchsfp.atomic import write_atomically
 from torchsfp.imaging import Poisson, Restorer
-from torchsfp.imaging.exposure import Exposure
+from torchsfp.imaging.architecture import name_of
 from torchsfp.imaging.model_file import write_model_file
+from torchsfp.imaging.unrolled import Denoiser
 from torchsfp.methods import Method
 from torchsfp.ranks import choose_device, process_group
+from torchsfp.training import own_denoiser
 from torchsfp.training.checkpoint import load_training_state, save_checkpoint, saved_settings
-from torchsfp.training.data import Patches
-from torchsfp.training.degradations import Batch
-from torchsfp.training.measurements import Measurements
-from torchsfp.training.muon import Muon
+from torchsfp.training.data import Data
+from torchsfp.training.draws import seeded
+from torchsfp.training.images import Glance
+from torchsfp.training.operators import Operators
+from torchsfp.training.plan import planned, resumed
 from torchsfp.training.report import Report
 from torchsfp.training.settings import Settings
+from torchsfp.training.simulation import Simulation
+from torchsfp.training.sources import Files, Source, open_source
 from torchsfp.training.start import agreed, continued, model_for
 from torchsfp.training.stated_noise import noise_settings
+from torchsfp.training.steps import Loss, log_error, optimizers_for, take_step
 
 CHECKPOINT, MODEL, OPERATOR = "checkpoint.safetensors", "model.safetensors", "operator.safetensors"
 MOST_BAD_STEPS = 10
-LOSS_FLOOR = 3e-5
-"""Added to the squared error, so that patches already at 45 dB stop drawing effort."""
+Folder = str | Path
 
 
 def train(
-    folder: str | Path,
-    output: str | Path,
+    folder: Folder | Dataset[Any],
+    output: Folder,
     *,
+    degraded: Folder | None = None,
+    validation: Folder | tuple[Folder, Folder] | Dataset[Any] | None = None,
     method: str | Method | None = None,
+    denoiser: Denoiser | None = None,
+    loss: Loss | None = None,
     operator: Any = None,
     noise: float | tuple[float, float] | Tensor | Poisson | None = None,
     resume: bool = False,
     start_from: Restorer | None = None,
     device: str | torch.device | None = None,
+    workers: int | None = None,
     save_every: int = 500,
     progress: bool = True,
     **settings: Any,
 ) -> Restorer:
-    """Train a restorer on random patches of the images under `folder`, measured on the fly, and return it.
+    """Train a restorer on random patches of images, or of pairs, and return it. Images are measured on the fly.
 
     `output` gets model.safetensors, checkpoint.safetensors and TensorBoard's events, from rank 0 under `torchrun`.
 
     Args:
-        folder: Clean images, in subfolders too.
+        folder: Clean images, .npy and .npz arrays among them, in subfolders too. Or a `Dataset` that yields an image
+            (C, H, W), a tuple of one, or a pair (clean, measured). Any of them may be complex.
         output: The run's folder.
+        degraded: A folder with the measurement of each clean image, under the same name.
+        validation: A folder, a pair of folders (clean, degraded), or a `Dataset`, in the place of held-out images.
         method: The name of a preset, or a `Method`, which is left as it is. By default half-quadratic splitting.
+        denoiser: A module `denoiser(x, sigma)` in the place of the U-Nets. A copy is trained, by Adam.
+        loss: `loss(found, truth)` gives one number. By default it is the logarithm of each patch's squared error.
         operator: An operator, or a list to take in turn; "sensing" for random `Blockwise` matrices; "mri" for random
             k-space masks; or by default the blurs, holes and downsampling of photos. An operator's parameters are
             learned too, in place, and written to operator.safetensors. Patches take a size that the operator accepts.
+            For pairs it is the one that made them, by default the identity, or "mri" for a scanner's k-space.
         noise: The noise's standard deviation, a range (low, high) to draw it from, a map of it, or a `Poisson`. By
             default it varies widely. If a map has not the measurements' shape, each patch gets a random window of it.
+            For pairs it is what their measurements hold, and by default is found from them.
         resume: Go on from the checkpoint in `output`, with its settings, to the result of an unbroken run.
         start_from: A trained restorer to fine-tune, which is left as it is. The run takes its architecture, to which it
-            may add `colour`, larger `widths`, or a `method` if it has none.
+            may add `colour`, `real_noise`, `complex`, larger `widths`, or a `method` if it has none.
         device: By default a GPU if there is one.
+        workers: Processes that draw batches ahead; any number gives the same batches. Where processes are forked, the
+            default is up to four for a GPU, and one for a CPU unless the images fit in memory. Elsewhere it is none.
         save_every: Steps between validations and checkpoints.
         progress: Show a bar with the time left.
         **settings: `steps`; `batch_size`, over all ranks; `patch_size`; `learning_rate`; `iterations`, `widths`,
-            `colour` and `real_noise`, as for `Restorer.untrained`; `inertia`, whether to learn it; `mixed_precision`,
-            bfloat16 where the hardware has it; `validation_share` of the images; and `seed`. With `real_noise`, the
-            degradations of photos include simulated cameras, photon counts and noise maps.
+            `colour`, `real_noise` and `complex`, as for `Restorer.untrained`; `inertia`, whether to learn it;
+            `mixed_precision`, bfloat16 where the hardware has it; `validation_share` of the images; and `seed`. With
+            `real_noise`, the degradations of photos include simulated cameras, photon counts and noise maps. With
+            `complex`, which complex data turns on, "mri" is a simulated scanner with phases and coils.
 
     Raises:
         FileExistsError: If `output` holds a run and `resume` is not set.
@@ -78,50 +98,103 @@ def train(
         FloatingPointError: If ten steps in a row have no finite gradient. The last checkpoint is kept.
     """
     run, where = Path(output), choose_device(device)
-    if save_every < 1:
-        raise ValueError(f"save_every must be 1 or more, but is {save_every}")
-    operators = [] if operator is None or isinstance(operator, str) else _listed(operator)
-    named = {"method": getattr(method, "name", method), "operator": None if operators else operator}
+    _check_arguments(save_every, workers, loss, denoiser is not None and start_from is not None)
+    operators = Operators([] if operator is None or isinstance(operator, str) else _listed(operator), where)
+    if start_from is not None and "denoiser" in start_from.config():
+        denoiser = start_from.denoiser
+    denoiser = None if denoiser is None else own_denoiser.copy_of(denoiser, where)
     recorded, noise_map = noise_settings(noise)
-    named |= recorded
+    named = recorded | {
+        "method": getattr(method, "name", method),
+        "operator": None if operators.given else operator,
+        "denoiser": None if denoiser is None else name_of(denoiser),
+        "loss": None if loss is None else name_of(loss),
+        "validation": None if validation is None else True,
+    }
     given = Settings.normalized(settings | {name: value for name, value in named.items() if value is not None})
     if isinstance(method, Method):
         given = agreed(given, {"iterations": method.iterations}, "the method")
     checkpoint = run / CHECKPOINT if resume and (run / CHECKPOINT).exists() else None
     if start_from is not None:
-        given = continued(start_from, given, checkpoint is not None)
-    chosen = _settle(run, resume, given) if checkpoint is None else _resumed(checkpoint, given)
-    model = model_for(chosen, method, start_from, checkpoint, operator is None).to(where)
-    patches = Patches(Path(folder), chosen, Measurements(operators, chosen, where, noise_map))
-    optimizers = _optimizers(model, patches.measurements)
-    done = 0 if checkpoint is None else load_training_state(checkpoint, optimizers, patches)
+        given = continued(start_from, given, None if checkpoint is None else saved_settings(checkpoint))
+    chosen = _settle(run, resume, given) if checkpoint is None else resumed(checkpoint, given)
+    source = open_source(folder, degraded, "folder")
+    glance = Glance.at(source)
+    if checkpoint is None:
+        chosen = planned(given, set(settings), glance, operators, isinstance(source, Files))
+    channels = None
+    if denoiser is not None and glance.samples:
+        stored = 1 if settings.get("colour") is False else max(len(sample.clean) for sample in glance.samples)
+        channels = own_denoiser.channels_of(denoiser, stored, chosen, where)
+    photos = operator is None and chosen.operator is None and not glance.complex
+    model = model_for(chosen, method, denoiser, start_from, checkpoint, photos)
+    data = Data(source, glance, _validation_source(validation), Simulation(chosen, noise_map, channels), operators)
+    del glance
+    if checkpoint is None:
+        model.misfit = data.misfit
+    model.to(where)
+    loss = log_error if loss is None else loss.to(where) if isinstance(loss, nn.Module) else loss
+    optimizers = optimizers_for(model, operators.learned().values(), chosen)
+    done = 0 if checkpoint is None else load_training_state(checkpoint, optimizers, data)
+    _run(run, model, optimizers, loss, data, done, workers, save_every, progress)
+    return model if denoiser is None else model.eval()
+
+
+def _run(
+    run: Path,
+    model: Restorer,
+    optimizers: list[Optimizer],
+    loss: Loss,
+    data: Data,
+    done: int,
+    workers: int | None,
+    save_every: int,
+    progress: bool,
+) -> None:
+    settings, where = data.settings, data.operators.device
     with ExitStack() as stack:
         rank, ranks = stack.enter_context(process_group(where))
-        _check_ranks(chosen, done, ranks)
+        _check_ranks(settings, done, ranks)
         # A method need not use all that it could learn: one iteration has no inertia to apply.
         network = model if ranks == 1 else nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
-        report = None
+        batches, report = stack.enter_context(closing(data.batches(done, workers))), None
         if rank == 0:
-            validation, report = patches.validation_batches(), Report(run, done, chosen.steps, progress)
+            validation, report = data.validation_batches(), Report(run, done, settings.steps, progress)
             stack.callback(report.close)
-            if checkpoint is not None:
-                _publish(run, model, patches.measurements)
+            if done:
+                _publish(run, model, data.operators)
         bad_steps = 0
-        for step in range(done + 1, chosen.steps + 1):
-            loss = _take_step(network, optimizers, patches.training_batch(step).share(rank, ranks, where), step, chosen)
-            bad_steps = bad_steps + 1 if loss is None else 0
-            if bad_steps >= min(MOST_BAD_STEPS, chosen.steps):
+        for step in range(done + 1, settings.steps + 1):
+            began = time.perf_counter()
+            batch = next(batches).share(rank, ranks, where)
+            waited = time.perf_counter() - began
+            with seeded(settings.seed, "step", step, rank, device=where):  # A user's module may have dropout.
+                value = take_step(network, optimizers, batch, step, settings, loss)
+            bad_steps = bad_steps + 1 if value is None else 0
+            if bad_steps >= min(MOST_BAD_STEPS, settings.steps):
                 raise FloatingPointError(
                     f"the loss is not finite at step {step}; the last checkpoint is kept: lower the learning rate"
                 )
-            if report is not None and loss is not None:
-                report.step(step, loss)
-            if report is not None and (step == chosen.steps or (step % save_every == 0 and loss is not None)):
+            if report is not None and value is not None:
+                report.step(step, value, waited)
+            if report is not None and (step == settings.steps or (step % save_every == 0 and value is not None)):
                 with torch.no_grad():
-                    batches = [batch.share(0, 1, where) for batch in validation]
-                _save(run, model, optimizers, step, patches, report, batches)
+                    report.validate(step, model.eval(), [batch.share(0, 1, where) for batch in validation], loss)
+                # The model is written last, and again by a resumed run, so a kill between the two files loses nothing.
+                save_checkpoint(run / CHECKPOINT, model.train(), optimizers, step, data)
+                _publish(run, model, data.operators)
         del network  # It must go before its process group does.
-    return model
+
+
+def _check_arguments(save_every: int, workers: int | None, loss: Loss | None, two_priors: bool) -> None:
+    if save_every < 1:
+        raise ValueError(f"save_every must be 1 or more, but is {save_every}")
+    if workers is not None and (not isinstance(workers, int) or workers < 0):
+        raise ValueError(f"workers must be an integer, 0 or more, but is {workers!r}")
+    if loss is not None and (isinstance(loss, type) or not callable(loss)):
+        raise ValueError(f"loss must be a function of (found, truth), such as torch.nn.L1Loss(), but is {loss!r}")
+    if two_priors:
+        raise ValueError("the model to start from has its own denoiser: leave out one of denoiser and start_from")
 
 
 def _listed(operator: Any) -> list[Any]:
@@ -130,15 +203,10 @@ def _listed(operator: Any) -> list[Any]:
     return list(operator) if isinstance(operator, (list, tuple)) else [operator]
 
 
-def _resumed(checkpoint: Path, given: dict[str, Any]) -> Settings:
-    saved = saved_settings(checkpoint)
-    if replace(saved, **given) != saved:
-        name = next(name for name, value in given.items() if getattr(saved, name) != value)
-        raise ValueError(
-            f"{checkpoint.parent} was started with {name}={getattr(saved, name)}, not {given[name]}: "
-            "leave it out to resume"
-        )
-    return saved
+def _validation_source(validation: Any) -> Source | None:
+    if isinstance(validation, (tuple, list)) and len(validation) == 2 and isinstance(validation[0], (str, Path)):
+        return open_source(validation[0], validation[1], "validation")
+    return None if validation is None else open_source(validation, None, "validation")
 
 
 def _settle(run: Path, resume: bool, given: dict[str, Any]) -> Settings:
@@ -161,75 +229,7 @@ def _check_ranks(settings: Settings, done: int, ranks: int) -> None:
             )
 
 
-def _optimizers(model: Restorer, measurements: Measurements) -> list[Optimizer]:
-    """Muon for the hidden convolutions, which it trains in far fewer steps than Adam, and Adam for the rest."""
-    named = dict(model.named_parameters())
-    schedule = [named.pop(name) for name in list(named) if not name.startswith("denoiser.")]
-    ends = [named.pop(name) for name in list(named) if name.endswith(("head.weight", "tail.weight", "thresholds"))]
-    hidden = [{"params": list(named.values()), "pace": 1.0}]
-    others = [{"params": ends, "pace": 0.2}, {"params": schedule, "pace": 0.7}]
-    # The entries of a matrix with rows of unit length are about 1/√columns.
-    others += [{"params": [w], "pace": 0.5 / (1, *w.shape)[-1] ** 0.5} for w in measurements.learned().values()]
-    return [Muon(hidden), torch.optim.Adam(others, betas=(0.9, 0.99))]
-
-
-def _has_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
-
-
-def _take_step(
-    network: nn.Module, optimizers: list[Optimizer], batch: Batch, step: int, settings: Settings
-) -> float | None:
-    """Return the loss in dB, or `None` and change nothing if the gradient is not finite, which all ranks agree on."""
-    device = batch.y.device
-    mixed = partial(torch.autocast, device.type, torch.bfloat16, settings.mixed_precision and _has_bfloat16(device))
-    with mixed():
-        # A dim patch of a bright photo must not be stretched.
-        x = network(batch.y, batch.operator, batch.told(), _exposure=Exposure.plain(batch.clean))
-    error = (batch.scored(x) - batch.scored(batch.clean)).square().mean((1, 2, 3))
-    loss = 10 * (error + LOSS_FLOOR).log10().mean()
-    weights = [weight for optimizer in optimizers for group in optimizer.param_groups for weight in group["params"]]
-    for optimizer in optimizers:
-        optimizer.zero_grad()
-    loss.backward()
-    if isinstance(network, nn.parallel.DistributedDataParallel):  # It averages its own gradients, not the operator's.
-        for weight in batch.operator.parameters():
-            if weight.grad is not None:
-                dist.all_reduce(weight.grad.div_(dist.get_world_size()))
-    if not nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
-        return None
-    warm_up = min(1.0, step / max(1.0, 0.01 * settings.steps))
-    rate = settings.learning_rate * warm_up * (1 - (step - 1) / settings.steps)
-    for optimizer in optimizers:
-        for group in optimizer.param_groups:
-            group["lr"] = group["pace"] * rate
-        with mixed():
-            optimizer.step()
-    return float(loss.detach())
-
-
-def _save(
-    run: Path,
-    model: Restorer,
-    optimizers: list[Optimizer],
-    step: int,
-    patches: Patches,
-    report: Report,
-    validation: list[Batch],
-) -> None:
-    """The model is written last, and again by a resumed run, so a kill between the two files loses nothing."""
-    batch = validation[0]
-    with torch.no_grad():
-        if not model(batch.y, batch.operator, batch.told()).isfinite().all():
-            raise FloatingPointError(f"the model's output is not finite at step {step}; the last checkpoint is kept")
-    report.validate(step, model, validation)
-    save_checkpoint(run / CHECKPOINT, model, optimizers, step, patches)
-    _publish(run, model, patches.measurements)
-
-
-def _publish(run: Path, model: Restorer, measurements: Measurements) -> None:
-    if learned := measurements.learned():
+def _publish(run: Path, model: Restorer, operators: Operators) -> None:
+    if learned := operators.learned():
         write_atomically(run / OPERATOR, save({name: w.detach().cpu().contiguous() for name, w in learned.items()}))
     write_model_file(run / MODEL, model.state_dict(), {"config": model.config()})

@@ -5,15 +5,17 @@ from pathlib import Path
 import torch
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
+from torch import Tensor
 from torch.nn.functional import interpolate
 from torch.utils.tensorboard import SummaryWriter
 from torchvision.utils import make_grid
 
 from torchsfp.imaging import Restorer, psnr, ssim
-from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.observation import Measurement, Observation
 from torchsfp.imaging.strategies import Unrolled
+from torchsfp.linalg import peak
 from torchsfp.training.degradations import Batch
+from torchsfp.training.steps import Loss
 
 
 class Report:
@@ -28,24 +30,24 @@ class Report:
         self.bar.stop()
         self.writer.close()
 
-    def step(self, step: int, loss: float) -> None:
+    def step(self, step: int, loss: float, waited: float) -> None:
         self.writer.add_scalar("train/loss", loss, step)
+        self.writer.add_scalar("train/seconds waiting for data", waited, step)
         self.bar.update(self.task, completed=step)
 
     @torch.no_grad()
-    def validate(self, step: int, model: Restorer, batches: list[Batch]) -> None:
-        pairs = [
-            (b.scored(model(b.y, b.operator, b.told(), _exposure=Exposure.plain(b.clean))), b.scored(b.clean))
-            for b in batches
-        ]
+    def validate(self, step: int, model: Restorer, batches: list[Batch], loss: Loss) -> None:
+        """Raises `FloatingPointError` if the model's output is not finite."""
+        pairs = [batch.compared(batch.restored(model)) for batch in batches]
+        if not pairs[0][0].isfinite().all():
+            raise FloatingPointError(f"the model's output is not finite at step {step}; the last checkpoint is kept")
+        self.writer.add_scalar("validation/loss", torch.stack([loss(*pair).sum() for pair in pairs]).mean(), step)
+        pairs = [_below_white(*pair) for pair in pairs]
         score = float(torch.cat([psnr(*pair).clamp(max=60) for pair in pairs]).mean())
         self.writer.add_scalar("validation/psnr", score, step)
         if similarities := [ssim(*pair) for pair in pairs if min(pair[0].shape[-2:]) >= 11]:
             self.writer.add_scalar("validation/ssim", torch.cat(similarities).mean(), step)
-        rows = [
-            [interpolate(t[:1].expand(-1, 3, -1, -1), (96, 96)) for t in (_observed(model, b).scene.start, *pair)]
-            for b, pair in zip(batches[:8], pairs, strict=False)
-        ]
+        rows = [[_thumbnail(t) for t in (_start(model, b), *pair)] for b, pair in zip(batches[:8], pairs, strict=False)]
         grid = make_grid(torch.cat([image for column in zip(*rows, strict=True) for image in column]), len(rows))
         self.writer.add_image("validation/start, restored, clean", grid.clamp(0, 1), step)
         self._log_schedule(step, model, batches[0])
@@ -58,11 +60,11 @@ class Report:
         assert isinstance(strategy, Unrolled)
         levels, learned = strategy.levels(_observed(model, batch, 0.01)), strategy.method.learned
         for n in range(1, model.iterations + 1):
-            inertia, damping = learned.term("inertia", n, batch.clean), levels.damping[n - 1, 0]
+            inertia, damping = learned.term("inertia", n, batch.clean.real), levels.damping[n - 1, 0]
             values = {
-                "step": learned.factor("step", n, batch.clean) if model.has_own_method else 1 / damping,
+                "step": learned.factor("step", n, batch.clean.real) if model.has_own_method else 1 / damping,
                 "inertia": 0.0 if inertia is None else inertia,
-                "relaxation": learned.factor("relaxation", n, batch.clean),
+                "relaxation": learned.factor("relaxation", n, batch.clean.real),
                 "strength": levels.strength[n - 1, 0],
                 "damping": damping,
             }
@@ -70,6 +72,22 @@ class Report:
                 self.writer.add_scalar(f"{name}/{n}", value, step)
 
 
+def _below_white(found: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """Complex images have no range, and so may exceed 1."""
+    white = peak(truth.abs()).clamp(min=1)
+    return found / white, truth / white
+
+
+def _thumbnail(images: Tensor) -> Tensor:
+    first = images[:1].abs() if images.is_complex() else images[:1]
+    return interpolate(first if first.shape[1] == 3 else first[:, :1].expand(-1, 3, -1, -1), (96, 96))
+
+
+def _start(model: Restorer, batch: Batch) -> Tensor:
+    seen = _observed(model, batch)
+    return seen.measurement.to_image(seen.scene.start)
+
+
 def _observed(model: Restorer, batch: Batch, noise: float | None = None) -> Observation:
-    measurement = Measurement.of(batch.y, batch.operator, batch.told() if noise is None else noise)
-    return model.strategy.observe(measurement, Exposure.plain(batch.clean))
+    measurement = Measurement.of(batch.y, batch.operator, batch.told() if noise is None else noise, scaled=batch.scaled)
+    return model.strategy.observe(measurement, batch.exposure())

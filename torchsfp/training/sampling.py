@@ -76,13 +76,19 @@ def _scan_like(patch: Tensor, size: int) -> Tensor:
         patch = grid_sample(patch[None], grid, "bicubic", "reflection", align_corners=False)[0].clamp(0, 1)
     patch = patch[:, :size, :size] ** log_uniform(0.5, 1.2) * (0.15 * smooth_field(size, 3)).exp()
     if uniform(0, 1) < 0.6:
-        down, across = (torch.linspace(-1, 1, size) + uniform(-0.6, 0.6) for _ in range(2))
-        radius = torch.hypot(down[:, None] * uniform(0.7, 1.3), across * uniform(0.7, 1.3))
-        depth = (uniform(0.8, 1.4) - radius + 0.04 * smooth_field(size, 5)) * size / 2  # In pixels, from the outline.
-        for outer in sorted((uniform(2, 16) for _ in range(int(uniform(0, 4)))), reverse=True):
-            layer = uniform(0, 0.9) * (1 + uniform(0, 0.6) * (patch.flip(-1) - 0.5))
-            patch = patch.lerp(layer, ((outer - depth + smooth_field(size, 12)) * uniform(1.5, 4)).sigmoid())
-        patch = patch * (depth * uniform(1.5, 4)).sigmoid()
+        patch = with_rim(patch)
     if uniform(0, 1) < 0.6:  # The scan that serves as the truth has noise of its own.
         patch = (patch + log_uniform(0.002, 0.012) * torch.randn_like(patch, dtype=torch.complex64)).abs()
     return (patch * uniform(0.7, 1.0)).clamp(0, 1)
+
+
+def with_rim(patch: Tensor) -> Tensor:
+    """A square patch as part of an object with a few layers around it, on a dark ground."""
+    size = patch.shape[-1]
+    down, across = (torch.linspace(-1, 1, size) + uniform(-0.6, 0.6) for _ in range(2))
+    radius = torch.hypot(down[:, None] * uniform(0.7, 1.3), across * uniform(0.7, 1.3))
+    depth = (uniform(0.8, 1.4) - radius + 0.04 * smooth_field(size, 5)) * size / 2  # In pixels, from the outline.
+    for outer in sorted((uniform(2, 16) for _ in range(int(uniform(0, 4)))), reverse=True):
+        layer = uniform(0, 0.9) * (1 + uniform(0, 0.6) * (patch.flip(-1) - 0.5))
+        patch = patch.lerp(layer, ((outer - depth + smooth_field(size, 12)) * uniform(1.5, 4)).sigmoid())
+    return patch * (depth * uniform(1.5, 4)).sigmoid()

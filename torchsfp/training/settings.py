@@ -32,6 +32,12 @@ class Settings:
     """A fingerprint, if it was given as a map."""
     colour: bool = False
     real_noise: bool = False
+    complex: bool = False
+    denoiser: str | None = None
+    """The name of the user's, if there is one, like `loss`."""
+    loss: str | None = None
+    validation: bool = False
+    """Whether it has images of its own, so that none are held out."""
 
     @staticmethod
     def normalized(given: dict[str, Any]) -> dict[str, Any]:

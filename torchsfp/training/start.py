@@ -1,15 +1,20 @@
 """The network that a run starts with: a new one, a checkpoint's, or one that goes on from a trained model."""
 
 import copy
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 
 from torchsfp.imaging import Restorer
+from torchsfp.imaging.model_file import DENOISER_PREFIX
 from torchsfp.imaging.network import Cascade
+from torchsfp.imaging.unrolled import Denoiser
 from torchsfp.methods import Method
 from torchsfp.methods.description import describe, is_foreign
-from torchsfp.training.data import seeded
+from torchsfp.training.draws import seeded
 from torchsfp.training.settings import Settings
+
+PRIOR_SETTINGS = ("colour", "real_noise", "complex")
 
 
 def agreed(given: dict[str, Any], own: dict[str, Any], owner: str) -> dict[str, Any]:
@@ -19,69 +24,92 @@ def agreed(given: dict[str, Any], own: dict[str, Any], owner: str) -> dict[str, 
     return given | own
 
 
-def continued(model: Restorer, given: dict[str, Any], resuming: bool) -> dict[str, Any]:
-    """The settings of a run that goes on from `model`: its architecture, but for what the run adds to it."""
-    own = _architecture(model)
-    widths = given.get("widths", own["widths"])
-    wider = len(widths) == len(own["widths"]) and all(a >= b for a, b in zip(widths, own["widths"], strict=True))
-    free = {"widths": wider, "method": own["method"] is None}
-    free |= {name: not own[name] for name in ("colour", "real_noise")}
+def continued(model: Restorer, given: dict[str, Any], saved: Settings | None) -> dict[str, Any]:
+    """The settings of a run that goes on from `model`: its architecture, but for what the run adds to it.
+
+    A shipped model may have grown since the call was written, or since the run that is resumed was `saved`.
+    """
+    own, widths = _architecture(model), given.get("widths")
+    if widths is not None and any(_covers(widths, config["widths"]) for config in model.architectures):
+        grown = tuple(map(max, widths, own["widths"]))
+        given = given | {"widths": grown} if saved is None or saved.widths == grown else given
+    if saved is not None:
+        return given
+    free = {"method": own["method"] is None and own["denoiser"] is None}
+    if own["denoiser"] is None:
+        free |= {"widths": _covers(given.get("widths", own["widths"]), own["widths"])}
+        free |= {name: not own[name] for name in PRIOR_SETTINGS}
     fixed = {name: value for name, value in own.items() if not free.get(name)}
-    return ({} if resuming else own) | agreed(given, fixed, "the model to start from")
+    return own | agreed(given, fixed, "the model to start from")
+
+
+def _covers(widths: Sequence[int], least: Sequence[int]) -> bool:
+    return len(widths) == len(least) and all(a >= b for a, b in zip(widths, least, strict=True))
 
 
 def _architecture(model: Restorer) -> dict[str, Any]:
     config = model.config()
-    if "widths" not in config or "step" not in config["learnable"] or model.method is None:
-        raise ValueError("only a restorer with a CNN and learned steps can be fine-tuned, such as the pretrained one")
-    return {
+    if model.denoiser is None or "step" not in config["learnable"] or model.method is None:
+        raise ValueError(
+            "only a restorer with a CNN and learned steps can be fine-tuned, such as the pretrained one: to train "
+            "your own module, pass it as denoiser="
+        )
+    found = {
         "iterations": config["iterations"],
-        "widths": tuple(config["widths"]),
-        "colour": config.get("colour", False),
-        "real_noise": config.get("real_noise", False),
         "inertia": "inertia" in model.method.learned.names,
         "method": model.method.name if model.has_own_method else None,
+        "denoiser": config.get("denoiser"),
     }
+    if "widths" in config:
+        found |= {"widths": tuple(config["widths"])} | {name: config.get(name, False) for name in PRIOR_SETTINGS}
+    return found
 
 
 def model_for(
     settings: Settings,
     method: str | Method | None,
+    denoiser: Denoiser | None,
     start_from: Restorer | None,
     checkpoint: Path | None,
     photos: bool,
 ) -> Restorer:
-    """`photos` says that the run draws the degradations of photos, and so will know no other operator."""
+    """`photos` says that the run will know blurs and masks, and no other operator. `denoiser` becomes a part."""
     own = copy.deepcopy(method) if isinstance(method, Method) else None
     inherited = copy.deepcopy(start_from.method) if start_from is not None and start_from.has_own_method else None
     if checkpoint is not None:
-        own = inherited if own is None else own
-        model = Restorer.load(checkpoint, method=own if own is not None and is_foreign(describe(own)) else None)
+        own = inherited if own is None and inherited is not None and is_foreign(describe(inherited)) else own
+        foreign = own if own is not None and is_foreign(describe(own)) else None
+        model = Restorer.load(checkpoint, method=foreign, denoiser=denoiser)
     elif start_from is None:
-        model = _untrained(settings, own)
+        model = _untrained(settings, own, denoiser)
     else:
-        model = copy.deepcopy(start_from).float().requires_grad_().train()
+        model = copy.deepcopy(start_from).float()
+        for name, weight in model.named_parameters():  # What a user froze in a module of their own stays so.
+            weight.requires_grad |= denoiser is None or not name.startswith(DENOISER_PREFIX)
         model.from_adjoint = False
         if any(getattr(settings, name) != value for name, value in _architecture(model).items()):
-            model = _grown(model, _untrained(settings, own if inherited is None else model.method))
+            model = _grown(model, _untrained(settings, own if inherited is None else model.method, None))
     if checkpoint is None:
         model.refines = photos
     if own is not None and describe(own) != model.config().get("method"):
         raise ValueError(f"the method differs from that of the model to go on with, {model.method}: leave it out")
-    return model
+    return model.train()
 
 
-def _untrained(settings: Settings, method: Method | None) -> Restorer:
+def _untrained(settings: Settings, method: Method | None, denoiser: Denoiser | None) -> Restorer:
     offered = ("step", "inertia") if settings.method is None else Method.can_learn
     with seeded(settings.seed, "weights"):
-        return Restorer.untrained(
+        model = Restorer.untrained(
             iterations=settings.iterations,
             widths=settings.widths,
             learnable=[name for name in offered if settings.inertia or name != "inertia"],
             method=settings.method if method is None else method,
-            colour=settings.colour,
-            real_noise=settings.real_noise,
+            **{name: getattr(settings, name) for name in PRIOR_SETTINGS},
         )
+    if denoiser is None:
+        return model
+    rule = model.method if model.has_own_method else None
+    return Restorer(denoiser=denoiser, iterations=model.iterations, learnable=model.learnable, method=rule, whiten=True)
 
 
 def _grown(old: Restorer, new: Restorer) -> Restorer:

@@ -1,0 +1,57 @@
+"""The part of making batches that needs only the host, and so can run ahead in worker processes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsfp.training import scans
+from torchsfp.training.degradations import Batch
+from torchsfp.training.images import Images, Pool
+from torchsfp.training.operators import Trial
+from torchsfp.training.patches import cropped
+from torchsfp.training.samples import Sample
+from torchsfp.training.simulation import Simulation
+
+
+class Unmeasured(NamedTuple):
+    """Patches for one of the user's operators, which may need the device, with the generator's state to go on from."""
+
+    clean: Tensor
+    operator: int
+    trial: Trial
+    state: Tensor
+
+
+Drawn = Batch | Unmeasured | list[Sample]
+"""The last of these holds whole pairs."""
+
+
+@dataclass
+class Drawer:
+    images: Images
+    simulation: Simulation
+    trials: list[Trial]
+    colour_trials: list[Trial]
+
+    def __call__(self, pool: Pool, step: int, count: int) -> Drawn:
+        """From the global generator, which the caller seeds."""
+        read, settings = self.images.read, self.simulation.settings
+        if read.paired:
+            samples = pool.pick(count)
+            if read.local is None or samples[0].noise is None:
+                return samples
+            return read.local.batch(samples, self.simulation.channels)
+
+        def crop(shape: tuple[int, ...]) -> Tensor:
+            return cropped(pool.pick(count, shape[0] == 3), shape, plain=settings.complex)
+
+        if not self.trials:
+            return self.simulation.draw(crop, step, bool(pool.coloured))
+        turn, index = divmod(step, len(self.trials))
+        trial = (self.colour_trials if pool.coloured and turn % 3 else self.trials)[index]
+        clean = crop(trial.shape)
+        if trial.complex and not clean.is_complex():
+            clean = torch.stack([scans.with_phase(patch) for patch in clean])
+        return Unmeasured(clean, index, trial, torch.get_rng_state())

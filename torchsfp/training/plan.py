@@ -1,0 +1,58 @@
+"""The settings of a run: those that the user gave, those of its checkpoint, and those that its data calls for."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchsfp.training.checkpoint import saved_settings
+from torchsfp.training.images import Glance
+from torchsfp.training.operators import Operators
+from torchsfp.training.settings import Settings
+
+OWN_DEFAULTS: dict[str, Any] = {"learning_rate": 0.001, "mixed_precision": False}
+"""For a user's denoiser, which Adam trains, and whose last layer may not bear bfloat16."""
+PASSED_AGAIN = ("denoiser", "loss", "validation")
+
+
+def resumed(checkpoint: Path, given: dict[str, Any]) -> Settings:
+    saved = saved_settings(checkpoint)
+    for name in PASSED_AGAIN:
+        if (value := getattr(saved, name)) and given.get(name) != value:
+            which = "" if value is True else value
+            raise ValueError(f"{checkpoint.parent} was started with {name}={which}: pass it again to resume")
+    if replace(saved, **given) != saved:
+        name = next(name for name, value in given.items() if getattr(saved, name) != value)
+        raise ValueError(
+            f"{checkpoint.parent} was started with {name}={getattr(saved, name)}, not {given[name]}: "
+            "leave it out to resume"
+        )
+    return saved
+
+
+def planned(given: dict[str, Any], asked: set[str], glance: Glance, operators: Operators, files: bool) -> Settings:
+    """Those of a new run. `asked` names the ones that the user gave, and not the model to start from."""
+    settings = Settings(**(OWN_DEFAULTS if given.get("denoiser") else {}) | given)
+    if settings.denoiser is not None and "widths" in asked:
+        raise ValueError("widths are those of the built-in U-Nets: leave them out beside a denoiser")
+    if not glance.samples:
+        return settings
+    side = min(min(sample.clean.shape[-2:]) for sample in glance.samples)
+    largest = max(min(sample.clean.shape[-2:]) for sample in glance.samples)
+    # A folder's few small files are left out instead.
+    if "patch_size" not in asked and side < settings.patch_size and (not files or largest < settings.patch_size):
+        settings = replace(settings, patch_size=max(side, 16))
+    trials = operators.trials(settings.patch_size, (1, 3, len(glance.samples[0].clean)))
+    if any(sample.clean.is_complex() for sample in glance.samples):
+        if settings.operator == "sensing" or any(A.real_input for A in operators.given):
+            raise ValueError(
+                "the images are complex, but the operator takes real ones: pass operator='mri' or a complex operator, "
+                "such as Fourier(mask) without real_input, or --complex beside --kspace"
+            )
+        if not (trials or glance.paired):
+            settings = replace(settings, operator="mri")
+    scanned = glance.paired and not trials and glance.complex
+    if scanned or any(trial.complex for trial in trials) or any(s.clean.is_complex() for s in glance.samples):
+        if not given.get("complex", True) and "complex" in asked:
+            raise ValueError("complex is False, but the images to restore are complex: leave it out")
+        settings = replace(settings, complex=True)
+    return settings

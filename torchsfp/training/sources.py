@@ -1,0 +1,150 @@
+"""Where a run's images come from: a folder, two folders of pairs, or a `Dataset`."""
+
+import os
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import IterableDataset
+
+from torchsfp.imaging.files import list_images, read_image
+from torchsfp.imaging.files.arrays import as_stored, is_array_file, read_array
+from torchsfp.runtime import warn
+
+CLEAN_NAMES, MEASURED_NAMES = ("image", "clean"), ("measured", "kspace", "image")
+"""Of the array to take from a .npz file that holds several."""
+ITEMS = "an image (C, H, W), a tuple of one image, or a pair (clean, measured)"
+
+
+class UnusableError(ValueError):
+    """One image or pair is of no use, and the run goes on without it."""
+
+
+@dataclass
+class Files:
+    folder: Path
+    paths: list[Path]
+    partners: list[Path] | None
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __str__(self) -> str:
+        return str(self.folder)
+
+    def name(self, index: int) -> str:
+        return f"{self.paths[index]}" if self.partners is None else f"{self.paths[index]} with {self.partners[index]}"
+
+    def read(self, index: int) -> tuple[Tensor, Tensor | None]:
+        """The clean image and its measurement, each in the shape and nearly the number type that it is stored in."""
+        measured = None if self.partners is None else read_file(self.partners[index], MEASURED_NAMES)
+        return read_file(self.paths[index], CLEAN_NAMES), measured
+
+
+@dataclass
+class Items:
+    dataset: Any
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __str__(self) -> str:
+        return f"the {type(self.dataset).__name__}"
+
+    def name(self, index: int) -> str:
+        return f"item {index} of {self}"
+
+    def read(self, index: int) -> tuple[Tensor, Tensor | None]:
+        item = self.dataset[index]
+        parts = [_tensor_of(part) for part in (item if isinstance(item, (tuple, list)) else [item])]
+        if len(parts) == 2 and (parts[1] is None or parts[1].numel() <= 1) and not _holds_images(item[1]):
+            parts.pop()  # A class's label.
+        if not 1 <= len(parts) <= 2 or parts[0] is None or parts[-1] is None:
+            kinds = [type(part).__name__ for part in item] if isinstance(item, (tuple, list)) else type(item).__name__
+            raise ValueError(f"{self.name(index)} is {kinds}, but must be {ITEMS}")
+        return parts[0], parts[1] if len(parts) == 2 else None
+
+
+Source = Files | Items
+
+
+def open_source(images: Any, degraded: str | Path | None, role: str) -> Source:
+    """`role` is the argument's name."""
+    if isinstance(images, (str, os.PathLike)):
+        paths = _listed(Path(images), None if degraded is None else Path(degraded))
+        return Files(Path(images), paths, None) if degraded is None else _paired(Path(images), paths, Path(degraded))
+    if isinstance(images, IterableDataset) or not (hasattr(images, "__getitem__") and hasattr(images, "__len__")):
+        raise ValueError(
+            f"{role} must be a folder, or a Dataset with __len__ and __getitem__, but is {type(images).__name__}: for "
+            "a DataLoader pass its .dataset, and for a stream a list of its items"
+        )
+    if degraded is not None:
+        raise ValueError("degraded= goes with a folder of clean images: let a Dataset yield pairs (clean, measured)")
+    return Items(images)
+
+
+def read_file(path: Path, names: tuple[str, ...]) -> Tensor:
+    try:
+        if is_array_file(path):
+            return as_stored(read_array(path, names))
+        return as_stored(read_image(path, any_range=True).colour).permute(2, 0, 1)
+    except (ValueError, OSError) as error:
+        raise UnusableError(str(error)) from error
+
+
+def _tensor_of(part: Any) -> Tensor | None:
+    if isinstance(part, Image.Image):
+        deep, grey = part.mode.startswith(("I", "F")), part.mode in ("1", "L", "LA")
+        part = np.array(part if deep else part.convert("L" if grey else "RGB"))
+    if isinstance(part, Tensor):
+        part = part.as_subclass(Tensor).detach()
+        part = part.to(torch.complex64 if part.is_complex() else torch.float32 if part.is_floating_point() else None)
+        part = part.numpy(force=True)
+    # A copy, since a dataset may fill one buffer again and again.
+    return as_stored(part.copy()) if isinstance(part, np.ndarray) and part.dtype.kind in "buifc" else None
+
+
+def _holds_images(part: Any) -> bool:
+    values = part.values() if isinstance(part, dict) else part if isinstance(part, (tuple, list)) else ()
+    return any(getattr(value, "ndim", 0) > 1 for value in values)
+
+
+def _listed(folder: Path, other: Path | None) -> list[Path]:
+    """The images under a folder, but for those of another folder within it."""
+    if not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is not a folder: name a folder of images to train on")
+    paths = list_images(folder, recursive=True, also=(".npz",))
+    if other is None or not other.resolve().is_relative_to(folder.resolve()):
+        return paths
+    if other.resolve() == folder.resolve():
+        raise ValueError(f"{folder} is named for both the clean and the degraded images: keep them in two folders")
+    inner = folder / other.resolve().relative_to(folder.resolve())
+    return [path for path in paths if not path.is_relative_to(inner)]
+
+
+def _paired(folder: Path, clean: list[Path], degraded: Path) -> Files:
+    """By the path within each folder, then by that without its suffix, and then by the bare name."""
+    left, right, pairs = clean, _listed(degraded, folder), dict[Path, Path]()
+    for key in (str, lambda path: str(path.with_suffix("")), lambda path: path.stem):
+        groups: dict[str, tuple[list[Path], list[Path]]] = defaultdict(lambda: ([], []))
+        for side, (root, paths) in enumerate(((folder, left), (degraded, right))):
+            for path in paths:
+                groups[key(path.relative_to(root))][side].append(path)
+        pairs |= {a[0]: b[0] for a, b in groups.values() if len(a) == len(b) == 1}
+        taken = set(pairs.values())
+        left, right = [path for path in left if path not in pairs], [path for path in right if path not in taken]
+    if not pairs:
+        examples = " and ".join(f"{paths[0]}" for paths in (left, right) if paths)
+        raise ValueError(
+            f"no image in {folder} has the name of one in {degraded}: give both files of a pair the same name"
+            + (f", unlike {examples}" if examples else "")
+        )
+    for paths, other in ((left, degraded), (right, folder)):
+        for path in paths:
+            warn(f"left out of training: {path} has no single partner of its name in {other}")
+    return Files(folder, sorted(pairs), [pairs[path] for path in sorted(pairs)])

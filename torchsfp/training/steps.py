@@ -1,0 +1,89 @@
+"""One step of training: the loss, the optimisers and their rates."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from torchsfp.imaging import Restorer
+from torchsfp.operators.blur import power_of
+from torchsfp.training.degradations import Batch
+from torchsfp.training.muon import Muon
+from torchsfp.training.settings import Settings
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+LOSS_FLOOR = 3e-5
+"""Added to the squared error, so that patches already at 45 dB stop drawing effort."""
+OWN_PACE = 5.0
+"""Of the method's numbers, over that of a user's denoiser."""
+
+
+def log_error(found: Tensor, truth: Tensor) -> Tensor:
+    """The mean of the patches' squared errors in dB."""
+    return 10 * (power_of(found - truth).mean((1, 2, 3)) + LOSS_FLOOR).log10().mean()
+
+
+def optimizers_for(model: Restorer, operators: Iterable[Tensor], settings: Settings) -> list[Optimizer]:
+    """Muon for the U-Nets' hidden convolutions, which it trains in far fewer steps than Adam, and Adam for the rest."""
+    named = dict(model.named_parameters())
+    schedule = [named.pop(name) for name in list(named) if not name.startswith("denoiser.")]
+    # The entries of a matrix with rows of unit length are about 1/√columns.
+    sampling = [{"params": [w], "pace": 0.5 / (1, *w.shape)[-1] ** 0.5} for w in operators]
+    if settings.denoiser is not None:
+        groups = [{"params": list(named.values()), "pace": 1.0}, {"params": schedule, "pace": OWN_PACE}]
+        return [torch.optim.Adam(groups + sampling, betas=(0.9, 0.99))]
+    ends = [named.pop(name) for name in list(named) if name.endswith(("head.weight", "tail.weight", "thresholds"))]
+    groups = [{"params": ends, "pace": 0.2}, {"params": schedule, "pace": 0.7}]
+    return [
+        Muon([{"params": list(named.values()), "pace": 1.0}]),
+        torch.optim.Adam(groups + sampling, betas=(0.9, 0.99)),
+    ]
+
+
+def take_step(
+    network: nn.Module, optimizers: list[Optimizer], batch: Batch, step: int, settings: Settings, loss: Loss
+) -> float | None:
+    """Return the loss, or `None` and change nothing if the gradient is not finite, which all ranks agree on."""
+    device = batch.y.device
+    mixed = partial(torch.autocast, device.type, torch.bfloat16, settings.mixed_precision and _has_bfloat16(device))
+    with mixed():
+        x = batch.restored(network)
+    value = loss(*batch.compared(x))
+    _check(value)
+    weights = [weight for optimizer in optimizers for group in optimizer.param_groups for weight in group["params"]]
+    for optimizer in optimizers:
+        optimizer.zero_grad()
+    value.backward()
+    if isinstance(network, nn.parallel.DistributedDataParallel):  # It averages its own gradients, not the operator's.
+        for weight in batch.operator.parameters():
+            if weight.grad is not None:
+                dist.all_reduce(weight.grad.div_(dist.get_world_size()))
+    if not nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
+        return None
+    warm_up = min(1.0, step / max(1.0, 0.01 * settings.steps))
+    rate = settings.learning_rate * warm_up * (1 - (step - 1) / settings.steps)
+    for optimizer in optimizers:
+        for group in optimizer.param_groups:
+            group["lr"] = group["pace"] * rate
+        with mixed():
+            optimizer.step()
+    return float(value.detach())
+
+
+def _check(value: object) -> None:
+    if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
+        got = f"{value.dtype} of shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise ValueError(
+            f"loss(found, truth) must return one real number as a tensor, but returned {got}: end it with .abs().mean()"
+        )
+    if not value.requires_grad:
+        raise ValueError("loss(found, truth) has no gradient: compute it with torch, and do not detach `found`")
+
+
+def _has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
