@@ -32,11 +32,11 @@ def scanned(objects, coils):
 
 @pytest.mark.parametrize("task", sorted(set(scans.TASKS)))
 def test_a_simulated_scan_is_its_operator_plus_its_noise(task, objects):
-    batch = scans.scanned(objects.abs().repeat(1, 1, 3, 3), 64, task, torch.full((6,), 0.02))
+    batch = scans.scanned(objects.abs().repeat(1, 1, 4, 4), 64, task, torch.full((6,), 0.02))
     assert batch.clean.is_complex() == (task != "real")
     error = (batch.y - batch.operator(batch.clean))[batch.y != 0]
     # The maps are found from the data, so they leave an error of their own.
-    assert 0.019 < float(error.std()) < (0.1 if task == "coils" else 0.021)
+    assert 0.019 < float(error.std()) < (0.03 if task == "coils" else 0.021)
 
 
 @pytest.mark.parametrize("kind", ["family", "operator", "magnitudes", "function"])

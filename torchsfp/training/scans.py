@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample, interpolate
 
 from torchsfp.imaging.coils import maps_from
+from torchsfp.imaging.scanner import middle_of
 from torchsfp.operators import Coils, Fourier
 from torchsfp.training import sampling
 from torchsfp.training.degradations import Batch
@@ -15,32 +16,34 @@ from torchsfp.training.draws import chance, log_uniform, smooth_field, uniform
 TASKS = ("real", "complex", "real", "real", "coils", "real", "complex")
 """Steps take these in turn."""
 NOISELESS_SHARE = {"real": 0.8, "complex": 0.5, "coils": 0.1}
-PHANTOM_SHARE = 0.08
+PHANTOM_SHARE = 0.05
+MAP_ERROR = 0.25
+"""The most that is kept of the maps' error, which is far larger on a small patch than on a whole scan."""
 
 
 def scanned(patches: Tensor, size: int, task: str, noise: Tensor | None) -> Batch:
-    """Patches of magnitudes, half as large again as `size`, become scans of the task's kind.
+    """Patches of magnitudes, of twice the `size`, become scans of the task's kind.
 
     Complex ones are taken as they are.
     """
     if noise is None:
         noise = torch.tensor([0.0 if chance(NOISELESS_SHARE[task]) else log_uniform(0.002, 0.05) for _ in patches])
     if patches.is_complex():
-        clean = patches[..., size // 4 : size // 4 + size, size // 4 : size // 4 + size]
+        clean = middle_of(patches, (size, size))
     else:
         clean = torch.stack([_subject(patch, size, task != "real") for patch in patches])
     masks = torch.stack([_mask(size, task) for _ in clean])[:, None]
     fourier = Fourier(masks, real_input=not clean.is_complex())
     seen = clean * _sensitivities(len(clean), size) if task == "coils" else clean
     errors = noise.view(-1, 1, 1, 1) * torch.randn_like(seen, dtype=torch.complex64)
-    k_space = torch.fft.fft2(seen, norm="ortho") + errors
     if task != "coils":
-        return Batch(clean, masks * k_space, fourier, noise, 0)
-    # The restorer gets the maps that it would in use, which are inexact, and the noise is an estimate too.
+        return Batch(clean, fourier(seen) + masks * errors, fourier, noise, 0)
+    # The restorer gets the maps that it would in use, and the noise is an estimate too.
     reach = max(2, round(size * uniform(0.035, 0.07)))
-    coils = Coils(maps_from(k_space, (reach, reach)))
-    told = noise * (0.15 * torch.randn_like(noise)).exp()
-    return Batch(coils.adjoint(seen), masks * k_space, fourier @ coils, told, 0)
+    coils = Coils(maps_from(torch.fft.fft2(seen, norm="ortho") + errors, (reach, reach)))
+    clean, told = coils.adjoint(seen), noise * (0.15 * torch.randn_like(noise)).exp()
+    seen = torch.lerp(coils(clean), seen, uniform(0, MAP_ERROR))
+    return Batch(clean, fourier(seen) + masks * errors, fourier @ coils, told, 0)
 
 
 def _mask(size: int, task: str) -> Tensor:
@@ -76,16 +79,16 @@ def _subject(patch: Tensor, size: int, has_phase: bool) -> Tensor:
     scan = with_phase(image) if has_phase else image.to(torch.complex64)
     if chance(0.8):
         scan = scan + log_uniform(0.002, 0.025 if has_phase else 0.015) * torch.randn_like(scan)
-    if chance(0.5):
+    if chance(0.25):
         scan = torch.fft.ifft2(torch.fft.fft2(scan) * _band(size))
     return scan if has_phase else scan.abs().clamp(max=1)
 
 
 def _turned(patch: Tensor, size: int) -> Tensor:
     """Rotated, zoomed and gently warped."""
-    if chance(0.25):
-        return patch[:, size // 4 : size // 4 + size, size // 4 : size // 4 + size]
-    angle, zoom = uniform(0, 2 * math.pi), log_uniform(0.65, 1.6) * size / patch.shape[-1]
+    if chance(0.15):
+        return middle_of(patch, (size, size))
+    angle, zoom = uniform(0, 2 * math.pi), log_uniform(0.9, 2.0) * size / patch.shape[-1]
     turn = zoom * torch.tensor([[[math.cos(angle), -math.sin(angle), 0], [math.sin(angle), math.cos(angle), 0]]])
     warp = uniform(0, 0.03) * torch.stack([smooth_field(size, 6) for _ in range(2)], -1)
     grid = affine_grid(turn, [1, 1, size, size], align_corners=False) + warp

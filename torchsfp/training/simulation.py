@@ -90,7 +90,7 @@ class Simulation:
 
     def _scanned(self, crop: Crop, task: str) -> Batch:
         size = self.settings.patch_size
-        patches = crop((1, 3 * size // 2, 3 * size // 2))
+        patches = crop((1, 2 * size, 2 * size))
         if not self.white:
             return self._with_stated_noise(scans.scanned(patches, size, task, torch.zeros(len(patches))))
         return scans.scanned(patches, size, task, None if self.settings.noise is None else self._levels(len(patches)))
