@@ -176,6 +176,38 @@ def test_training(other, tmp_path):
     assert all(weight.device == other and weight.isfinite().all() for weight in net.parameters())
 
 
+@pytest.mark.parametrize("kind", ["pairs", "enlarging", "scanner", "k-space", "coils"])
+def test_training_on_pairs_and_scans(other, kind, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchsfp.training.data.VALIDATION_BATCHES", 1)
+    monkeypatch.setattr("torchsfp.imaging.classical.ITERATIONS", 2)
+    x = torch.linspace(0, 1, 256).reshape(16, 16) * torch.rand(3, 1, 1, 1)
+    A = operators.Fourier(torch.rand(16, 16) < 0.8) @ operators.Coils(torch.randn(2, 16, 16, dtype=torch.complex64))
+    halved, k_space = operators.Downsample(2), torch.fft.fft2(x * torch.rand(2, 1, 1), norm="ortho")
+    items, options = {
+        "pairs": (zip(x, x + 0.1 * torch.randn_like(x), strict=True), {}),
+        "enlarging": (zip(x, halved(x), strict=True), {"operator": halved}),
+        "scanner": (x, {"operator": "mri", "complex": True}),
+        "k-space": (zip(x, k_space, strict=True), {"operator": "mri"}),
+        "coils": (x * 1j, {"operator": A}),
+    }[kind]
+    small = {"steps": 2, "batch_size": 1, "iterations": 1, "widths": (2,), "mixed_precision": False, "workers": 1}
+    net = train(list(items), tmp_path, device=other, progress=False, **small, **options)
+    assert all(weight.device == other and weight.isfinite().all() for weight in net.state_dict().values())
+
+
+@pytest.mark.parametrize(("coils", "flat"), [(1, True), (3, False)])
+def test_complex_images(other, coils, flat, monkeypatch):
+    monkeypatch.setattr("torchsfp.imaging.classical.ITERATIONS", 6)
+    x = (torch.arange(24) % 12 < 5).float().expand(1, 1, 24, 24) if flat else torch.rand(1, 1, 24, 24)
+    A = operators.Fourier(torch.rand(24, 24) < 0.9)
+    A = A if coils == 1 else A @ operators.Coils(torch.randn(coils, 24, 24, dtype=torch.complex64))
+    net = Restorer.untrained(method="dang", iterations=2, widths=(4,), complex=True)
+    net.flattens = True
+    for model in (Restorer(iterations=3), net):
+        results = on_both(other, lambda net, A, y: net(y, A).detach().cpu(), model, A, A(1j * x))
+        assert_close(*results, rtol=0, atol=2e-3)
+
+
 def test_numbers_and_lists_follow_the_problem(other):
     A = torch.tensor([[1.0, 1, 0], [0, 1, 1]], device=other)
     C = [sets.Box([0, 0, 0], [1.0, 2, 1]), sets.HalfSpace([1, 0, 0], [0.5]), sets.Ball(0, torch.tensor(9.0))]

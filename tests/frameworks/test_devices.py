@@ -88,6 +88,15 @@ RESTORERS = {
 
 
 @pytest.mark.parametrize("restorer", RESTORERS.values(), ids=RESTORERS)
+def test_complex_images_are_restored_on_cuda(restorer):
+    def build():
+        y, fourier = torch.randn(2, 3, 12, 10, dtype=torch.complex64), operators.Fourier(torch.rand(12, 10) < 0.7)
+        return restorer(), y, [fourier, fourier @ operators.Coils(y)]
+
+    assert all(x.is_cuda for x in on_fake_cuda(build, lambda model, y, listed: [model(y, A) for A in listed]))
+
+
+@pytest.mark.parametrize("restorer", RESTORERS.values(), ids=RESTORERS)
 def test_restorers_run_on_cuda(restorer):
     def build():
         kernel, y = torch.rand(3, 3), torch.rand(2, 3, 12, 10)

@@ -102,6 +102,22 @@ def test_restorers_compile(learned, border):
     check_compiled(lambda y, kernel: model(y, operators.Blur(kernel, border)), draw, list(model.parameters()))
 
 
+@pytest.mark.slow
+def test_a_restorer_of_coils_compiles(monkeypatch):
+    monkeypatch.setattr("torchsfp.imaging.classical.ITERATIONS", 1)
+    monkeypatch.setattr("torchsfp.imaging.strategies.CLOSING_STEPS", 1)
+    for name in ("COIL_STEPS", "START_ITERATIONS"):
+        monkeypatch.setattr(f"torchsfp.imaging.scenes.k_space.{name}", 2)
+    model, mask = Restorer.untrained(iterations=1, widths=(4,), complex=True).double(), torch.rand(12, 10) < 0.7
+    model.flattens = True
+
+    def restore(y, maps):
+        A = operators.Fourier(mask) @ operators.Coils(torch.view_as_complex(maps))
+        return torch.view_as_real(model(mask * torch.view_as_complex(y), A))
+
+    check_compiled(restore, lambda: list(torch.randn(2, 1, 2, 12, 10, 2).double().clone()), [model.schedule])
+
+
 def test_a_projection_inside_a_compiled_model_runs_eagerly():
     layer = sfp.nn.Projection(sfp.Problem(torch.ones(1, 4), Q=sets.Point(1)))
     x = torch.compile(lambda u: 2 * layer(u.sin()), backend="eager")(torch.randn(2, 4))

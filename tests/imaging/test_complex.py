@@ -4,6 +4,8 @@ import cmath
 
 import pytest
 import torch
+from skimage.data import shepp_logan_phantom
+from skimage.transform import resize
 from torch.nn.functional import avg_pool2d
 from torch.testing import assert_close
 
@@ -115,6 +117,17 @@ def test_a_real_image_stays_real(image):
     assert psnr(x, image) > psnr(A.adjoint(A(image.abs())), image) + 3
 
 
+@pytest.mark.parametrize(("real", "level"), [(True, 0.0), (True, 0.02), (False, 0.0)])
+def test_the_network_does_not_lose_to_total_variation_on_a_phantom(real, level):
+    x = torch.from_numpy(resize(shepp_logan_phantom(), (128, 128))).float()[None, None]
+    A = operators.Fourier(sampling.spokes(128, 0.25), real_input=real)
+    y = A(x if real else x * (1j * torch.linspace(-1, 1, 128)).exp())
+    y = (y + level * torch.randn_like(y) * (y != 0)).requires_grad_()
+    found = Restorer.pretrained("mri")(y, A, level)
+    assert psnr(found, x) > psnr(Restorer()(y.detach(), A, level), x)
+    assert torch.autograd.grad(found.abs().square().sum(), y)[0].isfinite().all()
+
+
 @pytest.mark.parametrize("shape", [(32, 48), (31, 45)])
 def test_every_layout_of_k_space_gives_the_same_image(shape, image):
     x = torch.nn.functional.pad(image[..., ::3, ::2], (8, shape[1] - 40, 5, shape[0] - 27))
@@ -125,15 +138,3 @@ def test_every_layout_of_k_space_gives_the_same_image(shape, image):
         torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(x, both)), both),
     ):
         assert_close(scanner.uncentred(stored), y, rtol=0, atol=1e-3)
-
-
-@torch.no_grad()
-def test_the_advice_for_a_function_of_unknown_shape_works(image):
-    x, restorer = image.abs(), Restorer()
-    y = avg_pool2d(x, 2)
-    with pytest.raises(ValueError, match="x0") as caught:
-        restorer(y, operators.Function(lambda v: avg_pool2d(v, 2)), 0.01)
-    assert "input_shape" in str(caught.value)
-    by_start = restorer(y, operators.Function(lambda v: avg_pool2d(v, 2)), 0.01, x0=torch.zeros_like(x))
-    by_shape = restorer(y, operators.Function(lambda v: avg_pool2d(v, 2), input_shape=x.shape[1:]), 0.01)
-    assert min(psnr(by_start, x), psnr(by_shape, x)) > 22

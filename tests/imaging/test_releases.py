@@ -15,9 +15,9 @@ from torchsfp.imaging import Restorer
 TESTS = Path(__file__).parents[1]
 
 
-def weights_of(release):
+def weights_of(release, model="pretrained"):
     """A state_dict with the names and shapes of that release's `Restorer.pretrained()`, from a formula."""
-    shapes = json.loads((TESTS / f"release_{release}" / "pretrained.json").read_text())
+    shapes = json.loads((TESTS / f"release_{release}" / f"{model}.json").read_text())
     values = {name: torch.arange(torch.Size(shape).numel()).double() for name, shape in shapes.items()}
     return {
         name: (0.4 * (values[name].square() * 0.37 + i).sin() / shape[-1] ** 0.5).float().reshape(shape)
@@ -55,6 +55,12 @@ def test_a_state_dict_of_the_pretrained_model_gives_its_releases_outputs(release
     model.load_state_dict(today)
     y = torch.rand(1, 3, 16, 16)
     assert torch.equal(model[1](y, noise=0.1), Restorer.pretrained()(y, noise=0.1))
+
+
+def test_a_state_dict_of_the_mri_model_gives_its_releases_outputs():
+    net = Restorer.pretrained("mri")
+    net.load_state_dict(weights_of(2, "mri"))
+    check_outputs(net, TESTS / "release_2" / "mri.safetensors")
 
 
 @pytest.mark.parametrize("release", [1, 2])

@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 import torch
 
@@ -27,10 +28,18 @@ def workplace(tmp_path, monkeypatch):
     photo = sample_photo().tensor()[..., ::4, ::4]
     mask, kernel = (torch.rand_like(photo[:, :1]) > 0.3).float(), 5 * kernels.gaussian(1.0)[None, None]
     files = {"photo.png": photo, "photo.jpg": photo, "kernel.png": kernel, "mask.png": mask}
-    files |= {f"{folder}/{i}.png": photo for folder in ("photos", "images", "train400", "scans") for i in (1, 2)}
+    files |= {
+        f"{folder}/{i}.png": photo
+        for folder in ("photos", "images", "train400", "scans", "clean", "noisy")
+        for i in (1, 2)
+    }
     for name, image in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         write_image(tmp_path / name, Picture.of(image))
+    np.save(tmp_path / "scan.npy", torch.fft.fft2(photo[0]) * (torch.fft.fftfreq(photo.shape[-1]).abs() < 0.3))
+    (tmp_path / "small").mkdir()
+    for i in (1, 2):
+        write_image(tmp_path / "small" / f"{i}.png", Picture.of(torch.nn.functional.avg_pool2d(photo, 2)))
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     return tmp_path

@@ -5,11 +5,11 @@ import math
 from torch import Tensor
 
 from torchsfp.imaging.observation import Observation
-from torchsfp.linalg import Scalar, per_sample
+from torchsfp.linalg import Scalar, peak, per_sample, safe_divide
 from torchsfp.methods import DouglasRachford
 from torchsfp.methods.graph import Graph
 from torchsfp.objectives import TotalVariation
-from torchsfp.operators import Identity
+from torchsfp.operators import Gradient, Identity
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.proximal import Proximal
 from torchsfp.sets import Box
@@ -29,20 +29,26 @@ The best threshold for an edge grows as the noise does, and not as its variance,
 """
 COARSENESS = 0.2
 """Coarse noise is costly to remove, so less of it is: by this power of its level over that of white noise as strong."""
+EDGE = 0.05
+"""A step of this size costs half as much as a gentle one, if edges are spared."""
+GENTLE, FLAT = 0.01, (0.066, 0.08)
+"""Steps cut off at the first of these hold a share of the variation below this range in a phantom, above in a scan."""
 
 
 class _Times(Proximal):
+    factor: Tensor
+
     def __init__(self, g: Proximal, factor: Tensor) -> None:
         super().__init__()
         self.g = g
-        self.hold("factor", factor, rank=0)
+        self.hold("factor", factor)
 
     def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
-        return self.g.prox(v, stiffness / self.value("factor", v))
+        return self.g.prox(v, stiffness / self.factor)
 
 
-def least_variation(seen: Observation, iterations: int) -> Tensor:
-    """The image on the scene's whole canvas."""
+def least_variation(seen: Observation, iterations: int, weights: Tensor | None = None) -> Tensor:
+    """The image on the scene's whole canvas. `weights` (B, 1, 1, H, W) multiply each pixel's variation."""
     scene, exposure, noise = seen.scene, seen.exposure, seen.floored(seen.noise.level)
     if seen.noise.spectrum is not None:
         noise = noise * (noise / seen.floored(seen.noise.as_white())).clamp(max=1) ** COARSENESS
@@ -56,8 +62,26 @@ def least_variation(seen: Observation, iterations: int) -> Tensor:
     # A fixed count of iterations with tuned weights, and so not `minimize`, since it must be differentiable.
     objective, box = TotalVariation(joint=True, border="circular"), exposure.box()
     method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)
-    method.maps = box, fits, _Times(objective, SHRINKAGE * math.sqrt(scene.start.shape[1]) / exposure.gain)
+    factor = (SHRINKAGE * math.sqrt(scene.start.shape[1]) / exposure.gain).reshape(-1, 1, 1, 1, 1)
+    method.maps = box, fits, _Times(objective, factor if weights is None else factor * weights)
     # Without clipping, the caller removes what is still negative, in a way that keeps the light.
     return method(
         Problem([A, objective.transform], box if exposure.clips else Box(), [fits, Everywhere()]), scene.start
     )
+
+
+def sparing_edges(x: Tensor) -> Tensor:
+    """Weights for `least_variation` that are small where x, in [0, 1], jumps."""
+    return EDGE / (EDGE + _steps(x))
+
+
+def flatness(x: Tensor) -> Tensor:
+    """1 for an image of flat regions, and 0 for one with shading or texture, (B, 1, 1, 1)."""
+    magnitude = x.square().sum(1, keepdim=True).sqrt()
+    steps = _steps(magnitude / peak(magnitude)).flatten(1)
+    gentle = safe_divide(steps.clamp(max=GENTLE).sum(1), steps.sum(1), 1.0)
+    return per_sample(((FLAT[1] - gentle) / (FLAT[1] - FLAT[0])).clamp(0, 1), x)
+
+
+def _steps(x: Tensor) -> Tensor:
+    return (Gradient("circular")(x).square().sum((1, 2), keepdim=True) + 1e-12).sqrt()

@@ -28,14 +28,18 @@ def shipped_file(name: str) -> Path:
 
 
 def earlier_configs(name: str) -> list[dict[str, Any]]:
-    if name != "photos":
-        return []
     with torch.device("meta"):
-        dang = {"method": describe(preset("dang", iterations=5, learnable=True)), "whiten": True}
-    return [
-        {"iterations": 5, "widths": [16, 32, 64], "learnable": ["step", "inertia"], "from_adjoint": True},
-        {"iterations": 5, "widths": [24, 48, 64], "learnable": ["step"], "colour": True, "refines": True} | dang,
-    ]
+        short, long = (
+            {"iterations": n, "method": describe(preset("dang", iterations=n, learnable=True)), "whiten": True}
+            for n in (5, 10)
+        )
+    return {
+        "photos": [
+            {"iterations": 5, "widths": [16, 32, 64], "learnable": ["step", "inertia"], "from_adjoint": True},
+            {"widths": [24, 48, 64], "learnable": ["step"], "colour": True, "refines": True} | short,
+        ],
+        "mri": [{"widths": [16, 32, 32], "learnable": ["step"], "feedback": True} | long],
+    }.get(name, [])
 
 
 def fit_architecture(restorer: "Restorer", weights: Mapping[str, Any]) -> None:

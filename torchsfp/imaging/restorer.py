@@ -63,6 +63,8 @@ class Restorer(nn.Module):
     """Set in models of format 1, which keep the start that they were released with."""
     refines = False
     """Set in a model trained on blurs and masks alone: under other operators it refines the classical result."""
+    flattens = False
+    """Set in a model trained on simulated scans: total variation finishes an image that turns out to be flat."""
     architectures: tuple[dict[str, Any], ...] = ()
     """Set in a shipped model: those that it has had, any of which a `state_dict` may bring back."""
 
@@ -173,7 +175,7 @@ class Restorer(nn.Module):
             return strategies.NoPrior(self.method)
         if not self.whiten:
             return strategies.Unrolled(self.method, self.denoiser, self.schedule)
-        kind = strategies.Refining if self.refines else strategies.Whitened
+        kind = strategies.Refining if self.refines else strategies.Flattening if self.flattens else strategies.Whitened
         kind = strategies.FirstFormat if self.from_adjoint else kind
         return kind(self.method, self.denoiser, self.schedule, closes_photos=self.has_own_method)
 

@@ -19,7 +19,7 @@ from torchsfp.linalg import per_sample
 from torchsfp.methods import Method
 from torchsfp.operators import Identity
 from torchsfp.problem import Problem
-from torchsfp.runtime import possibly
+from torchsfp.runtime import possibly, readable
 from torchsfp.sets import Ball, Box, ConvexSet, Point
 
 CLOSING_STEPS, CLOSING_NOISE, LEAST_DAMPING = 3, 3e-3, 1e-4
@@ -196,6 +196,31 @@ class Refining(Whitened):
         gain = torch.maximum(most.clamp(max=REFINING_GAIN * exposure.gain), exposure.gain)
         brighter = Observation(seen.measurement, seen.scene.starting_from(start), replace(exposure, gain=gain))
         return self.closed((start + super().on_canvas(brighter, views)) / 2, seen)
+
+
+class Flattening(Whitened):
+    """For a network that was trained on anatomy. Total variation is far better on flat regions, as in a phantom.
+
+    So the result is tried as the start of a total variation that spares its edges (Candès, Wakin and Boyd 2008). If
+    next to all that is then left of the variation is in jumps, the image is flat, and that result is taken.
+    """
+
+    def on_canvas(self, seen: Observation, views: Sequence[View]) -> Tensor:
+        x = super().on_canvas(seen, views)
+        if seen.scene.local:
+            return x
+        # Most images turn out not to be flat, so the trial keeps no graph where its verdict can be read.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not readable(x)):
+            flat = self._flattened(x, seen)
+            share = classical.flatness(flat.detach())
+        if not possibly(share != 0):
+            return x
+        return torch.lerp(x, self._flattened(x, seen) if x.requires_grad > flat.requires_grad else flat, share)
+
+    def _flattened(self, x: Tensor, seen: Observation) -> Tensor:
+        restarted = replace(seen, scene=seen.scene.starting_from(x))
+        weights = classical.sparing_edges(per_sample(seen.exposure.gain, x) * x)
+        return self.closed(classical.least_variation(restarted, classical.ITERATIONS, weights), seen)
 
 
 class FirstFormat(Whitened):

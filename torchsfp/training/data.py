@@ -63,7 +63,8 @@ class Data:
             pool = self._pool(self.validator.images, self.validation_indices)
             if pool.samples[0].measured is not None and pool.samples[0].noise is None:
                 return [self._finished([sample]) for sample in pool.samples[:VALIDATION_BATCHES]]
-            count = max(VALIDATION_BATCHES, len(self.simulation.tasks))
+            photos = not (self.operators.given or self.settings.operator or self.validator.images.read.paired)
+            count = max(VALIDATION_BATCHES, len(self.simulation.tasks) * photos)
             return [self._finished(self.validator(pool, i, 4)) for i in range(count)]
 
     def signature(self) -> list[list[float]]:

@@ -1,7 +1,8 @@
 """The training loop."""
 
 import time
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -117,7 +118,7 @@ def train(
     checkpoint = run / CHECKPOINT if resume and (run / CHECKPOINT).exists() else None
     if start_from is not None:
         given = continued(start_from, given, None if checkpoint is None else saved_settings(checkpoint))
-    chosen = _settle(run, resume, given) if checkpoint is None else resumed(checkpoint, given)
+    chosen = _settle(run, given) if checkpoint is None else resumed(checkpoint, given)
     source = open_source(folder, degraded, "folder")
     glance = Glance.at(source)
     if checkpoint is None:
@@ -132,12 +133,12 @@ def train(
     del glance
     if checkpoint is None:
         model.misfit = data.misfit
-    model.to(where)
+    model.to(where).eval()
     loss = log_error if loss is None else loss.to(where) if isinstance(loss, nn.Module) else loss
     optimizers = optimizers_for(model, operators.learned().values(), chosen)
     done = 0 if checkpoint is None else load_training_state(checkpoint, optimizers, data)
     _run(run, model, optimizers, loss, data, done, workers, save_every, progress)
-    return model if denoiser is None else model.eval()
+    return model.train(denoiser is None)
 
 
 def _run(
@@ -168,22 +169,35 @@ def _run(
             began = time.perf_counter()
             batch = next(batches).share(rank, ranks, where)
             waited = time.perf_counter() - began
-            with seeded(settings.seed, "step", step, rank, device=where):  # A user's module may have dropout.
+            # A user's module may have dropout, which a resumed run must draw alike.
+            with seeded(settings.seed, "step", step, rank, device=where), _learning(model):
                 value = take_step(network, optimizers, batch, step, settings, loss)
             bad_steps = bad_steps + 1 if value is None else 0
             if bad_steps >= min(MOST_BAD_STEPS, settings.steps):
                 raise FloatingPointError(
-                    f"the loss is not finite at step {step}; the last checkpoint is kept: lower the learning rate"
+                    f"the loss is not finite at step {step}; the last checkpoint is kept: start a new run, afresh or "
+                    "from that checkpoint, with a lower learning rate"
                 )
             if report is not None and value is not None:
                 report.step(step, value, waited)
             if report is not None and (step == settings.steps or (step % save_every == 0 and value is not None)):
                 with torch.no_grad():
-                    report.validate(step, model.eval(), [batch.share(0, 1, where) for batch in validation], loss)
+                    report.validate(step, model, [batch.share(0, 1, where) for batch in validation], loss)
                 # The model is written last, and again by a resumed run, so a kill between the two files loses nothing.
-                save_checkpoint(run / CHECKPOINT, model.train(), optimizers, step, data)
+                save_checkpoint(run / CHECKPOINT, model, optimizers, step, data)
                 _publish(run, model, data.operators)
         del network  # It must go before its process group does.
+
+
+@contextmanager
+def _learning(model: Restorer) -> Iterator[None]:
+    """In training mode, and with no total variation to finish what the network is to learn."""
+    flattens, model.flattens = model.flattens, False
+    model.train()
+    try:
+        yield
+    finally:
+        model.eval().flattens = flattens
 
 
 def _check_arguments(save_every: int, workers: int | None, loss: Loss | None, two_priors: bool) -> None:
@@ -209,11 +223,11 @@ def _validation_source(validation: Any) -> Source | None:
     return None if validation is None else open_source(validation, None, "validation")
 
 
-def _settle(run: Path, resume: bool, given: dict[str, Any]) -> Settings:
+def _settle(run: Path, given: dict[str, Any]) -> Settings:
     """A new run's settings, once it is clear that nothing in its folder would be lost."""
     if (run / CHECKPOINT).exists() or (run / MODEL).exists() or (run / OPERATOR).exists():
-        remedy = "choose another folder" if resume else "pass --resume to go on with it, or choose another folder"
-        raise FileExistsError(f"{run} already holds a run: {remedy}")
+        remedy = "pass resume=True, or --resume, to go on with it, or " * (run / CHECKPOINT).exists()
+        raise FileExistsError(f"{run} already holds a run: {remedy}choose another folder")
     return Settings(**given)
 
 

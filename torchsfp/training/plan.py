@@ -22,6 +22,9 @@ def resumed(checkpoint: Path, given: dict[str, Any]) -> Settings:
             raise ValueError(f"{checkpoint.parent} was started with {name}={which}: pass it again to resume")
     if replace(saved, **given) != saved:
         name = next(name for name, value in given.items() if getattr(saved, name) != value)
+        if name in ("noise", "photons", "noise_map"):
+            remedy = "leave it out" if saved.noise_map is None else "pass its map"
+            raise ValueError(f"{checkpoint.parent} was started with another noise: {remedy} to resume")
         raise ValueError(
             f"{checkpoint.parent} was started with {name}={getattr(saved, name)}, not {given[name]}: "
             "leave it out to resume"

@@ -90,10 +90,10 @@ def model_for(
         if any(getattr(settings, name) != value for name, value in _architecture(model).items()):
             model = _grown(model, _untrained(settings, own if inherited is None else model.method, None))
     if checkpoint is None:
-        model.refines = photos
+        model.refines, model.flattens = photos, settings.complex and settings.operator == "mri" and denoiser is None
     if own is not None and describe(own) != model.config().get("method"):
         raise ValueError(f"the method differs from that of the model to go on with, {model.method}: leave it out")
-    return model.train()
+    return model
 
 
 def _untrained(settings: Settings, method: Method | None, denoiser: Denoiser | None) -> Restorer:

@@ -1,0 +1,52 @@
+"""Complex scans from one coil and from many, and a phantom."""
+
+import statistics
+from functools import partial
+
+import numpy as np
+import scans
+import torch
+from measure import arguments, print_table, timed
+from skimage.data import shepp_logan_phantom
+from skimage.transform import resize
+
+from torchsfp import operators
+from torchsfp.imaging import Restorer, psnr
+from torchsfp.imaging.files import read_k_space_mask
+
+
+def cases(data, device):
+    """For each title, a list of the measurement, its operator, its stated noise and the score of a result."""
+    mask = read_k_space_mask(data / "mask_20.png").to(device)
+    phantom = torch.from_numpy(resize(shepp_logan_phantom(), (256, 256))).float()[None, None].to(device)
+    slices = [torch.from_numpy(np.load(path)["image"]) for path in sorted((data / "complex").glob("*.npz"))]
+    coils = scans.mri(data / "coils.npy", device)
+
+    def sampled(x, noise=0.0):
+        A = operators.Fourier(mask, real_input=not x.is_complex())
+        y = A(x)
+        return y + noise * mask * torch.randn_like(y), A, noise, lambda found: float(psnr(found, x))
+
+    return {
+        "complex, 20% radial": [sampled(x.to(device, torch.complex64)[None, None]) for x in slices],
+        "coils, a sixth, noise not given": [(coils.y, coils.A, None, coils.score)],
+        "phantom, 20% radial": [sampled(phantom)],
+        "the same with noise of 0.01": [sampled(phantom, 0.01)],
+        "the same with a phase, and no noise": [sampled(phantom * (1j * torch.linspace(-1, 1, 256).to(device)).exp())],
+    }
+
+
+def scored(restore, listed):
+    runs = [(timed(partial(restore, y, A, noise), 1), score) for y, A, noise, score in listed]
+    decibels, seconds = (statistics.mean(v) for v in zip(*((score(x), took) for (took, x), score in runs), strict=True))
+    return f"{decibels:.2f} in {seconds:.2f} s"
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, data=True)
+    torch.manual_seed(0)
+    torch.set_grad_enabled(False)
+    models = lambda y, A, _: A.adjoint(y), Restorer(), Restorer.pretrained("mri").to(options.device)
+    works = cases(options.data / "mri", options.device)
+    rows = [(title, *(scored(model, listed) for model in models)) for title, listed in works.items()]
+    print_table(["dB, and the time an image", "zero-filled", "classical", "mri"], rows)
