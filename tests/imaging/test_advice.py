@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn.functional import avg_pool2d
 
 from torchsfp import operators, preset
-from torchsfp.imaging import Poisson, Restorer, coil_maps, psnr
+from torchsfp.imaging import Poisson, Restorer, coil_maps, deblur, psnr
 from torchsfp.methods import CQ
 from torchsfp.training import loop, train
 
@@ -52,6 +52,13 @@ def test_that_of_a_restorer(build, advice):
     with pytest.raises(ValueError, match=advice):
         restorer(*wrong)
     assert psnr(advised(restorer)[:, :1], X) > 28
+
+
+def test_that_for_a_complex_photo():
+    y = (blur := operators.Blur(torch.ones(3, 3) / 9))(1j * X)
+    with pytest.raises(ValueError, match="call a restorer"):
+        deblur(y, blur.kernel)
+    assert psnr(Restorer()(y, blur), X) > 28
 
 
 def test_that_for_centred_k_space():

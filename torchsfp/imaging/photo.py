@@ -59,11 +59,13 @@ def deblur(
         clip: Keep the result at or below white, with a warning if that removes much light.
 
     Raises:
-        ValueError: If the kernel is larger than the photo, is not finite, or does not sum to more than 0.
+        ValueError: If the photo is complex, or the kernel is larger than it, is not finite or has no positive sum.
     """
     image = unit_range(to_tensor(photo, "photo"))
     if image.ndim not in (2, 3, 4) or (image.ndim == 3 and image.shape[2] <= 4 < image.shape[0]):
         raise ValueError(f"photo must have shape (H, W), (C, H, W) or (B, C, H, W), but has {tuple(image.shape)}")
+    if image.is_complex():
+        raise ValueError("photo must be real, but is complex: call a restorer on it, with the operator Blur(kernel)")
     if not isinstance(kernel, Tensor):
         kernel = to_tensor(kernel, "kernel").to(image.device)
     batch = image.reshape(*[1] * (4 - image.ndim), *image.shape)

@@ -193,7 +193,7 @@ class Images:
 
     def pool_size(self) -> int:
         fewest, most = POOL_SAMPLES
-        return min(max(int(POOL_BYTES // self.mean_bytes), fewest), most)
+        return min(max(int(POOL_BYTES // max(1, self.mean_bytes)), fewest), most)
 
     def pool(self, indices: list[int], size: int, faults: list[str]) -> Pool:
         """All of these samples if they are in memory, and otherwise `size` at random. The unusable add to `faults`."""

@@ -39,13 +39,13 @@ def planned(given: dict[str, Any], asked: set[str], glance: Glance, operators: O
         raise ValueError("widths are those of the built-in U-Nets: leave them out beside a denoiser")
     if not glance.samples:
         return settings
-    side = min(min(sample.clean.shape[-2:]) for sample in glance.samples)
-    largest = max(min(sample.clean.shape[-2:]) for sample in glance.samples)
-    # A folder's few small files are left out instead.
-    if "patch_size" not in asked and side < settings.patch_size and (not files or largest < settings.patch_size):
-        settings = replace(settings, patch_size=max(side, 16))
+    sides = [min(sample.clean.shape[-2:]) for sample in glance.samples]
+    side = max(sides) if files else min(sides)  # A folder's smaller files are left out instead.
+    if "patch_size" not in asked and side < settings.patch_size:
+        settings = replace(settings, patch_size=max(min(sides), 16))
     trials = operators.trials(settings.patch_size, (1, 3, len(glance.samples[0].clean)))
-    if any(sample.clean.is_complex() for sample in glance.samples):
+    has_phase = any(sample.clean.is_complex() for sample in glance.samples)
+    if has_phase:
         if settings.operator == "sensing" or any(A.real_input for A in operators.given):
             raise ValueError(
                 "the images are complex, but the operator takes real ones: pass operator='mri' or a complex operator, "
@@ -53,9 +53,8 @@ def planned(given: dict[str, Any], asked: set[str], glance: Glance, operators: O
             )
         if not (trials or glance.paired):
             settings = replace(settings, operator="mri")
-    scanned = glance.paired and not trials and glance.complex
-    if scanned or any(trial.complex for trial in trials) or any(s.clean.is_complex() for s in glance.samples):
-        if not given.get("complex", True) and "complex" in asked:
+    if has_phase or (glance.complex and not trials) or any(trial.complex for trial in trials):
+        if "complex" in asked and not settings.complex:
             raise ValueError("complex is False, but the images to restore are complex: leave it out")
         settings = replace(settings, complex=True)
     return settings

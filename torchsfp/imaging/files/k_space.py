@@ -4,7 +4,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -74,19 +74,23 @@ def open_scan(path: Path) -> Iterator[Scan]:
         import h5py
     except ImportError:
         raise ValueError(f"{path} is an HDF5 file, which needs h5py: run `pip install h5py`") from None
-    try:
-        file = h5py.File(path, "r")
-    except OSError as error:
-        raise ValueError(f"{path} is damaged: copy it again ({error})") from error
-    with file:
-        if not isinstance(file.get("kspace"), h5py.Dataset):
-            raise ValueError(
-                f"{path} is an HDF5 or MATLAB file with no data set 'kspace', as fastMRI's have, but only "
-                f"{sorted(file)}: save the image or the k-space in it as .npy, as with h5py"
-            )
-        scan = _checked(Scan(path, file["kspace"]))
-        scan.mask, scan.size = _mask_in(file, scan), _shown_size(file, scan)
+    with ExitStack() as stack:
+        try:
+            scan = _scan_in(stack.enter_context(h5py.File(path, "r")), path)
+        except (OSError, RuntimeError, KeyError, TypeError) as error:
+            raise ValueError(f"{path} is damaged: copy it again ({error})") from error
         yield scan
+
+
+def _scan_in(file: Any, path: Path) -> Scan:
+    if not hasattr(file.get("kspace"), "shape"):
+        raise ValueError(
+            f"{path} is an HDF5 or MATLAB file with no data set 'kspace', as fastMRI's have, but only "
+            f"{sorted(file)}: save the image or the k-space in it as .npy, as with h5py"
+        )
+    scan = _checked(Scan(path, file["kspace"]))
+    scan.mask, scan.size = _mask_in(file, scan), _shown_size(file, scan)
+    return scan
 
 
 def _checked(scan: Scan) -> Scan:
