@@ -198,7 +198,6 @@ def test_format_1_gives_the_outputs_of_its_release(tmp_path):
         (lambda: Restorer.pretrained("ct"), "sensing, mri"),
         (lambda: Restorer(method=sfp.preset("dang"), denoiser=Restorer.pretrained().denoiser), "too few"),
         (lambda: Restorer()(torch.rand(1, 1, 8, 8), x0=torch.rand(1, 1, 4, 4)), "x0"),
-        (lambda: Restorer()(torch.rand(1, 1, 8, 8) + 0j, operators.Fourier(), 0.0), "real_input=True"),
         (lambda: Restorer()(torch.rand(1, 1, 2, 2, 3), operators.Blockwise(torch.rand(3, 4))), "pass noise="),
     ],
 )

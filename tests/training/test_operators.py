@@ -89,7 +89,7 @@ def test_resuming_under_anything_else_is_refused(images, tmp_path):
         ({"operator": "mri"}, "operator=None, not mri"),
         ({"method": "byrne"}, "method=dang, not byrne"),
         ({"method": sfp.preset("dang", iterations=2, learnable=True, theta=0.1)}, "method differs"),
-        ({"noise": 0.1}, "noise="),
+        ({"noise": 0.1}, "another noise"),
     ):
         with pytest.raises(ValueError, match=message):
             train(images, tmp_path, resume=True, **{"operator": sensing()} | change, **QUIET)
