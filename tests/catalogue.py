@@ -27,6 +27,20 @@ def sizes(shape):
     return 0.5 + torch.rand(shape[0])
 
 
+def pieces(shape):
+    *leading, width = shape
+    box = sets.Box(-torch.rand(*leading, 1), 0.5)
+    return sets.Product([box, sets.Ball(torch.randn(width - 1) / 4, sizes(shape))], [1, width - 1])
+
+
+def semidefinite(shape):
+    """Where the samples are not square, each row begins with a 2 × 2 matrix."""
+    cone, rest = sets.PositiveSemidefinite(), shape[-1] - 4
+    if len(shape) > 2 and shape[-1] == shape[-2]:
+        return cone
+    return sets.Product([cone, sets.Point(0.5)], [(2, 2), rest]) if rest else sets.Product([cone], [(2, 2)])
+
+
 # Each takes the shape of a batch of points. Tensors differ by sample wherever the set allows it.
 SETS = {
     "Box": lambda s: sets.Box(-torch.rand(s), torch.rand(s[1:])),
@@ -34,6 +48,7 @@ SETS = {
     "Point": lambda s: sets.Point(torch.randn(s)),
     "Ball": lambda s: sets.Ball(torch.randn(s) / 4, sizes(s)),
     "L1Ball": lambda s: sets.L1Ball(sizes(s)),
+    "L1Ball with a center": lambda s: sets.L1Ball(sizes(s), center=torch.randn(s) / 16),
     "GroupBall": lambda s: sets.GroupBall(sizes(s)),
     "Simplex": lambda s: sets.Simplex(sizes(s)),
     "HalfSpace": lambda s: sets.HalfSpace(torch.randn(s), -sizes(s)),
@@ -44,6 +59,8 @@ SETS = {
     ),
     "SecondOrderCone": lambda s: sets.SecondOrderCone(),
     "NuclearBall": lambda s: sets.NuclearBall(sizes(s)),
+    "PositiveSemidefinite": semidefinite,
+    "Product": pieces,
     "Custom": lambda s: sets.Custom(torch.minimum, args=(torch.rand(s),)),
     "LevelSet": lambda s: sets.LevelSet(squares, args=(sizes(s),)),
     "EquivalentUniformDose": lambda s: sets.EquivalentUniformDose(sizes(s) / 4, 3),
@@ -52,6 +69,7 @@ SETS = {
 EXACT_SETS = [name for name in SETS if name not in ("LevelSet", "EquivalentUniformDose")]
 CONVEX_SETS = [name for name in EXACT_SETS if name != "DoseVolume"]
 COMPLEX_SETS = ["Point", "Ball", "L1Ball", "GroupBall", "HalfSpace", "Slab", "AffineSubspace", "NuclearBall"]
+COMPLEX_SETS += ["L1Ball with a center", "PositiveSemidefinite"]
 
 # Each is a builder, and the shape of x.
 OPERATORS = {

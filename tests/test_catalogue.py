@@ -12,7 +12,10 @@ def exported(module, base):
 
 
 def test_every_exported_part_is_listed():
-    assert {type(build(IMAGE)) for build in SETS.values()} == exported(sets, sets.ConvexSet)
+    listed = {
+        type(part) for build in SETS.values() for part in build(IMAGE).parts() if isinstance(part, sets.ConvexSet)
+    }
+    assert listed == exported(sets, sets.ConvexSet)
     local = {type(build()) for build, _ in OPERATORS.values()}
     assert local | {operators.ShardedRows} == exported(operators, operators.Operator)
     assert {type(make_method(name)) for name in METHODS} == exported(methods, methods.Method)

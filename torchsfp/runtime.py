@@ -127,3 +127,24 @@ class _Final(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, _: Tensor) -> None:
         raise RuntimeError(f"{ctx.owner} has no second derivative: detach its gradient, or unroll a method instead")
+
+
+def differentiable_once(result: Tensor, name: str, *inputs: Tensor) -> Tensor:
+    """A result of which only the first derivative by `inputs` is right, so that asking for the second raises."""
+    return _Once.apply(result, name, *inputs) if tracked(*inputs) and not transformed() else result
+
+
+class _Once(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, result: Tensor, name: str, *inputs: Tensor) -> Tensor:
+        ctx.owner = name
+        ctx.save_for_backward(*inputs)
+        return result.clone()
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Tensor) -> Tensor:
+        return tangent
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return final(grad, ctx.owner, *ctx.saved_tensors), *[None] * (len(ctx.needs_input_grad) - 1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, add_all, complex_dtype, match_precision, per_sample, safe_divide
 from torchsfp.operators import Matrix, Operator
 from torchsfp.runtime import transformed, warn
-from torchsfp.sets import ConvexSet, Point
+from torchsfp.sets import ConvexSet, Point, Product
 from torchsfp.sets.custom import same_shape
 
 
@@ -153,6 +153,9 @@ class BoundProblem:
 
 
 def warn_of_column(constraint: ConvexSet, sample: tuple[int, ...]) -> None:
+    if isinstance(constraint, Product):
+        for factor, shape in zip(constraint.factors, constraint.shapes, strict=True):
+            warn_of_column(factor, (*sample[:-1], *shape))
     if not transformed() and len(sample) == 1 and sample[0] > 1:
         for name, tensor, rank in constraint.held():
             if rank is None and tuple(tensor.shape) == (*sample, 1):

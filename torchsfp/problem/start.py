@@ -57,8 +57,9 @@ def _precision(parts: list[Part], tensors: list[Tensor]) -> torch.dtype:
     """The highest precision among the matrices and the sets' points. Radii and kernels count only without those."""
     deciding = [
         tensor
-        for part in parts
-        if isinstance(part, (ConvexSet, Explicit))
+        for whole in parts
+        if isinstance(whole, (ConvexSet, Explicit))
+        for part in whole.parts()
         for name, tensor, rank in part.held()
         if rank != 0 and tensor.ndim and name not in part.untyped
     ]
@@ -75,7 +76,7 @@ def _shape_from_sets(C: list[ConvexSet], pairs: Pairs, zero: Tensor) -> tuple[in
         shape = target.point_shape()
         if not shape or (shapes and len(shape) > 1 and max(shape[1:]) == 1):
             continue
-        is_complex = any(t.is_complex() for _, t, _ in target.held())
+        is_complex = any(t.is_complex() for t in target.tensors(of_user_modules=False))
         y = zero.new_zeros(shape if len(shape) > 1 else (1, *shape))
         y = y.expand(max(len(y), A.batch_size() or 1), *y.shape[1:])
         try:

@@ -8,6 +8,8 @@ from torchsfp.sets.custom import Custom, LevelSet
 from torchsfp.sets.dose import DoseVolume, EquivalentUniformDose
 from torchsfp.sets.linear import AffineSubspace, HalfSpace, Hyperplane, Slab
 from torchsfp.sets.nuclear import NuclearBall
+from torchsfp.sets.product import Product
+from torchsfp.sets.semidefinite import PositiveSemidefinite
 
 __all__ = [
     "AffineSubspace",
@@ -24,6 +26,8 @@ __all__ = [
     "LevelSet",
     "NuclearBall",
     "Point",
+    "PositiveSemidefinite",
+    "Product",
     "SecondOrderCone",
     "Simplex",
     "Slab",

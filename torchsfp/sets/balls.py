@@ -20,6 +20,9 @@ def check_not_negative(owner: ConvexSet, name: str) -> None:
 class NormBall(ConvexSet):
     """A ball whose `radius` is a number or has shape (B,)."""
 
+    at_origin = True
+    """If not, it holds a `center`."""
+
     def __init__(self, radius: Data) -> None:
         super().__init__()
         self.hold("radius", radius, rank=0)
@@ -33,7 +36,10 @@ class NormBall(ConvexSet):
 
     def support(self, direction: Tensor) -> Tensor:
         size = self.dual_norm(direction)
-        return (self.value("radius", size) * size).flatten()
+        reach = (self.value("radius", size) * size).flatten()
+        if self.at_origin:
+            return reach
+        return reach + inner(direction, as_tensor(self.value("center", direction), direction)).flatten()
 
 
 class Ball(NormBall):
@@ -46,6 +52,8 @@ class Ball(NormBall):
         >>> sets.Ball(0, 1).project(torch.tensor([[3.0, 4.0]]))
         tensor([[0.6000, 0.8000]])
     """
+
+    at_origin = False
 
     def __init__(self, center: Data, radius: Data) -> None:
         super().__init__(radius)
@@ -60,10 +68,6 @@ class Ball(NormBall):
 
     def dual_norm(self, direction: Tensor) -> Tensor:
         return norm(direction)
-
-    def support(self, direction: Tensor) -> Tensor:
-        center = as_tensor(self.value("center", direction), direction)
-        return super().support(direction) + inner(direction, center).flatten()
 
 
 def fit_magnitudes(sizes: Tensor, radius: Scalar) -> Tensor:
@@ -90,7 +94,11 @@ def onto_simplex(x: Tensor, mass: Tensor) -> Tensor:
 
 
 class L1Ball(NormBall):
-    """{‖x‖₁ ≤ radius}, with the radius a number or of shape (B,). Complex entries count by their modulus.
+    """{‖x - center‖₁ ≤ radius}. Complex entries count by their modulus.
+
+    Args:
+        radius: A number, or of shape (B,).
+        center: A number, or a tensor that broadcasts against x. By default the origin.
 
     Raises:
         ValueError: If the radius is negative.
@@ -100,17 +108,25 @@ class L1Ball(NormBall):
         tensor([[1.5000, 0.5000, 0.0000]])
     """
 
+    def __init__(self, radius: Data, *, center: Data = None) -> None:
+        super().__init__(radius)
+        if center is not None:
+            self.at_origin = False
+            self.hold("center", center)
+
     def nearest(self, x: Tensor) -> Tensor:
-        sizes = x.abs()
-        inside, shrunk = _shrink(sizes, self.value("radius", x))
-        return torch.where(inside, x, x.sgn() * shrunk if x.is_complex() or tracked(shrunk) else shrunk.copysign(x))
+        center = None if self.at_origin else self.value("center", x)
+        offset = x if center is None else x - center
+        inside, shrunk = _shrink(offset.abs(), self.value("radius", x))
+        offset = offset.sgn() * shrunk if offset.is_complex() or tracked(shrunk) else shrunk.copysign(offset)
+        return torch.where(inside, x, offset if center is None else center + offset)
 
     def dual_norm(self, direction: Tensor) -> Tensor:
         return direction.abs().flatten(1).amax(1, keepdim=True)
 
     def bind(self, x: Tensor) -> ConvexSet:
-        fast = not self.customized and readable(x) and not x.is_complex() and not torch.is_grad_enabled()
-        return _WarmL1Ball(self.radius) if fast else self
+        fast = readable(x) and not x.is_complex() and not torch.is_grad_enabled()
+        return _WarmL1Ball(self.radius) if fast and self.at_origin and not self.customized else self
 
 
 class _WarmL1Ball(L1Ball):

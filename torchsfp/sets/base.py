@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, epsilon, full_precision, wide_norm
+from torchsfp.linalg import Scalar, epsilon, full_precision, inner, peak, wide_norm
 from torchsfp.parts import Data, common_shape, to_tensor
 from torchsfp.proximal import Proximal
 
@@ -84,6 +84,20 @@ class ConvexSet(Proximal):
     def equalities(self, x: Tensor) -> Tensor | bool:
         """Which entries the set fixes to one value."""
         return False
+
+    def _excess(self, errors: Tensor, allowed: Tensor) -> Tensor:
+        """The sizes of the entries' errors over what each is allowed, as one number for each sample.
+
+        A separable set takes its worst entry. Any other compares the two along the direction in which it is broken.
+        """
+        if not self.separable:
+            direction = errors / peak(errors)
+            errors, allowed = inner(direction, errors), inner(direction, allowed)
+        return (errors / allowed).nan_to_num(0.0, torch.inf).flatten(1).amax(1)
+
+    def _width(self, reach: Tensor) -> Tensor | None:
+        """How far each entry is free to move within ±reach, where the set bounds it by itself."""
+        return self.nearest(reach) - self.nearest(-reach) if self.separable else None
 
     def relax(self, x: Tensor) -> Projector:
         """A superset with an exact projection, built at x."""

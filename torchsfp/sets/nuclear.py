@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import as_tensor, epsilon, per_sample, safe_divide, total
-from torchsfp.runtime import final, no_autocast, tracked, transformed
+from torchsfp.runtime import differentiable_once, no_autocast, tracked
 from torchsfp.sets.balls import NormBall, fit_magnitudes
 
 
@@ -41,28 +41,11 @@ class NuclearBall(NormBall):
             else:
                 shrunk, rotation = fit_magnitudes(values, radius), 0 * fixed
             result = torch.where(inside, x, left @ (shrunk[..., None] * right + rotation))
-            return _Once.apply(result, x, radius) if tracked(x, radius) and not transformed() else result
+            return differentiable_once(result, "NuclearBall's projection", x, radius)
 
     def dual_norm(self, direction: Tensor) -> Tensor:
         values = torch.linalg.svdvals(torch.where(direction.isfinite(), direction, 0))
         return values.flatten(1).amax(1, keepdim=True)
-
-
-class _Once(torch.autograd.Function):
-    """The identity, on a result of which only the first derivative is right."""
-
-    @staticmethod
-    def forward(ctx: Any, result: Tensor, *inputs: Tensor) -> Tensor:
-        ctx.save_for_backward(*inputs)
-        return result.clone()
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: Tensor) -> Tensor:
-        return tangent
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return final(grad, "NuclearBall's projection", *ctx.saved_tensors), None, None
 
 
 def _rotation(values: Tensor, shrunk: Tensor, core: Tensor, change: Tensor, right: Tensor) -> Tensor:

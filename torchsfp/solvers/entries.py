@@ -60,7 +60,6 @@ def own_scale(S: ConvexSet, nearest: Tensor, typical: Tensor) -> Tensor:
     if nearest.ndim > 2:
         return PIXEL_FLOOR * typical
     bound, floor = nearest.abs(), (ZERO_FLOOR * typical).expand_as(nearest)
-    if S.separable and not nearest.is_complex():
-        width = S.nearest(floor) - S.nearest(-floor)
+    if not nearest.is_complex() and (width := S._width(floor)) is not None:
         floor = torch.where(width > 0, torch.minimum(width, floor), floor)
     return torch.where(bound > epsilon(nearest) * typical, bound, torch.maximum(bound, floor))

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon, inner, norm, peak, probe, wide_norm
+from torchsfp.linalg import epsilon, norm, probe, wide_norm
 from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import possibly, readable
@@ -114,13 +115,7 @@ class Tolerance:
         It is exact where it is over 1 in the samples that are `asked` about.
         """
         terms, S = self.terms_of(problem, k), problem.sets[k] if k < len(problem.sets) else Point(0.0)
-        sizes = error.abs()
-        direction = None if S.separable else sizes / peak(sizes)
-
-        def over(allowed: Tensor) -> Tensor:
-            ratios = sizes / allowed if direction is None else inner(direction, sizes) / inner(direction, allowed)
-            return ratios.nan_to_num(0.0, math.inf).flatten(1).amax(1)
-
+        over = partial(S._excess, error.abs())
         if not terms.known and readable(x):  # An entry is no larger than its terms, which take products to estimate.
             rough = over(self.rtol * (nearest + error).abs() + (self.given_atol or 0.0))
             if not (asked & (rough > 1)).any():

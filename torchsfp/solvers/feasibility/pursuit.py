@@ -22,9 +22,10 @@ FIRST_SHARE, GROWTH = 0.1, 0.03
 
 
 def can_pursue(problem: BoundProblem) -> bool:
-    """Whether this is sparse recovery: an ℓ1 ball, and equations with a wide dense matrix."""
-    A = problem.operators[0].dense()
-    if A is None or len(problem.sets) != 2 or not (problem.sets[0].acts_as(L1Ball) and problem.Q[0].acts_as(Point)):
+    """Whether this is sparse recovery: an ℓ1 ball about the origin, and equations with a wide dense matrix."""
+    A, ball = problem.operators[0].dense(), problem.sets[0]
+    about_origin = isinstance(ball, L1Ball) and ball.at_origin and not ball.customized
+    if A is None or len(problem.sets) != 2 or not (about_origin and problem.Q[0].acts_as(Point)):
         return False
     return problem.fixed_point is None and 8 <= A.shape[-2] < A.shape[-1] and A.dtype == problem.dtype
 

@@ -48,7 +48,7 @@ class Polyhedron:
     @staticmethod
     def has_shared_rows(problem: BoundProblem) -> bool:
         """Whether no set's normals differ by sample."""
-        held = [(name, t, rank) for S in problem.sets for name, t, rank in S.held()]
+        held = [entry for S in problem.sets for part in S.parts() for entry in part.held()]
         return not any(t.ndim > (rank or 1) and len(t) > 1 for name, t, rank in held if name in ("normal", "matrix"))
 
     @staticmethod

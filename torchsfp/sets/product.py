@@ -1,0 +1,154 @@
+"""The Cartesian product of sets."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsfp.linalg import Scalar, add_all, as_tensor, wide_norm
+from torchsfp.parts import Data, Parts, common_shape
+from torchsfp.sets.base import ConvexSet, Linear, Projector
+
+Shape = tuple[int, ...]
+
+
+class Product(ConvexSet):
+    """The points whose consecutive pieces, along the last dimension, each lie in their own set.
+
+    Args:
+        sets: One for each piece. Its tensors broadcast against that piece.
+        sizes: The number of entries in each piece, or the shape in which its set sees it, such as (3, 3) for a matrix.
+
+    Raises:
+        ValueError: If there is not one positive size for each set, or the sizes do not add up to the last dimension.
+        TypeError: If `sets` holds something that is not a set.
+
+    Example:
+        >>> sets.Product([sets.Box(0, 1), sets.Ball(0, 5)], [1, 2]).project(torch.tensor([[2.0, 6.0, 8.0]]))
+        tensor([[1., 3., 4.]])
+    """
+
+    def __init__(self, sets: Sequence[ConvexSet], sizes: Sequence[int | Sequence[int]]) -> None:
+        super().__init__()
+        if not isinstance(sets, (list, tuple)) or not all(isinstance(S, ConvexSet) for S in sets):
+            raise TypeError("sets must be a list of sets, such as [sets.Box(0), sets.SecondOrderCone()]")
+        if not isinstance(sizes, Iterable) or len(sizes) != len(sets) or not sets:
+            raise ValueError(f"Product needs one or more sets and a size for each, but has {len(sets)} and {sizes}")
+        self.factors: Parts[ConvexSet] = Parts(sets)
+        self.shapes = [_shape(size) for size in sizes]
+        self.width = sum(math.prod(shape) for shape in self.shapes)
+        self.exact, self.convex = all(S.exact for S in sets), all(S.convex for S in sets)
+        self.separable, self.accepts_complex = all(S.separable for S in sets), all(S.accepts_complex for S in sets)
+        self.point_shape()
+
+    def _each(self, *points: Tensor) -> Iterable[tuple[Any, ...]]:
+        """Each set, with its piece of each of the points."""
+        return zip(self.factors, *(_pieces(x, self.shapes) for x in points), strict=True)
+
+    def _with(self, factors: Iterable[ConvexSet]) -> Self:
+        twin = self.twin()
+        twin._modules["factors"] = Parts(factors)
+        return twin
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return _Pieces(list(self.factors), self.shapes).nearest(x)
+
+    def relax(self, x: Tensor) -> Projector:
+        return self if self.exact else _Pieces([S.relax(piece) for S, piece in self._each(x)], self.shapes)
+
+    def distance(self, x: Data) -> Tensor:
+        return wide_norm(torch.stack([S.distance(piece) for S, piece in self._each(self._checked(x))], 1)).flatten()
+
+    def _excess(self, errors: Tensor, allowed: Tensor) -> Tensor:
+        each = self._each(errors, allowed.expand_as(errors))
+        return torch.stack([S._excess(*pieces) for S, *pieces in each]).amax(0)
+
+    def _width(self, reach: Tensor) -> Tensor:
+        widths = [(S._width(piece), piece) for S, piece in self._each(reach)]
+        return _joined([2 * piece if width is None else width for width, piece in widths], self.shapes)
+
+    def support(self, direction: Tensor) -> Tensor:
+        return add_all([S.support(piece) for S, piece in self._each(direction)])
+
+    def bounded_part(self, direction: Tensor) -> Tensor:
+        return _joined([S.bounded_part(piece) for S, piece in self._each(direction)], self.shapes)
+
+    def equalities(self, x: Tensor) -> Tensor | bool:
+        flags = [S.equalities(piece) for S, piece in self._each(x)]
+        if not any(isinstance(flag, Tensor) for flag in flags) and len(set(flags)) == 1:
+            return flags[0]
+        return self._spread(flags, x) > 0
+
+    @property
+    def polyhedral(self) -> bool:
+        return not self.customized and all(S.polyhedral for S in self.factors)
+
+    def linear(self, x: Tensor) -> list[Linear]:
+        bounds, found, first = [], [], 0
+        for (S, piece), shape in zip(self._each(x), self.shapes, strict=True):
+            parts, size = S.linear(piece), math.prod(shape)
+            bounds.append(next((part for part in parts if part.rows is None), Linear(None, -math.inf, math.inf)))
+            margins, first = (first, self.width - first - size), first + size
+            found += [Linear(pad(p.rows.flatten(2), margins), p.lower, p.upper) for p in parts if p.rows is not None]
+        lower, upper = self._spread([b.lower for b in bounds], x), self._spread([b.upper for b in bounds], x)
+        return [Linear(None, lower, upper), *found]
+
+    def _spread(self, values: Sequence[Scalar], x: Tensor) -> Tensor:
+        """Values that broadcast against the pieces, as one real tensor that broadcasts against x."""
+        pairs = [(as_tensor(v, x).to(x.device, x.real.dtype), s) for v, s in zip(values, self.shapes, strict=True)]
+        leading = common_shape([tuple(v.shape[: -len(shape)]) for v, shape in pairs], "Product's sets")
+        return _joined([v.expand(*leading, *shape) for v, shape in pairs], self.shapes)
+
+    def point_shape(self) -> Shape:
+        leading = [S.point_shape()[: -len(shape)] for S, shape in zip(self.factors, self.shapes, strict=True)]
+        return (*common_shape(leading, "Product's sets, apart from their pieces' own dimensions,"), self.width)
+
+    def check_fits(self, x: Tensor) -> None:
+        if x.shape[-1] != self.width:
+            raise ValueError(
+                f"Product's sizes add up to {self.width}, which is not the last dimension of points of shape "
+                f"{tuple(x.shape)}"
+            )
+        for S, piece in self._each(x):
+            S.check_fits(piece)
+
+    def made_ready(self, x: Tensor) -> Self:
+        return self._with([S.made_ready(piece) for S, piece in self._each(x)])
+
+    def bind(self, x: Tensor) -> ConvexSet:
+        return self._with([S.bind(piece) for S, piece in self._each(x)])
+
+    def select(self, index: Tensor, ndim: int) -> Self:
+        return self._with([S.select(index, ndim - 1 + len(s)) for S, s in zip(self.factors, self.shapes, strict=True)])
+
+
+@dataclass
+class _Pieces:
+    """Projects each piece by its own projector."""
+
+    projectors: Sequence[Projector]
+    shapes: list[Shape]
+
+    def nearest(self, x: Tensor) -> Tensor:
+        pairs = zip(self.projectors, _pieces(x, self.shapes), strict=True)
+        return _joined([S.nearest(piece) for S, piece in pairs], self.shapes)
+
+
+def _shape(size: Any) -> Shape:
+    shape = tuple(size) if isinstance(size, (list, tuple)) else (size,)
+    if not shape or not all(hasattr(side, "__index__") and side > 0 for side in shape):
+        raise ValueError(f"each of Product's sizes must be a positive integer or a shape, but one is {size!r}")
+    return tuple(int(side) for side in shape)
+
+
+def _pieces(x: Tensor, shapes: list[Shape]) -> list[Tensor]:
+    flat = x.split([math.prod(shape) for shape in shapes], -1)
+    return [piece.unflatten(-1, shape) for piece, shape in zip(flat, shapes, strict=True)]
+
+
+def _joined(pieces: list[Tensor], shapes: list[Shape]) -> Tensor:
+    return torch.cat([piece.flatten(-len(shape)) for piece, shape in zip(pieces, shapes, strict=True)], -1)
