@@ -1,10 +1,10 @@
 """Per-sample linear algebra. Reductions keep their dimensions, so results broadcast against their inputs."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from operator import add
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -97,6 +97,18 @@ def blend(a: Tensor, b: Tensor, weight: Scalar) -> Tensor:
 
 def add_all(terms: Iterable[Tensor]) -> Tensor:
     return reduce(add, terms)
+
+
+def fourier(transform: Callable[..., Tensor], x: Tensor, **options: Any) -> Tensor:
+    """One of `torch.fft`'s transforms over the last dimensions, also of the empty batch that they refuse."""
+    if x.numel():
+        return transform(x, **options)
+    return transform(torch.cat([x, x.new_zeros(1, *x.shape[1:])]), **options)[:0]
+
+
+def empty_result(x: Tensor, inputs: Iterable[Tensor]) -> Tensor:
+    """The batch x of no samples, as a result whose gradient by each input is 0, as that of PyTorch's layers is."""
+    return x + sum(t.flatten()[:0].real.sum().to(x.real) for t in inputs if t.requires_grad)
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:

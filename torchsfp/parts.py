@@ -58,10 +58,27 @@ def narrowing(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     return moved
 
 
-def forbid(violated: bool | Tensor, message: str) -> None:
-    """Raise if a condition holds anywhere. NaN passes, and is reported per sample by `solve`."""
+def forbid(violated: bool | Tensor, message: str, rank: int | None = None) -> None:
+    """Raise if a condition holds anywhere. NaN passes, and is reported per sample by `solve`.
+
+    A `{where}` in the message becomes the place of the first fault, in a held value of this `rank`.
+    """
     if bool(violated.any() if isinstance(violated, Tensor) else violated):
-        raise ValueError(message)
+        raise ValueError(message.replace("{where}", _first_place(violated, rank)))
+
+
+def _first_place(violated: bool | Tensor, rank: int | None) -> str:
+    if not isinstance(violated, Tensor) or violated.numel() < 2:
+        return ""
+    index = tuple(violated.nonzero()[0].tolist())
+    if rank == 0:
+        return f" in sample {index[0]}"
+    return f" at entry {index[0]}" if len(index) == 1 else f" at index {index} (in a batch, sample {index[0]})"
+
+
+def common_batch(sizes: list[int]) -> int:
+    """Sizes of 1 broadcast, also to 0."""
+    return 0 if 0 in sizes else max(sizes)
 
 
 def check_count(value: Any, name: str) -> None:
@@ -247,7 +264,7 @@ class Part(nn.Module):
         sizes = [
             t.shape[0] for part in self.parts() for _, t, rank in part.held() if rank is not None and t.ndim > rank
         ]
-        return max(sizes) if sizes else None
+        return common_batch(sizes) if sizes else None
 
     def selectable(self) -> bool:
         """Whether samples can be dropped from this part. A user's code always gets the whole batch."""

@@ -70,6 +70,8 @@ def deblur(
         kernel = to_tensor(kernel, "kernel").to(image.device)
     batch = image.reshape(*[1] * (4 - image.ndim), *image.shape)
     restorer = Restorer() if restorer is None else restorer
+    if batch.shape[0] == 0:
+        return restorer.forward(batch)
     return restore_photo(batch, restorer, kernel, noise=noise, ensemble=ensemble, clip=clip).reshape(image.shape)
 
 

@@ -19,10 +19,12 @@ from torchsfp.imaging.noise import NoiseLike
 from torchsfp.imaging.observation import Measurement
 from torchsfp.imaging.released import earlier_configs, fit_architecture, shipped_file
 from torchsfp.imaging.unrolled import VIEWS, Denoiser
-from torchsfp.linalg import norm, per_sample
+from torchsfp.linalg import empty_result, norm, per_sample
 from torchsfp.methods import CQ, Method
 from torchsfp.methods.presets import preset
+from torchsfp.operators import Identity
 from torchsfp.operators.dot_test import adjoint_mismatch
+from torchsfp.operators.foreign import as_operator
 from torchsfp.parts import Data, is_literal, to_tensor
 from torchsfp.runtime import checkable
 
@@ -228,6 +230,10 @@ class Restorer(nn.Module):
             raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")
         strategy = self.strategy
         start = None if x0 is None else _as_image(x0, to_tensor(y, "y"))
+        if (y := to_tensor(y, "y")).ndim > 1 and y.shape[0] == 0:
+            A = Identity() if operator is None else as_operator(operator)
+            x = A.adjoint(unit_range(y)) if start is None else start.expand(0, *start.shape[-3:])
+            return empty_result(x, [y, *self.parameters()])
         measurement = Measurement.of(y, operator, noise, x0=start, scaled=_exposure is not None)
         seen = strategy.observe(measurement, _exposure, clip)
         if (misfit := self._buffers.get("misfit")) is not None and seen.scene.local:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchsfp.linalg import Scalar, add_scaled, blend
+from torchsfp.linalg import Scalar, add_scaled, blend, empty_result
 from torchsfp.methods.anchors import Anchor
 from torchsfp.methods.conditions import expect, require_positive
 from torchsfp.methods.inertia import Alternated, ConstantInertia, Inertia
@@ -212,6 +212,10 @@ class Method(nn.Module):
         require_problem(problem)
         bound, first = problem.bind(torch.zeros_like(problem.placed(x1, "x1")) if x0 is None and x1 is not None else x0)
         self.check_problem(bound)
+        if first.shape[0] == 0:
+            return bound, State(
+                1, empty_result(second_point(first, x1), [*problem.tensors(), *self.parameters()]), first, {}
+            )
         if readable(first) and (mismatch := adjoint_mismatch(bound.operators, first)) is not None:
             mismatch.report(True, "the method runs with it as it is")
         return bound, self.start(bound, first, second_point(first, x1))
@@ -219,6 +223,8 @@ class Method(nn.Module):
     def forward(self, problem: Problem, x0: Data = None, x1: Data = None) -> Tensor:
         """Run `iterations` iterations, differentiably, from x0 (B, ...), by default zeros, and x1, by default x0."""
         bound, state = self._begin(problem, x0, x1)
+        if state.x.shape[0] == 0:
+            return state.x
         if self.checkpoint and torch.is_grad_enabled() and self.iterations:
             length = math.isqrt(self.iterations)
             for done in range(0, self.iterations, length):
@@ -240,6 +246,8 @@ class Method(nn.Module):
     def iterates(self, problem: Problem, x0: Data = None, x1: Data = None) -> Iterator[Tensor]:
         """Yield x after 1, 2, 3, … iterations without end, for a stopping rule or a curve of your own."""
         bound, state = self._begin(problem, x0, x1)
+        while len(state.x) == 0:
+            yield state.x
         while True:
             state = self.advance(bound, state)
             yield bound.unbatch(self.output(bound, state))

@@ -41,7 +41,7 @@ class Blockwise(Operator):
         self.check_fits(x)
         p = self.block
         blocks = full_precision(x).unflatten(-1, (-1, p)).unflatten(-3, (-1, p)).transpose(-3, -2)
-        return Matrix.product(blocks.reshape(-1, p * p), self.phi.to(x.device)).reshape(*blocks.shape[:-2], -1)
+        return Matrix.product(blocks.reshape(-1, p * p), self.phi.to(x.device)).unflatten(0, blocks.shape[:-2])
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.check_measurements(y)

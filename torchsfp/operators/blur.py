@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsfp.linalg import Scalar, full_precision, match_precision
+from torchsfp.linalg import Scalar, fourier, full_precision, match_precision
 from torchsfp.operators.base import Gram, Operator, check_image
 from torchsfp.parts import Data, is_literal, to_tensor
 
@@ -31,14 +31,14 @@ def spectrum_of(kernel: Tensor, size: Size) -> Tensor:
     (h, w), (height, width) = kernel.shape[-2:], size
     tiled = pad(kernel, (0, -w % width, 0, -h % height))
     wrapped = tiled.unflatten(-1, (-1, width)).sum(-2).unflatten(-2, (-1, height)).sum(-3)
-    return torch.fft.rfft2(wrapped.roll((-(h // 2), -(w // 2)), (-2, -1)))
+    return fourier(torch.fft.rfft2, wrapped.roll((-(h // 2), -(w // 2)), (-2, -1)))
 
 
 def convolve(x: Tensor, spectrum: Tensor) -> Tensor:
     """Multiply the `rfft2` of x by a spectrum."""
     if x.is_complex():
         return torch.complex(convolve(x.real, spectrum), convolve(x.imag, spectrum))
-    return torch.fft.irfft2(torch.fft.rfft2(full_precision(x)) * spectrum, s=x.shape[-2:])
+    return fourier(torch.fft.irfft2, fourier(torch.fft.rfft2, full_precision(x)) * spectrum, s=x.shape[-2:])
 
 
 def power_of(spectrum: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ class Blur(Operator):
     def __init__(self, kernel: Data, border: Border = "circular") -> None:
         super().__init__()
         kernel, literal = to_tensor(kernel, "kernel"), is_literal(kernel)
-        if kernel.ndim not in (2, 3, 4) or kernel.numel() == 0 or kernel.is_complex():
+        if kernel.ndim not in (2, 3, 4) or 0 in kernel.shape[kernel.ndim > 2 :] or kernel.is_complex():
             raise ValueError(
                 f"kernel must be real, of shape (h, w), (B, h, w) or (B, C, h, w), but has {tuple(kernel.shape)}"
             )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, full_precision
+from torchsfp.linalg import Scalar, fourier, full_precision
 from torchsfp.operators.base import Operator, check_image
 from torchsfp.operators.diagonal import Mask
 from torchsfp.parts import Data
@@ -27,12 +27,12 @@ class Fourier(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         check_image(self, x)
-        y: Tensor = torch.fft.fft2(full_precision(x), norm="ortho")
+        y = fourier(torch.fft.fft2, full_precision(x), norm="ortho")
         return y if self.sampling is None else self.sampling.forward(y)
 
     def adjoint(self, y: Tensor) -> Tensor:
         check_image(self, y)
-        x: Tensor = torch.fft.ifft2(y if self.sampling is None else self.sampling.adjoint(y), norm="ortho")
+        x = fourier(torch.fft.ifft2, y if self.sampling is None else self.sampling.adjoint(y), norm="ortho")
         return x.real if self.real_input else x
 
     def norm_bound(self, x: Tensor) -> Scalar:

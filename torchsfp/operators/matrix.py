@@ -97,7 +97,7 @@ class Matrix(Explicit):
         tensor, literal = to_tensor(tensor, "A"), is_literal(tensor)
         if tensor.layout != torch.strided:
             raise TypeError("Matrix takes a dense tensor, but got a sparse one: use operators.Sparse")
-        if tensor.ndim not in (2, 3) or 0 in (*tensor.shape[:-2], tensor.shape[-1]):
+        if tensor.ndim not in (2, 3) or tensor.shape[-1] == 0:
             raise ValueError(f"A must have shape (m, n) or (B, m, n) with n > 0, but has {tuple(tensor.shape)}")
         self.hold("tensor", tensor, rank=2, loose=literal)
         self.size = (tensor.shape[-2], tensor.shape[-1])

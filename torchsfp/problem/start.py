@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsfp.linalg import complex_dtype, full_precision, real_dtype
 from torchsfp.operators import Operator
 from torchsfp.operators.matrix import Explicit
-from torchsfp.parts import Part, common_shape, known
+from torchsfp.parts import Part, common_batch, common_shape, known
 from torchsfp.sets import ConvexSet
 
 Pairs = list[tuple[Operator, ConvexSet]]
@@ -37,9 +37,9 @@ def starting_point(C: list[ConvexSet], pairs: Pairs, x0: Tensor | None) -> tuple
     if x.shape[0] == 1 and not sizes:
         sizes = [target.point_shape()[0] for A, target in pairs if _has_batch(A, target, x)]
     if x.shape[0] == 1 and sizes:
-        x = x.expand(max(sizes), *x.shape[1:])
-    if x.numel() == 0:
-        raise ValueError(f"x must not be empty, but has shape {tuple(x.shape)}")
+        x = x.expand(common_batch(sizes), *x.shape[1:])
+    if 0 in x.shape[1:]:
+        raise ValueError(f"the samples of x must not be empty, but x has shape {tuple(x.shape)}")
     return x, batched or bool(sizes)
 
 
@@ -78,7 +78,7 @@ def _shape_from_sets(C: list[ConvexSet], pairs: Pairs, zero: Tensor) -> tuple[in
             continue
         is_complex = any(t.is_complex() for t in target.tensors(of_user_modules=False))
         y = zero.new_zeros(shape if len(shape) > 1 else (1, *shape))
-        y = y.expand(max(len(y), A.batch_size() or 1), *y.shape[1:])
+        y = y.expand(common_batch([len(y), *known([A.batch_size()])]), *y.shape[1:])
         try:
             shapes.append(tuple(A.adjoint(y.to(complex_dtype(y.dtype)) if is_complex else y).shape))
         except ValueError as error:

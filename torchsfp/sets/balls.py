@@ -6,15 +6,17 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, epsilon, inner, norm, peak, per_sample, safe_divide, total, wide_norm
-from torchsfp.parts import Data
+from torchsfp.parts import Data, forbid
 from torchsfp.runtime import readable, tracked
-from torchsfp.sets.base import ConvexSet, Linear, smallest
+from torchsfp.sets.base import ConvexSet, Linear
 from torchsfp.sets.threshold import find_threshold
 
 
 def check_not_negative(owner: ConvexSet, name: str) -> None:
-    if (least := smallest(getattr(owner, name))) < 0:
-        raise ValueError(f"{type(owner).__name__}'s {name} must not be negative, but is {least:g}")
+    value, label = getattr(owner, name), f"{type(owner).__name__}'s {name}"
+    if (negative := torch.as_tensor(value < 0)).any():
+        first = float(torch.as_tensor(value).detach()[negative][0])
+        forbid(negative, f"{label} must not be negative, but is {first:g}{{where}}", 0)
 
 
 class NormBall(ConvexSet):
@@ -211,8 +213,7 @@ class Simplex(ConvexSet):
 
     def check_values(self) -> None:
         check_not_negative(self, "total")
-        if smallest(-self.total) == -math.inf:  # type: ignore[operator]
-            raise ValueError("Simplex's total must be finite, but is inf")
+        forbid(self.total == math.inf, "Simplex's total must be finite, but is inf{where}", 0)
 
     def nearest(self, x: Tensor) -> Tensor:
         return onto_simplex(x, as_tensor(self.value("total", x), x))

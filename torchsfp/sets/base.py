@@ -124,8 +124,3 @@ class ConvexSet(Proximal):
             raise ValueError(f"x must have shape (B, ...), but has shape {tuple(point.shape)}: pass x[None]")
         self.check_fits(point)
         return point
-
-
-def smallest(value: Scalar) -> float:
-    """The least entry, for an error message."""
-    return float(value.detach().nan_to_num(torch.inf).min()) if isinstance(value, Tensor) else value

@@ -35,8 +35,9 @@ class Interval(ConvexSet):
         name, (lower, upper) = type(self).__name__, (getattr(self, side) for side in self.sides)
         if isinstance(lower, Tensor) and isinstance(upper, Tensor) and lower.device != upper.device:
             lower, upper = lower.cpu(), upper.cpu()  # One was given as a list.
-        forbid(lower > upper, f"{name} is empty: lower exceeds upper, expected lower ≤ upper")
-        forbid((lower == math.inf) | (upper == -math.inf), f"{name} is empty: lower is inf or upper is -inf")
+        empty, rank = f"{name} is empty{{where}}", self._ranks.get(self.sides[0], self._ranks.get(self.sides[1]))
+        forbid(lower > upper, f"{empty}: lower exceeds upper, expected lower ≤ upper", rank)
+        forbid((lower == math.inf) | (upper == -math.inf), f"{empty}: lower is inf or upper is -inf", rank)
 
     def bounds(self, x: Tensor) -> list[Tensor]:
         return [as_tensor(self.value(side, x), x) for side in self.sides]

@@ -13,7 +13,7 @@ from torchsfp.sets.custom import LevelSet
 
 def _excess_dose(dose: Tensor, limit: Tensor | float, exponent: float) -> Tensor:
     scale = peak(dose).flatten()
-    relative = safe_divide(dose.flatten(1).relu(), scale[:, None]) / dose[0].numel() ** (1 / exponent)
+    relative = safe_divide(dose.flatten(1).relu(), scale[:, None]) / dose.shape[1:].numel() ** (1 / exponent)
     return scale * torch.linalg.vector_norm(relative, exponent, dim=1) - limit
 
 

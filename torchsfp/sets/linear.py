@@ -32,9 +32,9 @@ class Slab(Interval):
         super().check_values()
         normal = to_tensor(self.normal, "normal")
         lower, upper = (getattr(self, name) for name in self.sides)
-        if not normal.any():
+        if normal.numel() and not normal.any():
             for excludes_zero in (lower > 0, upper < 0):
-                forbid(excludes_zero, f"{type(self).__name__} is empty: its normal is 0")
+                forbid(excludes_zero, f"{type(self).__name__} is empty{{where}}: its normal is 0", 0)
 
     def _normal(self, x: Tensor) -> Tensor:
         normal = self.value("normal", x)
@@ -118,13 +118,15 @@ class AffineSubspace(ConvexSet):
     def check_values(self) -> None:
         dtype = torch.promote_types(self.matrix.dtype, torch.float32)
         like = next((t for _, t, _ in self.held() if not t.is_cpu), self.matrix)
-        origin = like.new_zeros(self.batch_size() or 1, self.matrix.shape[-1], dtype=dtype)
+        batch = self.batch_size()
+        origin = like.new_zeros(1 if batch is None else batch, self.matrix.shape[-1], dtype=dtype)
         with torch.no_grad():
             bound = self._factored(origin)
             misfit = bound.misfit(bound.nearest(origin)).abs().amax(1)
             forbid(
                 misfit > 1e-2 * bound.misfit(origin).abs().amax(1),
-                "AffineSubspace is empty: Mx = offset has no solution",
+                "AffineSubspace is empty{where}: Mx = offset has no solution",
+                0,
             )
 
     def check_fits(self, x: Tensor) -> None:
@@ -188,7 +190,7 @@ class _FactoredSubspace(ConvexSet):
         return [Linear(self.matrix.reshape(-1, *self.matrix.shape[-2:]), self.offset, self.offset)]
 
     def misfit(self, x: Tensor) -> Tensor:
-        return (x.reshape(x.shape[0], 1, -1).to(self.matrix.dtype) @ self.matrix.mT).squeeze(1) - self.offset
+        return (x.flatten(1)[:, None].to(self.matrix.dtype) @ self.matrix.mT).squeeze(1) - self.offset
 
     def nearest(self, x: Tensor) -> Tensor:
         with no_autocast(x):

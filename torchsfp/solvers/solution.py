@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -60,6 +61,12 @@ class Solution:
     _warm: Any = None
     """What a later run can start from, beside x."""
 
+    @staticmethod
+    def _of_nothing(x: Tensor) -> "Solution":
+        """For a batch of no samples."""
+        none = x.new_zeros(0, dtype=torch.int64)
+        return Solution(x, none, none, x.real.new_zeros(0), "none needed")
+
     @property
     def solved(self) -> Tensor:
         """Whether each sample's status is `SOLVED`, of shape (B,)."""
@@ -71,7 +78,7 @@ class Solution:
         def shaped(value: Any) -> Any:
             if isinstance(value, tuple):
                 return tuple(map(shaped, value))
-            return None if value is None else value.reshape(*batch, *value.shape[dims:])
+            return None if value is None else value.reshape((*batch, *value.shape[dims:]))
 
         names = ("x", "status", "iterations", "residual", "certificate")
         return replace(self, **{name: shaped(getattr(self, name)) for name in names})
@@ -82,6 +89,8 @@ class Solution:
         return "\n".join(f"{codes.count(s)} of {len(codes)} {s.name}: {s.message}" for s in Status if s in codes)
 
     def __repr__(self) -> str:
+        if self.status.numel() == 0:
+            return f"Solution(no samples; x of shape {tuple(self.x.shape)})"
         counts = ", ".join(line.partition(":")[0] for line in self.summary().splitlines())
         return (
             f"Solution({counts}; x of shape {tuple(self.x.shape)}, iterations ≤ {int(self.iterations.max())}, "

@@ -65,6 +65,8 @@ def solve(
         bound, x = problem.bind(x0)
         if chosen is not None:
             chosen.check_problem(bound)
+        if len(x) == 0:
+            return Solution._of_nothing(x.detach())
         run = Run(bound, x, Tolerance.of(bound, x, rtol, atol), max_iterations, history)
         with progress_bar(run, progress):
             if chosen is None:

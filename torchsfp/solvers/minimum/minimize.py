@@ -73,6 +73,8 @@ def minimize(
     warn_of_lost_graph("minimize", x0, *problem.tensors(), *objective.tensors())
     with torch.no_grad(), solving(x0, *problem.tensors()):
         bound, x = problem.bind(x0)
+        if len(x) == 0:
+            return replace(Solution._of_nothing(x.detach()), objective=x.real.new_zeros(0))
         if (right := with_right_adjoints(problem, bound, x, "the minimum")) is not problem:
             bound, x = right.bind(x if bound.batched else x[0])
         objective = _bound(objective, x)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.linalg import empty_result
 from torchsfp.parts import Data, known, to_tensor
 from torchsfp.precision import solving
 from torchsfp.problem import BoundProblem, Problem
@@ -68,6 +69,9 @@ def project(
     with solving(u):
         with torch.no_grad():
             bound, point = _bind(problem, u.detach().clone())
+        if len(point) == 0:
+            return Solution._of_nothing(empty_result(point, [u, *problem.tensors()]))
+        with torch.no_grad():
             if (right := with_right_adjoints(problem, bound, point, "the nearest point")) is not problem:
                 problem, (bound, point) = right, _bind(right, u.detach().clone())
             run = Run(bound, point, Tolerance.of(bound, point, rtol, atol), max_iterations)
@@ -81,9 +85,9 @@ def _over_leading(u: Tensor, problem: Problem, x0: Any, leading: torch.Size, opt
     """Project u (B, T, …, n) as one batch. Tensors that have one row for each of the B serve all of its T."""
     rows = u.flatten(0, len(leading) - 1)
     with torch.no_grad():
-        batch = len(problem.bind(rows[:1])[1])
-    if batch == leading[0] and 1 < batch < len(rows):
-        problem = problem.select(torch.arange(len(rows), device=u.device) // (len(rows) // batch), rows.ndim)
+        batch = len(problem.bind(rows.new_zeros(1, *rows.shape[1:]))[1])
+    if batch == leading[0] and batch > 1 and batch != len(rows):
+        problem = problem.select(torch.arange(len(rows), device=u.device) // max(len(rows) // batch, 1), rows.ndim)
     if isinstance(x0, Solution):
         x0 = x0.reshaped(len(leading), (len(rows),))
     elif x0 is not None and (x0 := to_tensor(x0, "x0")).shape == u.shape:
