@@ -14,8 +14,9 @@ from torchsfp.sets.threshold import find_threshold
 
 def check_not_negative(owner: ConvexSet, name: str) -> None:
     value, label = getattr(owner, name), f"{type(owner).__name__}'s {name}"
-    if (negative := torch.as_tensor(value < 0)).any():
-        first = float(torch.as_tensor(value).detach()[negative][0])
+    negative = value < 0
+    if negative.any() if isinstance(value, Tensor) else negative:
+        first = float(value.detach()[negative][0] if isinstance(value, Tensor) else value)
         forbid(negative, f"{label} must not be negative, but is {first:g}{{where}}", 0)
 
 
