@@ -58,13 +58,14 @@ def narrowing(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     return moved
 
 
-def forbid(violated: bool | Tensor, message: str, rank: int | None = None) -> None:
+def forbid(violated: Any, message: str, rank: int | None = None, value: Scalar = 0.0) -> None:
     """Raise if a condition holds anywhere. NaN passes, and is reported per sample by `solve`.
 
-    A `{where}` in the message becomes the place of the first fault, in a held value of this `rank`.
+    In the message, `{where}` becomes the place of the first fault in a `value` of this `rank`, and `{value}` its entry.
     """
     if bool(violated.any() if isinstance(violated, Tensor) else violated):
-        raise ValueError(message.replace("{where}", _first_place(violated, rank)))
+        first = float(value.detach()[violated][0] if isinstance(value, Tensor) else value)
+        raise ValueError(message.replace("{where}", _first_place(violated, rank)).replace("{value}", f"{first:g}"))
 
 
 def _first_place(violated: bool | Tensor, rank: int | None) -> str:

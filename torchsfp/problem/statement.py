@@ -115,10 +115,13 @@ class Problem(Part):
         elsewhere = [t for t in self.tensors() if not t.is_cpu] if is_literal(point) else []
         return tensor.to(elsewhere[0].device) if elsewhere else tensor
 
-    def bind(self, x0: Data = None) -> tuple[BoundProblem, Tensor]:
-        """The problem made ready for one run, and the batch of starting points."""
+    def bind(self, x0: Data = None, like: Sequence[ConvexSet] = ()) -> tuple[BoundProblem, Tensor]:
+        """The problem made ready for one run, and the batch of starting points.
+
+        The sets in `like` have a say in the shape and dtype of x, as those in C do, but constrain nothing.
+        """
         given = None if x0 is None else self.placed(x0, "x0")
-        x, batched = starting_point(list(self.C), self.pairs(), given)
+        x, batched = starting_point([*self.C, *like], self.pairs(), given)
         bound = BoundProblem.build(list(self.operators), list(self.C), list(self.Q), self.weights, self.fixed_point, x)
         bound.batched = batched
         return bound, bound.cast(x)

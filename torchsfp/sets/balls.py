@@ -13,11 +13,8 @@ from torchsfp.sets.threshold import find_threshold
 
 
 def check_not_negative(owner: ConvexSet, name: str) -> None:
-    value, label = getattr(owner, name), f"{type(owner).__name__}'s {name}"
-    negative = value < 0
-    if negative.any() if isinstance(value, Tensor) else negative:
-        first = float(value.detach()[negative][0] if isinstance(value, Tensor) else value)
-        forbid(negative, f"{label} must not be negative, but is {first:g}{{where}}", 0)
+    value = getattr(owner, name)
+    forbid(value < 0, f"{type(owner).__name__}'s {name} must not be negative, but is {{value}}{{where}}", 0, value)
 
 
 class NormBall(ConvexSet):
@@ -66,7 +63,7 @@ class Ball(NormBall):
         center, radius = self.value("center", x), as_tensor(self.value("radius", x), x)
         offset = x - center
         length = wide_norm(offset)
-        inside = length <= radius
+        inside = (length <= radius) & (radius > 0)
         return torch.where(inside, x, center + radius.masked_fill(radius.isinf(), 0) * safe_divide(offset, length))
 
     def dual_norm(self, direction: Tensor) -> Tensor:
@@ -82,7 +79,7 @@ def fit_magnitudes(sizes: Tensor, radius: Scalar) -> Tensor:
 def _shrink(sizes: Tensor, radius: Scalar) -> tuple[Tensor, Tensor]:
     """Which samples are inside, and the projections of the others."""
     radius = as_tensor(radius, sizes)
-    inside = total(sizes) <= radius
+    inside = (total(sizes) <= radius) & (radius > 0)  # A ball of radius 0 is a point, and passes no gradient.
     if tracked(sizes, radius) or readable(sizes):  # An infinite radius would give a NaN gradient, or a long search.
         radius = torch.where(inside, 0.0, radius)
     return inside, onto_simplex(sizes, radius)
@@ -191,8 +188,8 @@ class GroupBall(NormBall):
     def nearest(self, x: Tensor) -> Tensor:
         scale = peak(x)
         sizes = group_norms(x / scale, self.dim) * scale
-        radius = self.value("radius", x)
-        return x * torch.where(total(sizes) <= radius, 1.0, safe_divide(fit_magnitudes(sizes, radius), sizes))
+        inside, shrunk = _shrink(sizes, self.value("radius", x))
+        return x * torch.where(inside, 1.0, safe_divide(shrunk, sizes))
 
     def dual_norm(self, direction: Tensor) -> Tensor:
         return group_norms(direction, self.dim).flatten(1).amax(1, keepdim=True)

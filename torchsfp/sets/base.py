@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, epsilon, full_precision, inner, peak, wide_norm
+from torchsfp.linalg import Scalar, epsilon, full_precision, inner, peak, sample_dims, wide_norm
 from torchsfp.parts import Data, common_shape, to_tensor
 from torchsfp.proximal import Proximal
 
@@ -98,6 +98,10 @@ class ConvexSet(Proximal):
     def _width(self, reach: Tensor) -> Tensor | None:
         """How far each entry is free to move within ±reach, where the set bounds it by itself."""
         return self.nearest(reach) - self.nearest(-reach) if self.separable else None
+
+    def _pooled(self, sizes: Tensor) -> Tensor:
+        """Sizes of the entries, averaged over those that must share a weight for the projection to stay the same."""
+        return sizes if self.separable else sizes.mean(sample_dims(sizes), keepdim=True)
 
     def relax(self, x: Tensor) -> Projector:
         """A superset with an exact projection, built at x."""

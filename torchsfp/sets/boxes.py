@@ -10,6 +10,9 @@ from torchsfp.parts import Data, forbid
 from torchsfp.runtime import readable, tracked
 from torchsfp.sets.base import ConvexSet, Linear
 
+MISSING = 0.999e20
+"""Other solvers' files write a missing bound as ±1e20 or beyond."""
+
 
 def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
     if not isinstance(lower, Tensor) and not isinstance(upper, Tensor) and lower != upper:
@@ -40,7 +43,9 @@ class Interval(ConvexSet):
         forbid((lower == math.inf) | (upper == -math.inf), f"{empty}: lower is inf or upper is -inf", rank)
 
     def bounds(self, x: Tensor) -> list[Tensor]:
-        return [as_tensor(self.value(side, x), x) for side in self.sides]
+        """For a certificate, in which those that stand for a missing bound are infinite."""
+        lower, upper = (as_tensor(self.value(side, x), x) for side in self.sides)
+        return [lower.masked_fill(lower <= -MISSING, -math.inf), upper.masked_fill(upper >= MISSING, math.inf)]
 
     def finite_side(self, slope: Tensor) -> Tensor:
         """Zero the slopes that point at an infinite bound."""

@@ -1,4 +1,4 @@
-"""The second-order cone."""
+"""What cones share, and the second-order cone."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,17 @@ from torchsfp.linalg import safe_divide, wide_norm
 from torchsfp.sets.base import ConvexSet
 
 
-class SecondOrderCone(ConvexSet):
+class Cone(ConvexSet):
+    """A convex cone. It is bounded along its polar cone alone, onto which Moreau's identity projects."""
+
+    def support(self, direction: Tensor) -> Tensor:
+        return direction.real.new_zeros(len(direction))
+
+    def bounded_part(self, direction: Tensor) -> Tensor:
+        return direction - self.nearest(direction)
+
+
+class SecondOrderCone(Cone):
     """{(v, t) : ‖v‖₂ ≤ t}, where t is the last entry of each flattened sample.
 
     Raises:
@@ -28,9 +38,3 @@ class SecondOrderCone(ConvexSet):
         height = (length / 2 + t / 2).relu()
         on_surface = torch.cat([v * safe_divide(height, length), height], 1)
         return torch.where(length <= t, rows, on_surface).reshape(x.shape)
-
-    def support(self, direction: Tensor) -> Tensor:
-        return direction.new_zeros(direction.shape[0])
-
-    def bounded_part(self, direction: Tensor) -> Tensor:
-        return direction - self.nearest(direction)

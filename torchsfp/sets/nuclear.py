@@ -1,6 +1,6 @@
 """The nuclear-norm ball."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -25,27 +25,35 @@ class NuclearBall(NormBall):
             raise ValueError(f"NuclearBall needs matrices of shape (B, m, n), but got shape {tuple(x.shape)}")
 
     def nearest(self, x: Tensor) -> Tensor:
-        if x.shape[-2] > x.shape[-1]:
-            return self.nearest(x.mT).mT
-        with no_autocast(x):
-            fixed = x.detach()
-            left, values, right = torch.linalg.svd(torch.where(fixed.isfinite(), fixed, 0), full_matrices=False)
-            radius: Any = as_tensor(self.value("radius", values), values)
-            inside = per_sample(total(values) <= radius, x)
-            if tracked(x, radius):
-                # x - fixed is zero but carries the derivative, which is written out since the SVD's own is singular.
-                change = left.mH @ (x - fixed)
-                core = change @ right.mH
-                shrunk = fit_magnitudes(values + core.diagonal(dim1=-2, dim2=-1).real, radius)
-                rotation = _rotation(values, shrunk.detach(), core, change, right)
-            else:
-                shrunk, rotation = fit_magnitudes(values, radius), 0 * fixed
-            result = torch.where(inside, x, left @ (shrunk[..., None] * right + rotation))
-            return differentiable_once(result, "NuclearBall's projection", x, radius)
+        radius, inside = as_tensor(self.value("radius", x), x), []
+
+        def shrink(values: Tensor) -> Tensor:
+            inside.append(total(values).flatten() <= radius.flatten())
+            return fit_magnitudes(values, radius.reshape(-1, *[1] * (values.ndim - 1)))
+
+        shrunk = map_singular_values(x, shrink, radius)
+        result = torch.where(per_sample(inside[0], x) & (radius > 0), x, shrunk)
+        return differentiable_once(result, "NuclearBall's projection", x, radius)
 
     def dual_norm(self, direction: Tensor) -> Tensor:
         values = torch.linalg.svdvals(torch.where(direction.isfinite(), direction, 0))
         return values.flatten(1).amax(1, keepdim=True)
+
+
+def map_singular_values(x: Tensor, shrink: Callable[[Tensor], Tensor], *inputs: Tensor) -> Tensor:
+    """U shrink(Σ) Vᴴ, for a `shrink` that lowers the values by one amount, or to 0, and depends on `inputs`."""
+    if x.shape[-2] > x.shape[-1]:
+        return map_singular_values(x.mT, shrink, *inputs).mT
+    with no_autocast(x):
+        fixed = x.detach()
+        left, values, right = torch.linalg.svd(torch.where(fixed.isfinite(), fixed, 0), full_matrices=False)
+        if not tracked(x, *inputs):
+            return left @ (shrink(values)[..., None] * right) + 0 * fixed
+        # x - fixed is zero but carries the derivative, which is written out since the SVD's own is singular.
+        change = left.mH @ (x - fixed)
+        core = change @ right.mH
+        shrunk = shrink(values + core.diagonal(dim1=-2, dim2=-1).real)
+        return left @ (shrunk[..., None] * right + _rotation(values, shrunk.detach(), core, change, right))
 
 
 def _rotation(values: Tensor, shrunk: Tensor, core: Tensor, change: Tensor, right: Tensor) -> Tensor:

@@ -61,6 +61,8 @@ class Product(ConvexSet):
         return self if self.exact else _Pieces([S.relax(piece) for S, piece in self._each(x)], self.shapes)
 
     def distance(self, x: Data) -> Tensor:
+        if self.exact:
+            return super().distance(x)
         return wide_norm(torch.stack([S.distance(piece) for S, piece in self._each(self._checked(x))], 1)).flatten()
 
     def _excess(self, errors: Tensor, allowed: Tensor) -> Tensor:
@@ -70,6 +72,9 @@ class Product(ConvexSet):
     def _width(self, reach: Tensor) -> Tensor:
         widths = [(S._width(piece), piece) for S, piece in self._each(reach)]
         return _joined([2 * piece if width is None else width for width, piece in widths], self.shapes)
+
+    def _pooled(self, sizes: Tensor) -> Tensor:
+        return _joined([S._pooled(piece).expand_as(piece) for S, piece in self._each(sizes)], self.shapes)
 
     def support(self, direction: Tensor) -> Tensor:
         return add_all([S.support(piece) for S, piece in self._each(direction)])

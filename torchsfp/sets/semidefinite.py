@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchsfp.linalg import safe_divide
 from torchsfp.runtime import differentiable_once, no_autocast, tracked
-from torchsfp.sets.base import ConvexSet
+from torchsfp.sets.cone import Cone
 
 
-class PositiveSemidefinite(ConvexSet):
+class PositiveSemidefinite(Cone):
     """The symmetric, or Hermitian, matrices with no negative eigenvalue.
 
     A sample is one or more matrices, (B, ..., n, n), or one matrix with its rows end to end, (B, n²). The projection
@@ -47,12 +47,6 @@ class PositiveSemidefinite(ConvexSet):
             slopes = safe_divide(_pair_sums(kept), _pair_sums(values.abs()), 1.0)
             result = result + vectors @ (slopes * (vectors.mH @ (symmetric - fixed) @ vectors)) @ vectors.mH
             return differentiable_once(_symmetric_part(result), "PositiveSemidefinite's projection", x)
-
-    def support(self, direction: Tensor) -> Tensor:
-        return direction.real.new_zeros(len(direction))
-
-    def bounded_part(self, direction: Tensor) -> Tensor:
-        return direction - self.nearest(direction)
 
 
 def _symmetric_part(x: Tensor) -> Tensor:

@@ -1,50 +1,32 @@
-"""Convex functions for `minimize`. Calling one gives its value, of shape (B,)."""
+"""Norms and seminorms as objectives."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, as_tensor, full_precision, squared_norm
-from torchsfp.operators import Gradient, Identity, Operator
-from torchsfp.operators.foreign import as_operator
-from torchsfp.parts import Data, forbid, to_tensor
-from torchsfp.proximal import Proximal
-from torchsfp.runtime import no_autocast
+from torchsfp.linalg import Scalar, as_tensor, squared_norm
+from torchsfp.objectives.base import Objective
+from torchsfp.operators import Gradient
+from torchsfp.parts import Data, forbid
+from torchsfp.runtime import differentiable_once, tracked
 from torchsfp.sets.balls import group_norms
-from torchsfp.sets.custom import UserFunction, same_shape
-
-__all__ = ["L1", "Custom", "NuclearNorm", "Objective", "SquaredNorm", "TotalVariation"]
-
-
-class Objective(Proximal):
-    """g(Lx), for a convex g and a linear `transform` L. A subclass defines `of` and `prox`, both on v = Lx."""
-
-    least: float = -torch.inf
-    """A lower bound on g. A feasible point that attains it is optimal."""
-
-    def __init__(self, transform: Any = None) -> None:
-        super().__init__()
-        self.transform: Operator = Identity() if transform is None else as_operator(transform)
-
-    def forward(self, x: Data) -> Tensor:
-        point = full_precision(to_tensor(x, "x"))
-        if point.ndim < 2:
-            raise ValueError(f"x must have shape (B, ...), but has shape {tuple(point.shape)}: pass x[None]")
-        v = self.transform(point)
-        self.check_fits(v)
-        return self.of(v)
-
-    def of(self, v: Tensor) -> Tensor:
-        """g(v), of shape (B,)."""
-        raise NotImplementedError(f"{type(self).__name__} must define of(v)")
+from torchsfp.sets.nuclear import map_singular_values
 
 
 def _shrunk(v: Tensor, sizes: Tensor, amount: Scalar) -> Tensor:
     """v with each of its `sizes` reduced by `amount`, or to 0."""
     amount = as_tensor(amount, v)
     return v * (1 - amount / torch.maximum(sizes, amount.clamp(min=torch.finfo(sizes.dtype).tiny)))
+
+
+def soft_threshold(v: Tensor, amount: Tensor) -> Tensor:
+    """v with the modulus of each entry reduced by `amount`, or to 0."""
+    if v.is_complex():
+        return _shrunk(v, v.abs(), amount)
+    if tracked(v, amount):  # An entry of no weight has slope 1 at 0 too.
+        return torch.where((v.abs() > amount) | (amount == 0), v - v.sign() * amount, 0.0)
+    return v - v.clamp(-amount, amount)
 
 
 class L1(Objective):
@@ -62,7 +44,7 @@ class L1(Objective):
         tensor([11.])
     """
 
-    least = 0.0
+    least, _homogeneous = 0.0, True
 
     def __init__(self, weights: Data = None, transform: Any = None) -> None:
         super().__init__(transform)
@@ -79,8 +61,7 @@ class L1(Objective):
         return (self.value("weights", v) * v.abs()).flatten(1).sum(1)
 
     def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
-        amount = as_tensor(self.value("weights", v) / stiffness, v)
-        return _shrunk(v, v.abs(), amount) if v.is_complex() else v - v.clamp(-amount, amount)
+        return soft_threshold(v, as_tensor(self.value("weights", v) / stiffness, v))
 
 
 class TotalVariation(Objective):
@@ -92,7 +73,7 @@ class TotalVariation(Objective):
         border: As for `operators.Gradient`.
     """
 
-    least = 0.0
+    least, _homogeneous = 0.0, True
 
     def __init__(self, *, isotropic: bool = True, joint: bool = False, border: str = "replicate") -> None:
         super().__init__(Gradient(border))
@@ -127,7 +108,7 @@ class NuclearNorm(Objective):
         ValueError: If the samples are not matrices.
     """
 
-    least = 0.0
+    least, _homogeneous = 0.0, True
 
     def check_fits(self, x: Tensor) -> None:
         if x.ndim < 3:
@@ -137,46 +118,8 @@ class NuclearNorm(Objective):
         return torch.linalg.svdvals(torch.where(v.isfinite(), v, 0)).flatten(1).sum(1) + 0 * v.real.flatten(1).sum(1)
 
     def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
-        with no_autocast(v):
-            left, values, right = torch.linalg.svd(torch.where(v.isfinite(), v, 0), full_matrices=False)
-            return left @ ((values[..., None] - 1 / stiffness).relu() * right) + 0 * v
-
-
-class Custom(Objective, UserFunction):
-    """Your own convex g, through its proximal map. Both functions always get the whole batch.
-
-    Args:
-        value: `value(v, *args)` is g(v), of shape (B,).
-        prox: `prox(v, step, *args)` minimises step·g(z) + ½‖z - v‖² over z. The step is one number for each sample,
-            shaped to broadcast against v.
-        transform: As in `L1`.
-        args: Further arguments. Tensors among them follow `.to()`.
-
-    Raises:
-        ValueError: If a function returns the wrong shape.
-    """
-
-    def __init__(
-        self,
-        value: Callable[..., Tensor],
-        prox: Callable[..., Tensor],
-        *,
-        transform: Any = None,
-        args: Sequence[Any] = (),
-    ) -> None:
-        super().__init__(transform)
-        if not callable(prox):
-            raise TypeError(f"Custom needs a proximal map, but got {type(prox).__name__}")
-        self.take(value, args)
-        self.proximal_map = prox
-
-    def of(self, v: Tensor) -> Tensor:
-        found = self.function(v, *self.arguments())
-        if not isinstance(found, Tensor) or found.numel() != len(v):
-            raise ValueError(
-                f"value must return one number a sample, ({len(v)},), but returned {getattr(found, 'shape', found)}"
-            )
-        return found.flatten().to(v.real.dtype)
-
-    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
-        return same_shape(self.proximal_map(v, as_tensor(1 / stiffness, v), *self.arguments()), v, "prox")
+        amount = as_tensor(1 / stiffness, v)
+        shrunk = map_singular_values(
+            v, lambda values: (values - amount.reshape(-1, *[1] * (v.ndim - 2))).relu(), amount
+        )
+        return differentiable_once(shrunk, "NuclearNorm's proximal map", v, amount)

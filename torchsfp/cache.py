@@ -1,0 +1,29 @@
+"""Factorisations that outlive a call, for as long as their matrix exists and keeps its values."""
+
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+T = TypeVar("T")
+
+
+class Cache(Generic[T]):
+    """The last result for each matrix, with copies of all that went into it, since `_version` misses some changes."""
+
+    def __init__(self) -> None:
+        self.entries = WeakIdKeyDictionary()
+
+    def get(self, owner: Tensor, inputs: Sequence[Tensor], compute: Callable[[], T]) -> T:
+        """`compute()`, unless it was last called for this owner with equal inputs. It must not keep the owner."""
+        known, result = self.entries.get(owner, ([], None))
+        if len(known) != len(inputs) or not all(map(_same, known, inputs)):
+            result = compute()
+            self.entries[owner] = [tensor.detach().clone() for tensor in inputs], result
+        return result
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return a.device == b.device and a.dtype == b.dtype and torch.equal(a, b)
