@@ -8,9 +8,9 @@ if TYPE_CHECKING:
     from torchsfp.methods.presets import preset, presets
     from torchsfp.problem import Problem
     from torchsfp.solvers.comparison import compare
-    from torchsfp.solvers.feasibility.solve import solve
-    from torchsfp.solvers.minimum.minimize import minimize
-    from torchsfp.solvers.nearest.project import project
+    from torchsfp.solvers.jobs.solve import solve
+    from torchsfp.solvers.jobs.minimize import minimize
+    from torchsfp.solvers.jobs.project import project
     from torchsfp.solvers.solution import Solution, Status
 
 __version__ = "0.1.0"
@@ -39,11 +39,11 @@ _HOMES = {
     "Solution": "solvers.solution",
     "Status": "solvers.solution",
     "compare": "solvers.comparison",
-    "minimize": "solvers.minimum.minimize",
+    "minimize": "solvers.jobs.minimize",
     "preset": "methods.presets",
     "presets": "methods.presets",
-    "project": "solvers.nearest.project",
-    "solve": "solvers.feasibility.solve",
+    "project": "solvers.jobs.project",
+    "solve": "solvers.jobs.solve",
 }
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import fields, is_dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any, TypeVar, cast
@@ -69,6 +70,19 @@ def safe_divide(a: Scalar, b: Tensor, otherwise: float = 0.0, *, vanishes: Tenso
 def per_sample(value: Tensor, x: Tensor) -> Tensor:
     """View one number per sample so that it broadcasts against x."""
     return value.reshape(-1, *[1] * (x.ndim - 1))
+
+
+def select_samples(value: Any, index: Tensor, batch: int, ndim: int) -> Any:
+    """Index the tensors that have this `batch`, also within dataclasses, tuples, lists and parts for x of `ndim`."""
+    if isinstance(value, Tensor):
+        return value[index] if value.ndim and len(value) == batch else value
+    if hasattr(value, "select"):
+        return value.select(index, ndim)
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(value, **{f.name: select_samples(getattr(value, f.name), index, batch, ndim) for f in fields(value)})
+    if isinstance(value, (tuple, list)):
+        return type(value)([select_samples(item, index, batch, ndim) for item in value])
+    return value
 
 
 def as_tensor(value: Scalar, x: Tensor) -> Tensor:

@@ -19,12 +19,6 @@ RIDGE = 1e-5
 CG_ITERATIONS, CG_RTOL = 30, 0.02
 
 
-def normal_terms(problem: BoundProblem, weights: Sequence[Scalar]) -> list[Term]:
-    count = len(problem.C)
-    terms: list[Term] = [(Identity(), sum(weights[:count]) if count else RIDGE)]
-    return terms + [(problem.operator_of(j), weight) for j, weight in enumerate(weights[count:])]
-
-
 class Graph(Part):
     """Projects onto the graph in the metric of `weights`, one for each set. A point packs the blocks as (B, N)."""
 
@@ -37,8 +31,11 @@ class Graph(Part):
             self.hold(f"weight{i}", weight, rank=points[i].ndim - 1)
 
     @staticmethod
-    def factorized(problem: BoundProblem, x: Tensor, weights: Sequence[Scalar]) -> "Graph":
-        return Graph(problem.points(x), weights, invert(normal_terms(problem, weights), x))
+    def factorized(problem: BoundProblem, x: Tensor, weights: Sequence[Scalar], ridge: Scalar = RIDGE) -> "Graph":
+        count = len(problem.C)
+        terms: list[Term] = [(Identity(), sum(weights[:count]) if count else ridge)]
+        terms += [(problem.operator_of(j), weight) for j, weight in enumerate(weights[count:])]
+        return Graph(problem.points(x), weights, invert(terms, x))
 
     @property
     def weights(self) -> list[Scalar]:
@@ -65,7 +62,10 @@ class Graph(Part):
 
         Solving for the change, not for x, makes the errors of an inexact inverse vanish as a run converges.
         """
-        rhs = self.pull(problem, self.unpack(misfit))
+        return self.solve(problem, self.pull(problem, self.unpack(misfit)))
+
+    def solve(self, problem: BoundProblem, rhs: Tensor) -> Tensor:
+        """(Σ Aⱼ*WⱼAⱼ)⁻¹ rhs, or where there is no factorisation, a rough estimate of it."""
         if self.inverse is not None:
             return self.inverse(rhs)
 
@@ -74,3 +74,16 @@ class Graph(Part):
             return product if problem.C else product + RIDGE * v
 
         return solve_implicitly(apply, rhs, CG_ITERATIONS, rtol=CG_RTOL, early_exit=readable(rhs))
+
+    def separating(self, problem: BoundProblem, normal: Tensor, iterations: int) -> Tensor:
+        """Refine an estimate of the shortest vector from the sets to the graph, which they do not meet.
+
+        That vector is normal to the graph, and the sets are bounded along it. Splitting between those two cones gives
+        it both properties exactly, long before a run on the problem itself would.
+        """
+        w, along = normal, torch.zeros_like(normal)
+        for _ in range(iterations):
+            bounded = self.pack([S.bounded_part(b) for S, b in zip(problem.sets, self.unpack(w), strict=True)])
+            along = along + self.pack(problem.points(self.correction(problem, 2 * bounded - w - along)))
+            w, normal = bounded - along, 2 * bounded - w - along
+        return normal

@@ -1,12 +1,12 @@
 """What a run carries from one iteration to the next, and what the rules of one iteration share."""
 
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, epsilon, norm
+from torchsfp.linalg import Scalar, epsilon, norm, select_samples
 from torchsfp.runtime import tracked
 
 T = TypeVar("T")
@@ -40,18 +40,10 @@ class State(Remembering):
     memory: dict[Any, Any] = field(default_factory=dict)
 
     def select(self, index: Tensor, ndim: int) -> "State":
-        def pick(value: Any) -> Any:
-            if hasattr(value, "select") and not isinstance(value, Tensor):
-                return value.select(index, ndim)
-            if is_dataclass(value) and not isinstance(value, type):
-                return replace(value, **{f.name: pick(getattr(value, f.name)) for f in fields(value)})
-            if isinstance(value, tuple):
-                return tuple(map(pick, value))
-            return value[index] if isinstance(value, Tensor) and value.ndim and len(value) == len(self.x) else value
-
         x = self.x[index]
         previous = x if self.previous is self.x else self.previous[index]
-        return State(self.n, x, previous, {key: pick(value) for key, value in self.memory.items()})
+        memory = {key: select_samples(value, index, len(self.x), ndim) for key, value in self.memory.items()}
+        return State(self.n, x, previous, memory)
 
 
 class Iteration(Remembering):

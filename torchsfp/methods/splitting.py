@@ -1,17 +1,16 @@
 """Douglas–Rachford splitting between the sets and the graph of the operators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Unpack
 
-import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, per_sample, safe_divide
 from torchsfp.methods.base import Method, Options
 from torchsfp.methods.conditions import expect
 from torchsfp.methods.graph import Graph
-from torchsfp.methods.iteration import Iteration, Remembering, State
+from torchsfp.methods.iteration import Iteration, State
 from torchsfp.problem import BoundProblem, LocalModel
 from torchsfp.proximal import Proximal
 
@@ -76,20 +75,13 @@ class DouglasRachford(Method):
 
     def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
         problem, last = model.problem, it.recall(Split)
-        y = self.proximal_points(problem, w, it)
+        blocks = zip(last.maps or problem.sets, last.graph.unpack(w), last.graph.weights, strict=True)
+        y = last.graph.pack([g.prox(block, k) for g, block, k in blocks])
         normal = w - y
         x = last.x + last.graph.correction(problem, y - normal - last.v)
         v = last.graph.pack(problem.points(x))
         it.keep(Split(last.graph, last.maps, x, y, v))
         return normal + v
-
-    def stiffness(self, state: Remembering) -> Sequence[Scalar]:
-        return state.recall(Split).graph.weights
-
-    def proximal_points(self, problem: BoundProblem, w: Tensor, state: Remembering) -> Tensor:
-        split = state.recall(Split)
-        blocks = zip(split.maps or problem.sets, split.graph.unpack(w), self.stiffness(state), strict=True)
-        return split.graph.pack([g.prox(block, k) for g, block, k in blocks])
 
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
         graph = self.graph(problem, x1)
@@ -108,19 +100,9 @@ class DouglasRachford(Method):
         return super().displace(problem, moved, packed)
 
     def multipliers(self, problem: BoundProblem, state: State, effort: int = 0) -> list[Tensor]:
-        """With no solution, v - y tends to the shortest vector from the sets to the graph.
-
-        That vector is normal to the graph, and the sets are bounded along it. Splitting between those two cones gives
-        it both properties exactly, long before the run itself would.
-        """
+        """With no solution, v - y tends to the shortest vector from the sets to the graph."""
         split, count = state.recall(Split), len(problem.C)
-        graph = split.graph
-        w = normal = split.v - split.y
-        along = torch.zeros_like(w)
-        for _ in range(effort):
-            bounded = graph.pack([S.bounded_part(b) for S, b in zip(problem.sets, graph.unpack(w), strict=True)])
-            along = along + graph.pack(problem.points(graph.correction(problem, 2 * bounded - w - along)))
-            w, normal = bounded - along, 2 * bounded - w - along
+        graph, normal = split.graph, split.graph.separating(problem, split.v - split.y, effort)
         blocks: list[Tensor] = graph.weighted(graph.unpack(normal))
         return blocks[count:] + blocks[1:count]
 

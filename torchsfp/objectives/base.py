@@ -49,6 +49,12 @@ class Objective(Proximal):
         """The plain objectives that this one sums, each with a factor that is a number or has shape (1 or B,)."""
         return [(1.0, self)]
 
+    def _batch(self, x: Tensor) -> int:
+        """The batch that its weights imply for a single point like x, or 1."""
+        weights = [t for _, t, rank in self.held() if rank is None and t.ndim > 1 and len(t) != 1]
+        usable = weights and self.batch_size() is None
+        return len(weights[0]) if usable and weights[0].ndim == self.transform(x).ndim else 1
+
     def __add__(self, other: "Objective") -> "Objective":
         return Sum(self, other) if isinstance(other, Objective) else NotImplemented
 

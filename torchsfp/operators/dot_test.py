@@ -35,7 +35,7 @@ class Mismatch:
 
 def adjoint_mismatch(operators: Sequence[Operator], x: Tensor) -> Mismatch | None:
     """The worst failure, on points like x, of the bound operators that run a user's code."""
-    errors = [_error(A, x.detach()) for A in operators if not A.selectable()]
+    errors = [_error(A, x.detach()) for A in operators if len(x) and not A.selectable()]
     worst = float(torch.cat(errors).nan_to_num(0.0).max()) if errors else 0.0
     return Mismatch(worst) if worst > (1e-5 if epsilon(x) < 1e-10 else 1e-3) else None
 

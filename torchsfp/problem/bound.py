@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_all, complex_dtype, match_precision, per_sample, safe_divide
+from torchsfp.linalg import Scalar, add_all, complex_dtype, epsilon, match_precision, peak, per_sample, probe, safe_divide
 from torchsfp.operators import Matrix, Operator
 from torchsfp.runtime import transformed, warn
 from torchsfp.sets import ConvexSet, Point, Product
@@ -127,10 +127,17 @@ class BoundProblem:
         sets = self.Q + self.C[1:]
         kept = [constraint.bounded_part(y) for constraint, y in zip(sets, multipliers, strict=True)]
         rest = -add_all([self.pull(kept[: len(self.Q)]), *kept[len(self.Q) :]])
+        gap = -add_all([constraint.support(y) for constraint, y in zip(sets, kept, strict=True)])
         if self.C:
-            sets, kept = [*sets, self.C[0]], [*kept, self.C[0].bounded_part(rest)]
-            rest = rest - kept[-1]
-        return -add_all([constraint.support(y) for constraint, y in zip(sets, kept, strict=True)]), rest
+            taken = self.C[0].bounded_part(rest)
+            with_c = gap - self.C[0].support(taken)
+            # Against very distant bounds, entries of rounding size would swamp the gap. Then they are left to leak.
+            size = torch.maximum(peak(rest), peak(self.pull([y * probe(y.real).sign() for y in kept[: len(self.Q)]])))
+            large = self.C[0].bounded_part(rest * (rest.abs() > max(4 * epsilon(rest), 1e-10) * size))
+            without = gap - self.C[0].support(large)
+            swamped = (with_c <= 0) & (without > 0)
+            gap, rest = torch.where(swamped, without, with_c), rest - torch.where(per_sample(swamped, rest), large, taken)
+        return gap, rest
 
     def snapshot(self) -> "BoundProblem":
         operators, sets = [A.snapshot() for A in self.operators], [S.snapshot() for S in self.sets]

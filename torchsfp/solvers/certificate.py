@@ -1,4 +1,4 @@
-"""Proofs that a problem has no solution."""
+"""Proofs that a problem has no solution, and that an objective has no minimum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import add_all, epsilon, inner, per_sample, probe, safe_divide
+from torchsfp.linalg import Scalar, add_all, epsilon, inner, peak, per_sample, probe, safe_divide
 from torchsfp.problem import BoundProblem
+from torchsfp.runtime import possibly
+from torchsfp.solvers.program import Program, Term
 from torchsfp.solvers.stopping import Tolerance, length
 
 REFINEMENTS = 50
@@ -35,20 +37,44 @@ def judge(
     x: Tensor,
     propose: Callable[[int], list[Tensor] | None],
     doubtful: Tensor,
+    *,
+    rounded: bool = False,
 ) -> Verdict:
-    """Judge the multipliers that a method proposes, and let it refine those of promising samples."""
+    """Judge the multipliers that a method proposes, and let it refine those of promising samples.
+
+    Multipliers that are `rounded` from a proof in float64 may leak by that rounding.
+    """
     own = propose(0)
-    verdict = _certify(problem, tolerance, x, own or _residual_multipliers(problem, x))
+    verdict = _certify(problem, tolerance, x, own or _residual_multipliers(problem, x), rounded)
     again = verdict.promising & ~verdict.proved & doubtful
-    if own is None or not again.any():
+    if own is None or not again.any() or (better := propose(REFINEMENTS)) is None:
         return verdict
-    if (better := propose(REFINEMENTS)) is None:
-        return verdict
-    refined = _certify(problem, tolerance, x, better)
+    refined = _certify(problem, tolerance, x, better, rounded)
     won = again & refined.proved
     pairs = zip(refined.multipliers, verdict.multipliers, strict=True)
     chosen = [torch.where(per_sample(won, new), new, old) for new, old in pairs]
     return Verdict(chosen, verdict.proved | won, verdict.likely | won, verdict.promising)
+
+
+def descends(program: Program, tolerance: Tolerance, direction: Tensor, units: Scalar) -> tuple[Tensor, Tensor]:
+    """The direction, cleaned, and whether no set is bounded along it while the objective falls without end.
+
+    Times `units`, its entries are comparable.
+    """
+    assert program.q is not None
+    blocks, slack = program.blocks, max(MOST_LEAK, 10 * epsilon(direction))
+    ray = direction * ((direction * units).abs() > slack * peak(direction * units))
+    ray = ray / peak(ray)
+    slope = (inner(program.q, ray) + 100 * slack * inner(program.q.abs(), ray.abs())).flatten()
+    if not possibly(proved := slope < 0):
+        return ray, proved
+    for k, (g, v) in enumerate(zip(blocks.sets, blocks.points(ray), strict=True)):
+        rounding = slack * tolerance.terms_of(blocks, k)(ray)
+        if isinstance(g, Term):
+            slope = slope + g.growth(v, rounding)
+        else:
+            proved = proved & (g._excess(g.bounded_part(v).abs(), rounding) <= 1)
+    return ray, proved & (slope < 0)
 
 
 def _residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
@@ -59,7 +85,7 @@ def _residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
     ]
 
 
-def _certify(problem: BoundProblem, tolerance: Tolerance, x: Tensor, multipliers: list[Tensor]) -> Verdict:
+def _certify(problem: BoundProblem, tolerance: Tolerance, x: Tensor, multipliers: list[Tensor], rounded: bool) -> Verdict:
     sets = problem.Q + problem.C[1:]
     kept = [S.bounded_part(y) for S, y in zip(sets, multipliers, strict=True)]
     total = length(torch.stack([length(y) for y in kept], 1))
@@ -75,14 +101,17 @@ def _certify(problem: BoundProblem, tolerance: Tolerance, x: Tensor, multipliers
     )
     clear = (gap > 100 * epsilon(x) * magnitude) & (size.isfinite())
     likely = clear & (gap * epsilon(x) ** 0.5 >= leak * size) & ((size > 0) | (leak == 0))
-    proved = clear & (gap >= LEAST_REACH * leak * size)
+    reach, most = (LEAST_REACH, MOST_LEAK)
+    if rounded:
+        reach, most = min(reach, epsilon(x) ** -0.5), max(most, 4 * epsilon(x))
+    proved = clear & (gap >= reach * leak * size)
     if (proved & (leak > 0)).any():
-        proved &= (leak == 0) | _within_rounding(problem, x, kept, leaked)
+        proved &= (leak == 0) | _within_rounding(problem, x, kept, leaked / most)
     return Verdict(kept, proved, proved | likely, clear & (gap >= leak * size))
 
 
 def _within_rounding(problem: BoundProblem, x: Tensor, multipliers: list[Tensor], leaked: Tensor) -> Tensor:
-    """Whether the leak is cancellation error, and not the honest product with a tiny row or column."""
+    """Whether the leak is no larger than its terms, which the honest product with a tiny row or column would be."""
     count = len(problem.Q)
     probes = [_unit_entries(x, shift) for shift in range(3)]
     rows = [
@@ -98,7 +127,7 @@ def _within_rounding(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]
         ]
     ).amax(0)
     weight = add_all([length(r * y) for r, y in zip(rows, multipliers[:count], strict=True)])
-    return (leaked.abs() <= MOST_LEAK * per_sample(weight, x) * columns).flatten(1).all(1)
+    return (leaked.abs() <= per_sample(weight, x) * columns).flatten(1).all(1)
 
 
 def _unit_entries(like: Tensor, shift: int) -> Tensor:

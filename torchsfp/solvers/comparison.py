@@ -13,7 +13,7 @@ from torchsfp.methods import Method
 from torchsfp.methods.presets import preset
 from torchsfp.parts import Data
 from torchsfp.problem import Problem
-from torchsfp.solvers.feasibility.solve import solve
+from torchsfp.solvers.jobs.solve import solve
 from torchsfp.solvers.solution import Solution
 
 if TYPE_CHECKING:

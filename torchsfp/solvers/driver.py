@@ -6,20 +6,23 @@ The books are kept on the host, in NumPy, so that a check waits for the device o
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchsfp.linalg import per_sample
+from torchsfp.linalg import Scalar, per_sample
 from torchsfp.parts import check_count
 from torchsfp.problem import BoundProblem
+from torchsfp.solvers.certificate import descends
+from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
 from torchsfp.solvers.stopping import Measure, Tolerance
 
 Array = NDArray[Any]
+T = TypeVar("T")
 
 
 def read(*flags: Tensor) -> Array:
@@ -34,16 +37,12 @@ def send(values: Array, like: Tensor) -> Tensor:
 
 @dataclass
 class Row:
-    """A line of a plan: a stage, and the problems that it is for. It may still decline one by returning at once."""
+    """A line of a plan: a stage, and whether it suits the program. It may still decline by returning at once."""
 
-    applies: Callable[[BoundProblem], bool]
+    applies: bool
     stage: Callable[["Attempt"], None]
     drops: bool = True
     """Whether finished samples may be left out, which a user's code must never see."""
-
-
-def always(_: BoundProblem) -> bool:
-    return True
 
 
 class Run:
@@ -51,38 +50,49 @@ class Run:
 
     def __init__(
         self,
-        problem: BoundProblem,
+        program: Program,
         x: Tensor,
         tolerance: Tolerance,
         max_iterations: int,
         history: bool = False,
-        optimal: Tensor | None = None,
+        optimal: Tensor | bool = True,
     ) -> None:
-        """A feasible start is solved at once; with `optimal`, only in those samples."""
+        """A feasible start is solved at once, in the samples where it is `optimal`."""
         check_count(max_iterations, "max_iterations")
         self.tally: Counter[str] = Counter()
-        self.problem, self.tolerance = replace(problem, tally=self.tally), tolerance
-        self.max_iterations = int(max_iterations)
+        self.problem, self.tolerance = replace(program.problem, tally=self.tally), tolerance
+        blocks = self.problem if program.blocks is program.problem else replace(program.blocks, tally=self.tally)
+        self.program, self.max_iterations = replace(program, problem=self.problem, blocks=blocks), int(max_iterations)
         self.x = x.clone(memory_format=torch.contiguous_format)
         measure = tolerance.measure(self.problem, x)
         self.residual = measure.residual
-        solved, finite = read(
-            measure.feasible if optimal is None else measure.feasible & optimal, self.residual.isfinite()
-        )
+        self.estimate = Estimate.at(blocks.points(x) if program.optimizes else [x[:, :0]])
+        solved, finite = read(measure.feasible & optimal, (self.residual + 0 * program.value(x)).isfinite())
         self.status = np.where(finite, np.where(solved, Status.SOLVED, Status.MAX_ITERATIONS), Status.NOT_FINITE)
         self.pending = finite & ~solved
         self.iterations = np.zeros(len(x), np.int64)
         self.history = self.residual[None].clone() if history else None
         self.certificate: list[Tensor] = []
+        self.rays: Tensor | None = None
+        self.descending, self.on_face = np.zeros((2, len(x)), bool)
+        """Which samples have a ray, and which were last solved for on a face of their polyhedron."""
         self.names: list[str] = []
+        self.derived: dict[Any, Any] = {}
         self.on_check: Callable[[int, int], None] | None = None
+
+    def once(self, derive: Callable[["Run"], T]) -> T:
+        """What stages derive from the whole batch's program, such as a factorisation."""
+        if derive not in self.derived:
+            self.derived[derive] = derive(self)
+        return self.derived[derive]
 
     def follow(self, plan: Sequence[Row]) -> None:
         """Each stage that applies gets the samples that those before it have not finished."""
-        rows = [row for row in plan if row.applies(self.problem)] if self.pending.any() else []
+        rows = [row for row in plan if row.applies]
         for row in rows:
             if (running := self.pending & (self.iterations < self.max_iterations)).any():
-                row.stage(Attempt(self, running, last=row is rows[-1], drops=row.drops and self.problem.selectable()))
+                drops = row.drops and self.program.blocks.selectable()
+                row.stage(Attempt(self, running, last=row is rows[-1], drops=drops))
 
     def note(self, places: Array, iterations: Array, residual: Tensor) -> None:
         if self.history is not None and len(places):
@@ -94,16 +104,27 @@ class Run:
         unbatch, history = self.problem.unbatch, None
         status, iterations = send(self.status.astype(np.int64), self.x), send(self.iterations, self.x)
         if self.history is not None:
-            steps = torch.arange(int(self.iterations.max()) + 1, device=self.x.device)[:, None]
+            steps = torch.arange(int(self.iterations.max(initial=0)) + 1, device=self.x.device)[:, None]
             history = self.history.gather(0, torch.minimum(steps, iterations))
             history = history if self.problem.batched else history[:, 0]
-        certificate: Any = None
-        if self.certificate and (self.status == Status.INFEASIBLE).any():
-            parts = tuple(unbatch(y * per_sample(status == Status.INFEASIBLE, y)) for y in self.certificate)
-            certificate = parts[0] if len(parts) == 1 else parts
-        x, status, iterations, residual = (unbatch(t) for t in (self.x, status, iterations, self.residual))
-        method = ", then ".join(dict.fromkeys(self.names)) or "none needed"
-        return Solution(x, status, iterations, residual, method, self.tally["products"], history, certificate)
+
+        def only(tensors: Sequence[Tensor], chosen: Array) -> tuple[Tensor, ...]:
+            flags = None if chosen.all() else send(chosen, self.x)
+            return tuple(unbatch(y if flags is None else torch.where(per_sample(flags, y), y, 0.0)) for y in tensors)
+
+        infeasible, unbounded = self.status == Status.INFEASIBLE, self.status == Status.UNBOUNDED
+        ray = only([self.rays], unbounded)[0] if self.rays is not None and unbounded.any() else None
+        proof = only(self.certificate, infeasible) if infeasible.any() else (ray,)
+        of_q = self.estimate.multipliers[len(self.problem.C) : len(self.problem.sets)]
+        return Solution(
+            *(unbatch(t) for t in (self.x, status, iterations, self.residual)),  # type: ignore[arg-type]
+            method=", then ".join(dict.fromkeys(self.names)) or "none needed",
+            products=self.tally["products"],
+            history=history,
+            certificate=proof[0] if len(proof) == 1 else proof,  # type: ignore[arg-type]
+            multipliers=only(of_q, ~(infeasible | unbounded)) if self.program.optimizes else None,
+            ray=ray,
+        )
 
 
 @dataclass
@@ -123,12 +144,16 @@ class Attempt:
 
     def __init__(self, run: Run, running: Array, *, last: bool, drops: bool) -> None:
         self.run, self.last, self.drops = run, last, drops
-        self.problem, self.tolerance, self.x = run.problem, run.tolerance, run.x
+        self.program, self.tolerance, self.x = run.program, run.tolerance, run.x
         self.places, self.running, self.spent = np.arange(len(running)), running, run.iterations.copy()
         if drops and not running.all():
             self.keep()
         else:
             self.x = self.x.clone()
+
+    @property
+    def problem(self) -> BoundProblem:
+        return self.program.problem
 
     @property
     def index(self) -> Tensor:
@@ -138,13 +163,9 @@ class Attempt:
         """Drop the samples that have finished, and return the index of the others among those there were."""
         left = np.flatnonzero(self.running)
         index = send(left, self.x)
-        self.problem, self.tolerance = self.problem.select(index), self.tolerance.select(index, self.x.ndim)
-        self.x, self.places, self.running, self.spent = (
-            self.x[index],
-            self.places[left],
-            self.running[left],
-            self.spent[left],
-        )
+        self.program = self.program.select(index, len(self.x))
+        self.tolerance, self.x = self.tolerance.select(index, self.x.ndim), self.x[index]
+        self.places, self.running, self.spent = self.places[left], self.running[left], self.spent[left]
         return index
 
     def note(self, iterations: int | Array, residual: Tensor, which: Array | None = None) -> None:
@@ -158,6 +179,32 @@ class Attempt:
             run.certificate = run.certificate or [y.new_zeros(len(run.x), *y.shape[1:]) for y in multipliers]
             self.store(rows, *zip(run.certificate, multipliers, strict=True))
             run.status[self.places[rows]] = Status.INFEASIBLE
+
+    def offer_rays(self, directions: Tensor, doubtful: Array, units: Scalar) -> Array:
+        """Keep the directions along which the objective falls without end, and return which samples have one."""
+        if self.program.q is None or self.program.curvature or self.program.tangent:
+            return doubtful & False
+        run, (rays, proved) = self.run, descends(self.program, self.tolerance, directions, units)
+        if len(rows := np.flatnonzero(found := read(proved)[0] & doubtful)):
+            run.rays = torch.zeros_like(run.x) if run.rays is None else run.rays
+            run.descending[self.places[rows]] = True
+            self.store(rows, (run.rays, rays))
+        return found
+
+    def record(self, chosen: Array, estimate: Estimate) -> None:
+        """Make the attempt's estimate the run's, in these samples."""
+        run, rows = self.run, np.flatnonzero(chosen)
+        if len(rows) == len(run.x):
+            run.estimate = estimate
+        elif len(rows):
+            run.estimate = Estimate.of([t.clone(memory_format=torch.contiguous_format) for t in run.estimate.tensors])
+            self.store(rows, *zip(run.estimate.tensors, estimate.tensors, strict=True))
+
+    def examine(self, x: Tensor) -> Findings:
+        """Whether x is feasible, in the user's units and precision."""
+        measure = self.tolerance.measure(self.problem, x)
+        feasible, finite = read(measure.feasible, measure.residual.isfinite())
+        return Findings(x, measure, feasible, ~finite)
 
     def store(self, rows: Array, *pairs: tuple[Tensor, Tensor]) -> None:
         """Copy these rows of the attempt's tensors into the whole batch's."""
@@ -183,7 +230,7 @@ class Attempt:
             self.note(iterations, residual, done)
         self.store(rows, (run.x, x), (run.residual, residual))
         status = run.status[self.places]
-        status = np.where(found.resting & (status != Status.INFEASIBLE), Status.STALLED, status)
+        status = np.where(found.resting & (status == Status.MAX_ITERATIONS), Status.STALLED, status)
         status = np.where(found.broken & final, Status.NOT_FINITE, np.where(found.solved, Status.SOLVED, status))
         run.status[places], run.pending[places] = status[rows], ~final[rows]
         self.running = self.running & ~done

@@ -1,6 +1,7 @@
 """The tolerance of each entry of a constrained point, in that entry's own units."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -35,16 +36,23 @@ class Terms:
         return Terms(A if absolute is None else absolute, absolute is not None)
 
     def __call__(self, x: Tensor) -> Tensor:
+        return self._sizes(self.operator, x)
+
+    def pulled(self, y: Tensor) -> Tensor:
+        """The same for A*y."""
+        return self._sizes(self.operator.adjoint, y)
+
+    def _sizes(self, product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         if self.known:
-            return self.operator(x.abs())
+            return product(x.abs())
         signs = [torch.ones_like(x[:1].real), *(probe(x[:1].real, k).sign() for k in range(1, PROBES + 1))]
-        return torch.stack([self.operator(sign * x).abs() for sign in signs]).amax(0)
+        return torch.stack([product(sign * x).abs() for sign in signs]).amax(0)
 
     def typical(self, x: Tensor, size: Tensor) -> Tensor:
         """The terms of a flat point of length `size`, (B,)."""
         if self.rows is None:
             self.rows = self(torch.ones_like(x[:1] if self.known and self.operator.is_shared(x) else x))
-        return self.rows * (size / math.sqrt(x[0].numel())).reshape(-1, *[1] * (self.rows.ndim - 1))
+        return self.rows * (size / math.sqrt(math.prod(x.shape[1:]))).reshape(-1, *[1] * (self.rows.ndim - 1))
 
     def select(self, index: Tensor, ndim: int) -> "Terms":
         rows = None if self.rows is None else select_rows(self.rows, index)

@@ -1,7 +1,10 @@
 """Weights that even out badly scaled rows and columns. A box's projection is the same in every diagonal metric, so
 the weights change the path of a run and not the problem."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +15,14 @@ from torchsfp.operators import Compose, Identity, Mask, Matrix, Operator
 from torchsfp.operators.sparse import BoundSparse
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import ConvexSet
+from torchsfp.solvers.program import Term
 
 SWEEPS = 10
 EQUALITY = 1e3
 """An equation is always active, so it can be enforced almost exactly at no cost to the rest."""
 ROUND_SET = 30.0
+ALIKE, IMPORTANCE = 30.0, (1e-2, 1e6)
+"""An objective's weights within this factor of their median count as equal; and the range of the others' factors."""
 
 
 def is_explicit(problem: BoundProblem) -> bool:
@@ -37,13 +43,32 @@ def _squared_entries(problem: BoundProblem) -> BoundProblem:
     return replace(problem, operators=operators, tally=None)
 
 
+def equilibrate(rows: Callable[[Any], Any], pull: Callable[[Any], Any], columns: Any, sweeps: int) -> Any:
+    """Ruiz's sweeps in the Euclidean norm: the squared factors (B, n) that make the columns about equally long.
+
+    For such factors, `rows` gives those that make the rows' norms 1. `pull` sums these down the squared entries.
+    """
+    for _ in range(sweeps):
+        sizes = columns * pull(rows(columns))
+        columns = columns * reciprocal(sizes * reciprocal(sizes.mean(1)[:, None])) ** 0.5
+    return columns
+
+
+def reciprocal(values: Any) -> Any:
+    """1 where they are 0. For tensors and arrays."""
+    return 1 / (values + (values == 0))
+
+
+def median(values: Tensor) -> Tensor:
+    """The lower median of each row's positive and finite entries, (B, 1), or 0 if it has none."""
+    usable = (values > 0) & (values < torch.inf)
+    middle = ((usable.sum(1, keepdim=True) - 1) // 2).clamp(min=0)
+    return values.masked_fill(~usable, torch.inf).sort(1).values.gather(1, middle).nan_to_num(0.0, 0.0)
+
+
 def _unit_rows(squares: BoundProblem, columns: Tensor) -> list[Tensor]:
     """The squared factors that give rows norm 1: each row of a box, and the mean row of any other set."""
-    sizes = [
-        y if target.separable else y.mean(1, keepdim=True)
-        for target, y in zip(squares.Q, squares.images(columns), strict=True)
-    ]
-    return [safe_divide(1.0, size, 1.0) for size in sizes]
+    return [safe_divide(1.0, S._pooled(y), 1.0) for S, y in zip(squares.Q, squares.images(columns), strict=True)]
 
 
 def _ones(problem: BoundProblem, x: Tensor) -> Tensor:
@@ -63,23 +88,45 @@ def _heavier(weight: Scalar, constraint: ConvexSet, point: Tensor, factor: float
     return weight * factors.reshape(*[1] * (point.ndim - equal.ndim), *equal.shape)
 
 
+def _by_importance(weight: Scalar, g: ConvexSet, point: Tensor) -> Scalar:
+    """An entry that the objective weighs far more or less than most needs a stiffness to match."""
+    if not (isinstance(g, Term) and g.separable and (isinstance(weight, Tensor) or g.weights(point).ndim)):
+        return weight
+    unit = (weight * torch.ones_like(point.real)).rsqrt()
+    energy = g.slopes(unit) * unit
+    ratio = energy * per_sample(reciprocal(median(energy.flatten(1))), energy) + (energy == 0)
+    factors = (ratio / ratio.clamp(1 / ALIKE, ALIKE)).clamp(*IMPORTANCE).nan_to_num(1.0)
+    return weight if (factors == 1).all() else weight * (factors[:1] if (factors == factors[:1]).all() else factors)
+
+
+def column_scales(problem: BoundProblem, x: Tensor) -> Tensor | None:
+    """The squared size of each entry of x in balanced units, if the matrices are known and C lets them differ."""
+    if not (is_explicit(problem) and all(S.separable for S in problem.C)):
+        return None
+    squares, ones = _squared_entries(problem), _ones(problem, x)
+    shapes = [y.shape[1:] for y in squares.images(ones)]
+
+    def pull(rows: list[Tensor]) -> Tensor:
+        return squares.pull([r.expand(len(ones), *shape) for r, shape in zip(rows, shapes, strict=True)])
+
+    return equilibrate(partial(_unit_rows, squares), pull, ones, SWEEPS)
+
+
 def splitting_weights(
-    problem: BoundProblem, x: Tensor, *, scale_columns: bool = True, equality: float = EQUALITY
+    problem: BoundProblem, x: Tensor, columns: Tensor | None = None, equality: float = EQUALITY
 ) -> list[Scalar]:
-    """A weight for each set, by Ruiz's equilibration in the Euclidean norm where the entries are known."""
+    """A weight for each set, which gives its rows norm 1 where the entries are known, under these `column_scales`."""
     weights: list[Scalar]
     if is_explicit(problem):
-        squares, columns = _squared_entries(problem), _ones(problem, x)
-        for _ in range(SWEEPS if scale_columns and all(S.separable for S in problem.C) else 0):
-            rows = [r.expand_as(y) for r, y in zip(_unit_rows(squares, columns), squares.images(columns), strict=True)]
-            sizes = columns * squares.pull(rows)
-            columns = columns * safe_divide(sizes.mean(1, keepdim=True), sizes, 1.0).sqrt()
-        weights = [*[1 / columns] * len(problem.C), *_unit_rows(squares, columns)]
+        columns = _ones(problem, x) if columns is None else columns
+        first = [1 / (columns if S.separable else columns[:, :1]) for S in problem.C]
+        weights = [*first, *_unit_rows(_squared_entries(problem), columns)]
     else:
         weights = norm_weights(problem, x, 1.0)
         for j, target in enumerate(problem.Q, len(problem.C)):
             weights[j] = weights[j] * (1.0 if target.equalities(x) is True else ROUND_SET)
-    return [_heavier(*entry, equality) for entry in zip(weights, problem.sets, problem.points(x), strict=True)]
+    blocks = zip(weights, problem.sets, problem.points(x), strict=True)
+    return [_heavier(_by_importance(weight, g, point), g, point, equality) for weight, g, point in blocks]
 
 
 class _Stretched(ConvexSet):

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
-import torch
 from torch import Tensor
 
 
@@ -21,6 +20,8 @@ class Status(IntEnum):
     """The iterations ran out."""
     NOT_FINITE = 4
     """NaN or infinity appeared in this sample."""
+    UNBOUNDED = 5
+    """The objective falls without end among the solutions, and a ray proves it."""
 
     @property
     def message(self) -> str:
@@ -31,6 +32,7 @@ class Status(IntEnum):
             "x has settled without being feasible: for noisy data use a Ball as Q, or try float64 or a larger rtol",
             "the iterations ran out: raise max_iterations or rtol, or go on from this x",
             "NaN or infinity appeared: check the sample's data, and that the step is not too long",
+            "the objective has no minimum, as the ray proves: bound x, or add a quadratic term",
         )[self]
 
 
@@ -58,14 +60,14 @@ class Solution:
     samples. With many sets, a tuple of one tensor for each Q and for each C after the first."""
     objective: Tensor | None = None
     """From `minimize`, the objective at x, of shape (B,)."""
+    multipliers: tuple[Tensor, ...] | None = None
+    """From `project` and `minimize`, one for each Q, shaped like Aⱼx: how fast the objective would fall if Q moved
+    that way. An entry is positive where an upper bound holds x back. They have no graph."""
+    ray: Tensor | None = None
+    """If a sample is `UNBOUNDED`, a direction from x along which all points are solutions and the objective falls
+    without end; 0 in other samples. Unless a sample is `INFEASIBLE`, it is the `certificate` too."""
     _warm: Any = None
     """What a later run can start from, beside x."""
-
-    @staticmethod
-    def _of_nothing(x: Tensor) -> "Solution":
-        """For a batch of no samples."""
-        none = x.new_zeros(0, dtype=torch.int64)
-        return Solution(x, none, none, x.real.new_zeros(0), "none needed")
 
     @property
     def solved(self) -> Tensor:
@@ -80,7 +82,7 @@ class Solution:
                 return tuple(map(shaped, value))
             return None if value is None else value.reshape((*batch, *value.shape[dims:]))
 
-        names = ("x", "status", "iterations", "residual", "certificate")
+        names = ("x", "status", "iterations", "residual", "certificate", "multipliers")
         return replace(self, **{name: shaped(getattr(self, name)) for name in names})
 
     def summary(self) -> str:

@@ -69,23 +69,26 @@ class Tolerance:
     given_atol: float | None
 
     @staticmethod
-    def of(problem: BoundProblem, x: Tensor, rtol: float | None, atol: float | None) -> "Tolerance":
+    def of(
+        problem: BoundProblem, x: Tensor, rtol: float | None, atol: float | None, blocks: BoundProblem | None = None
+    ) -> "Tolerance":
+        """It also knows the terms of the operators of a program's `blocks`."""
         for name, value in (("rtol", rtol), ("atol", atol)):
             if value is not None and not 0 <= value < math.inf:
                 raise ValueError(f"{name} must be finite and not negative, but is {value}")
         rtol = (RTOL_64 if x.real.dtype == torch.float64 else RTOL_32) if rtol is None else rtol
         zeros = x.real.new_zeros(len(problem.sets) + (problem.fixed_point is not None), len(x))
-        terms = [Terms.of(A) for A in (Identity(), *problem.operators)]
+        terms = [Terms.of(A) for A in (Identity(), *(blocks or problem).operators)]
+        start = problem.C[0].nearest(x) if problem.C and possibly(x) else x
+        least = START_SHARE * torch.minimum(length(x), length(start))
         if atol is not None:
-            return Tolerance(rtol, zeros + atol, zeros, zeros[0], terms, atol)
+            return Tolerance(rtol, zeros + atol, zeros, least, terms, atol)
         typical = problem.points(probe(x))
         scales = [length(S.nearest(torch.zeros_like(v))) for S, v in zip(problem.sets, typical, strict=True)]
         gains = [length(v) for v in typical]
         if problem.fixed_point is not None:
             scales, gains = [*scales, zeros[0]], [*gains, zeros[0] + 1]
         scale = torch.stack(scales).nan_to_num(0.0, 0.0)
-        start = problem.C[0].nearest(x) if problem.C and possibly(x) else x
-        least = START_SHARE * torch.minimum(length(x), length(start))
         slope = TYPICAL_SHARE * rtol * torch.stack(gains) * (scale == 0)
         return Tolerance(rtol, rtol * scale, slope, least, terms, None)
 

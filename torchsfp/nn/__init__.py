@@ -1,0 +1,5 @@
+"""Layers that enforce constraints, or minimise under them."""
+
+from torchsfp.nn.layers import Minimization, Projection
+
+__all__ = ["Minimization", "Projection"]

@@ -1,0 +1,234 @@
+"""The derivative of the optimum, from its optimality conditions, whichever stage found it.
+
+Linearised, the conditions are those of the same program with each function replaced by its second-order model. They are
+symmetric, so the backward pass solves one such *tangent* program, with minus the incoming gradient as q. On a face of a
+polyhedron that is one linear system; elsewhere the splitting solves it.
+"""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, add_all, as_tensor, epsilon, peak, per_sample, probe, safe_divide
+from torchsfp.precision import solving
+from torchsfp.runtime import final, possibly, warn
+from torchsfp.sets import ConvexSet
+from torchsfp.solvers.driver import Array, Row, Run, send
+from torchsfp.solvers.interior.polyhedron import Polyhedron
+from torchsfp.solvers.linear.metric import choose_metric
+from torchsfp.solvers.program import Estimate, Program, Squares, Term
+from torchsfp.solvers.solution import Status
+from torchsfp.solvers.splitting.engine import Splitting
+from torchsfp.solvers.stopping import length
+from torchsfp.solvers.support.face import Guess, subgradients, tangent
+
+
+def inward(run: Run) -> Tensor | None:
+    """A direction of x that leaves the constraints which are tight but have no multiplier, if any sample has some.
+
+    There the derivative of a set's projection treats them as absent. That is wrong if they cannot all be left, as
+    when two inequalities make an equation. A small push in this direction gives those a multiplier, and frees the rest.
+    """
+    program, pushes = run.program, []
+    for k, S in enumerate(program.problem.sets):
+        y, sizes = run.estimate.points[k], S._pooled(run.estimate.multipliers[k].abs())
+        if S.equalities(y) is True or not possibly(idle := sizes == 0):
+            continue
+        reach = 8 * epsilon(y) * (y.abs() + y.abs().flatten(1).mean(1).reshape(-1, *[1] * (y.ndim - 1))) + 1e-18
+        noise = probe(y.real, k) * y[0].numel() ** 0.5
+        step = reach * (noise + noise.sign())
+        push = ((S.nearest(y + step) - (y + step)) + (S.nearest(y - step) - (y - step))) / reach
+        push = torch.where(idle & ~as_tensor(S.equalities(y), y).bool(), push.nan_to_num(0.0), 0.0)
+        if possibly(push != 0):
+            rows = S._pooled(run.tolerance.terms_of(program.blocks, k).typical(run.x, 1 + 0 * run.residual))
+            pushes.append(program.operator(k).adjoint(push * safe_divide(1.0, rows)))
+    if not pushes:
+        return None
+    return (direction := add_all(pushes) if run.x.is_complex() else add_all(pushes).real) / peak(direction)
+
+
+class _Model(Term):
+    """A function's second-order model at a point y with its multiplier.
+
+    Its proximal map is the derivative of the function's own, at y + multiplier/stiffness. For a separable set or an ℓ1
+    norm of real entries that is a diagonal of ones and zeros, the same for every stiffness.
+    """
+
+    def __init__(self, g: ConvexSet, y: Tensor, multiplier: Tensor, stiffness: Tensor) -> None:
+        super().__init__()
+        self.source, self.fixed = (g, y, multiplier), g.separable and not (isinstance(g, Term) and y.is_complex())
+        self.calls_user_code = not self.fixed  # Its graph has the whole batch.
+        self._linearize(stiffness)
+        if self.fixed:
+            self.hold("diagonal", self._pull(torch.ones_like(y)).real)
+
+    def _linearize(self, stiffness: Scalar) -> None:
+        g, y, multiplier = self.source
+        self.stiffness, point = stiffness, (y + multiplier / stiffness).requires_grad_()
+        with torch.enable_grad():
+            self.graph = (g.prox(point, stiffness), point)
+
+    def _pull(self, v: Tensor) -> Tensor:
+        if not self.graph[0].requires_grad:
+            return torch.zeros_like(v)
+        return torch.autograd.grad(*self.graph, v, retain_graph=True, materialize_grads=True)[0]
+
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        if self.fixed:
+            return self.value("diagonal", v) * v
+        if stiffness is not self.stiffness:
+            self._linearize(stiffness)
+        return self._pull(v)
+
+
+class Derivative:
+    """That of a run's x, at this estimate. A sample that is infeasible, unbounded or not finite has derivative 0."""
+
+    def __init__(self, job: str, run: Run, estimate: Estimate, on_face: Array) -> None:
+        self.job, self.run = job, run
+        self.samples = np.isin(run.status, [Status.SOLVED, Status.MAX_ITERATIONS, Status.STALLED])
+        self.on_face, self.by_splitting = self.samples & on_face, self.samples & ~on_face
+        self.program = replace(run.program, blocks=run.program.blocks.snapshot())
+        self.x, estimate = self.masked(run.x), Estimate.of([self.masked(t) for t in estimate.tensors])
+        self.arguments, self.stiffness = estimate.arguments(self.program)
+        points = self._proximal_points(self.program, slice(None))
+        normals = [k * (s - y) for k, s, y in zip(self.stiffness, self.arguments, points, strict=True)]
+        self.estimate = Estimate(points, normals, estimate.penalties)
+        if self.on_face.any():  # The polyhedron has its own copy of the data, which no later change reaches.
+            self.polyhedron = P = run.once(Polyhedron.of)
+            with np.errstate(all="ignore"):
+                low, high = subgradients(P, Guess.from_blocks(P, self.x, points, normals, pressed=True).places)
+            self.active = low < high
+        self.record = self._record() if self.by_splitting.any() else None
+
+    def masked(self, v: Tensor) -> Tensor:
+        return v if self.samples.all() else torch.where(per_sample(send(self.samples, v), v), v, 0.0)
+
+    def _proximal_points(self, program: Program, rows: Any) -> list[Tensor]:
+        blocks = zip(program.blocks.sets, self.arguments, self.stiffness, strict=False)
+        return [g.prox(s[rows], k[rows]) for g, s, k in blocks]
+
+    def attach(self, traced: Program, only_q: bool) -> Tensor:
+        """x as a function of the tensors of `traced`, which is the run's program stated with a graph.
+
+        They enter the conditions through q, Px + ΣKⱼ*λⱼ, proxⱼ(sⱼ) and Kⱼx alone. Given the derivatives by those,
+        autograd does the rest.
+        """
+        q, rows, terms = torch.zeros_like(self.x) if traced.q is None else traced.q, slice(None), []
+        if not only_q:
+            if traced.blocks.selectable() and self.samples.any() and not self.samples.all():
+                # NaN in one sample's sets would reach the tensors that all share.
+                rows = send(np.flatnonzero(self.samples), self.x)  # type: ignore[assignment]
+                traced = traced.select(rows, len(self.x))  # type: ignore[arg-type]
+            x, count = self.x[rows], len(traced.blocks.sets)
+            copies = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t)
+            with copies if self.record is None else nullcontext():
+                forces = [traced.pull([self.masked(y)[rows] for y in self.estimate.multipliers[:count]])]
+                forces += [weight * (P(x) + P.adjoint(x)) / 2 for weight, P in traced.quadratics]
+                terms = [add_all(forces), *self._proximal_points(traced, rows), *traced.blocks.points(x)]
+        return _Implicit.apply(self, rows, q, *terms)
+
+    def _record(self) -> Tensor:
+        """A few numbers that change with the functions and the operators, also where PyTorch cannot see that they did."""
+        values = self._proximal_points(self.program, slice(None)) + self.program.blocks.images(probe(self.x))
+        return torch.stack([self.masked(size) for v in values for size in (length(v), length(v - probe(v)))])
+
+    def solve(self, gradient: Tensor) -> tuple[Tensor, Estimate]:
+        """The tangent program's x, with its points and multipliers."""
+        if self.record is not None and not torch.allclose(
+            self._record(), self.record, rtol=10 * epsilon(self.x), atol=0, equal_nan=True
+        ):
+            raise RuntimeError(
+                f"a tensor of the problem was modified by an inplace operation after {self.job} used it, so its gradient "
+                "would be wrong: call backward first, or change a copy"
+            )
+        self._warn(self.samples & (self.run.status != Status.SOLVED), "which were not solved")
+        gradient, found = self.masked(gradient), None
+        if self.on_face.any():
+            P = self.polyhedron
+            guess, lost = tangent(P, self.active, gradient, self.on_face)
+            self._warn(lost, "whose optimum is not unique, so that it is taken as 0", "add a small SquaredNorm")
+            x = P.release(guess.x / P.scale[:, : P.n])
+            found = x, P.estimate(self.program, x, guess.places, guess.multipliers, None)
+        if found is not None and not self.by_splitting.any():
+            return found
+        x, estimate = self._split(gradient)
+        if found is None:
+            return x, estimate
+        chosen = send(self.on_face, x)
+        return torch.where(per_sample(chosen, x), found[0], x), found[1].where(chosen, estimate)
+
+    def _split(self, gradient: Tensor) -> tuple[Tensor, Estimate]:
+        program, forward, scale = self.program, self.run, peak(gradient)
+        parts = zip(program.blocks.sets, self.estimate.points, self.estimate.multipliers, self.stiffness, strict=True)
+        models: list[Any] = [g if isinstance(g, Squares) else _Model(g, *rest) for g, *rest in parts]  # type: ignore[arg-type]
+        blocks, gradient = replace(program.blocks, C=models[: len(program.blocks.C)], Q=models[len(program.blocks.C) :]), gradient / scale
+        zeros = gradient.real.new_zeros(len(models), len(gradient))
+        start = gradient if program.curvature else 0 * gradient
+        least = zeros[0] if program.curvature else 1e-2 * length(gradient) * length(self.x) / (self.force() + 1e-30)
+        tolerance = replace(forward.tolerance, atol=zeros, slope=zeros, least_length=least, given_atol=None)
+        model = replace(program, problem=blocks, blocks=blocks, q=-gradient, tangent=True)
+        run = Run(model, start, tolerance, forward.max_iterations, optimal=length(gradient) == 0)
+        run.pending &= self.by_splitting
+        if run.pending.any():
+            run.derived[choose_metric], run.estimate.penalties = forward.once(choose_metric), self.estimate.penalties
+            run.follow([Row(True, lambda attempt: Splitting(attempt).run())])
+        self._warn(self.by_splitting & (forward.status == Status.SOLVED) & (run.status != Status.SOLVED), "whose backward solve did not converge")
+        found = [self.masked(per_sample(scale, t) * t) for t in (run.x, *run.estimate.tensors)]
+        return found[0], Estimate.of(found[1:])
+
+    def force(self):
+        return force_scale(self.run)
+
+    def _warn(self, samples: Array, cause: str, remedy: str = "raise max_iterations or rtol") -> None:
+        if samples.any():
+            count = f"{samples.sum()} of {len(samples)} samples"
+            warn(f"the gradient of {self.job} is inexact in {count}, {cause}: {remedy}", RuntimeWarning)
+
+
+def force_scale(run: Run) -> Tensor:
+    """About the length of the objective's gradient, (B,)."""
+    program = run.program
+    forces = [program.operator(k).adjoint(run.estimate.multipliers[k]) for k, _ in program.terms]
+    return torch.stack([length(f) for f in (*forces, 0 * run.x if program.q is None else program.q)]).amax(0)
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, derivative: Derivative, rows: Any, *inputs: Tensor) -> Tensor:
+        ctx.derivative, ctx.rows, ctx.inputs = derivative, rows, [t for t in inputs if t.requires_grad]
+        blocks = derivative.program.blocks
+        parts = () if derivative.record is None else (*blocks.operators, *blocks.sets)
+        # Saved only so that PyTorch notices a change.
+        ctx.save_for_backward(*(t for part in parts for t in part.tensors() if not t.is_inference()))
+        return derivative.run.x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        _, derivative, others = ctx.saved_tensors, ctx.derivative, ctx.needs_input_grad[3:]
+        if not any(others) and all(g.polyhedral for g in derivative.program.blocks.sets):
+            return None, None, -_Symmetric.apply(gradient, derivative), *[None] * len(others)
+        with solving(gradient), torch.no_grad():
+            x, model = derivative.solve(gradient)
+            parts = list(zip(derivative.stiffness, model.points, model.multipliers, strict=True))[: len(others) // 2]
+            found = [-x, *(k * move + force for k, move, force in parts), *(-force for *_, force in parts)]
+        found = [-x, *(d[ctx.rows] for d in found[: len(others)])]
+        return None, None, *(final(d, derivative.job, gradient, *ctx.inputs) for d in found)
+
+
+class _Symmetric(torch.autograd.Function):
+    """On a polyhedron the Jacobian by q is symmetric and locally constant, so it gives derivatives of every order."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, derivative: Derivative) -> Tensor:
+        ctx.derivative = derivative
+        with solving(gradient):
+            return derivative.solve(gradient)[0]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Symmetric.apply(gradient, ctx.derivative), None

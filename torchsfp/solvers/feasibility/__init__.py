@@ -1,1 +1,0 @@
-"""Any solution: `solve`."""

@@ -1,0 +1,65 @@
+"""Whether Newton's method suits a problem, and what one of its iterations costs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchsfp.operators import Identity
+from torchsfp.parts import known
+from torchsfp.problem import BoundProblem
+from torchsfp.solvers.driver import Run
+from torchsfp.solvers.interior.form import is_shared, mostly_zeros
+from torchsfp.solvers.program import Term
+
+LARGEST_DENSE_SIDE, MOST_NONZEROS, LARGEST_SPARSE_SIDE = 3000, 300_000, 20_000
+SMALL_SIDE, SMALL_SPARSE_SIDE = 40, 600
+CHEAP_FLOPS, MOST_FLOPS = 2e8, 1e11
+SPARSE_TRIAL = 200
+
+
+@dataclass
+class Cost:
+    sparse: bool
+    iterations: int
+    """How many first-order iterations are worth trying first: 0 where a factorisation is cheap."""
+
+
+def newton_cost(run: Run) -> Cost | None:
+    """`None` unless the program is real, polyhedral, given by matrices, and not too large to factorise."""
+    program, problem, n = run.program, run.program.blocks, run.x.shape[1]
+    given = [A for A in problem.operators if not A.acts_as(Identity)]
+    plain = problem.fixed_point is None and not problem.dtype.is_complex and run.x.ndim == 2
+    if not (plain and all(A.explicit for A in given) and all(S.polyhedral for S in problem.sets)):
+        return None
+    if any(t.is_complex() for part in (*problem.operators, *problem.sets) for t in part.tensors()):
+        return None
+    if not given:  # Splitting is then cheap, but Newton's method is surer of an objective's small weights.
+        return Cost(False, SPARSE_TRIAL) if program.optimizes and not program.curvature and n <= LARGEST_DENSE_SIDE else None
+    m = sum((problem.operator_of(j).output_shape() or [0 if isinstance(S, Term) else n])[0] for j, S in enumerate(problem.Q))
+    dense, entries, side = known([A.dense() for A in given]), known([A.nonzeros() for A in given]), min(m, n)
+    if not (is_shared(problem) and (entries or (side >= SMALL_SIDE and all(map(mostly_zeros, dense))))):
+        fits = side <= LARGEST_DENSE_SIDE and not (entries and m * n > MOST_NONZEROS)
+        return Cost(False, 0 if side < SMALL_SIDE else side // 2) if fits else None
+    if sum(map(len, entries)) > MOST_NONZEROS:
+        return None
+    flops = 0.0 if side <= SMALL_SPARSE_SIDE else _sparse_flops(problem, n)
+    cheap = flops <= CHEAP_FLOPS and m + n <= LARGEST_SPARSE_SIDE
+    return Cost(True, 0 if cheap else SPARSE_TRIAL) if flops <= MOST_FLOPS else None
+
+
+def _sparse_flops(problem: BoundProblem, n: int) -> float:
+    """An overestimate: those of a factor of AA* that fills its envelope, with dense rows and columns set aside."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    from torchsfp.operators.sparse_inverse import to_scipy
+
+    A = sparse.csr_array(sparse.vstack([to_scipy(A) for A in problem.operators if A.explicit]) != 0).astype(np.float32)
+    A = A if A.shape[0] <= n else sparse.csr_array(A.T)
+    size, limit = A.shape[0], 3 * A.shape[0] ** 0.5
+    thick = np.bincount(A.indices, minlength=A.shape[1]) > limit
+    A = A[:, np.flatnonzero(~thick)] if thick.any() else A
+    gram = sparse.csr_array(A @ A.T + sparse.eye_array(size, dtype=np.float32))
+    place = np.argsort(reverse_cuthill_mckee(gram, symmetric_mode=True))
+    widths = place - np.minimum.reduceat(place[gram.indices], gram.indptr[:-1])
+    return float(np.square(np.minimum(widths + thick.sum(), size), dtype=float).sum()) / 2

@@ -1,0 +1,155 @@
+"""A polyhedral program as one matrix, with a function of each entry of (x, Ax), in the user's units."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import as_tensor, safe_divide
+from torchsfp.operators import Identity, Operator
+from torchsfp.operators.sparse import BoundSparse, expand_pointers
+from torchsfp.problem import BoundProblem
+from torchsfp.sets import ConvexSet
+from torchsfp.solvers.program import Absolute, Program, Squares, Term
+
+
+def mostly_zeros(matrix: Tensor) -> bool:
+    """Whether a dense matrix is better factorised as a sparse one."""
+    return matrix.ndim == 2 and matrix.is_cpu and int(matrix.count_nonzero()) < 0.1 * matrix.numel()
+
+
+def is_shared(problem: BoundProblem) -> bool:
+    """Whether no matrix and no set's normal differs by sample."""
+    held = [entry for S in problem.sets for part in S.parts() for entry in part.held()]
+    own = any(t.ndim > (rank or 1) and len(t) > 1 for name, t, rank in held if name in ("normal", "matrix"))
+    return not own and all(A.batch_size() is None for A in problem.operators)
+
+
+@dataclass
+class Span:
+    """The entries of (x, Ax) that come from the k-th block, whose function is g."""
+
+    k: int
+    g: ConvexSet
+    entries: slice
+    rows: Tensor | None
+    """The set's own, which act on its point; `None` if the entries are that point's."""
+
+
+@dataclass
+class Form:
+    """Each entry v lies between `lower` and `upper`, and costs kink·|v| + ½·curvature·v². All four are (B, n + m)."""
+
+    matrix: Any
+    """A as a tensor (1 or B, m, n), or as a SciPy matrix in float64."""
+    lower: Tensor
+    upper: Tensor
+    kink: Tensor | None
+    curvature: Tensor | None
+    n: int
+    spans: list[Span]
+    weights: dict[int, Tensor]
+    """Those of each term, by its place among the blocks."""
+
+    @staticmethod
+    def of(program: Program, x: Tensor) -> "Form":
+        blocks, end = program.blocks, x.shape[1]
+        n, spans, parts, matrices, free = end, [], [], [], {ConvexSet, Absolute}
+        for k, g in enumerate(blocks.sets):
+            A, kind = program.operator(k), type(g) if isinstance(g, Term) else ConvexSet
+            (size,) = A.output_shape() or (n,)
+            for part in g.linear(x.new_zeros(()).expand(len(x), size)):
+                plain = part.rows is None and A.acts_as(Identity) and (k < len(blocks.C) or kind is not ConvexSet)
+                if plain and (kind is Squares or kind in free):  # The entries of x itself take one box and one kink.
+                    free, entries = free - {kind}, slice(0, n)
+                else:
+                    entries = slice(end, end := end + (size if part.rows is None else part.rows.shape[1]))
+                    matrices.append(_rows_on_x(A, part.rows))
+                spans.append(Span(k, g, entries, part.rows))
+                parts.append(part)
+        lower, upper = (x.new_full((len(x), end), bound) for bound in (-math.inf, math.inf))
+        weights: dict[type, Tensor] = {}
+        own = {k: g.weights(x).clone() for k, g in program.terms}
+        for span, part in zip(spans, parts, strict=True):
+            if isinstance(span.g, Term):
+                kind = Absolute if isinstance(span.g, Absolute) else Squares
+                weights.setdefault(kind, torch.zeros_like(lower))[:, span.entries] += own[span.k]
+            else:
+                lower[:, span.entries], upper[:, span.entries] = as_tensor(part.lower, x), as_tensor(part.upper, x)
+        matrix = _stacked(matrices, x, is_shared(blocks) and any(isinstance(A, BoundSparse) for A in blocks.operators))
+        return Form(matrix, lower, upper, weights.get(Absolute), weights.get(Squares), n, spans, own)
+
+    def gather(self, vectors: list[Tensor], kind: type = ConvexSet, *, dual: bool = False) -> Tensor:
+        """One point for each block, or one multiplier if `dual`, as entries. Only the sets count, or one kind of term."""
+        entries = torch.zeros_like(self.lower)
+        for span in self.spans:
+            if isinstance(span.g, kind) and (kind is not ConvexSet or not isinstance(span.g, Term)):
+                v = vectors[span.k] if span.rows is None else (span.rows @ vectors[span.k][..., None])[..., 0]
+                oblique = dual and span.rows is not None
+                entries[:, span.entries] = safe_divide(v, span.rows.square().sum(2)) if oblique else v  # type: ignore[union-attr]
+        return entries
+
+    def scatter(self, multipliers: Tensor, at_kinks: Tensor | None = None) -> list[Tensor]:
+        """Multipliers of the entries as one for each block. Of those on x, `at_kinks` belong to the ℓ1 norm."""
+        found: dict[int, Tensor] = {}
+        for span in self.spans:
+            y = multipliers[:, span.entries]
+            if span.entries.start == 0 and isinstance(span.g, Term):
+                y = at_kinks if at_kinks is not None and isinstance(span.g, Absolute) else torch.zeros_like(y)
+            y = y if span.rows is None else (y[:, None] @ span.rows)[:, 0]
+            found[span.k] = found[span.k] + y if span.k in found else y
+        return list(found.values())
+
+    def softness(self, problem: BoundProblem) -> Tensor | None:
+        """The s (B, m) for which Σ rᵢ²/sᵢ, over the rows' errors r, is Σβⱼ dist(Aⱼx, Qⱼ)². It is 0 in the rows of C.
+
+        A set of several oblique rows has none.
+        """
+        softness = torch.zeros_like(self.lower)
+        for span in self.spans:
+            if (j := span.k - len(problem.C)) >= 0:
+                if span.rows is not None and (span.rows.shape[1] > 1 or sum(s.k == span.k for s in self.spans) > 1):
+                    return None
+                softness[:, span.entries] = (1 if span.rows is None else span.rows.square().sum(2)) / problem.weights[j]
+        return softness[:, self.n :]
+
+
+def _rows_on_x(A: Operator, rows: Tensor | None) -> Tensor | BoundSparse | None:
+    """`None` stands for the identity."""
+    if (dense := A.dense()) is not None:
+        return dense.reshape(-1, *dense.shape[-2:]) if rows is None else rows @ dense
+    if not isinstance(A, BoundSparse):
+        return rows
+    return A if rows is None else A.adjoint(rows.flatten(0, 1)).unflatten(0, rows.shape[:2])
+
+
+def _stacked(matrices: list[Tensor | BoundSparse | None], x: Tensor, compressed: bool) -> Any:
+    n = x.shape[1]
+    if not compressed:
+        dense = [_dense(A, x) for A in matrices]
+        matrices = [torch.cat([A.expand(max(map(len, dense)), -1, -1) for A in dense], 1)]
+        if len(matrix := matrices[0]) > 1 or not mostly_zeros(matrix[0]):  # type: ignore[arg-type,index]
+            return matrix
+    from scipy import sparse
+
+    from torchsfp.operators.sparse_inverse import to_scipy
+
+    def rows(A: Tensor | BoundSparse | None) -> Any:
+        if isinstance(A, Tensor):
+            return sparse.csr_array(A[0].numpy(force=True).astype(np.float64))
+        return sparse.eye_array(n, format="csr") if A is None else to_scipy(A)
+
+    stacked = rows(matrices[0]).copy() if len(matrices) == 1 else sparse.vstack(list(map(rows, matrices)), format="csr")
+    stacked.eliminate_zeros()
+    stacked.sum_duplicates()
+    return stacked
+
+
+def _dense(A: Tensor | BoundSparse | None, x: Tensor) -> Tensor:
+    if isinstance(A, BoundSparse):
+        places = expand_pointers(A.pattern.pointers, len(A.values)), A.pattern.columns
+        return x.new_zeros(A.size).index_put_(places, A.values)[None]
+    return torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[None] if A is None else A

@@ -1,0 +1,202 @@
+"""A polyhedral program in float64 and in balanced units, where its linear algebra runs, and the way back."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import epsilon, widened
+from torchsfp.sets.boxes import MISSING
+from torchsfp.solvers.driver import Array, Run, send
+from torchsfp.solvers.interior.form import Form
+from torchsfp.solvers.linear.dense import Dense, System, Values
+from torchsfp.solvers.program import Estimate, Program, Squares
+from torchsfp.solvers.scaling import equilibrate, median, reciprocal
+
+SWEEPS = 4
+TINY_ROWS, TINY_COLUMNS = 16, 32
+FLOOR = 1e-3
+"""The default atol over rtol, as a share of an entry's typical terms."""
+PER_SAMPLE = ("lower", "upper", "scale", "cost", "curvature", "kink", "soft", "unit", "size")
+
+
+def library(values: Values) -> Any:
+    return torch if isinstance(values, Tensor) else np
+
+
+def on_host(values: Values) -> Array:
+    return values.numpy(force=True) if isinstance(values, Tensor) else values
+
+
+def beside(values: Array, like: Values) -> Values:
+    return send(values, like) if isinstance(like, Tensor) else values
+
+
+def clip(values: Values, lower: Values, upper: Values) -> Values:
+    return library(values).minimum(library(values).maximum(values, lower), upper)
+
+
+def peak(values: Values) -> Values:
+    """Each row's largest magnitude, (B, 1)."""
+    return library(values).amax(abs(values), 1)[:, None]
+
+
+@dataclass
+class Polyhedron:
+    """Minimise costᵀx + ½Σ curvatureᵢxᵢ² + Σ kinkᵢ|vᵢ| with lower ≤ v ≤ upper, where v = (x, Ax).
+
+    Each entry is the user's times `scale`, and the objective is the user's times `unit`. Parts that are 0 are `None`.
+    """
+
+    form: Form
+    system: System
+    n: int
+    rtol: float
+    atol: float | None
+    precision: float
+    """That of the user's data."""
+    scale: Values
+    definite: bool
+    """Whether the curvature is 1 throughout, as in `project`."""
+    lower: Values = None
+    upper: Values = None
+    cost: Values = None
+    curvature: Values = 0.0
+    kink: Values = None
+    soft: Values = None
+    """With it, a row may miss its bounds by r at the cost r²/(2·soft). That is how squares of Ax enter."""
+    unit: Values = 1.0
+    size: Values = 0.0
+    """About the size of x, (B, 1), and of the multipliers."""
+    faces: list[Any] = field(default_factory=list)
+    """Factorisations that may serve the backward pass, each with the samples that it is for."""
+
+    @staticmethod
+    def of(run: Run) -> "Polyhedron":
+        """Columns keep their units where the objective is a distance."""
+        program, form, tolerance = run.program, Form.of(run.program, run.x), run.tolerance
+        sweeps = 0 if program.curvature else 2 * SWEEPS if program.optimizes else SWEEPS
+        system, scale = (_dense if isinstance(form.matrix, Tensor) else _sparse)(form.matrix, sweeps)
+        precision, scale = epsilon(run.x), library(scale).broadcast_to(scale, form.lower.shape)
+        self = Polyhedron(form, system, form.n, tolerance.rtol, tolerance.given_atol, precision, scale, not sweeps)
+        xp, lower, upper = library(scale), self.adopt(form.lower), self.adopt(form.upper)
+        self.lower = xp.where(lower <= -MISSING, -math.inf, lower) * scale
+        self.upper = xp.where(upper >= MISSING, math.inf, upper) * scale
+        if program.optimizes:
+            self.cost = 0 * scale[:, : self.n] if program.q is None else self.adopt(program.q) / scale[:, : self.n]
+            self.curvature, self.size = program.curvature, peak(self.cost)
+        if sweeps and program.optimizes:
+            self._take_terms()
+        return self
+
+    def _take_terms(self) -> None:
+        """Take the objective's terms, in the unit that makes the multipliers about as large as x."""
+        xp, form, n, zeros = library(self.scale), self.form, self.n, 0 * self.scale
+        kink, curvature = (
+            zeros if weights is None else self.adopt(weights) / self.scale**power
+            for power, weights in ((1, form.kink), (2, form.curvature))
+        )
+        slope, bend, bound = (
+            self.adopt(median(torch.as_tensor(abs(xp.concatenate(parts, 1)))))
+            for parts in ([self.cost, kink], [curvature], [self.lower, self.upper])
+        )
+        rest = xp.where(bend * slope > 0, slope * reciprocal(bend), math.inf)  # Where the objective alone is least.
+        inside = xp.minimum(rest, xp.where(bound > 0, bound, math.inf))
+        size = peak(clip(zeros, self.lower, self.upper))
+        self.size = xp.where(size > 0, size, xp.where(inside < math.inf, inside, 1.0))
+        self.unit = reciprocal(slope / self.size + bend)
+        self.cost, self.curvature = self.unit * self.cost, self.unit * curvature[:, :n]
+        self.kink = None if form.kink is None else self.unit * kink
+        if (squared := curvature[:, n:] != 0).any():
+            self.soft = squared * reciprocal(self.unit * curvature[:, n:])
+            self.lower[:, n:][squared] = self.upper[:, n:][squared] = 0.0
+
+    def adopt(self, tensor: Tensor) -> Values:
+        """A copy in this polyhedron's kind of array."""
+        if isinstance(self.scale, Tensor):
+            return tensor.detach().to(self.scale.device).to(torch.float64, copy=True)
+        return tensor.numpy(force=True).astype(np.float64)
+
+    def release(self, values: Values) -> Tensor:
+        """A tensor in the user's precision and on their device."""
+        like = self.form.lower
+        return (values if isinstance(values, Tensor) else torch.from_numpy(values)).to(like.dtype).to(like.device)
+
+    def user_x(self, x: Values) -> Tensor:
+        return self.release(self.inside(x) / self.scale[:, : self.n])
+
+    def estimate(self, program: Program, x: Tensor, v: Values, multipliers: Values, at_kinks: Values) -> Estimate:
+        """The entries' values and multipliers by block, in the user's units. See `Form.scatter`."""
+        n, factors = self.n, self.scale / self.unit
+        if self.soft is not None:
+            v[:, n:] += self.soft * multipliers[:, n:]
+        if at_kinks is not None:
+            multipliers[:, :n] -= at_kinks
+            at_kinks = self.release(at_kinks * factors[:, :n])
+        found, values = self.form.scatter(self.release(multipliers * factors), at_kinks), self.release(v / self.scale)
+        points = {span.k: values[:, span.entries] for span in self.form.spans if span.rows is None}
+        for span in self.form.spans:
+            if span.k not in points:
+                points[span.k] = program.operator(span.k)(x)
+            if isinstance(span.g, Squares) and span.entries.start == 0:
+                found[span.k] = self.form.weights[span.k] * x
+        return Estimate.at([points[k] for k in range(len(found))], found)
+
+    def select(self, rows: Array) -> "Polyhedron":
+        index, arrays = beside(rows, self.lower), {name: getattr(self, name) for name in PER_SAMPLE}
+        arrays = {name: v[index] for name, v in arrays.items() if hasattr(v, "shape")}
+        return replace(self, system=self.system.select(index), **arrays)
+
+    def chunks(self, rows: Array) -> list[Array]:
+        return np.array_split(rows, math.ceil(len(rows) / self.system.chunk)) if len(rows) else []
+
+    def points(self, x: Values, sizes: bool = False) -> Values:
+        """(x, Ax), or with `sizes` (x, |A|x)."""
+        return library(x).concatenate([x, self.system.product(x, sizes)], 1)
+
+    def inside(self, x: Values) -> Values:
+        return clip(x, self.lower[:, : self.n], self.upper[:, : self.n])
+
+    def allowed(self, x: Values) -> Values:
+        """About the error that the tolerance allows to each entry of (x, Ax)."""
+        sizes, units = abs(x), self.scale[:, : self.n]
+        if self.atol is not None:
+            return self.rtol * self.points(sizes, sizes=True) + self.atol * self.scale
+        return self.rtol * self.points(sizes + FLOOR * (sizes / units).mean(1)[:, None] * units, sizes=True)
+
+
+def _balance(rows: Any, pull: Any, ones: Values, sweeps: int) -> tuple[Values, Values, Values]:
+    """The factors for the rows and for the columns, and the scale of the entries, from products with the squares."""
+    columns = equilibrate(lambda columns: reciprocal(rows(columns)), pull, ones, sweeps)
+    rows, columns = reciprocal(rows(columns)) ** 0.5, columns**0.5
+    return rows, columns, library(rows).concatenate([1 / columns, rows], 1)
+
+
+def _dense(matrix: Tensor, sweeps: int) -> tuple[System, Values]:
+    A = widened(matrix)
+    squares = Dense(A.square())
+    rows, columns, scale = _balance(squares.product, squares.transposed, torch.ones_like(A[:, 0]), sweeps)
+    A = rows[..., None] * A * columns[:, None]
+    if A.is_cpu and A.shape[1] <= TINY_ROWS and A.shape[2] <= TINY_COLUMNS:
+        from torchsfp.solvers.linear.host import Tiny
+
+        return Tiny(A.numpy()), scale.numpy()
+    return Dense(A), scale
+
+
+def _sparse(A: Any, sweeps: int) -> tuple[System, Values]:
+    from torchsfp.solvers.linear.host import host_system
+
+    (m, n), squares, A = A.shape, A.data**2, A.copy()
+    row_of = np.repeat(np.arange(m), np.diff(A.indptr))
+    rows, columns, scale = _balance(
+        lambda columns: np.bincount(row_of, squares * columns[0, A.indices], m)[None],
+        lambda rows: np.bincount(A.indices, squares * rows[0, row_of], n)[None],
+        np.ones((1, n)),
+        sweeps,
+    )
+    A.data *= rows[0, row_of] * columns[0, A.indices]
+    return host_system(A, definite=sweeps == 0), scale

@@ -1,0 +1,75 @@
+"""What every job does around its run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torchsfp.operators import Function
+from torchsfp.operators.dot_test import adjoint_mismatch
+from torchsfp.parts import Parts
+from torchsfp.problem import BoundProblem, Problem
+from torchsfp.problem.statement import require_problem
+from torchsfp.runtime import warn
+from torchsfp.solvers.driver import Run
+
+
+def check_problem(problem: Problem) -> None:
+    """Check the values, which may have changed since construction or may not have been readable then."""
+    require_problem(problem)
+    with torch.no_grad():
+        for part in problem.parts():
+            part.check_values()
+
+
+def check_convex(problem: Problem, job: str, goal: str, remedy: str) -> None:
+    """An optimum needs exact projections onto convex sets."""
+    for constraint in (*problem.C, *problem.Q):
+        if not (constraint.exact and constraint.convex):
+            fault = "is not convex" if constraint.exact else "has no exact projection"
+            raise ValueError(
+                f"{job} cannot find {goal}, since a {type(constraint).__name__} {fault}: use an exact convex set such "
+                f"as Ball or L1Ball, or {remedy}"
+            )
+    if problem.fixed_point is not None:
+        raise ValueError(f"{job} takes no fixed-point map: use {remedy}")
+
+
+def with_right_adjoints(problem: Problem, bound: BoundProblem, x: Tensor, goal: str) -> Problem:
+    """An optimum depends on the adjoint, so one that is a little off is replaced by autograd's."""
+    if (mismatch := adjoint_mismatch(bound.operators, x)) is None:
+        return problem
+    derived = problem.twin()
+    derived.operators = Parts([Function(A, real_input=not x.is_complex()) for A in problem.operators])
+    try:
+        right = mismatch.slight and adjoint_mismatch([A.bind(x) for A in derived.operators], x) is None
+    except (ValueError, RuntimeError, TypeError):  # Autograd cannot follow the function.
+        right = False
+    mismatch.report(right, "autograd's adjoint was used instead" if right else f"x would not be {goal}")
+    return derived
+
+
+def warn_of_lost_graph(job: str, remedy: str, *inputs: object) -> None:
+    if torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in inputs):
+        warn(
+            f"{job} keeps no graph, so no gradient will reach the inputs that require one. {remedy} for gradients, or "
+            f"call {job} under torch.no_grad()"
+        )
+
+
+@contextmanager
+def progress_bar(run: Run, shown: bool) -> Iterator[None]:
+    if not shown:
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True)) as bar:
+        count = len(run.x)
+        task = bar.add_task("solving", total=count)
+        run.on_check = lambda n, pending: bar.update(task, completed=count - pending, description=f"iteration {n}")
+        yield
+        bar.update(task, completed=count)

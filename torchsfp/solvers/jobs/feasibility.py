@@ -1,0 +1,145 @@
+"""The default method: stages chosen by the problem's structure, and never by its batch.
+
+The early stages are the fast ones, and work in a metric of their own. The last minimises the user's own
+Σβⱼ dist(Aⱼx, Qⱼ)², so a sample with no solution ends at its best fit.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, as_tensor, blend, per_sample, safe_divide
+from torchsfp.methods import CQ, DouglasRachford, Method, Restarted
+from torchsfp.methods.graph import Graph
+from torchsfp.methods.splitting import norm_weights
+from torchsfp.operators.inverse import LARGEST_DENSE_SIDE
+from torchsfp.parts import known
+from torchsfp.problem import BoundProblem
+from torchsfp.problem.whitening import whiten
+from torchsfp.proximal import Proximal
+from torchsfp.sets import ConvexSet, Point
+from torchsfp.solvers.driver import Attempt, Row, Run
+from torchsfp.solvers.interior.cost import newton_cost
+from torchsfp.solvers.interior.stage import interior_point
+from torchsfp.solvers.iterative import Repeating
+from torchsfp.solvers.scaling import balanced, column_scales, is_explicit, splitting_weights
+from torchsfp.solvers.support.pursuit import can_pursue, pursue
+
+SPLITTING_RELAXATION = 1.6
+LEAST_TRIAL = 50
+"""Splitting iterations that an easy dense problem, or a warm start, gets before Newton's method."""
+DEAR_FACTORIZATION = 20
+"""In gradient iterations. Above it, that many are tried first."""
+LARGE_SPARSE, LARGE_SPARSE_COST = 100_000, 300
+ROWS_PER_ITERATION = 12
+"""A dense factorisation costs about a gradient iteration for so many rows."""
+CAUTIOUS_MIXING = 0.09
+FIT_WEIGHT = 10.0
+
+
+def default_plan(run: Run, *, warm: bool) -> list[Row]:
+    problem, cost = run.problem, run.once(newton_cost)
+    newton_first = cost is not None and cost.sparse and cost.iterations == 0 and not warm
+    newton_later, has_map = cost is not None and not newton_first, problem.fixed_point is not None
+    whitens = not has_map and _can_whiten(problem)
+    splits = all(S.exact and S.convex for S in problem.sets) and not (has_map or whitens)
+    trial, dear = 0 if cost is None else cost.iterations, _factorization_cost(problem) if splits else 0
+    return [
+        Row(has_map, partial(_descent, always=True)),
+        Row(can_pursue(run.program), pursue),
+        Row(whitens, partial(_whitened, budget=None if cost is None else max(4 * LEAST_TRIAL, trial))),
+        Row(newton_first, interior_point, drops=False),
+        Row(dear > DEAR_FACTORIZATION, partial(_descent, always=True, budget=dear)),
+        Row(splits, partial(_splitting, budget=max(LEAST_TRIAL, trial) if newton_later else None)),
+        Row(newton_later, interior_point, drops=False),
+        Row(splits and newton_later, _splitting),
+        Row(not (has_map or whitens), partial(_descent, always=splits and len(problem.C) > 1)),
+        Row(has_map, _cautious),
+        Row(not has_map, _best_fit),
+    ]
+
+
+def _can_whiten(problem: BoundProblem) -> bool:
+    """Equations with a wide dense matrix. Against a box, splitting is the more reliable."""
+    A = problem.operators[0].dense()
+    if A is None or len(problem.Q) != 1 or len(problem.C) != 1:
+        return False
+    simple = problem.Q[0].acts_as(Point) and not problem.C[0].separable
+    return simple and A.shape[-2] <= min(A.shape[-1], LARGEST_DENSE_SIDE)
+
+
+def _factorization_cost(problem: BoundProblem) -> int:
+    """About how many gradient iterations a factorisation costs. Trying that many first at most doubles the time."""
+    if not is_explicit(problem):
+        return 0
+    if entries := known([A.nonzeros() for A in problem.operators]):
+        return 0 if sum(map(len, entries)) < LARGE_SPARSE else LARGE_SPARSE_COST
+    matrices = known([A.dense() for A in problem.operators])
+    return min(sum(A.shape[-2] for A in matrices), matrices[0].shape[-1]) // ROWS_PER_ITERATION
+
+
+def _named(method: Method, name: str) -> Method:
+    method.name = name
+    return method
+
+
+def _restarted(name: str) -> Method:
+    return _named(CQ(inertia=Restarted(), sets="simultaneous", mixing=0.5), name)
+
+
+def _whitened(attempt: Attempt, budget: int | None) -> None:
+    problem = attempt.problem
+    A, target = whiten(problem.operators[0], problem.Q[0])
+    white = replace(problem, operators=[A], Q=[target], weights=[1.0], known_lipschitz=1.0)
+    Repeating(attempt, _restarted("whitened CQ with restarted inertia"), white, budget).run()
+
+
+def _splitting(attempt: Attempt, budget: int | None = None) -> None:
+    problem, x = attempt.problem, attempt.x
+    if not all(A.explicit or A.gram(x) is not None for A in problem.operators):
+        return
+    graph = Graph.factorized(problem, x, splitting_weights(problem, x, column_scales(problem, x)))
+    if graph.inverse is not None:
+        method = DouglasRachford(graph=lambda *_: graph, relaxation=SPLITTING_RELAXATION)
+        Repeating(attempt, _named(method, "Douglas–Rachford splitting"), budget=budget).run()
+
+
+def _descent(attempt: Attempt, always: bool = False, budget: int | None = None) -> None:
+    """Restarted inertia on the rescaled problem. Unless `always`, it leaves an unscaled one to the last stage."""
+    if (scaled := balanced(attempt.problem, attempt.x)) is not None or always:
+        method = _restarted("CQ with restarted inertia" if scaled is None else "scaled CQ with restarted inertia")
+        method.patience = 200
+        Repeating(attempt, method, scaled, budget).run()
+
+
+def _cautious(attempt: Attempt) -> None:
+    """No inertia and little of T at a time, which converges for any 0.9-strict pseudocontraction."""
+    method = _named(CQ(sets="simultaneous", mixing=CAUTIOUS_MIXING), "CQ with an averaged fixed-point map")
+    Repeating(attempt, method).run()
+
+
+class _SquaredDistance(Proximal):
+    """½·weight·dist(v, S)², whose proximal map goes a fraction of the way to the set."""
+
+    def __init__(self, target: ConvexSet, weight: Tensor) -> None:
+        super().__init__()
+        self.target = target
+        self.hold("weight", weight.flatten(), rank=0)
+
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        weight = self.value("weight", v)
+        return blend(v, self.target.nearest(v), weight / (weight + stiffness))
+
+
+def _best_fit(attempt: Attempt) -> None:
+    problem, x = attempt.problem, attempt.x
+    if len(problem.C) < 2 or not all(S.exact for S in problem.sets):
+        return Repeating(attempt, _restarted("CQ with restarted inertia")).run()
+    # A gradient step cannot keep to several sets at once. Splitting does, with the distances to Q as its objective.
+    unit = per_sample(safe_divide(FIT_WEIGHT, as_tensor(problem.lipschitz(x), x), 1.0), x)
+    graph = Graph.factorized(problem, x, norm_weights(problem, x, FIT_WEIGHT))
+    method = DouglasRachford(graph=lambda *_: graph, relaxation=SPLITTING_RELAXATION)
+    distances = (_SquaredDistance(S, beta * unit) for S, beta in zip(problem.Q, problem.weights, strict=True))
+    method.maps, method.patience = (*problem.C, *distances), 100
+    return Repeating(attempt, _named(method, "Douglas–Rachford splitting for the best fit")).run()

@@ -1,0 +1,128 @@
+"""The best of the feasible points."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import per_sample, safe_divide
+from torchsfp.objectives import Linear, Objective
+from torchsfp.operators.dot_test import adjoint_mismatch
+from torchsfp.parts import Data, common_batch
+from torchsfp.precision import solving
+from torchsfp.problem import BoundProblem, Problem
+from torchsfp.runtime import eager, transformed
+from torchsfp.solvers.driver import Run
+from torchsfp.solvers.jobs.call import (
+    check_convex,
+    check_problem,
+    progress_bar,
+    warn_of_lost_graph,
+    with_right_adjoints,
+)
+from torchsfp.solvers.jobs.optimum import optimum_plan, start_warm, with_graph
+from torchsfp.solvers.program import Program, Squares
+from torchsfp.solvers.scaling import median
+from torchsfp.solvers.solution import Solution
+from torchsfp.solvers.stopping import START_SHARE, Tolerance
+
+
+@eager
+def minimize(
+    objective: Objective,
+    problem: Problem,
+    *,
+    x0: Solution | Data = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_iterations: int = 10_000,
+    history: bool = False,
+    progress: bool = False,
+    differentiable: bool = False,
+) -> Solution:
+    """Find, for each sample, the solution of the problem with the least objective, which becomes `.objective`.
+
+    A sample is solved when it is feasible as in `solve`, and its duality gap and dual residual are within `rtol` of
+    their terms. Every set needs an exact projection and must be convex.
+
+    Args:
+        objective: One of `torchsfp.objectives`, or a sum of positive multiples of them.
+        problem: The constraints.
+        x0: The start: a point, or the `Solution` of a similar program, which has its multipliers too.
+        rtol: As in `solve`, like `atol`, `max_iterations`, `history` and `progress`.
+        differentiable: Make `x` and `objective` differentiable by every tensor of the objective, the operators and the
+            sets, implicitly, as in `project`. A sample that is infeasible, unbounded or not finite has gradient 0.
+
+    Returns:
+        A `Solution`, whose x has shape (B, ...) and whose objective has shape (B,), with the `multipliers`.
+
+    Raises:
+        ValueError: If a set is not convex or not exact, or the problem has a fixed-point map.
+        TypeError: If the objective is not an `Objective`.
+        RuntimeError: Under `torch.func`, if `differentiable`.
+
+    Example:
+        >>> line = sfp.Problem(torch.tensor([[1.0, 4.0]]), Q=sets.Point(2.0))
+        >>> round(float(sfp.minimize(objectives.L1(), line).objective), 3)
+        0.5
+    """
+    if not isinstance(objective, Objective):
+        raise TypeError(
+            f"objective must be one of torchsfp.objectives, such as L1(), but is {type(objective).__name__}"
+        )
+    check_problem(problem)
+    check_convex(problem, "minimize", "the minimum", "solve with a Superiorized method")
+    if differentiable and transformed():
+        raise RuntimeError("minimize cannot run under torch.func: pass it the whole batch, and use torch.autograd")
+    earlier, start = (x0, x0.x.detach()) if isinstance(x0, Solution) else (None, x0)
+    inputs = [*problem.tensors(), *objective.tensors()]
+    if not differentiable:
+        warn_of_lost_graph("minimize", "Pass differentiable=True", start, *inputs)
+    with solving(start, *inputs):
+        with torch.no_grad():
+            for part in objective.parts():
+                part.check_values()
+            bound, x = _bind(objective, problem, start)
+            if (right := with_right_adjoints(problem, bound, x, "the minimum")) is not problem:
+                problem, (bound, x) = right, _bind(objective, right, start)
+            program = replace(Program.minimizing(bound, objective, x).factored(x), owners=problem.operators.tensors())
+            if (mismatch := adjoint_mismatch([program.operator(k) for k, _ in program.terms], x)) is not None:
+                mismatch.report(False, "x would not be the minimum")
+            run = Run(program, x, _tolerance(program, x, rtol, atol), max_iterations, history, _is_least(program, x))
+            if earlier is not None:
+                start_warm(run, x, earlier)
+            with progress_bar(run, progress):
+                run.follow(optimum_plan(run, warm=earlier is not None))
+            x, value = run.x, objective(run.x)
+        if differentiable and torch.is_grad_enabled():
+            traced = Program.minimizing(problem.bind(x)[0], objective, x)
+            x = with_graph("minimize", run, traced, inputs)
+            finite = value.isfinite()  # NaN in one sample's x would reach the tensors that all share.
+            value = torch.where(finite, objective(torch.where(per_sample(finite, x), x, 0.0)), value)
+        return replace(run.solution(), x=bound.unbatch(x), objective=bound.unbatch(value), _warm=run.estimate)
+
+
+def _bind(objective: Objective, problem: Problem, x0: Data) -> tuple[BoundProblem, Tensor]:
+    """The objective's tensors have a say in the shape of x too."""
+    parts = [part for part in objective.parts() if isinstance(part, Objective)]
+    bound, x = problem.bind(x0, [point for g in parts if isinstance(g, Linear) for point in g._like_x()])
+    if len(x) == 1 and (batch := common_batch([objective.batch_size() or 1, *(g._batch(x) for g in parts)])) != 1:
+        bound, x = problem.bind(x.expand(batch, *x.shape[1:]))
+    return bound, x.detach()
+
+
+def _is_least(program: Program, x: Tensor) -> Tensor:
+    """Whether no point at all has a lower objective than x."""
+    flat = x.new_ones(len(x), dtype=torch.bool) if program.q is None else (program.q == 0).flatten(1).all(1)
+    return flat & (program.value(x) <= sum(g.least for _, g in program.terms))
+
+
+def _tolerance(program: Program, x: Tensor, rtol: float | None, atol: float | None) -> Tolerance:
+    """The distance at which the squares alone would hold q back stands in for the start's, so that x may end at 0."""
+    tolerance = Tolerance.of(program.problem, x, rtol, atol, program.blocks)
+    squares = [(k, g) for k, g in program.terms if isinstance(g, Squares)]
+    if program.q is not None and squares:
+        terms, ones = (tolerance.terms_of(program.blocks, k) for k, _ in squares), torch.ones_like(x)
+        bend = sum(size.pulled(g.slopes(size(ones))) for size, (_, g) in zip(terms, squares, strict=True))
+        tolerance.least_length += START_SHARE * median(safe_divide(program.q.abs(), bend).flatten(1))[:, 0]
+    return tolerance

@@ -1,0 +1,108 @@
+"""The stages of `project` and `minimize`, their warm starts, and their graph."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import empty_result, epsilon, per_sample
+from torchsfp.solvers.derivative import Derivative, force_scale, inward
+from torchsfp.solvers.driver import Attempt, Findings, Row, Run, read, send
+from torchsfp.solvers.interior.cost import newton_cost
+from torchsfp.solvers.interior.stage import interior_point
+from torchsfp.solvers.jobs.feasibility import default_plan
+from torchsfp.solvers.program import Estimate, Program
+from torchsfp.solvers.solution import Solution, Status
+from torchsfp.solvers.splitting.engine import Splitting
+from torchsfp.solvers.stopping import Tolerance
+from torchsfp.solvers.support.face import from_estimate
+from torchsfp.solvers.support.pursuit import can_pursue, pursue
+
+TRIAL = 100
+"""Splitting iterations before a second pursuit. And where a factorisation is worth more than so many, a mere point is
+too weak a guess of the face to try first."""
+
+
+def optimum_plan(run: Run, *, warm: bool = False) -> list[Row]:
+    cost = run.once(newton_cost)
+    newton, trial = cost is not None, 0 if cost is None else cost.iterations
+    guessed = warm and newton and (trial <= TRIAL or any(y.any() for y in run.estimate.multipliers))
+    pursues = can_pursue(run.program)
+    return [
+        Row(guessed, from_estimate, drops=False),
+        Row(pursues, pursue),
+        Row(trial > 0 or pursues, partial(_split, budget=trial or TRIAL)),
+        Row(pursues, pursue),
+        Row(trial > 0, from_estimate, drops=False),
+        Row(newton, interior_point, drops=False),
+        Row(newton, _ask_whether_feasible),
+        Row(True, _split),
+        Row(True, _ask_whether_feasible),
+        Row(True, _split),
+    ]
+
+
+def _split(attempt: Attempt, budget: int | None = None) -> None:
+    Splitting(attempt, budget).run()
+
+
+def _ask_whether_feasible(attempt: Attempt) -> None:
+    """The samples go to `solve`, whose verdict stands unless it finds a solution. A solution and a ray are unbounded."""
+    whole, problem, given = attempt.run, attempt.problem, attempt.tolerance
+    left, descending = whole.max_iterations - attempt.spent, whole.descending[attempt.places]
+    x = torch.where(per_sample(send(descending, attempt.x), attempt.x), 0.0, attempt.x)
+    tolerance = Tolerance.of(problem, x, given.rtol, given.given_atol)
+    run = Run(Program(problem, problem), x, tolerance, int(left[attempt.running].max()))
+    run.pending &= attempt.running
+    run.follow(default_plan(run, warm=False))
+    whole.names += run.names
+    attempt.prove_infeasible(attempt.running & (run.status == Status.INFEASIBLE), run.certificate)
+    unbounded = attempt.running & descending & (run.status == Status.SOLVED)
+    whole.status[attempt.places[unbounded]] = Status.UNBOUNDED
+    ended, steps = unbounded | np.isin(run.status, [Status.INFEASIBLE, Status.STALLED]), np.minimum(run.iterations, left)
+    measure = given.measure(problem, run.x)
+    for k in range(1, steps.max() + 1 if whole.history is not None else 0):
+        attempt.note(k, measure.residual, attempt.running & ended & (steps >= k))
+    attempt.finish(ended, steps, Findings(run.x, measure, ended & False, ended & False, ended))
+
+
+def start_warm(run: Run, x: Tensor, earlier: Solution | None) -> None:
+    """Start from x, or from what an earlier solution left. A sample starts cold if that is not finite, or had failed."""
+    warm, trusted = Estimate.at(run.program.blocks.points(x)), send(run.pending, x)
+    if earlier is not None:
+        trusted &= (earlier.solved | (earlier.status == Status.MAX_ITERATIONS)).to(x.device)
+        left = earlier._warm.tensors if isinstance(earlier._warm, Estimate) else []
+        if [t.shape for t in left] == [t.shape for t in warm.tensors]:
+            warm = Estimate.of([old.to(new) for old, new in zip(left, warm.tensors, strict=True)])
+    for tensor in warm.tensors:
+        trusted &= tensor.flatten(1).isfinite().all(1)
+    run.estimate = warm.where(trusted, run.estimate)
+
+
+def with_graph(job: str, run: Run, traced: Program, inputs: list[Tensor], *, only_q: bool = False) -> Tensor:
+    """The run's x as a function of the `inputs`, from which `traced` was stated."""
+    if len(run.x) == 0:
+        return empty_result(run.x, inputs)
+    with torch.no_grad():
+        cost = run.once(newton_cost)
+        on_face = run.on_face | (cost is not None and cost.iterations == 0)
+        derivative = Derivative(job, run, _pushed_inward(run), on_face)
+    return derivative.attach(traced, only_q)
+
+
+def _pushed_inward(run: Run) -> Estimate:
+    """The run's estimate, or where that is degenerate, the one of a program whose q is a little different."""
+    if (direction := inward(run)) is None:
+        return run.estimate
+    x, program = run.x, run.program
+    if not (chosen := read(direction.flatten(1).any(1))[0] & (run.status == Status.SOLVED)).any():
+        return run.estimate
+    share, force = min(max(100 * run.tolerance.rtol, epsilon(x) ** 0.5), 1e-2), force_scale(run) / x[0].numel() ** 0.5
+    push = share * per_sample(force.masked_fill(force == 0, 1.0), x) * direction
+    tilted = replace(program, q=-push if program.q is None else program.q - push)
+    again = Run(tilted, x + push * program.curvature, run.tolerance, run.max_iterations, optimal=False)
+    again.pending &= chosen
+    again.follow(optimum_plan(again))
+    return again.estimate.where(send(again.status == Status.SOLVED, x), run.estimate)

@@ -1,0 +1,110 @@
+"""The solution nearest to a point."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.parts import Data, known, to_tensor
+from torchsfp.precision import solving
+from torchsfp.problem import Problem
+from torchsfp.runtime import eager, tracked, transformed
+from torchsfp.sets.boxes import Everywhere
+from torchsfp.solvers.driver import Run
+from torchsfp.solvers.jobs.call import check_convex, check_problem, with_right_adjoints
+from torchsfp.solvers.jobs.optimum import optimum_plan, start_warm, with_graph
+from torchsfp.solvers.program import Program
+from torchsfp.solvers.solution import Solution
+from torchsfp.solvers.stopping import Tolerance
+
+
+@eager
+def project(
+    u: Data,
+    problem: Problem,
+    *,
+    x0: Solution | Data = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_iterations: int = 10_000,
+) -> Solution:
+    """Find, for each sample of u (B, ...), the solution nearest to it in the Euclidean norm.
+
+    Where the operator fixes the shape of x, all of u's leading dimensions are a batch, as in `nn.Linear`.
+    Its `x` is differentiable by u, the sets' tensors and A, in memory that does not depend on the iterations. Asking
+    for a second derivative raises, unless the sets are polyhedral and only u requires a gradient.
+    A sample that is infeasible or not finite has gradient 0. Every set needs an exact projection and must be convex.
+
+    Args:
+        u: The points to project.
+        problem: The constraints.
+        x0: A warm start: best the `Solution` of a similar projection, which has its multipliers too, or a point.
+        rtol: As in `solve`. A sample is solved when it is feasible and also the nearest point, within the tolerance.
+        atol: As in `solve`.
+        max_iterations: For each sample, in the forward and again in the backward pass.
+
+    Returns:
+        A `Solution`, whose x has u's shape, with the `multipliers` of the objective ½‖x - u‖².
+
+    Raises:
+        ValueError: If a set is not convex or not exact, the problem has a fixed-point map, or u does not fit it.
+        RuntimeError: Under `torch.func`.
+
+    Example:
+        >>> line = sfp.Problem(torch.ones(1, 2), Q=sets.Point(1.0))
+        >>> sfp.project(torch.tensor([3.0, 1.0]), line).x
+        tensor([ 1.5000, -0.5000])
+    """
+    check_problem(problem)
+    check_convex(problem, "project", "the nearest point", "solve(problem, x0=u) for any solution")
+    if transformed():
+        raise RuntimeError("project cannot run under torch.func: pass it the whole batch, and use torch.autograd")
+    u = problem.placed(u, "u")
+    sample = next(iter(known([A.input_shape() for A in problem.operators])), None)
+    if sample is not None and u.ndim > len(sample) + 1 and tuple(u.shape[-len(sample) :]) == sample:
+        options = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations}
+        return _over_leading(u, problem, x0, u.shape[: -len(sample)], options)
+    with solving(u):
+        with torch.no_grad():
+            program, point = _stated(problem, u.detach().clone())
+            if (right := with_right_adjoints(problem, program.problem, point, "the nearest point")) is not problem:
+                problem, (program, point) = right, _stated(right, u.detach().clone())
+            run = Run(program, point, Tolerance.of(program.problem, point, rtol, atol), max_iterations)
+            if x0 is not None:
+                start_warm(run, _warm_point(x0, point), x0 if isinstance(x0, Solution) else None)
+            run.follow(optimum_plan(run, warm=x0 is not None))
+        x, inputs = run.x, [u, *problem.tensors()]
+        only_u = program.problem.selectable() and not tracked(*inputs[1:])  # A user's code may hide tensors.
+        if torch.is_grad_enabled() and (u.requires_grad or not only_u):
+            traced = replace(program, q=-u.to(x.dtype).expand_as(x)) if only_u else _stated(problem, u)[0]
+            x = with_graph("project", run, traced, inputs, only_q=only_u)
+        return replace(run.solution(), x=run.problem.unbatch(x), _warm=run.estimate)
+
+
+def _stated(problem: Problem, u: Tensor) -> tuple[Program, Tensor]:
+    """½‖x‖² - uᵀx, and u as a batch. The curvature joins the first set C, so there must be one."""
+    bound, point = problem.bind(u)
+    bound = replace(bound, C=bound.C or [Everywhere()])
+    return Program(bound, bound, -point, 1.0, owners=problem.operators.tensors()), point
+
+
+def _warm_point(x0: Solution | Data, u: Tensor) -> Tensor:
+    point = x0.x if isinstance(x0, Solution) else to_tensor(x0, "x0")
+    if point.shape not in (u.shape, u.shape[1:]):
+        raise ValueError(f"x0 has shape {tuple(point.shape)}, but must have u's shape {tuple(u.shape)}")
+    return point.detach().to(u).expand_as(u)
+
+
+def _over_leading(u: Tensor, problem: Problem, x0: Any, leading: torch.Size, options: dict[str, Any]) -> Solution:
+    """Project u (B, T, …, n) as one batch. Tensors that have one row for each of the B serve all of its T."""
+    rows = u.flatten(0, len(leading) - 1)
+    with torch.no_grad():
+        batch = len(problem.bind(rows.new_zeros(1, *rows.shape[1:]))[1])
+    if batch == leading[0] and batch > 1 and batch != len(rows):
+        problem = problem.select(torch.arange(len(rows), device=u.device) // max(len(rows) // batch, 1), rows.ndim)
+    if isinstance(x0, Solution):
+        x0 = x0.reshaped(len(leading), (len(rows),))
+    elif x0 is not None and (x0 := to_tensor(x0, "x0")).shape == u.shape:
+        x0 = x0.reshape(rows.shape)
+    return project(rows, problem, x0=x0, **options).reshaped(1, tuple(leading))

@@ -1,0 +1,79 @@
+"""Solving a batch of problems to a tolerance."""
+
+import torch
+
+from torchsfp.methods import Method
+from torchsfp.methods.presets import preset
+from torchsfp.operators.dot_test import adjoint_mismatch
+from torchsfp.parts import Data
+from torchsfp.precision import solving
+from torchsfp.problem import Problem
+from torchsfp.runtime import eager
+from torchsfp.solvers.driver import Row, Run
+from torchsfp.solvers.iterative import Repeating
+from torchsfp.solvers.jobs.call import check_problem, progress_bar, warn_of_lost_graph
+from torchsfp.solvers.jobs.feasibility import default_plan
+from torchsfp.solvers.program import Program
+from torchsfp.solvers.solution import Solution, Status
+from torchsfp.solvers.stopping import Tolerance
+
+
+@eager
+def solve(
+    problem: Problem,
+    method: Method | str | None = None,
+    *,
+    x0: Data = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_iterations: int = 10_000,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Find, for each sample, an x with dist(v, S) ≤ atol + rtol·‖v‖ for every set S and its point v, x or Aⱼx.
+
+    Each entry of a box or a point must also hold by itself, within atol + rtol·(|A||x|)ᵢ.
+    A sample with no solution raises nothing: see its status. The result has no graph; for gradients call a method
+    as a module, or use `project`.
+
+    Args:
+        problem: What to solve.
+        method: A method or a preset's name. By default the fastest for the problem's structure.
+        x0: The start, (B, ...). By default zeros.
+        rtol: By default 1e-5 in float32 and 1e-8 in float64.
+        atol: By default rtol times a scale in each set's own units.
+        max_iterations: For each sample.
+        history: Record the residual after every iteration, which costs a product with A each time.
+        progress: Show a bar of the finished samples.
+
+    Returns:
+        A `Solution`, whose x has shape (B, ...).
+
+    Raises:
+        ValueError: If the problem's data is invalid, x0 does not fit it, or the method cannot take its sets.
+
+    Example:
+        >>> totals = torch.tensor([[2.0], [5.0], [1.0]])
+        >>> sfp.solve(sfp.Problem(torch.ones(1, 3), sets.Box(0, 1), sets.Point(totals))).solved
+        tensor([ True, False,  True])
+    """
+    check_problem(problem)
+    chosen = preset(method) if isinstance(method, str) else method
+    if chosen is not None and not isinstance(chosen, Method):
+        raise TypeError(f"method must be a Method or a preset's name, but is {type(method).__name__}")
+    warn_of_lost_graph("solve", "Call a method as a module or use torchsfp.project", x0, *problem.tensors())
+    with torch.no_grad(), solving(x0, *problem.tensors()):
+        bound, x = problem.bind(x0)
+        if chosen is not None:
+            chosen.check_problem(bound)
+        run = Run(Program(bound, bound), x, Tolerance.of(bound, x, rtol, atol), max_iterations, history)
+        with progress_bar(run, progress):
+            if chosen is None:
+                run.follow(default_plan(run, warm=x0 is not None))
+            else:
+                run.follow([Row(True, lambda attempt: Repeating(attempt, chosen).run(), chosen.selectable())])
+                run.names = [chosen.name]
+        if (mismatch := adjoint_mismatch(bound.operators, x)) is not None:
+            right = bool((run.status == Status.SOLVED).all())
+            mismatch.report(right, "x is feasible all the same" if right else "no solution was found with it")
+        return run.solution()

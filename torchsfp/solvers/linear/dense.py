@@ -1,0 +1,84 @@
+"""The linear algebra of Newton's method, batched in torch on the problem's device."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import torch
+from torch import Tensor
+
+Values = Any
+"""A tensor, or a NumPy array where the work is on the host. The methods use only what both offer."""
+Solver = Callable[[Values, Values], tuple[Values, Values]]
+ENTRIES_AT_ONCE = 2**22
+RELATIVE_RIDGE = 1e-14
+
+
+class System(Protocol):
+    """A matrix A in float64, and the equations  dx·x + A*y = f,  Ax - dy·y = g  for positive diagonals dx and dy."""
+
+    chunk: int
+    """How many samples to factorise at a time."""
+    least_dy: float
+
+    def product(self, x: Values, sizes: bool = False) -> Values:
+        """Ax, or with `sizes` |A|x."""
+
+    def transposed(self, y: Values, sizes: bool = False) -> Values: ...
+    def select(self, rows: Values) -> "System": ...
+    def factor(self, dx: Values, dy: Values) -> Solver: ...
+
+
+class Dense:
+    """Cholesky factors of the normal equations, on the side of the rows unless the matrix is tall."""
+
+    def __init__(self, matrix: Values) -> None:
+        self.matrix, (m, n) = matrix, matrix.shape[-2:]
+        self.tall = m > max(2 * n, 32)
+        self.chunk = max(1, ENTRIES_AT_ONCE // (m * n if self.tall else m * max(m, n)))
+        self.least_dy = 1e-10 if self.tall else 1e-13
+
+    @cached_property
+    def sizes(self) -> Values:
+        return abs(self.matrix)
+
+    @staticmethod
+    def _times(x: Values, matrix: Values) -> Values:
+        return x @ matrix[0] if len(matrix) == 1 else (x[:, None] @ matrix)[:, 0]
+
+    def product(self, x: Values, sizes: bool = False) -> Values:
+        return self._times(x, (self.sizes if sizes else self.matrix).swapaxes(1, 2))
+
+    def transposed(self, y: Values, sizes: bool = False) -> Values:
+        return self._times(y, self.sizes if sizes else self.matrix)
+
+    def select(self, rows: Values) -> Self:
+        return self if len(self.matrix) == 1 else type(self)(self.matrix[rows])
+
+    def factor(self, dx: Tensor, dy: Tensor) -> Solver:
+        A, (inner, outer) = self.matrix.mT if self.tall else self.matrix, (dy, dx) if self.tall else (dx, dy)
+        weighted = A / inner[:, None]
+        gram = weighted @ (A[0].T if len(A) == 1 else A.mT)
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + RELATIVE_RIDGE).add_(outer)
+        upper, failed = torch.linalg.cholesky_ex(gram, upper=True)  # Twice as fast as the lower one, on the CPU.
+        spoil = torch.where(failed > 0, torch.nan, 1.0).to(gram.dtype)[:, None]
+
+        def normal(rhs: Tensor) -> Tensor:
+            half = torch.linalg.solve_triangular(upper.mT, rhs[..., None], upper=False)
+            return spoil * torch.linalg.solve_triangular(upper, half, upper=True)[..., 0]
+
+        def by_columns(f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+            x = normal(f + self.transposed(g / dy))
+            return x, (self.product(x) - g) / dy
+
+        return by_columns if self.tall else by_rows(self, dx, normal)
+
+
+def by_rows(system: System, dx: Values, normal: Callable[[Values], Values]) -> Solver:
+    """The solver that eliminates x, given one of (A dx⁻¹ A* + dy) y = rhs."""
+
+    def solve(f: Values, g: Values) -> tuple[Values, Values]:
+        y = normal(system.product(f / dx) - g)
+        return (f - system.transposed(y)) / dx, y
+
+    return solve

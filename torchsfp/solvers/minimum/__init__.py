@@ -1,1 +1,0 @@
-"""The solution of least objective: `minimize`."""

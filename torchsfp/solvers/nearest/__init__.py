@@ -1,1 +1,0 @@
-"""The solution nearest to a point: `project`."""

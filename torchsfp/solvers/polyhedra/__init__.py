@@ -1,1 +1,0 @@
-"""Second-order methods for linear constraints."""

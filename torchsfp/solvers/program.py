@@ -1,0 +1,246 @@
+"""The one program that every job states: minimise ½xᵀPx + qᵀx + Σ gⱼ(Kⱼx).
+
+Each pair of a function gⱼ and an operator Kⱼ is a *block*. The first blocks are the problem's sets, with their
+indicators as functions. The rest are the *terms* of the objective, among which P stands as a sum of squares.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import Scalar, add_all, as_tensor, inner, per_sample, safe_divide, select_samples, total
+from torchsfp.objectives import L1, Linear, Objective, Quadratic, SquaredNorm
+from torchsfp.objectives.norms import soft_threshold
+from torchsfp.objectives.root import square_root
+from torchsfp.operators import Identity, Operator
+from torchsfp.problem import BoundProblem
+from torchsfp.sets.boxes import Everywhere
+
+
+class Term(Everywhere):
+    """A summand of the objective, times a `weight`. As a set it is its own domain, which is the whole space."""
+
+    least = 0.0
+    """A lower bound on its value."""
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__()
+        self.hold("weight", weight)
+
+    @property
+    def polyhedral(self) -> bool:
+        return self.separable
+
+    def weights(self, v: Tensor) -> Tensor:
+        return as_tensor(self.value("weight", v), v)
+
+    def of(self, v: Tensor) -> Tensor:
+        """The value, (B,)."""
+        return v.real.new_zeros(len(v))
+
+    def slopes(self, v: Tensor) -> Tensor:
+        """About the size of a subgradient's entries at points as large as v."""
+        slope = safe_divide((self.of(v) - self.of(0 * v)).abs(), total(v.abs()).flatten())
+        return per_sample(slope.nan_to_num(0.0, 0.0), v)
+
+    def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
+        """An upper bound on the slope far along a direction v, whose entries may be off by `rounding`."""
+        return self.of(v)
+
+
+class Absolute(Term):
+    """Σ weightᵢ|vᵢ|."""
+
+    separable = True
+
+    def of(self, v: Tensor) -> Tensor:
+        return total(self.weights(v) * v.abs()).flatten()
+
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        return soft_threshold(v, self.weights(v) / stiffness)
+
+    def slopes(self, v: Tensor) -> Tensor:
+        return self.weights(v).expand(v.shape)
+
+
+class Squares(Term):
+    """½ Σ weightᵢ|vᵢ|²."""
+
+    separable = True
+
+    def of(self, v: Tensor) -> Tensor:
+        return total(self.weights(v) * v.abs().square()).flatten() / 2
+
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        return v * (stiffness / (stiffness + self.weights(v)))
+
+    def slopes(self, v: Tensor) -> Tensor:
+        return self.weights(v) * v.abs()
+
+    def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
+        return torch.where(total(self.weights(v) * (v.abs() > rounding)).flatten() > 0, math.inf, 0.0)
+
+
+class _Root(Squares):
+    """The squares of Rx, for P = R*R. Where P is singular, R is exact only to the square root of the rounding."""
+
+    def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
+        return torch.where(self.of(v) > self.of(1e3 * rounding if v.dtype == torch.float64 else rounding), math.inf, 0.0)
+
+
+class _General(Term):
+    """Any other objective, through its own value and proximal map."""
+
+    def __init__(self, g: Objective, weight: Scalar) -> None:
+        super().__init__(weight)
+        self.g = g.twin()
+        self.least = weight * g.least if isinstance(weight, float) else 0.0 if g.least == 0 else -math.inf
+        self.g.transform = Identity()
+
+    def of(self, v: Tensor) -> Tensor:
+        return self.weights(v).flatten() * self.g.of(v)
+
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        weight = self.value("weight", v)
+        return self.g.prox(v, stiffness if isinstance(weight, float) and weight == 1 else stiffness / weight)
+
+    def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
+        return self.of(v) + (0.0 if self.g._homogeneous and not self.g.customized else math.inf)
+
+
+@dataclass
+class Program:
+    """Minimise ½·curvature·‖x‖² + qᵀx + the functions of the blocks. `solve` has none of the three."""
+
+    problem: BoundProblem
+    """The constraints."""
+    blocks: BoundProblem
+    """The same problem with the objective's terms as further sets Q."""
+    q: Tensor | None = None
+    curvature: float = 0.0
+    """1 in `project`, which must have a set C for it to join."""
+    quadratics: tuple[tuple[Scalar, Operator], ...] = ()
+    """Factors and matrices P that are not among the terms yet."""
+    tangent: bool = False
+    """Whether it is the linear model that a backward pass solves."""
+    owners: list[Tensor] = field(default_factory=list)
+    """The user's matrices. A factorisation is kept for as long as the first of them exists."""
+
+    @staticmethod
+    def minimizing(problem: BoundProblem, objective: Objective, x: Tensor) -> "Program":
+        """For points like x. Its tensors are differentiable functions of the objective's."""
+        linear, quadratics, terms = [], [], []
+        for factor, g in objective._summands(x):
+            L = g.transform.bind(x)
+            g.check_fits(v := L(x))
+            weight = per_sample(factor, v) if isinstance(factor, Tensor) else factor
+            if g.acts_as(Linear):
+                linear.append(as_tensor(weight * g.value("q", x), x).to(x.dtype).expand_as(x))
+                quadratics += [(weight, g.P)] if isinstance(g, Quadratic) else []
+            elif g.acts_as(L1):
+                terms.append((L, Absolute(weight * g.value("weights", v)), v.ndim))
+            else:
+                terms.append((L, Squares(2 * weight) if g.acts_as(SquaredNorm) else _General(g, weight), v.ndim))
+        q = add_all(linear) if linear else None
+        return Program(problem, _extended(problem, terms), q, quadratics=tuple(quadratics))
+
+    def factored(self, x: Tensor) -> "Program":
+        """The same program with each P as terms, which pass no gradient to it."""
+        terms: list[tuple[Operator, Term, int]] = []
+        for weight, P in self.quadratics:
+            diagonal, R = square_root(P).parts(x)
+            terms += [] if diagonal is None else [(Identity(), Squares(weight * diagonal), 2)]
+            terms += [] if R is None else [(R, _Root(weight), 2)]
+        return replace(self, blocks=_extended(self.blocks, terms), quadratics=())
+
+    @property
+    def optimizes(self) -> bool:
+        return self.q is not None or self.blocks is not self.problem
+
+    @property
+    def terms(self) -> list[tuple[int, Term]]:
+        """Each with its place among the blocks."""
+        return [(k, g) for k, g in enumerate(self.blocks.sets) if isinstance(g, Term)]
+
+    def value(self, x: Tensor) -> Tensor:
+        """The objective without the curvature, (B,)."""
+        values = [g.of(self.operator(k)(x)) for k, g in self.terms]
+        return add_all([x.real.new_zeros(len(x)) if self.q is None else inner(self.q, x).flatten(), *values])
+
+    def operator(self, k: int) -> Operator:
+        """That of the k-th block."""
+        return Identity() if k < len(self.blocks.C) else self.blocks.operator_of(k - len(self.blocks.C))
+
+    def pull(self, vectors: list[Tensor]) -> Tensor:
+        """Σ Kⱼ* vⱼ over the blocks."""
+        count = len(self.blocks.C)
+        return add_all([*vectors[:count], self.blocks.pull(vectors[count:])])
+
+    def certificate(self, multipliers: list[Tensor]) -> list[Tensor]:
+        """Of one tensor for each block, those for each Q and for each C after the first."""
+        count = len(self.problem.C)
+        return multipliers[count : len(self.problem.sets)] + multipliers[1:count]
+
+    def select(self, index: Tensor, batch: int) -> "Program":
+        """The program of these samples, out of `batch`."""
+        problem = self.problem.select(index)
+        blocks = problem if self.blocks is self.problem else self.blocks.select(index)
+        q, quadratics = select_samples((self.q, self.quadratics), index, batch, problem.ndims[0])
+        return replace(self, problem=problem, blocks=blocks, q=q, quadratics=quadratics)
+
+
+def _extended(problem: BoundProblem, terms: list[tuple[Operator, Term, int]]) -> BoundProblem:
+    """With more blocks, each an operator, a function and the number of dimensions of its point."""
+    if not terms:
+        return problem
+    own = range(len(problem.Q))
+    return replace(
+        problem,
+        operators=[*map(problem.operator_of, own), *(L for L, _, _ in terms)],
+        Q=[*problem.Q, *(g for _, g, _ in terms)],
+        weights=[*problem.weights, *[1.0] * len(terms)],
+        ndims=[problem.ndims[0], *(problem.ndims[1 + j % len(problem.operators)] for j in own), *(n for *_, n in terms)],
+    )
+
+
+@dataclass
+class Estimate:
+    """For each block a point yⱼ, and a multiplier λⱼ that is a subgradient of gⱼ there.
+
+    x is optimal when each Kⱼx is yⱼ and Px + q + ΣKⱼ*λⱼ = 0. Stages hand this on to each other, and to the derivative.
+    """
+
+    points: list[Tensor]
+    multipliers: list[Tensor]
+    penalties: Tensor
+    """Those that the splitting last used, (B, blocks), and 0 before it has run."""
+
+    @staticmethod
+    def at(points: list[Tensor], multipliers: list[Tensor] | None = None) -> "Estimate":
+        zeros = points[0].real.new_zeros(len(points[0]), len(points))
+        return Estimate(points, multipliers or [torch.zeros_like(y) for y in points], zeros)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [*self.points, *self.multipliers, self.penalties]
+
+    def where(self, chosen: Tensor, other: "Estimate") -> "Estimate":
+        """This one in the chosen samples, and the other in the rest."""
+        return self.of([torch.where(per_sample(chosen, a), a, b) for a, b in zip(self.tensors, other.tensors, strict=True)])
+
+    @staticmethod
+    def of(tensors: list[Tensor]) -> "Estimate":
+        count = len(tensors) // 2
+        return Estimate(tensors[:count], tensors[count:-1], tensors[-1])
+
+    def arguments(self, program: Program) -> tuple[list[Tensor], list[Tensor]]:
+        """For each block the point s = y + λ/k, whose proximal map is y, and a k at which rounding hides neither part."""
+        stiffness = []
+        for g, y, multiplier in zip(program.blocks.sets, self.points, self.multipliers, strict=True):
+            force, size = g._pooled(multiplier.abs()), g._pooled(y.abs())
+            size = torch.maximum(size, 1e-3 * force) if program.curvature and not g.separable else size
+            ratio = force / size.masked_fill(size == 0, 1.0)
+            stiffness.append(torch.where(ratio > 1e-30, ratio.clamp(max=1e30), 1.0))
+        return [y + m / k for y, m, k in zip(self.points, self.multipliers, stiffness, strict=True)], stiffness

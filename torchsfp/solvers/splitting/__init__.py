@@ -1,0 +1,1 @@
+"""The first-order engine for a program with an objective."""

@@ -1,0 +1,223 @@
+"""Preconditioned Douglas–Rachford splitting (Bredies and Sun 2015) for the program.
+
+    yⱼ = proxⱼ(wⱼ),   x⁺ = x + M⁻¹(Σ kⱼKⱼ*(2yⱼ - wⱼ - Kⱼx) - q),   wⱼ⁺ = wⱼ + Kⱼx⁺ - yⱼ
+
+With M = Σ kⱼKⱼ*Kⱼ it is ADMM, and with a number it is Chambolle and Pock's method. The stiffness kⱼ is the metric's
+weight times a penalty. At the end of each period, and they grow, the penalties move towards the ratio of how far the
+multipliers and the points have moved, and the iteration restarts (Applegate et al. 2021).
+
+Each step is over-relaxed. Under an exact metric, the last step of each cycle starts from Anderson's extrapolation of
+the others. Otherwise late steps are drawn to the start of their period by Halpern's rule (Lu and Yang 2024), which damps
+the rotation that piecewise linear problems end in.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import add_all, epsilon, inner, per_sample, probe, safe_divide, select_samples
+from torchsfp.solvers.driver import Array, Attempt
+from torchsfp.solvers.iterative import Iterative
+from torchsfp.solvers.linear.metric import Exact, choose_metric
+from torchsfp.solvers.program import Absolute, Estimate
+from torchsfp.solvers.splitting.anderson import extrapolate
+from torchsfp.solvers.splitting.optimality import is_least, is_nearest
+from torchsfp.solvers.stopping import length
+
+RELAXATION = {"Anderson": 1.4, "Halpern": 1.8}
+CYCLE = 10
+FURTHEST = 1e4
+"""The longest extrapolation, in steps."""
+FIRST_ANCHORED = 250
+"""Before this iteration, over-relaxation is faster than Halpern's rule."""
+PERIOD_GROWTH = 0.25
+"""A period lasts this share of the iterations before it."""
+MOST_CHANGE, MOST_SPREAD, MOST_DRIFT = 4.0, 1e5, 1e14
+"""Of the penalties: the largest factor at one restart, between two blocks, and over a whole stage."""
+FIRST_SHARE, SET_SHARE = 0.03, 0.05
+"""The first penalties are low, since they rise more surely than they fall. Most of x is inside C, so its is lower."""
+HEAVY = 1e3
+"""An ℓ1 weight that is so many times the least would magnify the rounding error of an entry that should be 0."""
+
+
+@dataclass
+class Point:
+    x: Tensor
+    v: list[Tensor]
+    """Kⱼx for each block."""
+    w: list[Tensor]
+    """The points whose proximal maps are taken next."""
+
+    def toward(self, other: "Point", share: float) -> "Point":
+        v, w = (_toward(a, b, share) for a, b in ((self.v, other.v), (self.w, other.w)))
+        return Point(torch.lerp(self.x, other.x, share), v, w)
+
+
+def _toward(first: list[Tensor], second: list[Tensor], share: float) -> list[Tensor]:
+    return [torch.lerp(a, b, share) for a, b in zip(first, second, strict=True)]
+
+
+def _less(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
+    return [a - b for a, b in zip(first, second, strict=True)]
+
+
+class Splitting(Iterative):
+    """Starts from the run's estimate, and leaves its own there."""
+
+    def __init__(self, attempt: Attempt, budget: int | None = None) -> None:
+        nearest, least = "Douglas–Rachford splitting for the nearest point", "preconditioned splitting with restarts"
+        super().__init__(attempt, *((nearest, 1000) if attempt.program.curvature else (least, 3000)), budget)
+        run, x = attempt.run, attempt.x
+        self.metric, start = run.once(choose_metric), run.estimate
+        if len(x) < len(run.x):
+            self.metric, start = select_samples((self.metric, start), attempt.index, len(run.x), x.ndim)
+        self.units = self.metric.units
+        self.anderson = isinstance(self.metric, Exact) and ANDERSON(attempt.program)
+        self.first = torch.where(start.penalties > 0, start.penalties, self._first_penalties(x))
+        self._begin(1, x, attempt.program.blocks.points(x), Estimate(start.points, start.multipliers, self.first))
+
+    def _first_penalties(self, x: Tensor) -> Tensor:
+        """About the objective over ‖x‖², for the x of one step towards the sets, so that neither's units matter."""
+        program, weights = self.attempt.program, self.metric.weights
+        blocks, ones = program.blocks, x.real.new_ones(len(x), len(weights))
+        if program.curvature:
+            return ones
+        forces = [W * (S.nearest(v) - v) for W, S, v in zip(weights, blocks.sets, blocks.points(x), strict=True)]
+        guess = x + self.metric.inverse(blocks, program.pull(forces), ones)
+        guess = torch.where(per_sample(length(guess) > 0, x), guess, probe(x))
+        v = blocks.points(guess)
+        values = [(g.of(v[k]) - g.of(0 * v[k])).abs() for k, g in program.terms]
+        values += [] if program.q is None else [inner(program.q.abs(), guess.abs()).flatten()]
+        sizes = [inner(v[k], weights[k] * v[k]).flatten() for k, _ in program.terms or enumerate(v)]
+        penalty = FIRST_SHARE * safe_divide(add_all(values), add_all(sizes))
+        ones[:, : 0 if isinstance(self.metric, Exact) else len(blocks.C)] = SET_SHARE
+        return ones * torch.where((penalty > 0) & penalty.isfinite(), penalty, 1.0)[:, None]
+
+    def _begin(self, n: int, x: Tensor, v: list[Tensor], start: Estimate) -> None:
+        """Begin a period at iteration n, from these points and multipliers."""
+        penalties = start.penalties.unbind(1)
+        self.stiffness = [W * per_sample(k, y) for W, k, y in zip(self.metric.weights, penalties, v, strict=True)]
+        forces = list(start.multipliers)
+        if curvature := self.attempt.program.curvature:
+            forces[0] = forces[0] + curvature * start.points[0]
+        self.k = [self.stiffness[0] + curvature, *self.stiffness[1:]]
+        w = [y + force / k for y, force, k in zip(start.points, forces, self.stiffness, strict=True)]
+        self.at = self.anchor = Point(x, v, w)
+        self.start, self.began, self.trail = start, n, [w]
+        cycles = max(int(PERIOD_GROWTH * n) // CYCLE, 1)
+        self.ends = n + (CYCLE * cycles if self.anderson else 5 if n == 1 else max(CYCLE, int(PERIOD_GROWTH * n)))
+
+    def _proximal_points(self, w: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+        """The points y, and the s for which k(s - y) is each multiplier. The curvature joins the first block."""
+        program = self.attempt.program
+        s = [w[0] * (self.stiffness[0] / self.k[0]), *w[1:]] if program.curvature else w
+        return [g.prox(point, k) for g, point, k in zip(program.blocks.sets, s, self.k, strict=True)], s
+
+    def _estimate(self, y: list[Tensor], s: list[Tensor]) -> Estimate:
+        return Estimate(y, [k * normal for k, normal in zip(self.k, _less(s, y), strict=True)], self.start.penalties)
+
+    def _step(self, at: Point) -> Point:
+        program = self.attempt.program
+        self.y, self.s = self._proximal_points(at.w)
+        normals = _less(at.w, self.y)
+        parts = zip(self.y, normals, at.v, self.stiffness, strict=True)
+        force = program.pull([(y - normal).sub_(v).mul_(k) for y, normal, v, k in parts])
+        force = force if program.q is None else force - program.q
+        x = at.x + self.metric.inverse(program.blocks, force, self.start.penalties)
+        v = program.blocks.points(x)
+        self.reached = Point(x, v, [normal.add_(block) for normal, block in zip(normals, v, strict=True)])
+        return self.reached
+
+    def advance(self, n: int) -> None:
+        if n == self.ends:
+            self._restart(n)
+        at = self.at
+        if self.anderson:
+            self.at = self._extrapolated(at) if n % CYCLE == 0 and n > CYCLE else self._relaxed(at)
+            self.trail = [*self.trail, self.at.w] if n % CYCLE else [self.at.w]
+        elif self.began < FIRST_ANCHORED:
+            self.at = at.toward(self._step(at), RELAXATION["Halpern"])
+        else:
+            self.at = at.toward(self._step(at), 2.0).toward(self.anchor, 1 / (n - self.began + 2))
+
+    def _relaxed(self, at: Point) -> Point:
+        """Under an exact metric, x follows from w."""
+        reached = self._step(at)
+        return Point(reached.x, reached.v, _toward(at.w, reached.w, RELAXATION["Anderson"]))
+
+    def _extrapolated(self, at: Point) -> Point:
+        """A step from Anderson's point of the cycle, undone in the samples where it moves more than the last."""
+        assert isinstance(self.metric, Exact)
+        graph = self.metric.graph
+        trail = [graph.pack(w) for w in self.trail]
+        roots = graph.pack([W * torch.ones_like(w.real) for W, w in zip(graph.weights, at.w, strict=True)]).sqrt()
+        last, w = length(roots * (trail[-1] - trail[-2]))[:, None], extrapolate(trail, roots)
+        w = torch.where(length(roots * (w - trail[-1]))[:, None] <= FURTHEST * last, w, trail[-1])
+        moved = self._relaxed(Point(at.x, at.v, graph.unpack(w)))
+        shorter = length(roots * ((packed := graph.pack(moved.w)) - w))[:, None] <= last
+        return Point(moved.x, moved.v, graph.unpack(torch.where(shorter, packed, trail[-1])))
+
+    def _restart(self, n: int) -> None:
+        at, old = self.at if self.anderson else self.reached, self.start
+        new = self._estimate(*self._proximal_points(at.w))
+        changes, moves = _less(new.multipliers, old.multipliers), _less(at.v, self.anchor.v)
+        if self.anderson:
+            moves = _less(new.points, old.points)
+        if curvature := self.attempt.program.curvature:
+            changes[0] = changes[0] + curvature * moves[0]
+        dual, primal, size = self.metric.sizes(changes, at.x - self.anchor.x, moves, at.w)
+        dual = dual / old.penalties
+        factors = safe_divide(dual, primal, MOST_CHANGE**2).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
+        moving = MOVING(self, dual, primal, epsilon(at.x) * size, at)
+        penalties = old.penalties * torch.where(moving, factors, 1.0)
+        penalties = torch.maximum(penalties, penalties.amax(1, keepdim=True) / MOST_SPREAD)
+        new.penalties = penalties.clamp(self.first / MOST_DRIFT, self.first * MOST_DRIFT)
+        if n == CYCLE + 1 and self.anderson and FIRSTKEEP:
+            new.penalties = old.penalties
+        self._begin(n, at.x, at.v, new)
+
+    def output(self) -> Tensor:
+        program, x = self.attempt.program, self.reached.x
+        for k, g in program.terms:
+            if isinstance(g, Absolute) and self.reached.v[k] is self.reached.x and (weights := g.weights(x)).ndim:
+                least = weights.expand(x.shape).masked_fill(weights == 0, torch.inf).flatten(1).amin(1)
+                x = x.masked_fill((self.y[k] == 0) & (weights > HEAVY * per_sample(least, x)), 0.0)
+        return program.blocks.C[0].nearest(x) if program.blocks.C else x
+
+    def multipliers(self, effort: int) -> list[Tensor] | None:
+        """With no solution, each iteration adds the same to the multipliers."""
+        program, growth = self.attempt.program, _less(self.reached.v, self.y)
+        if effort and not isinstance(self.metric, Exact):
+            return None
+        if effort and isinstance(self.metric, Exact):
+            graph = self.metric.graph
+            growth = graph.unpack(graph.separating(program.blocks, graph.pack(growth), effort))
+        return program.certificate([k * g for k, g in zip(self.stiffness, growth, strict=True)])
+
+    def is_check(self, n: int) -> bool:
+        """Most of a cycle's progress comes at its end."""
+        return n % (CYCLE if n <= 200 or self.anderson else 20 if n <= 1000 else 50) == 0 or (self.anderson and n == 5)
+
+    def accepts(self, x: Tensor, feasible: Tensor) -> Tensor:
+        if not possibly(feasible):
+            return feasible
+        if self.attempt.program.curvature:
+            return is_nearest(self.attempt, self.reached.x, self.reached.v, self.y, self.stiffness, self.metric, feasible)
+        return is_least(self.attempt, x, self._estimate(self.y, self.s), self.metric, feasible)
+
+    def finished(self, done: Array) -> None:
+        self.attempt.record(done, self._estimate(self.y, self.s))
+
+    def keep(self, index: Tensor, batch: int) -> None:
+        for name in ("metric", "units", "first", "stiffness", "k", "at", "anchor", "reached", "start", "trail"):
+            setattr(self, name, select_samples(getattr(self, name), index, batch, self.attempt.x.ndim))
+
+
+from torchsfp.runtime import possibly
+import os
+FIRSTKEEP=int(os.environ.get('FK',1))
+def ANDERSON(program): return bool(program.curvature) or program.tangent or int(os.environ.get('AA',0))
+def MOVING(self,dual,primal,noise,at):
+    if self.anderson: return torch.maximum(dual,primal) > float(os.environ.get('MV',100))*noise
+    return (length(at.x-self.anchor.x) > 1000*epsilon(at.x)*length(at.x))[:,None] | (dual > 1e4*noise)

@@ -1,0 +1,109 @@
+"""When the splitting's points and multipliers show that x is optimal.
+
+Each test is made in norm, and again with some slack for each entry by itself, so that a large one excuses no other.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import add_all, as_tensor, epsilon, inner, per_sample, probe, safe_divide, total
+from torchsfp.runtime import possibly
+from torchsfp.solvers.driver import Attempt
+from torchsfp.solvers.linear.metric import Metric
+from torchsfp.solvers.program import Estimate, Squares, Term
+from torchsfp.solvers.scaling import EQUALITY
+from torchsfp.solvers.stopping import length
+
+ENTRY_SLACK = 100
+"""How many times its tolerance an entry may be off, once the whole point is within its own."""
+DUAL_SLACK = 3.0
+"""The dual residual over rtol. The objective errs by far less than it does."""
+FLOOR = 1e-3
+"""Times rtol, the share of x that counts as nothing where the minimum is 0."""
+
+
+def is_nearest(
+    attempt: Attempt, x: Tensor, v: list[Tensor], y: list[Tensor], stiffness: list[Tensor], metric: Metric, close: Tensor
+) -> Tensor:
+    """For `project`, whose errors are distances: the points y and v = Kx agree, and x - u + ΣK*λ vanishes.
+
+    That sum is ΣK*k(y - v). An equation's multiplier is free, so its part, mostly magnified rounding, does not count.
+    """
+    program, tolerance = attempt.program, attempt.tolerance
+    assert program.q is not None
+    errors, far = [a - b for a, b in zip(v, y, strict=True)], length(program.q)
+    loose = [1 - as_tensor(S.equalities(e), e).to(e.real.dtype) for S, e in zip(program.blocks.sets, errors, strict=True)]
+    weights = [W * (share + (1 - share) / EQUALITY) for W, share in zip(metric.weights, loose, strict=True)]
+    apart = length(torch.stack([length(W.sqrt() * e) for W, e in zip(weights, errors, strict=True)], 1))
+    allowed = tolerance.atol[0] + tolerance.rtol * (length(x) + 0.01 * far) + 10 * epsilon(x) * far
+    if not possibly(close := close & (apart <= allowed)):
+        return close
+    residual, scale = (
+        length(program.pull([k * share * b for k, share, b in zip(stiffness, loose, blocks, strict=True)]))
+        for blocks in (errors, v)
+    )
+    return _entries_agree(attempt, x, y, errors, close & (residual <= allowed + 4 * epsilon(x) * scale))
+
+
+def _entries_agree(attempt: Attempt, x: Tensor, y: list[Tensor], errors: list[Tensor], close: Tensor) -> Tensor:
+    blocks = attempt.program.blocks
+    tolerance = replace(attempt.tolerance, rtol=max(attempt.tolerance.rtol, epsilon(x)), given_atol=None)
+    for k, (g, point, error) in enumerate(zip(blocks.sets, y, errors, strict=True)):
+        if possibly(close) and not attempt.program.tangent:
+            bound = 0 * point if isinstance(g, Term) else point
+            close = close & (tolerance.excess(blocks, k, x, bound, error, close) <= ENTRY_SLACK)
+    return close
+
+
+def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, feasible: Tensor) -> Tensor:
+    """If q + ΣK*λ = 0, then qᵀx + Σ g(y) + ⟨λ, Kx - y⟩ bounds the minimum from below. So that sum, the dual residual,
+    must vanish beside its terms, and the bound must be near the objective.
+    """
+    program, tolerance, y, multipliers = attempt.program, attempt.tolerance, estimate.points, estimate.multipliers
+    blocks, rtol = program.blocks, max(tolerance.rtol, 20 * epsilon(x))
+    q = torch.zeros_like(x) if program.q is None else program.q
+    v, reach = blocks.points(x), torch.maximum(length(x), tolerance.least_length)
+    errors = [a - b for a, b in zip(v, y, strict=True)]
+    gaps = [inner(m, e).flatten() for m, e in zip(multipliers, errors, strict=True)]
+    size = inner(q, x).flatten().abs() + length(q) * (FLOOR * length(x) + tolerance.least_length)
+    share = max(FLOOR * rtol, 20 * epsilon(x))
+    noise = probe(x) * per_sample(reach, x)
+    typical, floor, at_least = blocks.points(noise), 0 * size, feasible & (length(q) == 0)
+    for k, g in program.terms:
+        value = g.of(v[k])
+        gaps[k] = value - g.of(y[k]) - gaps[k]
+        size = size + torch.maximum(value.abs(), inner(multipliers[k], v[k]).flatten().abs())
+        nothing = (g.of(share * typical[k]) - g.of(0 * v[k])).abs().nan_to_num(0.0, 0.0)
+        floor, at_least = floor + nothing, at_least & (value - g.least <= nothing)
+        if possibly(at_least):  # No multipliers are needed where each entry is at its least.
+            small = 4 * share * (tolerance.terms_of(blocks, k).typical(x, reach))
+            at_least = at_least & ((v[k].abs() <= small) | (g.slopes(typical[k]) == 0)).flatten(1).all(1)
+    close = feasible & (add_all([gap.abs() for gap in gaps]) <= rtol * size + floor)
+    if program.tangent:
+        weighted = [length(e * W**0.5) for e, W in zip(errors, metric.weights, strict=True)]
+        close = close & (torch.stack(weighted).amax(0) <= 10 * rtol * reach * length(metric.units + 0*x.real) / x[0].numel()**0.5)
+    if not possibly(close):
+        return at_least
+    pulled = [program.operator(k).adjoint(m) for k, m in enumerate(multipliers)]
+    pulled = [q, *(p if x.is_complex() else p.real for p in pulled)]
+    residual, scale = add_all(pulled), torch.stack([length(p) for p in pulled]).amax(0)
+    # What each entry of x costs by itself, which says how large a force on it may be taken for none.
+    own, steep = q.abs(), 0 * q.real
+    for k, g in program.terms:
+        slopes = g.slopes(FLOOR * typical[k] if isinstance(g, Squares) else typical[k]).expand(v[k].shape)
+        slopes = tolerance.terms_of(blocks, k).pulled(slopes.to(v[k].dtype))
+        own, steep = own + slopes, steep if isinstance(g, Squares) else steep + slopes
+    scale = scale + FLOOR * _harmonic_mean(steep).flatten() * x[0].numel() ** 0.5
+    close = close & (length(residual) <= DUAL_SLACK * rtol * scale)
+    if possibly(close) and not program.tangent:
+        own = torch.where(own > 0, own, metric.units * _harmonic_mean(own / metric.units))
+        terms = add_all([own, *(tolerance.terms_of(blocks, k).pulled(m) for k, m in enumerate(multipliers))])
+        close = close & (residual.abs() <= ENTRY_SLACK * rtol * terms).flatten(1).all(1)
+    return at_least | _entries_agree(attempt, x, y, errors, close)
+
+
+def _harmonic_mean(values: Tensor) -> Tensor:
+    """Of each sample's positive entries. Large ones hardly move it."""
+    return safe_divide(total((values > 0).to(values.dtype)), total(safe_divide(1.0, values)))

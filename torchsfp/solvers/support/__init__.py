@@ -1,0 +1,1 @@
+"""Methods that guess what is tight or non-zero, solve for it exactly, and check the guess."""

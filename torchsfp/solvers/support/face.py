@@ -1,0 +1,245 @@
+"""The exact optimum of a polyhedral program, and its derivative, from a guess of the face that it lies on.
+
+This is the primal–dual active-set method (Hintermüller, Ito and Kunisch 2002). A face is named by a *place* for each
+entry of (x, Ax). An entry whose place is a bound or a kink is *active*, and held there. Any other is free, and its place
+only says on which side of the kink it lies.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchsfp.solvers.driver import Array, Attempt
+from torchsfp.solvers.interior.method import Iterate
+from torchsfp.solvers.interior.polyhedron import FLOOR, Polyhedron, beside, clip, library, on_host, peak
+from torchsfp.solvers.linear.dense import Values
+from torchsfp.solvers.program import Absolute, Estimate, Program, Squares
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+
+RIGID = 1e30
+RIDGE = E('FP',1e-9)
+DRIDGE = E('FD',1e-9)
+SHARE = 0.1
+"""Of the tolerance."""
+WARM_EXCHANGES = 5
+KEPT_FACES = 16
+"""More than so many chunks of samples are factorised again in the backward pass, to bound the memory."""
+
+
+def subgradients(P: Polyhedron, places: Values) -> tuple[Values, Values]:
+    """The least and the largest multiplier that each entry may have at its place. They differ if it is active."""
+    xp, kink = library(places), 0 * P.scale if P.kink is None else P.kink
+    low, high = (kink, kink) if P.kink is None else (xp.where(places > 0, kink, -kink), xp.where(places < 0, -kink, kink))
+    return xp.where(places <= P.lower, -math.inf, low), xp.where(places >= P.upper, math.inf, high)
+
+
+def _past(places: Values, side: float) -> Values:
+    """The next numbers on that side. Infinity stays."""
+    return places * (1 + side * 1e-15 * library(places).sign(places)) + side * 1e-200
+
+
+def _places(P: Polyhedron, v: Values, at_lower: Values, at_upper: Values) -> Values:
+    """With the other entries strictly between their bounds, but for those that are at a kink."""
+    xp = library(v)
+    free = clip(clip(v, _past(P.lower, 1), _past(P.upper, -1)), P.lower, P.upper)
+    free = free if P.kink is None else xp.where((v == 0) & (P.kink > 0) & (P.lower <= 0) & (P.upper >= 0), 0.0, free)
+    return xp.where(at_lower & (P.lower > -math.inf), P.lower, xp.where(at_upper & (P.upper < math.inf), P.upper, free))
+
+
+@dataclass
+class Guess:
+    """A point, the entries' multipliers, and their places, for a whole batch."""
+
+    x: Values
+    multipliers: Values
+    places: Values
+
+    @staticmethod
+    def from_iterate(P: Polyhedron, at: Iterate) -> "Guess":
+        v, y, tight = P.points(at.x), at.multipliers, at.tight
+        if E('OLD',0) and P.definite:
+            xp=library(v)
+            unit = xp.minimum(at.size, xp.amax(abs(at.x), 1) + 1e-3 * at.size) / at.size
+            tight = (at.dual * unit[:, None, None] > at.slack)
+        if P.kink is not None:
+            parts = at.slack[:, 2:] * ~tight[:, 2:]
+            v = library(v).where(at.has_slack[:, 2] > 0, parts[:, 0] - parts[:, 1], v)
+        return Guess(at.x + 0, y, _places(P, v, tight[:, 0] & ~(tight[:, 1] & (y > 0)), tight[:, 1]))
+
+    @staticmethod
+    def from_blocks(P: Polyhedron, x: Tensor, points: list[Tensor], multipliers: list[Tensor], *, pressed: bool) -> "Guess":
+        """The bounds that the points lie on; if `pressed`, only those that have a multiplier."""
+        form, xp = P.form, library(P.scale)
+        v, y = P.adopt(form.gather(points)) * P.scale, P.adopt(form.gather(multipliers, dual=True))
+        near = 100 * P.precision * (abs(v) + abs(v).mean(1)[:, None])
+        near = xp.where(y == 0, -math.inf, near) if pressed else near
+        at_lower, at_upper = v - P.lower <= near, P.upper - v <= near
+        at_lower = at_lower & ~(at_upper & (P.upper - v < v - P.lower))
+        if P.kink is not None:
+            v = xp.where(P.kink > 0, P.adopt(form.gather(points, Absolute)) * P.scale, v)
+        for kind in () if P.definite else (Absolute, Squares):
+            y = y + P.adopt(form.gather(multipliers, kind))
+        return Guess(P.adopt(x) * P.scale[:, : P.n], y * P.unit / P.scale, _places(P, v, at_lower, at_upper))
+
+    def estimate(self, P: Polyhedron, program: Program, x: Tensor) -> Estimate:
+        xp, (low, high) = library(self.x), subgradients(P, self.places)
+        v, y, at_kinks = xp.where(low < high, self.places, P.points(self.x)), clip(self.multipliers, low, high), None
+        if P.kink is not None:
+            kink, places = P.kink[:, : P.n], self.places[:, : P.n]
+            at_kinks = xp.where(places == 0, clip(y[:, : P.n], -kink, kink), xp.sign(places) * kink)
+        return P.estimate(program, x, v, y, at_kinks)
+
+
+class Face:
+    """The points at which the `active` entries are held, with a factorisation to minimise among them by."""
+
+    def __init__(self, P: Polyhedron, active: Values, *, sharp: bool = False) -> None:
+        """The ridge admits dependent rows, which the rounding of the data may have made inconsistent. A `sharp` face has
+        the least one, and so tells rows apart that are only nearly dependent.
+        """
+        self.P, self.active, n, ones = P, active, P.n, 1 + 0 * P.scale
+        ridge = max(P.system.least_dy, 0 if sharp else 0.01 * P.precision if P.definite else DRIDGE)
+        dx = P.curvature + (0 if P.definite else 1e-3 * RIDGE if sharp else RIDGE) + RIGID * (ones * active)[:, :n]
+        dy = ridge + (0 if P.soft is None else P.soft) + RIGID * (ones * ~active)[:, n:]
+        self.factors = P.system.factor(dx, dy)
+
+    def solve(self, cost: Values, target: Values, x: Values, y: Values, refinements: int) -> tuple[Values, ...]:
+        """The x of least cost whose active entries are at `target`, and the rows' multipliers, from a guess of both.
+        Also the last correction of x.
+        """
+        P, xp, n, system = self.P, library(x), self.P.n, self.P.system
+        free, held, target = ~self.active[:, :n], self.active[:, n:], xp.where(self.active, target, 0.0)
+        x = xp.where(free, -cost - system.transposed(y) if P.definite else x, target[:, :n])
+        for _ in range(refinements):
+            drift = -(cost + P.curvature * x + system.transposed(y)) * free
+            miss = target[:, n:] - system.product(x) + (0 if P.soft is None else P.soft * y)
+            dx, dy = self.factors(drift * (abs(drift) > 1e-14 * abs(cost)), miss * held)
+            x, y = x + dx * free, y + dy * held
+        return x, y, dx * free
+
+
+def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess, Values]:
+    """The guess to try after x and the rows' multipliers y, and whether they are optimal at these places.
+
+    Each entry must be at its place, and the forces on each entry of x must balance, both in that entry's own units.
+    """
+    xp, n, system, share = library(x), P.n, P.system, SHARE * P.rtol
+    low, high = subgradients(P, places)
+    active, rounding = low < high, 1e-15 * P.size
+    x = xp.where(active[:, :n], places[:, :n], x * (abs(x) > 0.1 * rounding))
+    kept = clip(y, low[:, n:], high[:, n:])
+    wanted = xp.concatenate([-(P.cost + P.curvature * x + system.transposed(kept)), y], 1)
+    multipliers, v = clip(wanted, low, high), P.points(x)
+    sizes = abs(x) + FLOOR * abs(x).mean(1)[:, None]
+    terms, forces = P.points(sizes, sizes=True), system.transposed(abs(kept), sizes=True)
+    own, value = P.curvature * sizes, abs((P.cost * x).sum(1)) + (P.curvature * x * x + FLOOR * abs(P.cost) * sizes).sum(1)
+    nearest, price = clip(v, P.lower, P.upper), abs(multipliers)
+    if not P.definite:
+        nothing = max(FLOOR * P.rtol, 10 * P.precision) ** 2 / (share + 1e-300)
+        slopes, value = 0 * terms, value + nothing * (own * sizes).sum(1)
+        if P.kink is not None:
+            slopes, price, value = slopes + P.kink, price + P.kink, value + (P.kink * (abs(v) + FLOOR * terms)).sum(1)
+            nearest = xp.where((P.kink > 0) & (nearest * xp.sign(places) < 0), 0.0, nearest)
+        if P.soft is not None:
+            bend = xp.where(P.soft > 0, terms[:, n:] / P.soft, 0.0)
+            value = value + (P.soft * kept**2 + nothing * bend * terms[:, n:]).sum(1)
+            slopes[:, n:] += FLOOR * bend
+            v[:, n:] -= P.soft * kept
+        own = own + abs(P.cost) + slopes[:, :n] + system.transposed(slopes[:, n:], sizes=True)
+        # An entry that costs nothing is measured against the harmonic mean of the others.
+        mean = (own > 0).sum(1) / xp.where(own > 0, 1 / own, 0.0).sum(1).clip(1e-300, None)
+        own = xp.where(own > 0, own, mean[:, None]) + forces
+    miss = v - xp.where(active, places, nearest)
+    allowed = SHARE * xp.minimum(P.allowed(x), P.rtol * terms) + rounding
+    apart, unbalanced = ~(abs(miss) <= xp.where(active, 5 * allowed, allowed)), wanted - multipliers
+    limit = xp.concatenate([share * own + 1e-14 * (abs(P.cost) + forces), 1e-14 * peak(y) + 0 * y], 1)
+    pulled = ~(abs(unbalanced) <= limit)
+    gap = (price * (abs(miss) - 1e-15 * terms).clip(0, None)).sum(1) + abs((unbalanced[:, :n] * x).sum(1))
+    right = ~apart.any(1) & ~pulled[:, :n].any(1) & (gap <= 5 * share * value + 1e-14 * ((forces + abs(P.cost)) * abs(x)).sum(1))
+    released = xp.where(pulled, xp.where(unbalanced > 0, _past(places, 1), _past(places, -1)), places)
+    following = xp.where(right[:, None], places, xp.where(active, released, xp.where(apart, nearest, places)))
+    if E('DBG',0): print('   apart',int(apart.sum()),'%.0e'%float((abs(miss)/allowed).max()),'pulled',int(pulled[:,:n].sum()),'%.0e'%float((abs(unbalanced)/limit)[:,:n].max()),int(pulled[:,n:].sum()),'gap %.0e'%float((gap/(5*share*value)).max()),'changes',int((following!=places).sum()))
+    return Guess(x, xp.nan_to_num(multipliers), following), right
+
+
+def _exchange(P: Polyhedron, guess: Guess, rows: Array, limits: Array) -> tuple[Array, Array]:
+    """Improve the guess in these samples. Returns how many steps each took, and whether it ended at the optimum."""
+    steps, done, n = 0 * limits, limits < 0, P.n
+    for chunk in P.chunks(rows[limits[rows] > 0]):
+        while len(chunk):
+            part, index = P.select(chunk), beside(chunk, guess.x)
+            xp, places = library(guess.x), guess.places[index]
+            low, high = subgradients(part, places)
+            face, slopes = Face(part, low < high), xp.where(low < high, 0.0, low)
+            y = xp.where(low < high, guess.multipliers[index], low)[:, n:]
+            x, y, _ = face.solve(part.cost + slopes[:, :n], places, guess.x[index], y, 3 if P.definite else int(E('RF',5)))
+            new, right = examine(part, x, y, places)
+            guess.x[index], guess.multipliers[index], guess.places[index] = new.x, new.multipliers, new.places
+            done[chunk], moved = on_host(xp.stack([right, (new.places != places).any(1)]))
+            steps[chunk] += 1
+            if done[chunk].any() and len(P.faces) < KEPT_FACES:
+                P.faces.append((chunk, face))
+            chunk = chunk[~done[chunk] & moved & (steps[chunk] < limits[chunk])]
+    return steps, done
+
+
+def settle(attempt: Attempt, guess: Guess, trying: Array, spent: Array, most: int) -> Array:
+    """Finish those of the samples whose guess leads to the optimum, or is near enough to it. Returns their steps."""
+    P, given = attempt.run.once(Polyhedron.of), Guess(guess.x + 0, guess.multipliers + 0, guess.places + 0)
+    limits = np.minimum(attempt.run.max_iterations - attempt.spent - spent, most)
+    steps, done = _exchange(P, guess, np.flatnonzero(trying), limits)
+    if not P.definite and len(rows := np.flatnonzero(trying & ~done)):
+        index = beside(rows, guess.x)
+        own, right = examine(P.select(rows), given.x[index], given.multipliers[index][:, P.n :], given.places[index])
+        guess.x[index], guess.multipliers[index], guess.places[index] = own.x, own.multipliers, own.places
+        done[rows] = on_host(right)
+    if done.any() or attempt.run.history is not None:
+        found = attempt.examine(P.user_x(guess.x))
+        for k in range(1, steps.max() + 1):
+            attempt.note(spent + k, found.measure.residual, steps >= k)
+        found.solved = found.solved & done
+        attempt.record(found.solved, guess.estimate(P, attempt.program, found.x))
+        attempt.run.on_face |= found.solved
+        attempt.finish(found.solved, spent + steps, found)
+    return steps
+
+
+@np.errstate(all="ignore")
+def from_estimate(attempt: Attempt) -> None:
+    """A stage for the whole batch, after a warm start or some splitting."""
+    run, estimate = attempt.run, attempt.run.estimate
+    run.names.append("an active-set method")
+    points = [g.prox(s, k) for g, s, k in zip(run.program.blocks.sets, *estimate.arguments(run.program), strict=True)]
+    guess = Guess.from_blocks(run.once(Polyhedron.of), attempt.x, points, estimate.multipliers, pressed=False)
+    steps = settle(attempt, guess, attempt.running, 0 * attempt.spent, WARM_EXCHANGES)
+    run.iterations[attempt.running] += steps[attempt.running]
+
+
+@np.errstate(all="ignore")
+def tangent(P: Polyhedron, active: Values, gradient: Tensor, samples: Array) -> tuple[Guess, Array]:
+    """The optimum of the program's linear model on these faces, with -gradient as the cost; and where it has none."""
+    xp, n, cost = library(active), P.n, -P.adopt(gradient) * P.unit / P.scale[:, : P.n]
+    zeros, left = 0 * P.scale, samples.copy()
+    x, y = zeros[:, :n] + 0, zeros[:, n:] + 0
+
+    def solve(rows: Array, face: Face, refinements: int, tolerance: float) -> None:
+        index = beside(rows, x)
+        dx, dy, last = face.solve(cost[index], zeros[index], zeros[index][:, :n], zeros[index][:, n:], refinements)
+        right = (peak(last) <= tolerance * (peak(dx) + 1e-3 * peak(cost[index])))[:, 0]
+        right = on_host(right & (face.active == active[index]).all(1)) & left[rows]
+        kept = beside(np.flatnonzero(right), x)
+        x[index[kept]], y[index[kept]], left[rows[right]] = dx[kept], dy[kept], False
+
+    tolerance = max(1e3 * P.precision, 1e-10)
+    for rows, face in P.faces:
+        if left[rows].any():
+            solve(rows, face, 3 if P.definite else 5, tolerance)
+    for sharp in (False, True):
+        for rows in P.chunks(np.flatnonzero(left)):
+            face = Face(P.select(rows), active[beside(rows, x)], sharp=sharp)
+            solve(rows, face, 30 if sharp else 5, 1e-4 if sharp else tolerance)
+    forces = xp.concatenate([-(cost + P.curvature * x + P.system.transposed(y)), y], 1) * active
+    return Guess(x, forces, P.points(x) * ~active), left
