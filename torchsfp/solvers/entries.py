@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchsfp.linalg import epsilon, probe
 from torchsfp.operators import Operator
-from torchsfp.problem.bound import select_rows
-from torchsfp.sets import ConvexSet
+from torchsfp.problem.bound import BoundProblem, select_rows
+from torchsfp.runtime import possibly
+from torchsfp.sets import Box, ConvexSet, Point
 
 PROBES = 3
 PIXEL_FLOOR, ZERO_FLOOR = 0.1, 0.01
 """The default atol over rtol, as shares of an entry's typical size: for a pixel, and for an entry bounded by 0."""
+NOISE = 1e-13
+"""A bound that is this share of its neighbours is what rounding has left of 0."""
 
 
 @dataclass
@@ -70,4 +73,19 @@ def own_scale(S: ConvexSet, nearest: Tensor, typical: Tensor) -> Tensor:
     bound, floor = nearest.abs(), (ZERO_FLOOR * typical).expand_as(nearest)
     if not nearest.is_complex() and (width := S._width(floor)) is not None:
         floor = torch.where(width > 0, torch.minimum(width, floor), floor)
-    return torch.where(bound > epsilon(nearest) * typical, bound, torch.maximum(bound, floor))
+    return torch.where(bound > max(epsilon(nearest), NOISE) * typical, bound, torch.maximum(bound, floor))
+
+
+def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:
+    """A row of zeros has no scale to judge its bounds by. One that misses them only by their rounding is made to hold."""
+    Q = list(problem.Q)
+    for j, S in enumerate(problem.Q):
+        if not ((A := problem.operator_of(j)).explicit and (S.acts_as(Box) or S.acts_as(Point))):
+            continue
+        sizes = {name: bound.abs() for name, bound, _ in S.held() if bound.is_floating_point()}
+        if any(possibly((size < NOISE) & (size > 0)) for size in sizes.values()):
+            empty, Q[j] = Terms.of(A)(torch.ones_like(x)) == 0, S.twin()
+            largest = torch.cat([size.nan_to_num(0.0, 0.0).expand_as(empty) for size in sizes.values()], 1).amax(1, True)
+            for name, size in sizes.items():
+                Q[j]._replace(name, torch.where(empty & (size < NOISE * largest.clamp(max=1)), 0.0, getattr(S, name)))
+    return replace(problem, Q=Q)

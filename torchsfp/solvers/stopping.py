@@ -12,7 +12,7 @@ from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import possibly, readable
 from torchsfp.sets import Point
-from torchsfp.solvers.entries import Terms, own_scale
+from torchsfp.solvers.entries import NOISE, Terms, own_scale
 
 RTOL_32, RTOL_64 = 1e-5, 1e-8
 TYPICAL_SHARE = 0.1
@@ -89,7 +89,7 @@ class Tolerance:
         if problem.fixed_point is not None:
             scales, gains = [*scales, zeros[0]], [*gains, zeros[0] + 1]
         scale = torch.stack(scales).nan_to_num(0.0, 0.0)
-        slope = TYPICAL_SHARE * rtol * torch.stack(gains) * (scale == 0)
+        slope = torch.stack(gains) * ((TYPICAL_SHARE * rtol) * (scale == 0).to(scale.dtype) + min(rtol, NOISE) / 10)
         return Tolerance(rtol, rtol * scale, slope, least, terms, None)
 
     def select(self, index: Tensor, ndim: int) -> "Tolerance":

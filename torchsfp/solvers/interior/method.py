@@ -169,6 +169,7 @@ class InteriorPoint:
             rows = xp.where(stiff, (dy - offset[:, n:]) * compliance, image)
             dv = xp.concatenate([dx, rows], 1)
             moved, de = sides * dv[:, None], firmness * dv + pull
+            de[:, n:] = xp.where(at.equal[:, n:] > 0, dy, de[:, n:])
             dt, dz = moved * has_bound + primal, shift - ratio * moved
             if P.kink is not None:
                 moved = sides * de[:, None] * kinked
@@ -188,7 +189,7 @@ class InteriorPoint:
         a, b = (length[:, None] for length in lengths(dt, dz, TO_BOUNDARY))
         # A step must not add more to the residual, by the error of its linear solve, than it takes away.
         residual = xp.maximum(xp.amax(abs(primal), (1, 2)), peak(miss)[:, 0])
-        sound = peak(error)[:, 0] <= 0.5 * residual + 1e-12 * peak(v)[:, 0]
+        sound = peak(error)[:, 0] <= 0.5 * residual + (1e-12 * peak(v) + (P.cost is not None) * 1e-7 * peak(dx))[:, 0]
         new = {"x": at.x + a * dx, "slack": t + a[:, None] * dt, "dual": z + b[:, None] * dz, "free": at.free + b * de}
         if P.cost is not None:
             new |= {"tight": dt * z < dz * t, "move": xp.concatenate([dx, dy], 1)}

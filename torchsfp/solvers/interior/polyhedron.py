@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsfp.linalg import epsilon, widened
 from torchsfp.sets.boxes import MISSING
 from torchsfp.solvers.driver import Array, Run, send
+from torchsfp.solvers.entries import NOISE
 from torchsfp.solvers.interior.form import Form
 from torchsfp.solvers.linear.dense import Dense, System, Values
 from torchsfp.solvers.program import Estimate, Program, Squares
@@ -99,14 +100,16 @@ class Polyhedron:
             zeros if weights is None else self.adopt(weights) / self.scale**power
             for power, weights in ((1, form.kink), (2, form.curvature))
         )
+        bounds = xp.concatenate([self.lower, self.upper], 1)
+        noise = NOISE * peak(xp.where(xp.isfinite(bounds), bounds, 0.0)).clip(None, 1)
         slope, bend, bound = (
-            self.adopt(median(torch.as_tensor(abs(xp.concatenate(parts, 1)))))
-            for parts in ([self.cost, kink], [curvature], [self.lower, self.upper])
+            self.adopt(median(torch.as_tensor(abs(values))))
+            for values in (xp.concatenate([self.cost, kink], 1), curvature, xp.where(abs(bounds) > noise, bounds, 0.0))
         )
         rest = xp.where(bend * slope > 0, slope * reciprocal(bend), math.inf)  # Where the objective alone is least.
         inside = xp.minimum(rest, xp.where(bound > 0, bound, math.inf))
         size = peak(clip(zeros, self.lower, self.upper))
-        self.size = xp.where(size > 0, size, xp.where(inside < math.inf, inside, 1.0))
+        self.size = xp.where(size > noise, size, xp.where(inside < math.inf, inside, 1.0))
         self.unit = reciprocal(slope / self.size + bend)
         self.cost, self.curvature = self.unit * self.cost, self.unit * curvature[:, :n]
         self.kink = None if form.kink is None else self.unit * kink

@@ -12,6 +12,7 @@ from torchsfp.parts import Data, common_batch
 from torchsfp.precision import solving
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.runtime import eager, transformed
+from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.jobs.call import (
     check_convex,
@@ -108,7 +109,7 @@ def _bind(objective: Objective, problem: Problem, x0: Data) -> tuple[BoundProble
     bound, x = problem.bind(x0, [point for g in parts if isinstance(g, Linear) for point in g._like_x()])
     if len(x) == 1 and (batch := common_batch([objective.batch_size() or 1, *(g._batch(x) for g in parts)])) != 1:
         bound, x = problem.bind(x.expand(batch, *x.shape[1:]))
-    return bound, x.detach()
+    return without_noise(bound, x), x.detach()
 
 
 def _is_least(program: Program, x: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchsfp.precision import solving
 from torchsfp.problem import Problem
 from torchsfp.runtime import eager, tracked, transformed
 from torchsfp.sets.boxes import Everywhere
+from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.jobs.call import check_convex, check_problem, with_right_adjoints
 from torchsfp.solvers.jobs.optimum import optimum_plan, start_warm, with_graph
@@ -85,7 +86,7 @@ def project(
 def _stated(problem: Problem, u: Tensor) -> tuple[Program, Tensor]:
     """½‖x‖² - uᵀx, and u as a batch. The curvature joins the first set C, so there must be one."""
     bound, point = problem.bind(u)
-    bound = replace(bound, C=bound.C or [Everywhere()])
+    bound = replace(without_noise(bound, point), C=bound.C or [Everywhere()])
     return Program(bound, bound, -point, 1.0, owners=problem.operators.tensors()), point
 
 

@@ -9,6 +9,7 @@ from torchsfp.parts import Data
 from torchsfp.precision import solving
 from torchsfp.problem import Problem
 from torchsfp.runtime import eager
+from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.driver import Row, Run
 from torchsfp.solvers.iterative import Repeating
 from torchsfp.solvers.jobs.call import check_problem, progress_bar, warn_of_lost_graph
@@ -64,6 +65,7 @@ def solve(
     warn_of_lost_graph("solve", "Call a method as a module or use torchsfp.project", x0, *problem.tensors())
     with torch.no_grad(), solving(x0, *problem.tensors()):
         bound, x = problem.bind(x0)
+        bound = without_noise(bound, x)
         if chosen is not None:
             chosen.check_problem(bound)
         run = Run(Program(bound, bound), x, Tolerance.of(bound, x, rtol, atol), max_iterations, history)

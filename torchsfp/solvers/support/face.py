@@ -20,8 +20,8 @@ import os
 E=lambda k,d: float(os.environ.get(k,d))
 
 RIGID = 1e30
-RIDGE = E('FP',1e-9)
-DRIDGE = E('FD',1e-9)
+RIDGE = E('FP',1e-6)
+DRIDGE = E('FD',1e-8)
 SHARE = 0.1
 """Of the tolerance."""
 WARM_EXCHANGES = 5
