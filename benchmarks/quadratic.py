@@ -31,7 +31,9 @@ class Quadratic:
     def load(path):
         file = np.load(path)
         P, A = (
-            sparse.csr_array(tuple(file[of + part] for part in ("data", "indices", "indptr")), tuple(file[of + "shape"]))
+            sparse.csr_array(
+                tuple(file[of + part] for part in ("data", "indices", "indptr")), tuple(file[of + "shape"])
+            )
             for of in ("P_", "")
         )
         bounds = (file[f"{v}_{end}"] for v in "xy" for end in ("lower", "upper"))

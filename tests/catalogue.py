@@ -5,7 +5,7 @@ import warnings
 import torch
 
 import torchsfp as sfp
-from torchsfp import methods, operators, sets
+from torchsfp import methods, objectives, operators, sets
 
 B = 3
 IMAGE, VECTOR = (B, 2, 6, 4), (B, 7)
@@ -96,6 +96,35 @@ OPERATORS = {
     "Compose": (lambda: operators.Mask(torch.rand(B, 1, 6, 4)) @ operators.Blur(torch.rand(B, 3, 3)), IMAGE),
 }
 DENSE_OPERATORS = [name for name in OPERATORS if name not in ("Sparse", "Radon", "FanBeam")]
+
+
+def _curved(n):
+    root = torch.randn(B, n, n) / n**0.5
+    return root @ root.mT + 0.1 * torch.eye(n)
+
+
+def _huber_prox(v, step, width):
+    return v - step * (v / (width + step)).clamp(-1, 1)
+
+
+def _huber(v, width):
+    return torch.where(v.abs() <= width, v.square() / (2 * width), v.abs() - width / 2).flatten(1).sum(1)
+
+
+# Each is a builder, and the shape of x.
+SMALL_IMAGE = (B, 1, 2, 4)
+OBJECTIVES = {
+    "Linear": (lambda: objectives.Linear(torch.randn(VECTOR)), VECTOR),
+    "Quadratic": (lambda: objectives.Quadratic(_curved(7)[0], torch.randn(VECTOR)), VECTOR),
+    "Quadratic per sample": (lambda: objectives.Quadratic(_curved(7), torch.randn(7)), VECTOR),
+    "Quadratic, sparse": (lambda: objectives.Quadratic(_curved(7)[0].to_sparse()), VECTOR),
+    "SquaredNorm": (lambda: objectives.SquaredNorm(torch.randn(B, 5, 7) / 3), VECTOR),
+    "L1": (lambda: objectives.L1(0.1 + torch.rand(VECTOR)), VECTOR),
+    "L1 of a transform": (lambda: objectives.L1(transform=torch.randn(4, 7) / 4), VECTOR),
+    "TotalVariation": (lambda: sizes(SMALL_IMAGE) / 4 * objectives.TotalVariation(), SMALL_IMAGE),
+    "NuclearNorm": (lambda: sizes(SMALL_IMAGE) / 2 * objectives.NuclearNorm(), SMALL_IMAGE),
+    "Custom": (lambda: objectives.Custom(_huber, _huber_prox, args=(0.2 + torch.rand(VECTOR),)), VECTOR),
+}
 
 PRESETS = sfp.presets()
 OTHER_METHODS = {

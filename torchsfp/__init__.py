@@ -8,9 +8,9 @@ if TYPE_CHECKING:
     from torchsfp.methods.presets import preset, presets
     from torchsfp.problem import Problem
     from torchsfp.solvers.comparison import compare
-    from torchsfp.solvers.jobs.solve import solve
     from torchsfp.solvers.jobs.minimize import minimize
     from torchsfp.solvers.jobs.project import project
+    from torchsfp.solvers.jobs.solve import solve
     from torchsfp.solvers.solution import Solution, Status
 
 __version__ = "0.1.0"

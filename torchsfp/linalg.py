@@ -79,7 +79,9 @@ def select_samples(value: Any, index: Tensor, batch: int, ndim: int) -> Any:
     if hasattr(value, "select"):
         return value.select(index, ndim)
     if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **{f.name: select_samples(getattr(value, f.name), index, batch, ndim) for f in fields(value)})
+        return replace(
+            value, **{f.name: select_samples(getattr(value, f.name), index, batch, ndim) for f in fields(value)}
+        )
     if isinstance(value, (tuple, list)):
         return type(value)([select_samples(item, index, batch, ndim) for item in value])
     return value

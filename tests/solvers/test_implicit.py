@@ -1,13 +1,15 @@
-"""The implicit gradient of splitting against autograd through closed forms."""
+"""The implicit gradients of `project` and `minimize`, against closed forms and finite differences."""
 
+import itertools
 import warnings
 
 import pytest
 import torch
+from catalogue import CONVEX_SETS, OBJECTIVES, SETS, sizes
 from torch.testing import assert_close
 
 import torchsfp as sfp
-from torchsfp import operators, sets
+from torchsfp import objectives, operators, sets
 
 
 def leaves(*shapes):
@@ -60,3 +62,96 @@ def test_one_unfinished_sample_is_enough_for_a_warning():
     ).x
     with pytest.warns(RuntimeWarning, match="1 of 2 samples"):
         x[1].sum().backward()
+
+
+def check_gradient(objective_name, set_name, side):
+    """Along one random direction in all the tensors of the objective, the operator and the set."""
+    build, shape = OBJECTIVES[objective_name]
+    pull = objectives.Linear(torch.randn(shape)) + sizes(shape) * objectives.SquaredNorm() / 2  # The optimum is unique.
+    A = torch.eye(7) + torch.randn(7, 7) / 8 if len(shape) == 2 else operators.Mask(0.5 + torch.rand(shape))
+    S = SETS[set_name](shape)
+    S = sets.Product([S, sets.Box(0)], [(2, 3), 1]) if set_name == "NuclearBall" and len(shape) == 2 else S
+    problem = sfp.Problem(A, **{side: S} | ({"Q": sets.Box(-50, 50)} if side == "C" else {}))
+    objective, problem, weights = (build() + pull).double(), problem.double(), torch.randn(shape).double()
+    tensors = [t.requires_grad_() for t in (*objective.tensors(), *problem.tensors()) if t.is_floating_point()]
+
+    def loss(differentiable=False):
+        solution = sfp.minimize(objective, problem, x0=0 * weights, rtol=1e-10, differentiable=differentiable)
+        assert solution.solved.all()
+        return (weights * solution.x).sum() + solution.objective.sum()
+
+    with warnings.catch_warnings(action="error"):
+        gradients = torch.autograd.grad(loss(True), tensors, materialize_grads=True)
+    moves, values = [torch.randn_like(t) for t in tensors], []
+    with torch.no_grad():
+        for step in (1e-5, -2e-5):
+            torch._foreach_add_(tensors, moves, alpha=step)
+            values.append(loss())
+    slope = sum((g * move).sum() for g, move in zip(gradients, moves, strict=True))
+    assert_close(slope, (values[0] - values[1]) / 2e-5, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(("set_name", "objective_name"), zip(CONVEX_SETS, itertools.cycle(OBJECTIVES)))
+def test_the_gradient_of_minimize_with_every_set_and_every_objective(objective_name, set_name):
+    check_gradient(objective_name, set_name, "Q")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("objective_name", OBJECTIVES)
+@pytest.mark.parametrize("set_name", CONVEX_SETS)
+def test_the_gradient_of_minimize_with_every_pair_of_them(objective_name, set_name):
+    check_gradient(objective_name, set_name, "CQ"[(len(objective_name) + len(set_name)) % 2])
+
+
+@pytest.mark.parametrize("form", ["dense", "function"])
+def test_gradcheck_at_the_vertex_of_a_linear_program(form):
+    A, x, q = leaves((2, 5), (2, 5), (2, 5))
+
+    def least(A, x, q):
+        operator = A if form == "dense" else operators.Function(lambda v: v @ A.T, input_shape=(5,))
+        problem = sfp.Problem(operator, sets.Box(-3, 3), sets.Point(x @ A.T))
+        return sfp.minimize(objectives.Linear(q), problem, rtol=1e-11, differentiable=True).x
+
+    assert torch.autograd.gradcheck(least, (A, x, q), eps=1e-5, atol=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("form", ["dense", "function"])
+def test_an_optimum_that_is_not_unique_has_a_gradient_that_warns(form):
+    q, A = torch.ones(1, 2, requires_grad=True), torch.ones(1, 2)
+    problem = sfp.Problem(A if form == "dense" else operators.Function(lambda v: v @ A.T), sets.Box(0, 5), sets.Box(1))
+    x = sfp.minimize(objectives.Linear(q), problem, differentiable=True, max_iterations=300).x
+    with pytest.warns(RuntimeWarning, match="not unique"):
+        x[0, 0].backward()
+    assert not q.grad.any()
+
+
+def test_many_tight_rows_that_are_nearly_dependent():
+    """The projection of a concave sequence onto the convex ones is its straight line of least squares."""
+    u = (-torch.linspace(-1, 1, 1000).square()).requires_grad_()
+    sfp.project(u, sfp.Problem(torch.eye(1000).diff(2, 0), Q=sets.Box(0))).x[0].backward()
+    assert float(u.grad[0]) == pytest.approx(0.003994, rel=0.01)
+
+
+ROW, BOTH_WAYS = torch.ones(1, 2), torch.tensor([[1.0, 1], [-1, -1]])
+LINES = {
+    "two rows": lambda: sfp.Problem(BOTH_WAYS, Q=sets.Box(upper=torch.tensor([1.0, -1]))),
+    "two sparse rows": lambda: sfp.Problem(BOTH_WAYS.to_sparse(), Q=sets.Box(upper=torch.tensor([1.0, -1]))),
+    "two sets": lambda: sfp.Problem(operators.Function(lambda v: v @ ROW.T), Q=[sets.Box(1), sets.Box(upper=1)]),
+    "two half-spaces": lambda: sfp.Problem(torch.eye(2), sets.HalfSpace(ROW[0], 1), sets.HalfSpace(-ROW[0], -1)),
+    "a slab of no width": lambda: sfp.Problem(torch.eye(2), Q=sets.Slab(ROW[0], 1, 1)),
+    "a ball of no radius": lambda: sfp.Problem(ROW, Q=sets.Ball(1, 0)),
+    "an l1 ball of no radius": lambda: sfp.Problem(ROW, Q=sets.L1Ball(0, center=1.0)),
+    "a simplex of one entry": lambda: sfp.Problem(ROW, Q=sets.Simplex(1)),
+}
+
+
+@pytest.mark.parametrize("name", LINES)
+@pytest.mark.parametrize("job", ["project", "minimize"])
+def test_an_equation_in_disguise_has_the_gradient_of_an_equation(name, job):
+    u, problem = torch.tensor([[0.5, 0.5], [2.0, 1.0]], requires_grad=True), LINES[name]()
+    if job == "project":
+        x = sfp.project(u, problem).x
+    else:
+        x = sfp.minimize(objectives.SquaredNorm() + objectives.Linear(-2 * u), problem, differentiable=True).x
+    x[:, 0].sum().backward()
+    assert_close(u.grad, torch.tensor([[0.5, -0.5]] * 2), rtol=0, atol=1e-3)

@@ -7,7 +7,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_all, complex_dtype, epsilon, match_precision, peak, per_sample, probe, safe_divide
+from torchsfp.linalg import (
+    Scalar,
+    add_all,
+    complex_dtype,
+    epsilon,
+    match_precision,
+    peak,
+    per_sample,
+    probe,
+    safe_divide,
+)
 from torchsfp.operators import Matrix, Operator
 from torchsfp.runtime import transformed, warn
 from torchsfp.sets import ConvexSet, Point, Product
@@ -136,7 +146,10 @@ class BoundProblem:
             large = self.C[0].bounded_part(rest * (rest.abs() > max(4 * epsilon(rest), 1e-10) * size))
             without = gap - self.C[0].support(large)
             swamped = (with_c <= 0) & (without > 0)
-            gap, rest = torch.where(swamped, without, with_c), rest - torch.where(per_sample(swamped, rest), large, taken)
+            gap, rest = (
+                torch.where(swamped, without, with_c),
+                rest - torch.where(per_sample(swamped, rest), large, taken),
+            )
         return gap, rest
 
     def snapshot(self) -> "BoundProblem":

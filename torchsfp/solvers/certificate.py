@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, add_all, epsilon, inner, peak, per_sample, probe, safe_divide
+from torchsfp.objectives.terms import Term
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import possibly
-from torchsfp.solvers.program import Program, Term
+from torchsfp.solvers.program import Program
 from torchsfp.solvers.stopping import Tolerance, length
 
 REFINEMENTS = 50
@@ -85,7 +86,9 @@ def _residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
     ]
 
 
-def _certify(problem: BoundProblem, tolerance: Tolerance, x: Tensor, multipliers: list[Tensor], rounded: bool) -> Verdict:
+def _certify(
+    problem: BoundProblem, tolerance: Tolerance, x: Tensor, multipliers: list[Tensor], rounded: bool
+) -> Verdict:
     sets = problem.Q + problem.C[1:]
     kept = [S.bounded_part(y) for S, y in zip(sets, multipliers, strict=True)]
     total = length(torch.stack([length(y) for y in kept], 1))

@@ -14,17 +14,24 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, add_all, as_tensor, epsilon, peak, per_sample, probe, safe_divide
+from torchsfp.objectives.terms import Squares, Term
 from torchsfp.precision import solving
 from torchsfp.runtime import final, possibly, warn
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.driver import Array, Row, Run, send
+from torchsfp.solvers.driver import Array, Row, Run, read, send
 from torchsfp.solvers.interior.polyhedron import Polyhedron
 from torchsfp.solvers.linear.metric import choose_metric
-from torchsfp.solvers.program import Estimate, Program, Squares, Term
+from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Status
 from torchsfp.solvers.splitting.engine import Splitting
 from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import Guess, subgradients, tangent
+
+UNHELD = 0.01
+
+
+def _masked(v: Tensor, samples: Array, other: Scalar = 0.0) -> Tensor:
+    return v if samples.all() else torch.where(per_sample(send(samples, v), v), v, other)
 
 
 def inward(run: Run) -> Tensor | None:
@@ -63,6 +70,7 @@ class _Model(Term):
         self.source, self.fixed = (g, y, multiplier), g.separable and not (isinstance(g, Term) and y.is_complex())
         self.calls_user_code = not self.fixed  # Its graph has the whole batch.
         self._linearize(stiffness)
+        self.hold("equal", as_tensor(g.equalities(y), y).bool())
         if self.fixed:
             self.hold("diagonal", self._pull(torch.ones_like(y)).real)
 
@@ -71,6 +79,9 @@ class _Model(Term):
         self.stiffness, point = stiffness, (y + multiplier / stiffness).requires_grad_()
         with torch.enable_grad():
             self.graph = (g.prox(point, stiffness), point)
+
+    def equalities(self, x: Tensor) -> Tensor:
+        return self.get_buffer("equal")
 
     def _pull(self, v: Tensor) -> Tensor:
         if not self.graph[0].requires_grad:
@@ -93,7 +104,10 @@ class Derivative:
         self.samples = np.isin(run.status, [Status.SOLVED, Status.MAX_ITERATIONS, Status.STALLED])
         self.on_face, self.by_splitting = self.samples & on_face, self.samples & ~on_face
         self.program = replace(run.program, blocks=run.program.blocks.snapshot())
-        self.x, estimate = self.masked(run.x), Estimate.of([self.masked(t) for t in estimate.tensors])
+        self.x, estimate = (
+            _masked(run.x, self.samples),
+            Estimate.of([_masked(t, self.samples) for t in estimate.tensors]),
+        )
         self.arguments, self.stiffness = estimate.arguments(self.program)
         points = self._proximal_points(self.program, slice(None))
         normals = [k * (s - y) for k, s, y in zip(self.stiffness, self.arguments, points, strict=True)]
@@ -105,9 +119,6 @@ class Derivative:
             self.active = low < high
         self.record = self._record() if self.by_splitting.any() else None
 
-    def masked(self, v: Tensor) -> Tensor:
-        return v if self.samples.all() else torch.where(per_sample(send(self.samples, v), v), v, 0.0)
-
     def _proximal_points(self, program: Program, rows: Any) -> list[Tensor]:
         blocks = zip(program.blocks.sets, self.arguments, self.stiffness, strict=False)
         return [g.prox(s[rows], k[rows]) for g, s, k in blocks]
@@ -118,16 +129,17 @@ class Derivative:
         They enter the conditions through q, Px + ΣKⱼ*λⱼ, proxⱼ(sⱼ) and Kⱼx alone. Given the derivatives by those,
         autograd does the rest.
         """
-        q, rows, terms = torch.zeros_like(self.x) if traced.q is None else traced.q, slice(None), []
+        q, terms = torch.zeros_like(self.x) if traced.q is None else traced.q, []
+        rows: Any = slice(None)
         if not only_q:
             if traced.blocks.selectable() and self.samples.any() and not self.samples.all():
                 # NaN in one sample's sets would reach the tensors that all share.
-                rows = send(np.flatnonzero(self.samples), self.x)  # type: ignore[assignment]
-                traced = traced.select(rows, len(self.x))  # type: ignore[arg-type]
+                rows = send(np.flatnonzero(self.samples), self.x)
+                traced = traced.select(rows, len(self.x))
             x, count = self.x[rows], len(traced.blocks.sets)
             copies = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t)
             with copies if self.record is None else nullcontext():
-                forces = [traced.pull([self.masked(y)[rows] for y in self.estimate.multipliers[:count]])]
+                forces = [traced.pull([_masked(y, self.samples)[rows] for y in self.estimate.multipliers[:count]])]
                 forces += [weight * (P(x) + P.adjoint(x)) / 2 for weight, P in traced.quadratics]
                 terms = [add_all(forces), *self._proximal_points(traced, rows), *traced.blocks.points(x)]
         return _Implicit.apply(self, rows, q, *terms)
@@ -135,7 +147,7 @@ class Derivative:
     def _record(self) -> Tensor:
         """A few numbers that change with the functions and the operators, also where PyTorch cannot see that they did."""
         values = self._proximal_points(self.program, slice(None)) + self.program.blocks.images(probe(self.x))
-        return torch.stack([self.masked(size) for v in values for size in (length(v), length(v - probe(v)))])
+        return torch.stack([_masked(size, self.samples) for v in values for size in (length(v), length(v - probe(v)))])
 
     def solve(self, gradient: Tensor) -> tuple[Tensor, Estimate]:
         """The tangent program's x, with its points and multipliers."""
@@ -143,58 +155,50 @@ class Derivative:
             self._record(), self.record, rtol=10 * epsilon(self.x), atol=0, equal_nan=True
         ):
             raise RuntimeError(
-                f"a tensor of the problem was modified by an inplace operation after {self.job} used it, so its gradient "
-                "would be wrong: call backward first, or change a copy"
+                f"a tensor of the problem was modified by an inplace operation after {self.job} used it, so its "
+                "gradient would be wrong: call backward first, or change a copy"
             )
         self._warn(self.samples & (self.run.status != Status.SOLVED), "which were not solved")
-        gradient, found = self.masked(gradient), None
-        if self.on_face.any():
-            P = self.polyhedron
-            guess, lost = tangent(P, self.active, gradient, self.on_face)
-            self._warn(lost, "whose optimum is not unique, so that it is taken as 0", "add a small SquaredNorm")
-            x = P.release(guess.x / P.scale[:, : P.n])
-            found = x, P.estimate(self.program, x, guess.places, guess.multipliers, None)
-        if found is not None and not self.by_splitting.any():
-            return found
-        x, estimate = self._split(gradient)
-        if found is None:
-            return x, estimate
-        chosen = send(self.on_face, x)
-        return torch.where(per_sample(chosen, x), found[0], x), found[1].where(chosen, estimate)
-
-    def _split(self, gradient: Tensor) -> tuple[Tensor, Estimate]:
-        program, forward, scale = self.program, self.run, peak(gradient)
-        parts = zip(program.blocks.sets, self.estimate.points, self.estimate.multipliers, self.stiffness, strict=True)
-        models: list[Any] = [g if isinstance(g, Squares) else _Model(g, *rest) for g, *rest in parts]  # type: ignore[arg-type]
-        blocks, gradient = replace(program.blocks, C=models[: len(program.blocks.C)], Q=models[len(program.blocks.C) :]), gradient / scale
-        zeros = gradient.real.new_zeros(len(models), len(gradient))
-        start = gradient if program.curvature else 0 * gradient
-        least = zeros[0] if program.curvature else 1e-2 * length(gradient) * length(self.x) / (self.force() + 1e-30)
-        tolerance = replace(forward.tolerance, atol=zeros, slope=zeros, least_length=least, given_atol=None)
-        model = replace(program, problem=blocks, blocks=blocks, q=-gradient, tangent=True)
-        run = Run(model, start, tolerance, forward.max_iterations, optimal=length(gradient) == 0)
-        run.pending &= self.by_splitting
-        if run.pending.any():
-            run.derived[choose_metric], run.estimate.penalties = forward.once(choose_metric), self.estimate.penalties
-            run.follow([Row(True, lambda attempt: Splitting(attempt).run())])
-        self._warn(self.by_splitting & (forward.status == Status.SOLVED) & (run.status != Status.SOLVED), "whose backward solve did not converge")
-        found = [self.masked(per_sample(scale, t) * t) for t in (run.x, *run.estimate.tensors)]
+        gradient, lost = _masked(gradient, self.samples), self.samples & False
+        found = [0 * t for t in (self.x, *self.estimate.tensors)]
+        for samples, solve in ((self.on_face, self._on_face), (self.by_splitting, self._split)):
+            if samples.any():
+                x, estimate, loose = solve(gradient)
+                lost |= samples & loose
+                found = [_masked(a, samples & ~loose, b) for a, b in zip((x, *estimate.tensors), found, strict=True)]
+        self._warn(lost, "whose optimum is not unique, so that it is taken as 0", "add a small SquaredNorm")
         return found[0], Estimate.of(found[1:])
 
-    def force(self):
-        return force_scale(self.run)
+    def _on_face(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
+        P = self.polyhedron
+        guess, lost = tangent(P, self.active, gradient, self.on_face)
+        x = P.release(guess.x / P.scale[:, : P.n])
+        return x, P.estimate(self.program, x, guess.places, guess.multipliers, None), lost
+
+    def _split(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
+        program, forward, q = self.program, self.run, -gradient / (scale := peak(gradient))
+        parts = zip(program.blocks.sets, self.estimate.points, self.estimate.multipliers, self.stiffness, strict=True)
+        models: list[ConvexSet] = [g if isinstance(g, Squares) else _Model(g, y, m, k) for g, y, m, k in parts]
+        blocks = replace(program.blocks, C=models[: len(program.blocks.C)], Q=models[len(program.blocks.C) :])
+        zeros = q.real.new_zeros(len(models), len(q))
+        tolerance = replace(forward.tolerance, atol=zeros, slope=zeros, least_length=zeros[0], given_atol=None)
+        model = replace(program, problem=blocks, blocks=blocks, q=q, tangent=True)
+        run = Run(model, -q * program.curvature, tolerance, forward.max_iterations, optimal=length(q) == 0)
+        run.pending &= self.by_splitting
+        run.derived[choose_metric], run.estimate.penalties = forward.once(choose_metric), self.estimate.penalties
+        run.follow([Row(True, lambda attempt: Splitting(attempt).run())])
+        lost = unfinished = self.by_splitting & (run.status != Status.SOLVED)
+        if unfinished.any():  # Where x can move freely, no force holds q back.
+            unheld = length(q + model.pull(run.estimate.multipliers)) > UNHELD * length(q)
+            lost = unfinished & read(unheld)[0] & (not program.curvature)
+        self._warn(unfinished & ~lost & (forward.status == Status.SOLVED), "whose backward solve did not converge")
+        x, *found = (per_sample(scale, t) * t for t in (run.x, *run.estimate.tensors))
+        return x, Estimate.of(found), lost
 
     def _warn(self, samples: Array, cause: str, remedy: str = "raise max_iterations or rtol") -> None:
         if samples.any():
             count = f"{samples.sum()} of {len(samples)} samples"
             warn(f"the gradient of {self.job} is inexact in {count}, {cause}: {remedy}", RuntimeWarning)
-
-
-def force_scale(run: Run) -> Tensor:
-    """About the length of the objective's gradient, (B,)."""
-    program = run.program
-    forces = [program.operator(k).adjoint(run.estimate.multipliers[k]) for k, _ in program.terms]
-    return torch.stack([length(f) for f in (*forces, 0 * run.x if program.q is None else program.q)]).amax(0)
 
 
 class _Implicit(torch.autograd.Function):

@@ -114,17 +114,15 @@ class Run:
 
         infeasible, unbounded = self.status == Status.INFEASIBLE, self.status == Status.UNBOUNDED
         ray = only([self.rays], unbounded)[0] if self.rays is not None and unbounded.any() else None
-        proof = only(self.certificate, infeasible) if infeasible.any() else (ray,)
+        proof: Any = only(self.certificate, infeasible) if infeasible.any() else (ray,)
         of_q = self.estimate.multipliers[len(self.problem.C) : len(self.problem.sets)]
-        return Solution(
-            *(unbatch(t) for t in (self.x, status, iterations, self.residual)),  # type: ignore[arg-type]
-            method=", then ".join(dict.fromkeys(self.names)) or "none needed",
-            products=self.tally["products"],
-            history=history,
-            certificate=proof[0] if len(proof) == 1 else proof,  # type: ignore[arg-type]
-            multipliers=only(of_q, ~(infeasible | unbounded)) if self.program.optimizes else None,
-            ray=ray,
+        x, status, iterations, residual = map(unbatch, (self.x, status, iterations, self.residual))
+        method, certificate = (
+            ", then ".join(dict.fromkeys(self.names)) or "none needed",
+            proof[0] if len(proof) == 1 else proof,
         )
+        found = Solution(x, status, iterations, residual, method, self.tally["products"], history, certificate, ray=ray)
+        return replace(found, multipliers=only(of_q, ~(infeasible | unbounded))) if self.program.optimizes else found
 
 
 @dataclass

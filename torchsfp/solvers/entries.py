@@ -85,7 +85,9 @@ def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:
         sizes = {name: bound.abs() for name, bound, _ in S.held() if bound.is_floating_point()}
         if any(possibly((size < NOISE) & (size > 0)) for size in sizes.values()):
             empty, Q[j] = Terms.of(A)(torch.ones_like(x)) == 0, S.twin()
-            largest = torch.cat([size.nan_to_num(0.0, 0.0).expand_as(empty) for size in sizes.values()], 1).amax(1, True)
+            largest = torch.cat([size.nan_to_num(0.0, 0.0).expand_as(empty) for size in sizes.values()], 1).amax(
+                1, True
+            )
             for name, size in sizes.items():
                 Q[j]._replace(name, torch.where(empty & (size < NOISE * largest.clamp(max=1)), 0.0, getattr(S, name)))
     return replace(problem, Q=Q)

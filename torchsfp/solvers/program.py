@@ -4,110 +4,17 @@ Each pair of a function gⱼ and an operator Kⱼ is a *block*. The first blocks
 indicators as functions. The rest are the *terms* of the objective, among which P stands as a sum of squares.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_all, as_tensor, inner, per_sample, safe_divide, select_samples, total
+from torchsfp.linalg import Scalar, add_all, as_tensor, inner, per_sample, select_samples
 from torchsfp.objectives import L1, Linear, Objective, Quadratic, SquaredNorm
-from torchsfp.objectives.norms import soft_threshold
 from torchsfp.objectives.root import square_root
+from torchsfp.objectives.terms import Absolute, General, RootSquares, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.problem import BoundProblem
-from torchsfp.sets.boxes import Everywhere
-
-
-class Term(Everywhere):
-    """A summand of the objective, times a `weight`. As a set it is its own domain, which is the whole space."""
-
-    least = 0.0
-    """A lower bound on its value."""
-
-    def __init__(self, weight: Scalar = 1.0) -> None:
-        super().__init__()
-        self.hold("weight", weight)
-
-    @property
-    def polyhedral(self) -> bool:
-        return self.separable
-
-    def weights(self, v: Tensor) -> Tensor:
-        return as_tensor(self.value("weight", v), v)
-
-    def of(self, v: Tensor) -> Tensor:
-        """The value, (B,)."""
-        return v.real.new_zeros(len(v))
-
-    def slopes(self, v: Tensor) -> Tensor:
-        """About the size of a subgradient's entries at points as large as v."""
-        slope = safe_divide((self.of(v) - self.of(0 * v)).abs(), total(v.abs()).flatten())
-        return per_sample(slope.nan_to_num(0.0, 0.0), v)
-
-    def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
-        """An upper bound on the slope far along a direction v, whose entries may be off by `rounding`."""
-        return self.of(v)
-
-
-class Absolute(Term):
-    """Σ weightᵢ|vᵢ|."""
-
-    separable = True
-
-    def of(self, v: Tensor) -> Tensor:
-        return total(self.weights(v) * v.abs()).flatten()
-
-    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
-        return soft_threshold(v, self.weights(v) / stiffness)
-
-    def slopes(self, v: Tensor) -> Tensor:
-        return self.weights(v).expand(v.shape)
-
-
-class Squares(Term):
-    """½ Σ weightᵢ|vᵢ|²."""
-
-    separable = True
-
-    def of(self, v: Tensor) -> Tensor:
-        return total(self.weights(v) * v.abs().square()).flatten() / 2
-
-    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
-        return v * (stiffness / (stiffness + self.weights(v)))
-
-    def slopes(self, v: Tensor) -> Tensor:
-        return self.weights(v) * v.abs()
-
-    def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
-        return torch.where(total(self.weights(v) * (v.abs() > rounding)).flatten() > 0, math.inf, 0.0)
-
-
-class _Root(Squares):
-    """The squares of Rx, for P = R*R. Where P is singular, R is exact only to the square root of the rounding."""
-
-    def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
-        return torch.where(self.of(v) > self.of(1e3 * rounding if v.dtype == torch.float64 else rounding), math.inf, 0.0)
-
-
-class _General(Term):
-    """Any other objective, through its own value and proximal map."""
-
-    def __init__(self, g: Objective, weight: Scalar) -> None:
-        super().__init__(weight)
-        self.g = g.twin()
-        self.least = weight * g.least if isinstance(weight, float) else 0.0 if g.least == 0 else -math.inf
-        self.g.transform = Identity()
-
-    def of(self, v: Tensor) -> Tensor:
-        return self.weights(v).flatten() * self.g.of(v)
-
-    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
-        weight = self.value("weight", v)
-        return self.g.prox(v, stiffness if isinstance(weight, float) and weight == 1 else stiffness / weight)
-
-    def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
-        return self.of(v) + (0.0 if self.g._homogeneous and not self.g.customized else math.inf)
 
 
 @dataclass
@@ -131,7 +38,8 @@ class Program:
     @staticmethod
     def minimizing(problem: BoundProblem, objective: Objective, x: Tensor) -> "Program":
         """For points like x. Its tensors are differentiable functions of the objective's."""
-        linear, quadratics, terms = [], [], []
+        linear, quadratics = [], []
+        terms: list[tuple[Operator, Term, int]] = []
         for factor, g in objective._summands(x):
             L = g.transform.bind(x)
             g.check_fits(v := L(x))
@@ -142,7 +50,7 @@ class Program:
             elif g.acts_as(L1):
                 terms.append((L, Absolute(weight * g.value("weights", v)), v.ndim))
             else:
-                terms.append((L, Squares(2 * weight) if g.acts_as(SquaredNorm) else _General(g, weight), v.ndim))
+                terms.append((L, Squares(2 * weight) if g.acts_as(SquaredNorm) else General(g, weight), v.ndim))
         q = add_all(linear) if linear else None
         return Program(problem, _extended(problem, terms), q, quadratics=tuple(quadratics))
 
@@ -152,7 +60,7 @@ class Program:
         for weight, P in self.quadratics:
             diagonal, R = square_root(P).parts(x)
             terms += [] if diagonal is None else [(Identity(), Squares(weight * diagonal), 2)]
-            terms += [] if R is None else [(R, _Root(weight), 2)]
+            terms += [] if R is None else [(R, RootSquares(weight), 2)]
         return replace(self, blocks=_extended(self.blocks, terms), quadratics=())
 
     @property
@@ -201,7 +109,11 @@ def _extended(problem: BoundProblem, terms: list[tuple[Operator, Term, int]]) ->
         operators=[*map(problem.operator_of, own), *(L for L, _, _ in terms)],
         Q=[*problem.Q, *(g for _, g, _ in terms)],
         weights=[*problem.weights, *[1.0] * len(terms)],
-        ndims=[problem.ndims[0], *(problem.ndims[1 + j % len(problem.operators)] for j in own), *(n for *_, n in terms)],
+        ndims=[
+            problem.ndims[0],
+            *(problem.ndims[1 + j % len(problem.operators)] for j in own),
+            *(n for *_, n in terms),
+        ],
     )
 
 
@@ -228,7 +140,9 @@ class Estimate:
 
     def where(self, chosen: Tensor, other: "Estimate") -> "Estimate":
         """This one in the chosen samples, and the other in the rest."""
-        return self.of([torch.where(per_sample(chosen, a), a, b) for a, b in zip(self.tensors, other.tensors, strict=True)])
+        return self.of(
+            [torch.where(per_sample(chosen, a), a, b) for a, b in zip(self.tensors, other.tensors, strict=True)]
+        )
 
     @staticmethod
     def of(tensors: list[Tensor]) -> "Estimate":

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, per_sample, safe_divide
 from torchsfp.methods.splitting import norm_weights
+from torchsfp.objectives.terms import Term
 from torchsfp.operators import Compose, Identity, Mask, Matrix, Operator
 from torchsfp.operators.sparse import BoundSparse
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.program import Term
 
 SWEEPS = 10
 EQUALITY = 1e3

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchsfp.objectives.terms import Term
 from torchsfp.operators import Identity
 from torchsfp.parts import known
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.interior.form import is_shared, mostly_zeros
-from torchsfp.solvers.program import Term
 
 LARGEST_DENSE_SIDE, MOST_NONZEROS, LARGEST_SPARSE_SIDE = 3000, 300_000, 20_000
 SMALL_SIDE, SMALL_SPARSE_SIDE = 40, 600
@@ -34,8 +34,14 @@ def newton_cost(run: Run) -> Cost | None:
     if any(t.is_complex() for part in (*problem.operators, *problem.sets) for t in part.tensors()):
         return None
     if not given:  # Splitting is then cheap, but Newton's method is surer of an objective's small weights.
-        return Cost(False, SPARSE_TRIAL) if program.optimizes and not program.curvature and n <= LARGEST_DENSE_SIDE else None
-    m = sum((problem.operator_of(j).output_shape() or [0 if isinstance(S, Term) else n])[0] for j, S in enumerate(problem.Q))
+        return (
+            Cost(False, SPARSE_TRIAL)
+            if program.optimizes and not program.curvature and n <= LARGEST_DENSE_SIDE
+            else None
+        )
+    m = sum(
+        (problem.operator_of(j).output_shape() or [0 if isinstance(S, Term) else n])[0] for j, S in enumerate(problem.Q)
+    )
     dense, entries, side = known([A.dense() for A in given]), known([A.nonzeros() for A in given]), min(m, n)
     if not (is_shared(problem) and (entries or (side >= SMALL_SIDE and all(map(mostly_zeros, dense))))):
         fits = side <= LARGEST_DENSE_SIDE and not (entries and m * n > MOST_NONZEROS)

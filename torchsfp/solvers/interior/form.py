@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import as_tensor, safe_divide
+from torchsfp.objectives.terms import Absolute, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.sparse import BoundSparse, expand_pointers
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.program import Absolute, Program, Squares, Term
+from torchsfp.solvers.program import Program
 
 
 def mostly_zeros(matrix: Tensor) -> bool:

@@ -15,13 +15,13 @@ import numpy as np
 from torchsfp.solvers.driver import Array
 from torchsfp.solvers.interior.polyhedron import Polyhedron, beside, clip, library, on_host, peak
 from torchsfp.solvers.linear.dense import Values
-import os
-E=lambda k,d: float(os.environ.get(k,d))
+
 MOST_STEPS = 120
 TO_BOUNDARY = 0.995
-PRIMAL_RIDGE, DUAL_RIDGE = E('PR',1e-8), E('DR',1e-9)
+PRIMAL_RIDGE, DUAL_RIDGE = 1e-8, 1e-9
 """Proximal terms about the current iterate. They keep the equations regular, and do not move the limit."""
-RIDGE_GROWTH = 10.0
+RIDGE_GROWTH, RIDGE_DECAY, LEAST_RIDGE = 10.0, 0.7, 1e-3
+"""Factors on them: after a step that rounding spoilt, after a sound one towards a minimum, and the least in all."""
 TINY = 1e-30
 NEGLIGIBLE, LEAST_REACH = 1e-12, 1e8
 """A Farkas certificate is worth proposing if it leaks no more, and rules out points so many times as large as x."""
@@ -85,9 +85,9 @@ class InteriorPoint:
         finite, kinks = xp.isfinite(limits), [] if polyhedron.kink is None else [polyhedron.kink > 0] * 2
         has = xp.stack([finite[:, 0], finite[:, 1], *kinks], 1) * (~equal + zeros)[:, None]
         x = polyhedron.inside(-polyhedron.cost if polyhedron.definite else zeros[:, : polyhedron.n])
-        numbers = (value + zeros[:, 0] for value in (1, 1, goal))
+        numbers = zeros[:, 0] + 1, zeros[:, 0] + 1, zeros[:, 0] + goal
         bounds = xp.where(finite, limits, 0.0)
-        self.iterate = Iterate(x, 1 + 0 * has, 0 * has, zeros, has < 0, 0 + zeros, *numbers, bounds, has, equal + zeros)  # type: ignore[call-arg]
+        self.iterate = Iterate(x, 1 + 0 * has, 0 * has, zeros, has < 0, 0 + zeros, *numbers, bounds, has, equal + zeros)
         self.sides = beside(np.array([[1.0], [-1.0]]), lower)
         self.steps, self.end = np.zeros(len(lower), np.int64), np.full(len(lower), End.RUNNING)
 
@@ -123,7 +123,10 @@ class InteriorPoint:
         xp, n, v = library(at.x), P.n, P.points(at.x)
         weight = (at.has_slack.sum(1) > 0) + 1e4 * at.equal + 1e-6
         give = 1 / weight[:, n:] + (0 if P.soft is None or P.cost is None else P.soft)
-        x = at.x + P.system.factor(weight[:, :n] + P.curvature, give)(0 * at.x, (clip(v, P.lower, P.upper) - v)[:, n:])[0]
+        x = (
+            at.x
+            + P.system.factor(weight[:, :n] + P.curvature, give)(0 * at.x, (clip(v, P.lower, P.upper) - v)[:, n:])[0]
+        )
         v = P.points(x)
         room = self.sides * (v[:, None] - at.bounds)
         force = size = xp.maximum(xp.amax(-room * at.has_slack[:, :2], (1, 2)), peak(x - at.x)[:, 0])
@@ -142,7 +145,9 @@ class InteriorPoint:
     def _step(self, P: Polyhedron, at: Iterate) -> Iterate:
         xp, n, system, sides = library(at.x), P.n, P.system, self.sides
         t, z, v = at.slack, at.dual, _entries(P, at)
-        give = (10 * system.least_dy if P.definite else DUAL_RIDGE) * at.ridge[:, None] + (0 if P.soft is None else P.soft)
+        give = (10 * system.least_dy if P.definite else DUAL_RIDGE) * at.ridge[:, None] + (
+            0 if P.soft is None else P.soft
+        )
         room, ratio, has_bound = sides * (v[:, None] - at.bounds), z[:, :2] / t[:, :2], at.has_slack[:, :2]
         primal, force = (room - t[:, :2]) * has_bound, _dual_residual(P, at)
         # A free multiplier changes by `firmness` times the entry's `miss` after the step.
@@ -169,7 +174,8 @@ class InteriorPoint:
             rows = xp.where(stiff, (dy - offset[:, n:]) * compliance, image)
             dv = xp.concatenate([dx, rows], 1)
             moved, de = sides * dv[:, None], firmness * dv + pull
-            de[:, n:] = xp.where(at.equal[:, n:] > 0, dy, de[:, n:])
+            if P.soft is not None:  # A very soft row would magnify the rounding of the longer way to its multiplier.
+                de[:, n:] = xp.where(at.equal[:, n:] > 0, dy, de[:, n:])
             dt, dz = moved * has_bound + primal, shift - ratio * moved
             if P.kink is not None:
                 moved = sides * de[:, None] * kinked
@@ -189,13 +195,15 @@ class InteriorPoint:
         a, b = (length[:, None] for length in lengths(dt, dz, TO_BOUNDARY))
         # A step must not add more to the residual, by the error of its linear solve, than it takes away.
         residual = xp.maximum(xp.amax(abs(primal), (1, 2)), peak(miss)[:, 0])
-        sound = peak(error)[:, 0] <= 0.5 * residual + (1e-12 * peak(v) + (P.cost is not None) * 1e-7 * peak(dx))[:, 0]
+        rounding = 1e-12 * peak(v) + (0 if P.cost is None or P.definite else 1e-7 * peak(dx))
+        sound = peak(error)[:, 0] <= 0.5 * residual + rounding[:, 0]
         new = {"x": at.x + a * dx, "slack": t + a[:, None] * dt, "dual": z + b[:, None] * dz, "free": at.free + b * de}
         if P.cost is not None:
-            new |= {"tight": dt * z < dz * t, "move": xp.concatenate([dx, dy], 1)}
+            new |= {"tight": dt * z < dz * t} | ({} if P.definite else {"move": xp.concatenate([dx, dy], 1)})
         if not sound.all():
             new = {k: xp.where(sound.reshape(-1, *[1] * (a.ndim - 1)), a, getattr(at, k)) for k, a in new.items()}
-        return replace(at, ridge=xp.where(sound, at.ridge, RIDGE_GROWTH * at.ridge), **new)
+        ridge = at.ridge if P.cost is None or P.definite else (RIDGE_DECAY * at.ridge).clip(LEAST_RIDGE, None)
+        return replace(at, ridge=xp.where(sound, ridge, RIDGE_GROWTH * at.ridge), **new)
 
 
 def _entries(P: Polyhedron, at: Iterate) -> Values:

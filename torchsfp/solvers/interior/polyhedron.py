@@ -1,7 +1,9 @@
 """A polyhedral program in float64 and in balanced units, where its linear algebra runs, and the way back."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,18 +11,21 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import epsilon, widened
+from torchsfp.objectives.terms import Squares
 from torchsfp.sets.boxes import MISSING
 from torchsfp.solvers.driver import Array, Run, send
 from torchsfp.solvers.entries import NOISE
 from torchsfp.solvers.interior.form import Form
 from torchsfp.solvers.linear.dense import Dense, System, Values
-from torchsfp.solvers.program import Estimate, Program, Squares
+from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.scaling import equilibrate, median, reciprocal
 
-SWEEPS = 4
+SWEEPS, GEOMETRIC_SWEEPS = 4, 20
 TINY_ROWS, TINY_COLUMNS = 16, 32
 FLOOR = 1e-3
 """The default atol over rtol, as a share of an entry's typical terms."""
+NEGLIGIBLE = 1e-12
+"""An entry that is this share of its row has no say in the scaling."""
 PER_SAMPLE = ("lower", "upper", "scale", "cost", "curvature", "kink", "soft", "unit", "size")
 
 
@@ -79,8 +84,8 @@ class Polyhedron:
     def of(run: Run) -> "Polyhedron":
         """Columns keep their units where the objective is a distance."""
         program, form, tolerance = run.program, Form.of(run.program, run.x), run.tolerance
-        sweeps = 0 if program.curvature else 2 * SWEEPS if program.optimizes else SWEEPS
-        system, scale = (_dense if isinstance(form.matrix, Tensor) else _sparse)(form.matrix, sweeps)
+        sweeps, balance = 0 if program.curvature else SWEEPS, _dense if isinstance(form.matrix, Tensor) else _sparse
+        system, scale = balance(form.matrix, sweeps, program.optimizes and sweeps > 0)
         precision, scale = epsilon(run.x), library(scale).broadcast_to(scale, form.lower.shape)
         self = Polyhedron(form, system, form.n, tolerance.rtol, tolerance.given_atol, precision, scale, not sweeps)
         xp, lower, upper = library(scale), self.adopt(form.lower), self.adopt(form.upper)
@@ -107,7 +112,8 @@ class Polyhedron:
             for values in (xp.concatenate([self.cost, kink], 1), curvature, xp.where(abs(bounds) > noise, bounds, 0.0))
         )
         rest = xp.where(bend * slope > 0, slope * reciprocal(bend), math.inf)  # Where the objective alone is least.
-        inside = xp.minimum(rest, xp.where(bound > 0, bound, math.inf))
+        bound = xp.where(bound > 0, bound, rest)
+        inside = (xp.minimum(rest, bound) * bound) ** 0.5
         size = peak(clip(zeros, self.lower, self.upper))
         self.size = xp.where(size > noise, size, xp.where(inside < math.inf, inside, 1.0))
         self.unit = reciprocal(slope / self.size + bend)
@@ -171,35 +177,63 @@ class Polyhedron:
         return self.rtol * self.points(sizes + FLOOR * (sizes / units).mean(1)[:, None] * units, sizes=True)
 
 
-def _balance(rows: Any, pull: Any, ones: Values, sweeps: int) -> tuple[Values, Values, Values]:
-    """The factors for the rows and for the columns, and the scale of the entries, from products with the squares."""
-    columns = equilibrate(lambda columns: reciprocal(rows(columns)), pull, ones, sweeps)
-    rows, columns = reciprocal(rows(columns)) ** 0.5, columns**0.5
-    return rows, columns, library(rows).concatenate([1 / columns, rows], 1)
-
-
-def _dense(matrix: Tensor, sweeps: int) -> tuple[System, Values]:
-    A = widened(matrix)
-    squares = Dense(A.square())
-    rows, columns, scale = _balance(squares.product, squares.transposed, torch.ones_like(A[:, 0]), sweeps)
-    A = rows[..., None] * A * columns[:, None]
+def _dense(matrix: Tensor, sweeps: int, geometric: bool) -> tuple[System, Values]:
+    A: Values = widened(matrix)
+    kind = Dense
     if A.is_cpu and A.shape[1] <= TINY_ROWS and A.shape[2] <= TINY_COLUMNS:
         from torchsfp.solvers.linear.host import Tiny
 
-        return Tiny(A.numpy()), scale.numpy()
-    return Dense(A), scale
+        A, kind = A.numpy(), Tiny
+    layout = Layout(
+        lambda M, columns: kind(M).product(columns),
+        lambda M, rows: kind(M).transposed(rows),
+        lambda rows, columns: rows[..., None] * columns[:, None],
+    )
+    A, scale = layout.balance(A, library(A).ones_like(A[:, 0]), sweeps, geometric)
+    return kind(A), scale
 
 
-def _sparse(A: Any, sweeps: int) -> tuple[System, Values]:
+def _sparse(A: Any, sweeps: int, geometric: bool) -> tuple[System, Values]:
     from torchsfp.solvers.linear.host import host_system
 
-    (m, n), squares, A = A.shape, A.data**2, A.copy()
+    (m, n), A = A.shape, A.copy()
     row_of = np.repeat(np.arange(m), np.diff(A.indptr))
-    rows, columns, scale = _balance(
-        lambda columns: np.bincount(row_of, squares * columns[0, A.indices], m)[None],
-        lambda rows: np.bincount(A.indices, squares * rows[0, row_of], n)[None],
-        np.ones((1, n)),
-        sweeps,
+    layout = Layout(
+        lambda M, columns: np.bincount(row_of, M * columns[0, A.indices], m)[None],
+        lambda M, rows: np.bincount(A.indices, M * rows[0, row_of], n)[None],
+        lambda rows, columns: rows[0, row_of] * columns[0, A.indices],
     )
-    A.data *= rows[0, row_of] * columns[0, A.indices]
+    A.data, scale = layout.balance(A.data, np.ones((1, n)), sweeps, geometric)
     return host_system(A, definite=sweeps == 0), scale
+
+
+@dataclass
+class Layout:
+    """How a matrix's entries are stored: their products with a batch, and a row's and a column's factor for each."""
+
+    product: Callable[[Values, Values], Values]
+    transposed: Callable[[Values, Values], Values]
+    spread: Callable[[Values, Values], Values]
+
+    def balance(self, entries: Values, ones: Values, sweeps: int, geometric: bool) -> tuple[Values, Values]:
+        """The balanced entries, and the scale of (x, Ax).
+
+        Ruiz's sweeps keep some of the units that they start from. A `geometric` start has none of the user's.
+        """
+        xp, squares, columns = library(ones), entries**2, ones
+
+        def unit_rows(columns: Values) -> Values:
+            return reciprocal(self.product(squares, columns))
+
+        if geometric:  # Least squares on the logarithms (Curtis and Reid 1972).
+            counted = 0 * squares + (squares * self.spread(unit_rows(ones), ones) > NEGLIGIBLE**2)
+            logs, every, columns = xp.log(squares + (squares == 0)) * counted, 1 + 0 * unit_rows(ones), 0 * ones
+            across, in_row = self.product(logs, ones), reciprocal(self.product(counted, ones))
+            down, in_column = self.transposed(logs, every), reciprocal(self.transposed(counted, every))
+            for _ in range(GEOMETRIC_SWEEPS):
+                rows = (across + self.product(counted, columns)) * in_row
+                columns = (self.transposed(counted, rows) - down) * in_column
+            columns = xp.exp(columns)
+        columns = equilibrate(unit_rows, partial(self.transposed, squares), columns, sweeps)
+        rows, columns = unit_rows(columns) ** 0.5, columns**0.5
+        return entries * self.spread(rows, columns), xp.concatenate([1 / columns, rows], 1)

@@ -86,7 +86,9 @@ def _best_fit(attempt: Attempt, first: InteriorPoint, infeasible: Array, found: 
     # Any multiple has the same minimum. This one makes the typical row as soft as a unit of x is long.
     typical = xp.exp((xp.log(soft + (soft == 0))).sum(1) / (soft > 0).sum(1))
     fit = InteriorPoint(P := replace(P, soft=soft / typical[:, None]), BEST_FIT_GAP)
-    fit.advance(infeasible, attempt.run.max_iterations - attempt.spent - first.steps, _recorder(attempt, fit, first.steps))
+    fit.advance(
+        infeasible, attempt.run.max_iterations - attempt.spent - first.steps, _recorder(attempt, fit, first.steps)
+    )
     x = torch.where(per_sample(send(infeasible, found.x), found.x), P.user_x(fit.iterate.x), found.x)
     found = attempt.examine(x)
     found.resting = infeasible & on_host(reached(P, fit.iterate, FAIR_FIT_GAP + 0 * typical)) & (fit.steps > 0)

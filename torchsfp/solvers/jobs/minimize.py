@@ -5,15 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import per_sample, safe_divide
+from torchsfp.linalg import per_sample
 from torchsfp.objectives import Linear, Objective
 from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.parts import Data, common_batch
 from torchsfp.precision import solving
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.runtime import eager, transformed
-from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.driver import Run
+from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.jobs.call import (
     check_convex,
     check_problem,
@@ -22,10 +22,9 @@ from torchsfp.solvers.jobs.call import (
     with_right_adjoints,
 )
 from torchsfp.solvers.jobs.optimum import optimum_plan, start_warm, with_graph
-from torchsfp.solvers.program import Program, Squares
-from torchsfp.solvers.scaling import median
+from torchsfp.solvers.program import Program
 from torchsfp.solvers.solution import Solution
-from torchsfp.solvers.stopping import START_SHARE, Tolerance
+from torchsfp.solvers.stopping import Tolerance
 
 
 @eager
@@ -89,7 +88,8 @@ def minimize(
             program = replace(Program.minimizing(bound, objective, x).factored(x), owners=problem.operators.tensors())
             if (mismatch := adjoint_mismatch([program.operator(k) for k, _ in program.terms], x)) is not None:
                 mismatch.report(False, "x would not be the minimum")
-            run = Run(program, x, _tolerance(program, x, rtol, atol), max_iterations, history, _is_least(program, x))
+            tolerance = Tolerance.of(bound, x, rtol, atol, program.blocks)
+            run = Run(program, x, tolerance, max_iterations, history, _is_least(program, x))
             if earlier is not None:
                 start_warm(run, x, earlier)
             with progress_bar(run, progress):
@@ -116,14 +116,3 @@ def _is_least(program: Program, x: Tensor) -> Tensor:
     """Whether no point at all has a lower objective than x."""
     flat = x.new_ones(len(x), dtype=torch.bool) if program.q is None else (program.q == 0).flatten(1).all(1)
     return flat & (program.value(x) <= sum(g.least for _, g in program.terms))
-
-
-def _tolerance(program: Program, x: Tensor, rtol: float | None, atol: float | None) -> Tolerance:
-    """The distance at which the squares alone would hold q back stands in for the start's, so that x may end at 0."""
-    tolerance = Tolerance.of(program.problem, x, rtol, atol, program.blocks)
-    squares = [(k, g) for k, g in program.terms if isinstance(g, Squares)]
-    if program.q is not None and squares:
-        terms, ones = (tolerance.terms_of(program.blocks, k) for k, _ in squares), torch.ones_like(x)
-        bend = sum(size.pulled(g.slopes(size(ones))) for size, (_, g) in zip(terms, squares, strict=True))
-        tolerance.least_length += START_SHARE * median(safe_divide(program.q.abs(), bend).flatten(1))[:, 0]
-    return tolerance

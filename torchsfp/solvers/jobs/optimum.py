@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import empty_result, epsilon, per_sample
-from torchsfp.solvers.derivative import Derivative, force_scale, inward
+from torchsfp.solvers.derivative import Derivative, inward
 from torchsfp.solvers.driver import Attempt, Findings, Row, Run, read, send
 from torchsfp.solvers.interior.cost import newton_cost
 from torchsfp.solvers.interior.stage import interior_point
@@ -16,7 +16,7 @@ from torchsfp.solvers.jobs.feasibility import default_plan
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
 from torchsfp.solvers.splitting.engine import Splitting
-from torchsfp.solvers.stopping import Tolerance
+from torchsfp.solvers.stopping import Tolerance, length
 from torchsfp.solvers.support.face import from_estimate
 from torchsfp.solvers.support.pursuit import can_pursue, pursue
 
@@ -61,7 +61,10 @@ def _ask_whether_feasible(attempt: Attempt) -> None:
     attempt.prove_infeasible(attempt.running & (run.status == Status.INFEASIBLE), run.certificate)
     unbounded = attempt.running & descending & (run.status == Status.SOLVED)
     whole.status[attempt.places[unbounded]] = Status.UNBOUNDED
-    ended, steps = unbounded | np.isin(run.status, [Status.INFEASIBLE, Status.STALLED]), np.minimum(run.iterations, left)
+    ended, steps = (
+        unbounded | np.isin(run.status, [Status.INFEASIBLE, Status.STALLED]),
+        np.minimum(run.iterations, left),
+    )
     measure = given.measure(problem, run.x)
     for k in range(1, steps.max() + 1 if whole.history is not None else 0):
         attempt.note(k, measure.residual, attempt.running & ended & (steps >= k))
@@ -99,10 +102,13 @@ def _pushed_inward(run: Run) -> Estimate:
     x, program = run.x, run.program
     if not (chosen := read(direction.flatten(1).any(1))[0] & (run.status == Status.SOLVED)).any():
         return run.estimate
-    share, force = min(max(100 * run.tolerance.rtol, epsilon(x) ** 0.5), 1e-2), force_scale(run) / x[0].numel() ** 0.5
+    forces = [program.operator(k).adjoint(run.estimate.multipliers[k]) for k, _ in program.terms]
+    force = torch.stack([length(f) for f in (*forces, 0 * x if program.q is None else program.q)]).amax(0)
+    share = min(max(100 * run.tolerance.rtol, epsilon(x) ** 0.5), 1e-2) / x[0].numel() ** 0.5
     push = share * per_sample(force.masked_fill(force == 0, 1.0), x) * direction
     tilted = replace(program, q=-push if program.q is None else program.q - push)
     again = Run(tilted, x + push * program.curvature, run.tolerance, run.max_iterations, optimal=False)
     again.pending &= chosen
-    again.follow(optimum_plan(again))
+    again.estimate = run.estimate
+    again.follow(optimum_plan(again, warm=True))
     return again.estimate.where(send(again.status == Status.SOLVED, x), run.estimate)

@@ -11,8 +11,8 @@ from torchsfp.precision import solving
 from torchsfp.problem import Problem
 from torchsfp.runtime import eager, tracked, transformed
 from torchsfp.sets.boxes import Everywhere
-from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.driver import Run
+from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.jobs.call import check_convex, check_problem, with_right_adjoints
 from torchsfp.solvers.jobs.optimum import optimum_plan, start_warm, with_graph
 from torchsfp.solvers.program import Program

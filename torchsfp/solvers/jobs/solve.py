@@ -9,8 +9,8 @@ from torchsfp.parts import Data
 from torchsfp.precision import solving
 from torchsfp.problem import Problem
 from torchsfp.runtime import eager
-from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.driver import Row, Run
+from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.iterative import Repeating
 from torchsfp.solvers.jobs.call import check_problem, progress_bar, warn_of_lost_graph
 from torchsfp.solvers.jobs.feasibility import default_plan

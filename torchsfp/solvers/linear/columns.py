@@ -43,7 +43,9 @@ class Columns(Part):
         """Ax for the x with these values on its support."""
         if self.columns.ndim == 2 and not values.is_complex():
             return torch.nn.functional.embedding_bag(support, self.columns, per_sample_weights=values, mode="sum")
-        return multiply(values.new_zeros(len(values), self.columns.shape[-2]).scatter_(1, support, values), self.columns.mT)
+        return multiply(
+            values.new_zeros(len(values), self.columns.shape[-2]).scatter_(1, support, values), self.columns.mT
+        )
 
     def pull(self, y: Tensor) -> Tensor:
         """A*y."""

@@ -41,7 +41,9 @@ class Exact:
     def sizes(self, multipliers: list[Tensor], dx: Tensor, *points: list[Tensor]) -> list[Tensor]:
         """The norms (B, 1) of a change of the multipliers, of one of the points, and of the points themselves."""
         scaled = [m / W for m, W in zip(multipliers, self.weights, strict=True)]
-        squares = ([inner(v, W * v).flatten() for v, W in zip(vs, self.weights, strict=True)] for vs in (scaled, *points))
+        squares = (
+            [inner(v, W * v).flatten() for v, W in zip(vs, self.weights, strict=True)] for vs in (scaled, *points)
+        )
         return [add_all(parts).sqrt()[:, None] for parts in squares]
 
 

@@ -17,12 +17,14 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import add_all, epsilon, inner, per_sample, probe, safe_divide, select_samples
+from torchsfp.objectives.terms import Absolute, Squares, Term
+from torchsfp.runtime import possibly
 from torchsfp.solvers.driver import Array, Attempt
 from torchsfp.solvers.iterative import Iterative
 from torchsfp.solvers.linear.metric import Exact, choose_metric
-from torchsfp.solvers.program import Absolute, Estimate
+from torchsfp.solvers.program import Estimate
 from torchsfp.solvers.splitting.anderson import extrapolate
-from torchsfp.solvers.splitting.optimality import is_least, is_nearest
+from torchsfp.solvers.splitting.optimality import is_least, is_nearest, is_stationary
 from torchsfp.solvers.stopping import length
 
 RELAXATION = {"Anderson": 1.4, "Halpern": 1.8}
@@ -35,8 +37,11 @@ PERIOD_GROWTH = 0.25
 """A period lasts this share of the iterations before it."""
 MOST_CHANGE, MOST_SPREAD, MOST_DRIFT = 4.0, 1e5, 1e14
 """Of the penalties: the largest factor at one restart, between two blocks, and over a whole stage."""
+LEAST_MOVE = {True: 100, False: 1e4}
+"""In rounding errors, with Anderson's extrapolation and without. A period that moves less says nothing of the penalty."""
 FIRST_SHARE, SET_SHARE = 0.03, 0.05
 """The first penalties are low, since they rise more surely than they fall. Most of x is inside C, so its is lower."""
+NEAR_ORIGIN = 1e-3
 HEAVY = 1e3
 """An ℓ1 weight that is so many times the least would magnify the rounding error of an entry that should be 0."""
 
@@ -62,6 +67,14 @@ def _less(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
     return [a - b for a, b in zip(first, second, strict=True)]
 
 
+def _heavy(g: Term, v: Tensor) -> Tensor:
+    """Where an ℓ1 weight is so large that its entry is as good as held at 0."""
+    if not (isinstance(g, Absolute) and (weights := g.weights(v)).ndim):
+        return v.new_zeros((), dtype=torch.bool)
+    least = weights.expand(v.shape).masked_fill(weights == 0, torch.inf).flatten(1).amin(1)
+    return weights > HEAVY * per_sample(least, v)
+
+
 class Splitting(Iterative):
     """Starts from the run's estimate, and leaves its own there."""
 
@@ -73,7 +86,7 @@ class Splitting(Iterative):
         if len(x) < len(run.x):
             self.metric, start = select_samples((self.metric, start), attempt.index, len(run.x), x.ndim)
         self.units = self.metric.units
-        self.anderson = isinstance(self.metric, Exact) and ANDERSON(attempt.program)
+        self.anderson = isinstance(self.metric, Exact) and (attempt.program.curvature > 0 or attempt.program.tangent)
         self.first = torch.where(start.penalties > 0, start.penalties, self._first_penalties(x))
         self._begin(1, x, attempt.program.blocks.points(x), Estimate(start.points, start.multipliers, self.first))
 
@@ -87,7 +100,7 @@ class Splitting(Iterative):
         guess = x + self.metric.inverse(blocks, program.pull(forces), ones)
         guess = torch.where(per_sample(length(guess) > 0, x), guess, probe(x))
         v = blocks.points(guess)
-        values = [(g.of(v[k]) - g.of(0 * v[k])).abs() for k, g in program.terms]
+        values = [(g.of(v[k].masked_fill(_heavy(g, v[k]), 0.0)) - g.of(0 * v[k])).abs() for k, g in program.terms]
         values += [] if program.q is None else [inner(program.q.abs(), guess.abs()).flatten()]
         sizes = [inner(v[k], weights[k] * v[k]).flatten() for k, _ in program.terms or enumerate(v)]
         penalty = FIRST_SHARE * safe_divide(add_all(values), add_all(sizes))
@@ -115,7 +128,10 @@ class Splitting(Iterative):
         return [g.prox(point, k) for g, point, k in zip(program.blocks.sets, s, self.k, strict=True)], s
 
     def _estimate(self, y: list[Tensor], s: list[Tensor]) -> Estimate:
-        return Estimate(y, [k * normal for k, normal in zip(self.k, _less(s, y), strict=True)], self.start.penalties)
+        multipliers = [k * normal for k, normal in zip(self.k, _less(s, y), strict=True)]
+        for k, g in self.attempt.program.terms:
+            multipliers[k] = g.subgradient(y[k], multipliers[k])
+        return Estimate(y, multipliers, self.start.penalties)
 
     def _step(self, at: Point) -> Point:
         program = self.attempt.program
@@ -169,21 +185,35 @@ class Splitting(Iterative):
         dual, primal, size = self.metric.sizes(changes, at.x - self.anchor.x, moves, at.w)
         dual = dual / old.penalties
         factors = safe_divide(dual, primal, MOST_CHANGE**2).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
-        moving = MOVING(self, dual, primal, epsilon(at.x) * size, at)
-        penalties = old.penalties * torch.where(moving, factors, 1.0)
+        program, noise = self.attempt.program, epsilon(at.x) * size
+        factors = torch.where(torch.maximum(dual, primal) > LEAST_MOVE[self.anderson] * noise, factors, 1.0)
+        if not (program.curvature or program.tangent):  # Under too low a penalty, the multipliers' rounding swamps x.
+            rtol = max(self.attempt.tolerance.rtol, 20 * epsilon(at.x))
+            swamped = safe_divide(noise, 0.3 * rtol * length(at.x * self.units)[:, None])
+            factors = torch.maximum(factors, swamped.clamp(max=MOST_CHANGE))
+        penalties = old.penalties * factors
         penalties = torch.maximum(penalties, penalties.amax(1, keepdim=True) / MOST_SPREAD)
         new.penalties = penalties.clamp(self.first / MOST_DRIFT, self.first * MOST_DRIFT)
-        if n == CYCLE + 1 and self.anderson and FIRSTKEEP:
-            new.penalties = old.penalties
         self._begin(n, at.x, at.v, new)
 
     def output(self) -> Tensor:
         program, x = self.attempt.program, self.reached.x
         for k, g in program.terms:
-            if isinstance(g, Absolute) and self.reached.v[k] is self.reached.x and (weights := g.weights(x)).ndim:
-                least = weights.expand(x.shape).masked_fill(weights == 0, torch.inf).flatten(1).amin(1)
-                x = x.masked_fill((self.y[k] == 0) & (weights > HEAVY * per_sample(least, x)), 0.0)
+            if isinstance(g, Absolute) and self.reached.v[k] is self.reached.x:
+                x = x.masked_fill((self.y[k] == 0) & _heavy(g, x), 0.0)
+        x = x if program.q is None or program.curvature or program.tangent else self._or_origin(x)
         return program.blocks.C[0].nearest(x) if program.blocks.C else x
+
+    def _or_origin(self, x: Tensor) -> Tensor:
+        """No relative test passes on the way to 0. So a small x becomes 0 once the multipliers are subgradients there."""
+        normals = _less(self.s, self.y)
+        if not possibly(pinned := length(x) <= NEAR_ORIGIN * add_all([length(normal) for normal in normals])):
+            return x
+        for g, normal, k in zip(self.attempt.program.blocks.sets, normals, self.k, strict=True):
+            pinned = pinned if isinstance(g, Squares) else pinned & (g.prox(normal, k) == 0).flatten(1).all(1)
+        self.y = [y * per_sample(~pinned, y) for y in self.y]
+        self.s = [torch.where(per_sample(pinned, s), normal, s) for s, normal in zip(self.s, normals, strict=True)]
+        return x * per_sample(~pinned, x)
 
     def multipliers(self, effort: int) -> list[Tensor] | None:
         """With no solution, each iteration adds the same to the multipliers."""
@@ -200,11 +230,16 @@ class Splitting(Iterative):
         return n % (CYCLE if n <= 200 or self.anderson else 20 if n <= 1000 else 50) == 0 or (self.anderson and n == 5)
 
     def accepts(self, x: Tensor, feasible: Tensor) -> Tensor:
-        if not possibly(feasible):
-            return feasible
-        if self.attempt.program.curvature:
-            return is_nearest(self.attempt, self.reached.x, self.reached.v, self.y, self.stiffness, self.metric, feasible)
-        return is_least(self.attempt, x, self._estimate(self.y, self.s), self.metric, feasible)
+        attempt, at = self.attempt, self.reached
+        if attempt.program.curvature:
+            return is_nearest(attempt, at.x, at.v, self.y, self.stiffness, self.metric, feasible)
+        if attempt.program.tangent:
+            return is_stationary(attempt, at.v, self._estimate(self.y, self.s), self.stiffness, self.metric)
+        return (
+            is_least(attempt, x, self._estimate(self.y, self.s), self.metric, feasible)
+            if possibly(feasible)
+            else feasible
+        )
 
     def finished(self, done: Array) -> None:
         self.attempt.record(done, self._estimate(self.y, self.s))
@@ -212,12 +247,3 @@ class Splitting(Iterative):
     def keep(self, index: Tensor, batch: int) -> None:
         for name in ("metric", "units", "first", "stiffness", "k", "at", "anchor", "reached", "start", "trail"):
             setattr(self, name, select_samples(getattr(self, name), index, batch, self.attempt.x.ndim))
-
-
-from torchsfp.runtime import possibly
-import os
-FIRSTKEEP=int(os.environ.get('FK',1))
-def ANDERSON(program): return bool(program.curvature) or program.tangent or int(os.environ.get('AA',0))
-def MOVING(self,dual,primal,noise,at):
-    if self.anderson: return torch.maximum(dual,primal) > float(os.environ.get('MV',100))*noise
-    return (length(at.x-self.anchor.x) > 1000*epsilon(at.x)*length(at.x))[:,None] | (dual > 1e4*noise)

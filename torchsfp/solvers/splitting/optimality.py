@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import add_all, as_tensor, epsilon, inner, per_sample, probe, safe_divide, total
+from torchsfp.objectives.terms import Squares, Term
 from torchsfp.runtime import possibly
 from torchsfp.solvers.driver import Attempt
 from torchsfp.solvers.linear.metric import Metric
-from torchsfp.solvers.program import Estimate, Squares, Term
+from torchsfp.solvers.program import Estimate
 from torchsfp.solvers.scaling import EQUALITY
 from torchsfp.solvers.stopping import length
 
@@ -25,7 +26,13 @@ FLOOR = 1e-3
 
 
 def is_nearest(
-    attempt: Attempt, x: Tensor, v: list[Tensor], y: list[Tensor], stiffness: list[Tensor], metric: Metric, close: Tensor
+    attempt: Attempt,
+    x: Tensor,
+    v: list[Tensor],
+    y: list[Tensor],
+    stiffness: list[Tensor],
+    metric: Metric,
+    close: Tensor,
 ) -> Tensor:
     """For `project`, whose errors are distances: the points y and v = Kx agree, and x - u + ΣK*λ vanishes.
 
@@ -34,7 +41,9 @@ def is_nearest(
     program, tolerance = attempt.program, attempt.tolerance
     assert program.q is not None
     errors, far = [a - b for a, b in zip(v, y, strict=True)], length(program.q)
-    loose = [1 - as_tensor(S.equalities(e), e).to(e.real.dtype) for S, e in zip(program.blocks.sets, errors, strict=True)]
+    loose = [
+        1 - as_tensor(S.equalities(e), e).to(e.real.dtype) for S, e in zip(program.blocks.sets, errors, strict=True)
+    ]
     weights = [W * (share + (1 - share) / EQUALITY) for W, share in zip(metric.weights, loose, strict=True)]
     apart = length(torch.stack([length(W.sqrt() * e) for W, e in zip(weights, errors, strict=True)], 1))
     allowed = tolerance.atol[0] + tolerance.rtol * (length(x) + 0.01 * far) + 10 * epsilon(x) * far
@@ -81,9 +90,6 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, fe
             small = 4 * share * (tolerance.terms_of(blocks, k).typical(x, reach))
             at_least = at_least & ((v[k].abs() <= small) | (g.slopes(typical[k]) == 0)).flatten(1).all(1)
     close = feasible & (add_all([gap.abs() for gap in gaps]) <= rtol * size + floor)
-    if program.tangent:
-        weighted = [length(e * W**0.5) for e, W in zip(errors, metric.weights, strict=True)]
-        close = close & (torch.stack(weighted).amax(0) <= 10 * rtol * reach * length(metric.units + 0*x.real) / x[0].numel()**0.5)
     if not possibly(close):
         return at_least
     pulled = [program.operator(k).adjoint(m) for k, m in enumerate(multipliers)]
@@ -97,11 +103,33 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, fe
         own, steep = own + slopes, steep if isinstance(g, Squares) else steep + slopes
     scale = scale + FLOOR * _harmonic_mean(steep).flatten() * x[0].numel() ** 0.5
     close = close & (length(residual) <= DUAL_SLACK * rtol * scale)
-    if possibly(close) and not program.tangent:
+    if possibly(close):
         own = torch.where(own > 0, own, metric.units * _harmonic_mean(own / metric.units))
         terms = add_all([own, *(tolerance.terms_of(blocks, k).pulled(m) for k, m in enumerate(multipliers))])
         close = close & (residual.abs() <= ENTRY_SLACK * rtol * terms).flatten(1).all(1)
+    for k, (S, m) in enumerate(zip(blocks.sets, multipliers, strict=True) if possibly(close) else ()):
+        # The gap covers the other terms. And a set's point may lag behind where it has no multiplier.
+        errors[k] = errors[k] * (isinstance(S, Squares) if isinstance(S, Term) else S._pooled(m.abs()) > 0)
     return at_least | _entries_agree(attempt, x, y, errors, close)
+
+
+def is_stationary(
+    attempt: Attempt, v: list[Tensor], estimate: Estimate, stiffness: list[Tensor], metric: Metric
+) -> Tensor:
+    """For the linear model of `minimize`, which has no value: both residuals are small in the splitting's own metric."""
+    program, rtol = attempt.program, max(attempt.tolerance.rtol, 20 * epsilon(attempt.x))
+    assert program.q is not None
+
+    def energy(vectors: list[Tensor], power: int = 1) -> Tensor:
+        return add_all([inner(a, k**power * a).flatten() for a, k in zip(vectors, stiffness, strict=True)])
+
+    unbalanced, force = (
+        inner(f, metric.inverse(program.blocks, f, estimate.penalties)).flatten()
+        for f in (program.q + program.pull(estimate.multipliers), program.q)
+    )
+    apart = energy([a - b for a, b in zip(v, estimate.points, strict=True)])
+    balanced = unbalanced <= rtol**2 * (force + energy(estimate.multipliers, -1))
+    return balanced & (apart <= rtol**2 * (force + energy(v)))
 
 
 def _harmonic_mean(values: Tensor) -> Tensor:

@@ -11,17 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from torchsfp.objectives.terms import Absolute, Squares
 from torchsfp.solvers.driver import Array, Attempt
 from torchsfp.solvers.interior.method import Iterate
 from torchsfp.solvers.interior.polyhedron import FLOOR, Polyhedron, beside, clip, library, on_host, peak
 from torchsfp.solvers.linear.dense import Values
-from torchsfp.solvers.program import Absolute, Estimate, Program, Squares
-import os
-E=lambda k,d: float(os.environ.get(k,d))
+from torchsfp.solvers.program import Estimate, Program
 
 RIGID = 1e30
-RIDGE = E('FP',1e-6)
-DRIDGE = E('FD',1e-8)
+PRIMAL_RIDGE, DUAL_RIDGE = 1e-6, 1e-8
 SHARE = 0.1
 """Of the tolerance."""
 WARM_EXCHANGES = 5
@@ -32,7 +30,9 @@ KEPT_FACES = 16
 def subgradients(P: Polyhedron, places: Values) -> tuple[Values, Values]:
     """The least and the largest multiplier that each entry may have at its place. They differ if it is active."""
     xp, kink = library(places), 0 * P.scale if P.kink is None else P.kink
-    low, high = (kink, kink) if P.kink is None else (xp.where(places > 0, kink, -kink), xp.where(places < 0, -kink, kink))
+    low, high = (
+        (kink, kink) if P.kink is None else (xp.where(places > 0, kink, -kink), xp.where(places < 0, -kink, kink))
+    )
     return xp.where(places <= P.lower, -math.inf, low), xp.where(places >= P.upper, math.inf, high)
 
 
@@ -60,17 +60,15 @@ class Guess:
     @staticmethod
     def from_iterate(P: Polyhedron, at: Iterate) -> "Guess":
         v, y, tight = P.points(at.x), at.multipliers, at.tight
-        if E('OLD',0) and P.definite:
-            xp=library(v)
-            unit = xp.minimum(at.size, xp.amax(abs(at.x), 1) + 1e-3 * at.size) / at.size
-            tight = (at.dual * unit[:, None, None] > at.slack)
         if P.kink is not None:
             parts = at.slack[:, 2:] * ~tight[:, 2:]
             v = library(v).where(at.has_slack[:, 2] > 0, parts[:, 0] - parts[:, 1], v)
         return Guess(at.x + 0, y, _places(P, v, tight[:, 0] & ~(tight[:, 1] & (y > 0)), tight[:, 1]))
 
     @staticmethod
-    def from_blocks(P: Polyhedron, x: Tensor, points: list[Tensor], multipliers: list[Tensor], *, pressed: bool) -> "Guess":
+    def from_blocks(
+        P: Polyhedron, x: Tensor, points: list[Tensor], multipliers: list[Tensor], *, pressed: bool
+    ) -> "Guess":
         """The bounds that the points lie on; if `pressed`, only those that have a multiplier."""
         form, xp = P.form, library(P.scale)
         v, y = P.adopt(form.gather(points)) * P.scale, P.adopt(form.gather(multipliers, dual=True))
@@ -101,8 +99,12 @@ class Face:
         the least one, and so tells rows apart that are only nearly dependent.
         """
         self.P, self.active, n, ones = P, active, P.n, 1 + 0 * P.scale
-        ridge = max(P.system.least_dy, 0 if sharp else 0.01 * P.precision if P.definite else DRIDGE)
-        dx = P.curvature + (0 if P.definite else 1e-3 * RIDGE if sharp else RIDGE) + RIGID * (ones * active)[:, :n]
+        ridge = max(P.system.least_dy, 0 if sharp else 0.01 * P.precision if P.definite else DUAL_RIDGE)
+        dx = (
+            P.curvature
+            + (0 if P.definite else 1e-6 * PRIMAL_RIDGE if sharp else PRIMAL_RIDGE)
+            + RIGID * (ones * active)[:, :n]
+        )
         dy = ridge + (0 if P.soft is None else P.soft) + RIGID * (ones * ~active)[:, n:]
         self.factors = P.system.factor(dx, dy)
 
@@ -135,7 +137,10 @@ def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess,
     multipliers, v = clip(wanted, low, high), P.points(x)
     sizes = abs(x) + FLOOR * abs(x).mean(1)[:, None]
     terms, forces = P.points(sizes, sizes=True), system.transposed(abs(kept), sizes=True)
-    own, value = P.curvature * sizes, abs((P.cost * x).sum(1)) + (P.curvature * x * x + FLOOR * abs(P.cost) * sizes).sum(1)
+    own, value = (
+        P.curvature * sizes,
+        abs((P.cost * x).sum(1)) + (P.curvature * x * x + FLOOR * abs(P.cost) * sizes).sum(1),
+    )
     nearest, price = clip(v, P.lower, P.upper), abs(multipliers)
     if not P.definite:
         nothing = max(FLOOR * P.rtol, 10 * P.precision) ** 2 / (share + 1e-300)
@@ -158,10 +163,13 @@ def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess,
     limit = xp.concatenate([share * own + 1e-14 * (abs(P.cost) + forces), 1e-14 * peak(y) + 0 * y], 1)
     pulled = ~(abs(unbalanced) <= limit)
     gap = (price * (abs(miss) - 1e-15 * terms).clip(0, None)).sum(1) + abs((unbalanced[:, :n] * x).sum(1))
-    right = ~apart.any(1) & ~pulled[:, :n].any(1) & (gap <= 5 * share * value + 1e-14 * ((forces + abs(P.cost)) * abs(x)).sum(1))
+    right = (
+        ~apart.any(1)
+        & ~pulled[:, :n].any(1)
+        & (gap <= 5 * share * value + 1e-14 * ((forces + abs(P.cost)) * abs(x)).sum(1))
+    )
     released = xp.where(pulled, xp.where(unbalanced > 0, _past(places, 1), _past(places, -1)), places)
     following = xp.where(right[:, None], places, xp.where(active, released, xp.where(apart, nearest, places)))
-    if E('DBG',0): print('   apart',int(apart.sum()),'%.0e'%float((abs(miss)/allowed).max()),'pulled',int(pulled[:,:n].sum()),'%.0e'%float((abs(unbalanced)/limit)[:,:n].max()),int(pulled[:,n:].sum()),'gap %.0e'%float((gap/(5*share*value)).max()),'changes',int((following!=places).sum()))
     return Guess(x, xp.nan_to_num(multipliers), following), right
 
 
@@ -175,7 +183,7 @@ def _exchange(P: Polyhedron, guess: Guess, rows: Array, limits: Array) -> tuple[
             low, high = subgradients(part, places)
             face, slopes = Face(part, low < high), xp.where(low < high, 0.0, low)
             y = xp.where(low < high, guess.multipliers[index], low)[:, n:]
-            x, y, _ = face.solve(part.cost + slopes[:, :n], places, guess.x[index], y, 3 if P.definite else int(E('RF',5)))
+            x, y, _ = face.solve(part.cost + slopes[:, :n], places, guess.x[index], y, 3 if P.definite else 5)
             new, right = examine(part, x, y, places)
             guess.x[index], guess.multipliers[index], guess.places[index] = new.x, new.multipliers, new.places
             done[chunk], moved = on_host(xp.stack([right, (new.places != places).any(1)]))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import epsilon, norm, safe_divide, select_samples, total
+from torchsfp.objectives.terms import Absolute
 from torchsfp.operators import Identity
 from torchsfp.operators.matrix import multiply
 from torchsfp.problem.whitening import orthonormalize
@@ -15,7 +16,7 @@ from torchsfp.runtime import possibly
 from torchsfp.sets import Ball, L1Ball, Point
 from torchsfp.solvers.driver import Attempt, read, send
 from torchsfp.solvers.linear.columns import Columns
-from torchsfp.solvers.program import Absolute, Estimate, Program
+from torchsfp.solvers.program import Estimate, Program
 
 ROUNDS, FITTING_ROUNDS = 20, 9
 """For the least ℓ1 norm, and for any point of an ℓ1 ball."""
@@ -37,7 +38,13 @@ def can_pursue(program: Program) -> bool:
     if not (isinstance(l1 := others[0], Absolute) and program.operator(1).acts_as(Identity)):
         return False
     plain = (weights := l1.weights(A)).ndim < 2 and bool(weights.all() if isinstance(l1.weight, Tensor) else l1.weight)
-    return plain and A.ndim == 2 and not problem.dtype.is_complex and not A.is_complex() and (first.acts_as(Point) or first.acts_as(Ball))
+    return (
+        plain
+        and A.ndim == 2
+        and not problem.dtype.is_complex
+        and not A.is_complex()
+        and (first.acts_as(Point) or first.acts_as(Ball))
+    )
 
 
 @dataclass
@@ -81,7 +88,11 @@ def pursue(attempt: Attempt) -> None:
     assert A is not None
     weights = attempt.program.terms[0][1].weights(start) if least else None
     m, origin, transform = A.shape[-2], start.new_zeros(len(start), A.shape[-2]), None
-    A, x, radius = (A if weights is None else A / weights), start if weights is None else start * weights, origin[:, :1].real
+    A, x, radius = (
+        (A if weights is None else A / weights),
+        start if weights is None else start * weights,
+        origin[:, :1].real,
+    )
     if isinstance(target, Ball):
         b, radius = origin + target.value("center", origin), radius + target.value("radius", origin)
     elif least:  # Orthonormal rows make the columns less alike, and leave the equations as they are.
@@ -107,7 +118,9 @@ def pursue(attempt: Attempt) -> None:
         width = max(min(count, wanted.max()), min(dual.max(), m), 1)
         guess, gap = _round(table, guess, scores, count, width, None if least else rtol)
         scores, steps[rows], hopeless = guess.scores(table), n, gap < 0
-        if room is not None:  # A fit far inside the ball or far outside it will not become a sparse point of its surface.
+        if (
+            room is not None
+        ):  # A fit far inside the ball or far outside it will not become a sparse point of its surface.
             hopeless = (safe_divide(room[send(rows, x)], total(guess.x.abs())).log2().abs()[:, 0] > 1) & (n > 1)
         if attempt.run.history is not None:
             found[send(rows, x)] = guess.x
@@ -116,7 +129,9 @@ def pursue(attempt: Attempt) -> None:
         optimal[rows], wanted, exact, given_up = read(*(flag.long() for flag in flags))
         wanted, dual = (wanted * ~optimal[rows] * (exact == kind) for kind in (0, 1))
         if (leaving := optimal[rows] | (n >= limits[rows]) | (given_up > 0)).any():
-            gone, left, places = (send(index, x) for index in (*map(np.flatnonzero, (leaving, ~leaving)), rows[leaving]))
+            gone, left, places = (
+                send(index, x) for index in (*map(np.flatnonzero, (leaving, ~leaving)), rows[leaving])
+            )
             found[places], duals[places] = guess.x[gone], guess.y[gone]
             (guess, scores, table), rows = select_samples((guess, scores, table), left, len(rows), 2), rows[~leaving]
             if len(rows) == 0:
@@ -125,8 +140,13 @@ def pursue(attempt: Attempt) -> None:
     if weights is not None:
         findings.solved = findings.solved & optimal
         factor = safe_divide(1.0, (correlation := multiply(duals, A.T)).abs().amax(1, keepdim=True))
-        multipliers = [-factor * (duals if transform is None else multiply(duals, transform.T)), factor * weights * correlation]
-        attempt.record(findings.solved, Estimate.at([target.nearest(problem.images(findings.x)[0]), findings.x], multipliers))
+        multipliers = [
+            -factor * (duals if transform is None else multiply(duals, transform.T)),
+            factor * weights * correlation,
+        ]
+        attempt.record(
+            findings.solved, Estimate.at([target.nearest(problem.images(findings.x)[0]), findings.x], multipliers)
+        )
     attempt.finish(attempt.running, steps, findings)
 
 
