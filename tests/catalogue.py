@@ -1,4 +1,4 @@
-"""Every set, operator and method. The rules of behaviour are tested on all that is listed here."""
+"""Every set, operator, objective and method. The rules of behaviour are tested on all that is listed here."""
 
 import warnings
 

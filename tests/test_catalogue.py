@@ -1,9 +1,9 @@
 import subprocess
 import sys
 
-from catalogue import IMAGE, METHODS, OPERATORS, SETS, make_method
+from catalogue import IMAGE, METHODS, OBJECTIVES, OPERATORS, SETS, make_method
 
-from torchsfp import methods, operators, sets
+from torchsfp import methods, objectives, operators, sets
 
 
 def exported(module, base):
@@ -18,6 +18,9 @@ def test_every_exported_part_is_listed():
     assert listed == exported(sets, sets.ConvexSet)
     local = {type(build()) for build, _ in OPERATORS.values()}
     assert local | {operators.ShardedRows} == exported(operators, operators.Operator)
+    assert {type(g) for build, _ in OBJECTIVES.values() for g in build().parts()} >= exported(
+        objectives, objectives.Objective
+    )
     assert {type(make_method(name)) for name in METHODS} == exported(methods, methods.Method)
 
 

@@ -7,6 +7,7 @@ import torch
 from catalogue import (
     CONVEX_SETS,
     METHODS,
+    OBJECTIVES,
     OPERATORS,
     SETS,
     feasible_data,
@@ -121,6 +122,24 @@ def test_minimize(other):
         assert check_verdicts(
             other, lambda g, p: sfp.minimize(g, p, rtol=1e-2), objective, problem, atol=0.05
         ).solved.all()
+
+
+@pytest.mark.parametrize("name", [name for name in OBJECTIVES if "sparse" not in name])
+def test_minimize_every_objective(other, name):
+    build, shape = OBJECTIVES[name]
+    A = torch.randn(2, 7) if len(shape) == 2 else operators.Identity()
+
+    def run(objective, problem, q):
+        return sfp.nn.Minimization(objective + objectives.SquaredNorm(), problem, on_failure="raise", rtol=1e-4)(q)
+
+    check_gradients(other, run, build(), sfp.Problem(A, sets.Box(-1, 1), sets.Box(0.1)), torch.randn(shape), atol=1e-2)
+
+
+def test_a_linear_program_has_its_ray_and_its_certificate(other):
+    problem = sfp.Problem(torch.tensor([[0.0, 1]]), sets.Box(0), sets.Box(upper=torch.tensor([[1.0], [1], [-1]])))
+    objective = objectives.Linear(torch.tensor([[1.0, -1], [-1, -1], [1, 1]]))
+    solution = check_verdicts(other, sfp.minimize, objective, problem)
+    assert solution.status.tolist() == [Status.SOLVED, Status.UNBOUNDED, Status.INFEASIBLE]
 
 
 def test_coils(other):

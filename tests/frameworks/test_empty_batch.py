@@ -58,6 +58,13 @@ def test_the_projection_layer(shape, bounds):
     assert torch.equal(upper.grad, torch.zeros(bounds))
 
 
+def test_the_minimization_layer():
+    P, q = torch.nn.Parameter(torch.eye(3)), torch.zeros(0, 3, requires_grad=True)
+    x = sfp.nn.Minimization(objectives.Quadratic(P), sfp.Problem(torch.ones(2, 3), Q=sets.Box(0)))(q)
+    x.sum().backward()
+    assert (x.shape, q.grad.shape, P.grad.any()) == ((0, 3), (0, 3), False)
+
+
 def test_shapes_are_still_checked():
     with pytest.raises(ValueError, match=r"\(0, 4\)"):
         sfp.project(torch.zeros(0, 4), sfp.Problem(torch.ones(2, 3), Q=sets.Point(1.0)))

@@ -17,6 +17,11 @@ def check_not_negative(owner: ConvexSet, name: str) -> None:
     forbid(value < 0, f"{type(owner).__name__}'s {name} must not be negative, but is {{value}}{{where}}", 0, value)
 
 
+def _inside(size: Tensor, radius: Tensor) -> Tensor:
+    """A ball of radius 0 is a point, and passes no gradient."""
+    return (size <= radius) & (radius > 0) if tracked(size, radius) else size <= radius
+
+
 class NormBall(ConvexSet):
     """A ball whose `radius` is a number or has shape (B,)."""
 
@@ -63,7 +68,7 @@ class Ball(NormBall):
         center, radius = self.value("center", x), as_tensor(self.value("radius", x), x)
         offset = x - center
         length = wide_norm(offset)
-        inside = (length <= radius) & (radius > 0)
+        inside = _inside(length, radius)
         return torch.where(inside, x, center + radius.masked_fill(radius.isinf(), 0) * safe_divide(offset, length))
 
     def dual_norm(self, direction: Tensor) -> Tensor:
@@ -79,7 +84,7 @@ def fit_magnitudes(sizes: Tensor, radius: Scalar) -> Tensor:
 def _shrink(sizes: Tensor, radius: Scalar) -> tuple[Tensor, Tensor]:
     """Which samples are inside, and the projections of the others."""
     radius = as_tensor(radius, sizes)
-    inside = (total(sizes) <= radius) & (radius > 0)  # A ball of radius 0 is a point, and passes no gradient.
+    inside = _inside(total(sizes), radius)
     if tracked(sizes, radius) or readable(sizes):  # An infinite radius would give a NaN gradient, or a long search.
         radius = torch.where(inside, 0.0, radius)
     return inside, onto_simplex(sizes, radius)

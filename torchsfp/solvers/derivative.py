@@ -145,7 +145,7 @@ class Derivative:
         return _Implicit.apply(self, rows, q, *terms)
 
     def _record(self) -> Tensor:
-        """A few numbers that change with the functions and the operators, also where PyTorch cannot see that they did."""
+        """A few numbers that change with the functions and the operators, also where PyTorch cannot see it."""
         values = self._proximal_points(self.program, slice(None)) + self.program.blocks.images(probe(self.x))
         return torch.stack([_masked(size, self.samples) for v in values for size in (length(v), length(v - probe(v)))])
 

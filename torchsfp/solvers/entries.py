@@ -77,7 +77,7 @@ def own_scale(S: ConvexSet, nearest: Tensor, typical: Tensor) -> Tensor:
 
 
 def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:
-    """A row of zeros has no scale to judge its bounds by. One that misses them only by their rounding is made to hold."""
+    """A row of zeros has no scale to judge its bounds by. If it misses them by rounding alone, it is made to hold."""
     Q = list(problem.Q)
     for j, S in enumerate(problem.Q):
         if not ((A := problem.operator_of(j)).explicit and (S.acts_as(Box) or S.acts_as(Point))):

@@ -17,7 +17,7 @@ OPEN_SHARE = 0.9
 
 
 class Iterative:
-    """Unless it is the last stage, it hands on the samples that it stops improving, or has not solved within `budget`."""
+    """Unless it is the last stage, it hands on the samples that stop improving, or that outlast its `budget`."""
 
     units: Scalar = 1.0
     """1 over the size of each entry of x in balanced units."""

@@ -150,7 +150,7 @@ class Estimate:
         return Estimate(tensors[:count], tensors[count:-1], tensors[-1])
 
     def arguments(self, program: Program) -> tuple[list[Tensor], list[Tensor]]:
-        """For each block the point s = y + λ/k, whose proximal map is y, and a k at which rounding hides neither part."""
+        """For each block the point y + λ/k, whose proximal map is y, and a k at which rounding hides neither part."""
         stiffness = []
         for g, y, multiplier in zip(program.blocks.sets, self.points, self.multipliers, strict=True):
             force, size = g._pooled(multiplier.abs()), g._pooled(y.abs())

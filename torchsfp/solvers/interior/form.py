@@ -84,7 +84,7 @@ class Form:
         return Form(matrix, lower, upper, weights.get(Absolute), weights.get(Squares), n, spans, own)
 
     def gather(self, vectors: list[Tensor], kind: type = ConvexSet, *, dual: bool = False) -> Tensor:
-        """One point for each block, or one multiplier if `dual`, as entries. Only the sets count, or one kind of term."""
+        """The blocks' points, or their multipliers if `dual`, as entries. Only the sets count, or one kind of term."""
         entries = torch.zeros_like(self.lower)
         for span in self.spans:
             if isinstance(span.g, kind) and (kind is not ConvexSet or not isinstance(span.g, Term)):

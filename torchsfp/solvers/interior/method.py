@@ -222,7 +222,7 @@ def _dual_residual(P: Polyhedron, at: Iterate) -> Values:
 def reached(P: Polyhedron, at: Iterate, share: Values) -> Values:
     """With no objective, whether x meets each row within this share of the tolerance.
 
-    With one, whether the mean product of slack and multiplier, and the squared residuals, are this share of the start's.
+    With one, whether the gap and the squared residuals are this share of the start's.
     """
     xp = library(at.x)
     if P.cost is None and P.soft is None:

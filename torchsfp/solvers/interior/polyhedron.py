@@ -115,7 +115,7 @@ class Polyhedron:
         bound = xp.where(bound > 0, bound, rest)
         inside = (xp.minimum(rest, bound) * bound) ** 0.5
         size = peak(clip(zeros, self.lower, self.upper))
-        self.size = xp.where(size > noise, size, xp.where(inside < math.inf, inside, 1.0))
+        self.size = xp.where(size > noise * (peak(self.cost) > 0), size, xp.where(inside < math.inf, inside, 1.0))
         self.unit = reciprocal(slope / self.size + bend)
         self.cost, self.curvature = self.unit * self.cost, self.unit * curvature[:, :n]
         self.kink = None if form.kink is None else self.unit * kink

@@ -49,7 +49,7 @@ def _split(attempt: Attempt, budget: int | None = None) -> None:
 
 
 def _ask_whether_feasible(attempt: Attempt) -> None:
-    """The samples go to `solve`, whose verdict stands unless it finds a solution. A solution and a ray are unbounded."""
+    """The samples go to `solve`, whose verdict stands unless it finds a solution. With a ray, that is `UNBOUNDED`."""
     whole, problem, given = attempt.run, attempt.problem, attempt.tolerance
     left, descending = whole.max_iterations - attempt.spent, whole.descending[attempt.places]
     x = torch.where(per_sample(send(descending, attempt.x), attempt.x), 0.0, attempt.x)
@@ -72,7 +72,7 @@ def _ask_whether_feasible(attempt: Attempt) -> None:
 
 
 def start_warm(run: Run, x: Tensor, earlier: Solution | None) -> None:
-    """Start from x, or from what an earlier solution left. A sample starts cold if that is not finite, or had failed."""
+    """Start from x, or from an earlier solution. A sample starts cold if that is not finite, or had failed."""
     warm, trusted = Estimate.at(run.program.blocks.points(x)), send(run.pending, x)
     if earlier is not None:
         trusted &= (earlier.solved | (earlier.status == Status.MAX_ITERATIONS)).to(x.device)

@@ -6,9 +6,9 @@ With M = Σ kⱼKⱼ*Kⱼ it is ADMM, and with a number it is Chambolle and Pock
 weight times a penalty. At the end of each period, and they grow, the penalties move towards the ratio of how far the
 multipliers and the points have moved, and the iteration restarts (Applegate et al. 2021).
 
-Each step is over-relaxed. Under an exact metric, the last step of each cycle starts from Anderson's extrapolation of
-the others. Otherwise late steps are drawn to the start of their period by Halpern's rule (Lu and Yang 2024), which damps
-the rotation that piecewise linear problems end in.
+Each step is over-relaxed. For projections and gradients under an exact metric, the last step of each cycle starts from
+Anderson's extrapolation of the others. Otherwise late steps are drawn to the start of their period by Halpern's rule
+(Lu and Yang 2024), which damps the rotation that piecewise linear problems end in.
 """
 
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ PERIOD_GROWTH = 0.25
 MOST_CHANGE, MOST_SPREAD, MOST_DRIFT = 4.0, 1e5, 1e14
 """Of the penalties: the largest factor at one restart, between two blocks, and over a whole stage."""
 LEAST_MOVE = {True: 100, False: 1e4}
-"""In rounding errors, with Anderson's extrapolation and without. A period that moves less says nothing of the penalty."""
+"""In rounding errors, with extrapolation and without. A period that moves less says nothing of the penalty."""
 FIRST_SHARE, SET_SHARE = 0.03, 0.05
 """The first penalties are low, since they rise more surely than they fall. Most of x is inside C, so its is lower."""
 NEAR_ORIGIN = 1e-3
@@ -205,7 +205,7 @@ class Splitting(Iterative):
         return program.blocks.C[0].nearest(x) if program.blocks.C else x
 
     def _or_origin(self, x: Tensor) -> Tensor:
-        """No relative test passes on the way to 0. So a small x becomes 0 once the multipliers are subgradients there."""
+        """No relative test passes on the way to 0, so a small x becomes 0 once the multipliers are right there."""
         normals = _less(self.s, self.y)
         if not possibly(pinned := length(x) <= NEAR_ORIGIN * add_all([length(normal) for normal in normals])):
             return x

@@ -116,7 +116,7 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, fe
 def is_stationary(
     attempt: Attempt, v: list[Tensor], estimate: Estimate, stiffness: list[Tensor], metric: Metric
 ) -> Tensor:
-    """For the linear model of `minimize`, which has no value: both residuals are small in the splitting's own metric."""
+    """For the linear model of `minimize`, which has no value: both residuals are small in the splitting's metric."""
     program, rtol = attempt.program, max(attempt.tolerance.rtol, 20 * epsilon(attempt.x))
     assert program.q is not None
 

@@ -1,8 +1,8 @@
 """The exact optimum of a polyhedral program, and its derivative, from a guess of the face that it lies on.
 
 This is the primal–dual active-set method (Hintermüller, Ito and Kunisch 2002). A face is named by a *place* for each
-entry of (x, Ax). An entry whose place is a bound or a kink is *active*, and held there. Any other is free, and its place
-only says on which side of the kink it lies.
+entry of (x, Ax). An entry whose place is a bound or a kink is *active*, and held there. Any other is free, and its
+place only says on which side of the kink it lies.
 """
 
 import math
@@ -95,8 +95,9 @@ class Face:
     """The points at which the `active` entries are held, with a factorisation to minimise among them by."""
 
     def __init__(self, P: Polyhedron, active: Values, *, sharp: bool = False) -> None:
-        """The ridge admits dependent rows, which the rounding of the data may have made inconsistent. A `sharp` face has
-        the least one, and so tells rows apart that are only nearly dependent.
+        """The ridge admits dependent rows, which rounding may have made inconsistent.
+
+        A `sharp` face has the least ridge, and so tells rows apart that are only nearly dependent.
         """
         self.P, self.active, n, ones = P, active, P.n, 1 + 0 * P.scale
         ridge = max(P.system.least_dy, 0 if sharp else 0.01 * P.precision if P.definite else DUAL_RIDGE)
@@ -123,6 +124,31 @@ class Face:
         return x, y, dx * free
 
 
+def _objective_scales(P: Polyhedron, v: Values, y: Values, terms: Values) -> tuple[Values, Values, Values]:
+    """The size of the objective's force on each entry of x, that of its value, and a value that counts as 0."""
+    xp, n, share = library(v), P.n, FLOOR * SHARE * P.rtol
+    x, sizes, nothing = v[:, :n], terms[:, :n], max(FLOOR * P.rtol, 10 * P.precision) ** 2
+    own, slopes = P.curvature * sizes, 0 * terms
+    value = abs((P.cost * x).sum(1)) + (P.curvature * x * x).sum(1)
+    floor = ((share * abs(P.cost) + nothing * own) * sizes).sum(1)
+    if P.definite:
+        return own, value, floor
+    if P.kink is not None:
+        slopes, value, floor = (
+            slopes + P.kink,
+            value + (P.kink * abs(v)).sum(1),
+            floor + share * (P.kink * terms).sum(1),
+        )
+    if P.soft is not None:
+        bend = xp.where(P.soft > 0, terms[:, n:] / P.soft, 0.0)
+        value, floor = value + (P.soft * y**2).sum(1), floor + nothing * (bend * terms[:, n:]).sum(1)
+        slopes[:, n:] += FLOOR * bend
+    own = own + abs(P.cost) + slopes[:, :n] + P.system.transposed(slopes[:, n:], sizes=True)
+    # An entry that costs nothing is measured against the harmonic mean of the others.
+    mean = (own > 0).sum(1) / xp.where(own > 0, 1 / own, 0.0).sum(1).clip(1e-300, None)
+    return xp.where(own > 0, own, mean[:, None]), value, floor
+
+
 def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess, Values]:
     """The guess to try after x and the rows' multipliers y, and whether they are optimal at these places.
 
@@ -137,37 +163,20 @@ def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess,
     multipliers, v = clip(wanted, low, high), P.points(x)
     sizes = abs(x) + FLOOR * abs(x).mean(1)[:, None]
     terms, forces = P.points(sizes, sizes=True), system.transposed(abs(kept), sizes=True)
-    own, value = (
-        P.curvature * sizes,
-        abs((P.cost * x).sum(1)) + (P.curvature * x * x + FLOOR * abs(P.cost) * sizes).sum(1),
-    )
     nearest, price = clip(v, P.lower, P.upper), abs(multipliers)
-    if not P.definite:
-        nothing = max(FLOOR * P.rtol, 10 * P.precision) ** 2 / (share + 1e-300)
-        slopes, value = 0 * terms, value + nothing * (own * sizes).sum(1)
-        if P.kink is not None:
-            slopes, price, value = slopes + P.kink, price + P.kink, value + (P.kink * (abs(v) + FLOOR * terms)).sum(1)
-            nearest = xp.where((P.kink > 0) & (nearest * xp.sign(places) < 0), 0.0, nearest)
-        if P.soft is not None:
-            bend = xp.where(P.soft > 0, terms[:, n:] / P.soft, 0.0)
-            value = value + (P.soft * kept**2 + nothing * bend * terms[:, n:]).sum(1)
-            slopes[:, n:] += FLOOR * bend
-            v[:, n:] -= P.soft * kept
-        own = own + abs(P.cost) + slopes[:, :n] + system.transposed(slopes[:, n:], sizes=True)
-        # An entry that costs nothing is measured against the harmonic mean of the others.
-        mean = (own > 0).sum(1) / xp.where(own > 0, 1 / own, 0.0).sum(1).clip(1e-300, None)
-        own = xp.where(own > 0, own, mean[:, None]) + forces
-    miss = v - xp.where(active, places, nearest)
+    own, value, floor = _objective_scales(P, v, kept, terms)
+    if P.kink is not None:
+        nearest, price = xp.where((P.kink > 0) & (nearest * xp.sign(places) < 0), 0.0, nearest), price + P.kink
+    if P.soft is not None:
+        v[:, n:] -= P.soft * kept
+    miss, unbalanced = v - xp.where(active, places, nearest), wanted - multipliers
     allowed = SHARE * xp.minimum(P.allowed(x), P.rtol * terms) + rounding
-    apart, unbalanced = ~(abs(miss) <= xp.where(active, 5 * allowed, allowed)), wanted - multipliers
-    limit = xp.concatenate([share * own + 1e-14 * (abs(P.cost) + forces), 1e-14 * peak(y) + 0 * y], 1)
+    apart, noise = ~(abs(miss) <= xp.where(active, 5 * allowed, allowed)), 1e-14 * (abs(P.cost) + forces)
+    limit = xp.concatenate([share * (own if P.definite else own + forces) + noise, 1e-14 * peak(y) + 0 * y], 1)
     pulled = ~(abs(unbalanced) <= limit)
     gap = (price * (abs(miss) - 1e-15 * terms).clip(0, None)).sum(1) + abs((unbalanced[:, :n] * x).sum(1))
-    right = (
-        ~apart.any(1)
-        & ~pulled[:, :n].any(1)
-        & (gap <= 5 * share * value + 1e-14 * ((forces + abs(P.cost)) * abs(x)).sum(1))
-    )
+    gap = xp.where((P.cost != 0).any(1), gap, xp.minimum(gap, value))  # With no linear part, the minimum is at least 0.
+    right = ~apart.any(1) & ~pulled[:, :n].any(1) & (gap <= 5 * (share * value + floor) + (noise * abs(x)).sum(1))
     released = xp.where(pulled, xp.where(unbalanced > 0, _past(places, 1), _past(places, -1)), places)
     following = xp.where(right[:, None], places, xp.where(active, released, xp.where(apart, nearest, places)))
     return Guess(x, xp.nan_to_num(multipliers), following), right
