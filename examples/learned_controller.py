@@ -43,7 +43,10 @@ expert, first = torch.tensor([8.0, 2.0]), torch.tensor([0.3, 6.0])
 seen, unseen = (2 * torch.rand(2, 128, 2) - 1) * torch.tensor([1.5, MOST_SPEED])
 actions = act(expert, seen) + 0.02 * torch.randn(128)
 logs, history = nn.Parameter(first.log()), [first]
-optimizer, steps = torch.optim.LBFGS([logs], max_iter=1, max_eval=8, line_search_fn="strong_wolfe"), 2 if options.quick else 25
+optimizer, steps = (
+    torch.optim.LBFGS([logs], max_iter=1, max_eval=8, line_search_fn="strong_wolfe"),
+    2 if options.quick else 12,
+)
 
 
 def loss():

@@ -22,7 +22,8 @@ RIGID = 1e30
 PRIMAL_RIDGE, DUAL_RIDGE = 1e-6, 1e-8
 SHARE = 0.1
 """Of the tolerance."""
-WARM_EXCHANGES = 5
+WARM_EXCHANGES, SMALL_EXCHANGES, FEW = 5, 10, 4
+"""The most steps from a warm start, and from any guess while each changes the places of only a few entries."""
 KEPT_FACES = 16
 """More than so many chunks of samples are factorised again in the backward pass, to bound the memory."""
 
@@ -182,7 +183,18 @@ def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess,
     return Guess(x, xp.nan_to_num(multipliers), following), right
 
 
-def _exchange(P: Polyhedron, guess: Guess, rows: Array, limits: Array) -> tuple[Array, Array]:
+def _slide(P: Polyhedron, guess: Guess, drift: Values, active: Values) -> Guess:
+    """Where the cost falls along the face, x drifts. Follow that to the first bound or kink, and hold it."""
+    xp, v, dv = library(drift), P.points(guess.x), P.points(drift)
+    stop = xp.where(dv > 0, P.upper, P.lower)
+    stop = stop if P.kink is None else xp.where((P.kink > 0) & (v * dv < 0), clip(0 * v, P.lower, P.upper), stop)
+    steps = xp.where(~active & (abs(dv) > 1e-6 * peak(dv)), abs((stop - v) / dv), math.inf)
+    step = xp.amin(steps, 1)[:, None]
+    places = xp.where((steps <= (1 + 1e-6) * step) & (step < math.inf), stop, guess.places)
+    return Guess(guess.x + xp.where(step < math.inf, step, 0.0) * drift, guess.multipliers, places)
+
+
+def _exchange(P: Polyhedron, guess: Guess, rows: Array, limits: Array, most: int) -> tuple[Array, Array]:
     """Improve the guess in these samples. Returns how many steps each took, and whether it ended at the optimum."""
     steps, done, n = 0 * limits, limits < 0, P.n
     for chunk in P.chunks(rows[limits[rows] > 0]):
@@ -192,22 +204,24 @@ def _exchange(P: Polyhedron, guess: Guess, rows: Array, limits: Array) -> tuple[
             low, high = subgradients(part, places)
             face, slopes = Face(part, low < high), xp.where(low < high, 0.0, low)
             y = xp.where(low < high, guess.multipliers[index], low)[:, n:]
-            x, y, _ = face.solve(part.cost + slopes[:, :n], places, guess.x[index], y, 3 if P.definite else 5)
+            x, y, drift = face.solve(part.cost + slopes[:, :n], places, guess.x[index], y, 3 if P.definite else 5)
             new, right = examine(part, x, y, places)
+            if not P.definite:
+                new = _slide(part, new, drift * (~right & (new.places == places).all(1))[:, None], face.active)
             guess.x[index], guess.multipliers[index], guess.places[index] = new.x, new.multipliers, new.places
-            done[chunk], moved = on_host(xp.stack([right, (new.places != places).any(1)]))
+            done[chunk], changes = on_host(xp.stack([1 * right, (new.places != places).sum(1)]))
             steps[chunk] += 1
             if done[chunk].any() and len(P.faces) < KEPT_FACES:
                 P.faces.append((chunk, face))
-            chunk = chunk[~done[chunk] & moved & (steps[chunk] < limits[chunk])]
+            allowed = np.where(changes <= FEW, SMALL_EXCHANGES, most)
+            chunk = chunk[~done[chunk] & (changes > 0) & (steps[chunk] < np.minimum(limits[chunk], allowed))]
     return steps, done
 
 
 def settle(attempt: Attempt, guess: Guess, trying: Array, spent: Array, most: int) -> Array:
     """Finish those of the samples whose guess leads to the optimum, or is near enough to it. Returns their steps."""
     P, given = attempt.run.once(Polyhedron.of), Guess(guess.x + 0, guess.multipliers + 0, guess.places + 0)
-    limits = np.minimum(attempt.run.max_iterations - attempt.spent - spent, most)
-    steps, done = _exchange(P, guess, np.flatnonzero(trying), limits)
+    steps, done = _exchange(P, guess, np.flatnonzero(trying), attempt.run.max_iterations - attempt.spent - spent, most)
     if not P.definite and len(rows := np.flatnonzero(trying & ~done)):
         index = beside(rows, guess.x)
         own, right = examine(P.select(rows), given.x[index], given.multipliers[index][:, P.n :], given.places[index])
