@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -32,9 +32,13 @@ def transformed() -> bool:
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """Keep a function out of `torch.compile`, without the seconds that importing the compiler takes."""
 
+    disabled = cache(lambda: torch.compiler.disable(function))
+
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        chosen: Callable[P, R] = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        chosen: Callable[P, R] = function
+        if "torch._dynamo" in sys.modules:
+            chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else disabled()
         return chosen(*args, **kwargs)
 
     return call

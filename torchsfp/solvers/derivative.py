@@ -5,6 +5,7 @@ symmetric, so the backward pass solves one such *tangent* program, with minus th
 polyhedron that is one linear system; elsewhere the splitting solves it.
 """
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -26,6 +27,7 @@ from torchsfp.solvers.solution import Status
 from torchsfp.solvers.splitting.engine import Splitting
 from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import Guess, subgradients, tangent
+from torchsfp.solvers.support.small import Small
 
 UNHELD = 0.01
 
@@ -99,10 +101,10 @@ class _Model(Term):
 class Derivative:
     """That of a run's x, at this estimate. A sample that is infeasible, unbounded or not finite has derivative 0."""
 
-    def __init__(self, job: str, run: Run, estimate: Estimate, on_face: Array) -> None:
+    def __init__(self, job: str, run: Run, estimate: Estimate, on_face: Array, regular: Array) -> None:
         self.job, self.run = job, run
         self.samples = np.isin(run.status, [Status.SOLVED, Status.MAX_ITERATIONS, Status.STALLED])
-        self.on_face, self.by_splitting = self.samples & on_face, self.samples & ~on_face
+        self.regular, self.on_face, self.by_splitting = regular, self.samples & on_face & ~regular, self.samples & ~on_face
         self.program = replace(run.program, blocks=run.program.blocks.snapshot())
         self.x, estimate = (
             _masked(run.x, self.samples),
@@ -161,7 +163,7 @@ class Derivative:
         self._warn(self.samples & (self.run.status != Status.SOLVED), "which were not solved")
         gradient, lost = _masked(gradient, self.samples), self.samples & False
         found = [0 * t for t in (self.x, *self.estimate.tensors)]
-        for samples, solve in ((self.on_face, self._on_face), (self.by_splitting, self._split)):
+        for samples, solve in ((self.regular, self._small), (self.on_face, self._on_face), (self.by_splitting, self._split)):
             if samples.any():
                 x, estimate, loose = solve(gradient)
                 lost |= samples & loose
@@ -169,10 +171,17 @@ class Derivative:
         self._warn(lost, "whose optimum is not unique, so that it is taken as 0", "add a small SquaredNorm")
         return found[0], Estimate.of(found[1:])
 
+    def tangent(self, gradient: Tensor) -> Tensor:
+        with solving(gradient):
+            return self.solve(gradient)[0]
+
+    def _small(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
+        return *self.run.once(Small.of).linearized(self.program, gradient), ~self.regular
+
     def _on_face(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
         P = self.polyhedron
         guess, lost = tangent(P, self.active, gradient, self.on_face)
-        x = P.release(guess.x / P.scale[:, : P.n])
+        x = P.form.release(guess.x / P.scale[:, : P.n])
         return x, P.estimate(self.program, x, guess.places, guess.multipliers, None), lost
 
     def _split(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
@@ -181,9 +190,9 @@ class Derivative:
         models: list[ConvexSet] = [g if isinstance(g, Squares) else _Model(g, y, m, k) for g, y, m, k in parts]
         blocks = replace(program.blocks, C=models[: len(program.blocks.C)], Q=models[len(program.blocks.C) :])
         zeros = q.real.new_zeros(len(models), len(q))
-        tolerance = replace(forward.tolerance, atol=zeros, slope=zeros, least_length=zeros[0], given_atol=None)
         model = replace(program, problem=blocks, blocks=blocks, q=q, tangent=True)
-        run = Run(model, -q * program.curvature, tolerance, forward.max_iterations, optimal=length(q) == 0)
+        run = Run(model, -q * program.curvature, forward.rtol, None, forward.max_iterations)
+        run.tolerance = replace(forward.tolerance, atol=zeros, slope=zeros, least_length=zeros[0], given_atol=None)
         run.pending &= self.by_splitting
         run.derived[choose_metric], run.estimate.penalties = forward.once(choose_metric), self.estimate.penalties
         run.follow([Row(True, lambda attempt: Splitting(attempt).run())])
@@ -215,7 +224,7 @@ class _Implicit(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         _, derivative, others = ctx.saved_tensors, ctx.derivative, ctx.needs_input_grad[3:]
         if not any(others) and all(g.polyhedral for g in derivative.program.blocks.sets):
-            return None, None, -_Symmetric.apply(gradient, derivative), *[None] * len(others)
+            return None, None, -_Symmetric.apply(gradient, derivative.tangent, None), *[None] * len(others)
         with solving(gradient), torch.no_grad():
             x, model = derivative.solve(gradient)
             parts = list(zip(derivative.stiffness, model.points, model.multipliers, strict=True))[: len(others) // 2]
@@ -228,11 +237,17 @@ class _Symmetric(torch.autograd.Function):
     """On a polyhedron the Jacobian by q is symmetric and locally constant, so it gives derivatives of every order."""
 
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, derivative: Derivative) -> Tensor:
-        ctx.derivative = derivative
-        with solving(gradient):
-            return derivative.solve(gradient)[0]
+    def forward(ctx: Any, v: Tensor, jacobian: Callable[[Tensor], Tensor], value: Tensor | None = None) -> Tensor:
+        """The product with v, unless a `value` is given that depends on v by this Jacobian."""
+        ctx.jacobian = jacobian
+        return jacobian(v) if value is None else value.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _Symmetric.apply(gradient, ctx.derivative), None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        found = _Symmetric.apply(gradient, ctx.jacobian, None) if torch.is_grad_enabled() else ctx.jacobian(gradient)
+        return found, None, None
+
+
+def along_face(x: Tensor, q: Tensor, tangent: Callable[[Tensor], Tensor]) -> Tensor:
+    """x as a function of q alone, where `tangent` applies its Jacobian by -q."""
+    return _Symmetric.apply(-q, tangent, x)

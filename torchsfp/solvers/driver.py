@@ -6,6 +6,7 @@ The books are kept on the host, in NumPy, so that a check waits for the device o
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,13 +14,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, per_sample
+from torchsfp.linalg import Scalar, per_sample, real_dtype
 from torchsfp.parts import check_count
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.certificate import descends
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
-from torchsfp.solvers.stopping import Measure, Tolerance
+from torchsfp.solvers.stopping import Measure, Tolerance, checked_rtol
 
 Array = NDArray[Any]
 T = TypeVar("T")
@@ -32,7 +33,8 @@ def read(*flags: Tensor) -> Array:
 
 def send(values: Array, like: Tensor) -> Tensor:
     """A copy on the device of `like`."""
-    return torch.from_numpy(np.array(values)).to(like.device, non_blocking=True)
+    copy = torch.from_numpy(np.array(values))
+    return copy if like.is_cpu else copy.to(like.device, non_blocking=True)
 
 
 @dataclass
@@ -43,6 +45,8 @@ class Row:
     stage: Callable[["Attempt"], None]
     drops: bool = True
     """Whether finished samples may be left out, which a user's code must never see."""
+    direct: bool = False
+    """Whether it can do without the test of the start, which on a tiny problem costs more than the stage."""
 
 
 class Run:
@@ -52,33 +56,50 @@ class Run:
         self,
         program: Program,
         x: Tensor,
-        tolerance: Tolerance,
+        rtol: float | None,
+        atol: float | None,
         max_iterations: int,
         history: bool = False,
-        optimal: Tensor | bool = True,
     ) -> None:
-        """A feasible start is solved at once, in the samples where it is `optimal`."""
         check_count(max_iterations, "max_iterations")
+        self.rtol, self.atol = checked_rtol(rtol, atol, x), atol
         self.tally: Counter[str] = Counter()
-        self.problem, self.tolerance = replace(program.problem, tally=self.tally), tolerance
+        self.problem = replace(program.problem, tally=self.tally)
         blocks = self.problem if program.blocks is program.problem else replace(program.blocks, tally=self.tally)
         self.program, self.max_iterations = replace(program, problem=self.problem, blocks=blocks), int(max_iterations)
-        self.x = x.clone(memory_format=torch.contiguous_format)
-        measure = tolerance.measure(self.problem, x)
-        self.residual = measure.residual
-        self.estimate = Estimate.at(blocks.points(x) if program.optimizes else [x[:, :0]])
-        solved, finite = read(measure.feasible & optimal, (self.residual + 0 * program.value(x)).isfinite())
-        self.status = np.where(finite, np.where(solved, Status.SOLVED, Status.MAX_ITERATIONS), Status.NOT_FINITE)
-        self.pending = finite & ~solved
-        self.iterations = np.zeros(len(x), np.int64)
+        self.start, self.x, count = x, x.clone(memory_format=torch.contiguous_format), x.shape[0]
+        self.residual = x.new_zeros(count, dtype=real_dtype(x.dtype))
+        self.status, self.iterations = np.full(count, Status.MAX_ITERATIONS), np.zeros(count, np.int64)
+        self.pending, self.examined = np.ones(count, bool), False
         self.history = self.residual[None].clone() if history else None
         self.certificate: list[Tensor] = []
         self.rays: Tensor | None = None
-        self.descending, self.on_face = np.zeros((2, len(x)), bool)
+        self.descending, self.on_face = np.zeros((2, count), bool)
         """Which samples have a ray, and which were last solved for on a face of their polyhedron."""
         self.names: list[str] = []
         self.derived: dict[Any, Any] = {}
         self.on_check: Callable[[int, int], None] | None = None
+
+    @cached_property
+    def tolerance(self) -> Tolerance:
+        return Tolerance.of(self.problem, self.start, self.rtol, self.atol, self.program.blocks)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return Estimate.at(self.program.blocks.points(self.start) if self.program.optimizes else [self.start[:, :0]])
+
+    def examine_start(self) -> None:
+        """Finish the pending samples whose start is not finite, or is feasible and optimal."""
+        if self.examined or not self.pending.any():
+            return
+        x, measure, self.examined = self.start, self.tolerance.measure(self.problem, self.start), True
+        flags = measure.feasible & self.program.is_least(x), ~(measure.residual + 0 * self.program.value(x)).isfinite()
+        solved, broken = read(*flags) & self.pending
+        self.status[solved], self.status[broken] = Status.SOLVED, Status.NOT_FINITE
+        self.residual = torch.where(send(self.pending, x), measure.residual, self.residual)
+        self.pending &= ~(solved | broken)
+        if self.history is not None:
+            self.history[0] = self.residual
 
     def once(self, derive: Callable[["Run"], T]) -> T:
         """What stages derive from the whole batch's program, such as a factorisation."""
@@ -90,6 +111,8 @@ class Run:
         """Each stage that applies gets the samples that those before it have not finished."""
         rows = [row for row in plan if row.applies]
         for row in rows:
+            if not row.direct or self.program.q is None or self.history is not None:
+                self.examine_start()
             if (running := self.pending & (self.iterations < self.max_iterations)).any():
                 drops = row.drops and self.program.blocks.selectable()
                 row.stage(Attempt(self, running, last=row is rows[-1], drops=drops))
@@ -115,14 +138,13 @@ class Run:
         infeasible, unbounded = self.status == Status.INFEASIBLE, self.status == Status.UNBOUNDED
         ray = only([self.rays], unbounded)[0] if self.rays is not None and unbounded.any() else None
         proof: Any = only(self.certificate, infeasible) if infeasible.any() else (ray,)
-        of_q = self.estimate.multipliers[len(self.problem.C) : len(self.problem.sets)]
         x, status, iterations, residual = map(unbatch, (self.x, status, iterations, self.residual))
-        method, certificate = (
-            ", then ".join(dict.fromkeys(self.names)) or "none needed",
-            proof[0] if len(proof) == 1 else proof,
-        )
-        found = Solution(x, status, iterations, residual, method, self.tally["products"], history, certificate, ray=ray)
-        return replace(found, multipliers=only(of_q, ~(infeasible | unbounded))) if self.program.optimizes else found
+        method, multipliers = ", then ".join(dict.fromkeys(self.names)) or "none needed", None
+        if self.program.optimizes:
+            of_q = self.estimate.multipliers[len(self.problem.C) : len(self.problem.sets)]
+            multipliers = only(of_q, ~(infeasible | unbounded))
+        optional = history, proof[0] if len(proof) == 1 else proof, None, multipliers, ray
+        return Solution(x, status, iterations, residual, method, self.tally["products"], *optional)
 
 
 @dataclass
@@ -142,12 +164,16 @@ class Attempt:
 
     def __init__(self, run: Run, running: Array, *, last: bool, drops: bool) -> None:
         self.run, self.last, self.drops = run, last, drops
-        self.program, self.tolerance, self.x = run.program, run.tolerance, run.x
+        self.program, self.x = run.program, run.x
         self.places, self.running, self.spent = np.arange(len(running)), running, run.iterations.copy()
         if drops and not running.all():
             self.keep()
         else:
             self.x = self.x.clone()
+
+    @cached_property
+    def tolerance(self) -> Tolerance:
+        return self.run.tolerance
 
     @property
     def problem(self) -> BoundProblem:
@@ -206,7 +232,8 @@ class Attempt:
 
     def store(self, rows: Array, *pairs: tuple[Tensor, Tensor]) -> None:
         """Copy these rows of the attempt's tensors into the whole batch's."""
-        source, target = send(rows, self.x), send(self.places[rows], self.x)
+        every = len(rows) == self.run.x.shape[0]
+        source, target = (..., ...) if every else (send(rows, self.x), send(self.places[rows], self.x))
         for whole, part in pairs:
             whole[target] = part[source]
 

@@ -77,6 +77,13 @@ class Program:
         values = [g.of(self.operator(k)(x)) for k, g in self.terms]
         return add_all([x.real.new_zeros(len(x)) if self.q is None else inner(self.q, x).flatten(), *values])
 
+    def is_least(self, x: Tensor) -> Tensor:
+        """Whether no point at all has a lower objective than x, (B,)."""
+        if self.q is not None and self.curvature and not self.tangent:
+            return (self.q == -x).flatten(1).all(1)
+        least = self.value(x) <= sum(g.least for _, g in self.terms)
+        return least if self.q is None else least & (self.q == 0).flatten(1).all(1)
+
     def operator(self, k: int) -> Operator:
         """That of the k-th block."""
         return Identity() if k < len(self.blocks.C) else self.blocks.operator_of(k - len(self.blocks.C))

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon, norm, probe, wide_norm
+from torchsfp.linalg import epsilon, norm, probe, real_dtype, wide_norm
 from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import possibly, readable
@@ -30,6 +30,13 @@ def length(x: Tensor) -> Tensor:
     plain = norm(x)
     safe = (plain < math.inf) & (plain > 1e-15)
     return (plain if safe.all() else torch.where(safe, plain, wide_norm(x))).flatten()
+
+
+def checked_rtol(rtol: float | None, atol: float | None, x: Tensor) -> float:
+    for name, value in (("rtol", rtol), ("atol", atol)):
+        if value is not None and not 0 <= value < math.inf:
+            raise ValueError(f"{name} must be finite and not negative, but is {value}")
+    return (RTOL_64 if real_dtype(x.dtype) == torch.float64 else RTOL_32) if rtol is None else float(rtol)
 
 
 @dataclass
@@ -73,10 +80,7 @@ class Tolerance:
         problem: BoundProblem, x: Tensor, rtol: float | None, atol: float | None, blocks: BoundProblem | None = None
     ) -> "Tolerance":
         """It also knows the terms of the operators of a program's `blocks`."""
-        for name, value in (("rtol", rtol), ("atol", atol)):
-            if value is not None and not 0 <= value < math.inf:
-                raise ValueError(f"{name} must be finite and not negative, but is {value}")
-        rtol = (RTOL_64 if x.real.dtype == torch.float64 else RTOL_32) if rtol is None else rtol
+        rtol = checked_rtol(rtol, atol, x)
         zeros = x.real.new_zeros(len(problem.sets) + (problem.fixed_point is not None), len(x))
         terms = [Terms.of(A) for A in (Identity(), *(blocks or problem).operators)]
         start = problem.C[0].nearest(x) if problem.C and possibly(x) else x

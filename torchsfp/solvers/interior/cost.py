@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from torchsfp.objectives.terms import Term
 from torchsfp.operators import Identity
@@ -24,24 +25,33 @@ class Cost:
     """How many first-order iterations are worth trying first: 0 where a factorisation is cheap."""
 
 
-def newton_cost(run: Run) -> Cost | None:
-    """`None` unless the program is real, polyhedral, given by matrices, and not too large to factorise."""
-    program, problem, n = run.program, run.program.blocks, run.x.shape[1]
-    given = [A for A in problem.operators if not A.acts_as(Identity)]
+def polyhedron_size(run: Run) -> tuple[int, int] | None:
+    """About the rows and the columns, if the program is real, polyhedral and given by matrices."""
+    problem, n = run.program.blocks, run.x.shape[1]
     plain = problem.fixed_point is None and not problem.dtype.is_complex and run.x.ndim == 2
-    if not (plain and all(A.explicit for A in given) and all(S.polyhedral for S in problem.sets)):
+    if not (plain and all(A.explicit or A.acts_as(Identity) for A in problem.operators)):
         return None
-    if any(t.is_complex() for part in (*problem.operators, *problem.sets) for t in part.tensors()):
+    if not all(S.polyhedral for S in problem.sets):
         return None
-    if not given:  # Splitting is then cheap, but Newton's method is surer of an objective's small weights.
-        return (
-            Cost(False, SPARSE_TRIAL)
-            if program.optimizes and not program.curvature and n <= LARGEST_DENSE_SIDE
-            else None
-        )
-    m = sum(
-        (problem.operator_of(j).output_shape() or [0 if isinstance(S, Term) else n])[0] for j, S in enumerate(problem.Q)
-    )
+    if any(A.real_input for A in problem.operators) and any(t.is_complex() for t in _tensors(problem)):
+        return None
+    shapes = (problem.operator_of(j).output_shape() or [0 if isinstance(S, Term) else n] for j, S in enumerate(problem.Q))
+    return sum(shape[0] for shape in shapes), n
+
+
+def _tensors(problem: BoundProblem) -> list[Tensor]:
+    return [t for part in (*problem.operators, *problem.sets) for t in part.tensors()]
+
+
+def newton_cost(run: Run) -> Cost | None:
+    """`None` unless the program is such a polyhedron, and not too large to factorise."""
+    if (size := run.once(polyhedron_size)) is None:
+        return None
+    program, problem, (m, n) = run.program, run.program.blocks, size
+    if not (given := [A for A in problem.operators if A.explicit]):
+        # Splitting is then cheap, but Newton's method is surer of an objective's small weights.
+        tried = program.optimizes and not program.curvature and n <= LARGEST_DENSE_SIDE
+        return Cost(False, SPARSE_TRIAL) if tried else None
     dense, entries, side = known([A.dense() for A in given]), known([A.nonzeros() for A in given]), min(m, n)
     if not (is_shared(problem) and (entries or (side >= SMALL_SIDE and all(map(mostly_zeros, dense))))):
         fits = side <= LARGEST_DENSE_SIDE and not (entries and m * n > MOST_NONZEROS)

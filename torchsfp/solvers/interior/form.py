@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import as_tensor, safe_divide
+from torchsfp.linalg import safe_divide
 from torchsfp.objectives.terms import Absolute, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.sparse import BoundSparse, expand_pointers
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.program import Program
+from torchsfp.solvers.driver import Run
+from torchsfp.solvers.program import Estimate, Program
 
 
 def mostly_zeros(matrix: Tensor) -> bool:
@@ -42,12 +43,11 @@ class Span:
 
 @dataclass
 class Form:
-    """Each entry v lies between `lower` and `upper`, and costs kink·|v| + ½·curvature·v². All four are (B, n + m)."""
+    """Each entry v lies within its `bounds` (2, B, n + m), and costs kink·|v| + ½·curvature·v², both (B, n + m)."""
 
-    matrix: Any
-    """A as a tensor (1 or B, m, n), or as a SciPy matrix in float64."""
-    lower: Tensor
-    upper: Tensor
+    matrices: list[Tensor | BoundSparse | None]
+    """The rows of A, in parts. `None` stands for the identity."""
+    bounds: Tensor
     kink: Tensor | None
     curvature: Tensor | None
     n: int
@@ -56,13 +56,14 @@ class Form:
     """Those of each term, by its place among the blocks."""
 
     @staticmethod
-    def of(program: Program, x: Tensor) -> "Form":
-        blocks, end = program.blocks, x.shape[1]
+    def of(run: Run) -> "Form":
+        program, x = run.program, run.x
+        blocks, (batch, end) = program.blocks, x.shape
         n, spans, parts, matrices, free = end, [], [], [], {ConvexSet, Absolute}
         for k, g in enumerate(blocks.sets):
             A, kind = program.operator(k), type(g) if isinstance(g, Term) else ConvexSet
             (size,) = A.output_shape() or (n,)
-            for part in g.linear(x.new_zeros(()).expand(len(x), size)):
+            for part in g.linear(x if size == n else x[:, :1].expand(batch, size)):
                 plain = part.rows is None and A.acts_as(Identity) and (k < len(blocks.C) or kind is not ConvexSet)
                 if plain and (kind is Squares or kind in free):  # The entries of x itself take one box and one kink.
                     free, entries = free - {kind}, slice(0, n)
@@ -71,7 +72,8 @@ class Form:
                     matrices.append(_rows_on_x(A, part.rows))
                 spans.append(Span(k, g, entries, part.rows))
                 parts.append(part)
-        lower, upper = (x.new_full((len(x), end), bound) for bound in (-math.inf, math.inf))
+        bounds = x.new_full((2, batch, end), math.inf)
+        lower, upper = bounds[0].neg_(), bounds[1]
         weights: dict[type, Tensor] = {}
         own = {k: g.weights(x).clone() for k, g in program.terms}
         for span, part in zip(spans, parts, strict=True):
@@ -79,13 +81,42 @@ class Form:
                 kind = Absolute if isinstance(span.g, Absolute) else Squares
                 weights.setdefault(kind, torch.zeros_like(lower))[:, span.entries] += own[span.k]
             else:
-                lower[:, span.entries], upper[:, span.entries] = as_tensor(part.lower, x), as_tensor(part.upper, x)
-        matrix = _stacked(matrices, x, is_shared(blocks) and any(isinstance(A, BoundSparse) for A in blocks.operators))
-        return Form(matrix, lower, upper, weights.get(Absolute), weights.get(Squares), n, spans, own)
+                lower[:, span.entries], upper[:, span.entries] = part.lower, part.upper
+        return Form(matrices, bounds, weights.get(Absolute), weights.get(Squares), n, spans, own)
+
+    def dense(self) -> Tensor:
+        """A, of shape (1 or B, m, n)."""
+        parts = [_dense(A, self.bounds, self.n) for A in self.matrices]
+        return parts[0] if len(parts) == 1 else torch.cat([A.expand(max(map(len, parts)), -1, -1) for A in parts], 1)
+
+    def matrix(self, blocks: BoundProblem) -> Any:
+        """A as a dense tensor, or as a SciPy matrix in float64 if the samples share one that is mostly zeros."""
+        parts = self.matrices
+        if not (is_shared(blocks) and any(isinstance(A, BoundSparse) for A in blocks.operators)):
+            parts = [dense := self.dense()]
+            if len(dense) > 1 or not mostly_zeros(dense[0]):
+                return dense
+        return _compressed(parts, self.n)
+
+    def release(self, values: Any) -> Tensor:
+        """An array or a tensor in the user's precision and on their device."""
+        like, tensor = self.bounds, values if isinstance(values, Tensor) else torch.from_numpy(values)
+        return tensor.to(like.dtype).to(like.device, non_blocking=not like.is_cpu)
+
+    def estimate(self, program: Program, x: Tensor, v: Tensor, multipliers: Tensor, at_kinks: Tensor | None = None) -> Estimate:
+        """The entries' values and multipliers by block. See `scatter`."""
+        found = self.scatter(multipliers, at_kinks)
+        points = {span.k: v[:, span.entries] for span in self.spans if span.rows is None}
+        for span in self.spans:
+            if span.k not in points:
+                points[span.k] = program.operator(span.k)(x)
+            if isinstance(span.g, Squares) and span.entries.start == 0:
+                found[span.k] = self.weights[span.k] * x
+        return Estimate.at([points[k] for k in range(len(found))], found)
 
     def gather(self, vectors: list[Tensor], kind: type = ConvexSet, *, dual: bool = False) -> Tensor:
         """The blocks' points, or their multipliers if `dual`, as entries. Only the sets count, or one kind of term."""
-        entries = torch.zeros_like(self.lower)
+        entries = torch.zeros_like(self.bounds[0])
         for span in self.spans:
             if isinstance(span.g, kind) and (kind is not ConvexSet or not isinstance(span.g, Term)):
                 v = vectors[span.k] if span.rows is None else (span.rows @ vectors[span.k][..., None])[..., 0]
@@ -109,7 +140,7 @@ class Form:
 
         A set of several oblique rows has none.
         """
-        softness = torch.zeros_like(self.lower)
+        softness = torch.zeros_like(self.bounds[0])
         for span in self.spans:
             if (j := span.k - len(problem.C)) >= 0:
                 if span.rows is not None and (span.rows.shape[1] > 1 or sum(s.k == span.k for s in self.spans) > 1):
@@ -127,13 +158,7 @@ def _rows_on_x(A: Operator, rows: Tensor | None) -> Tensor | BoundSparse | None:
     return A if rows is None else A.adjoint(rows.flatten(0, 1)).unflatten(0, rows.shape[:2])
 
 
-def _stacked(matrices: list[Tensor | BoundSparse | None], x: Tensor, compressed: bool) -> Any:
-    n = x.shape[1]
-    if not compressed:
-        dense = [_dense(A, x) for A in matrices]
-        matrices = [torch.cat([A.expand(max(map(len, dense)), -1, -1) for A in dense], 1)]
-        if len(matrix := matrices[0]) > 1 or not mostly_zeros(matrix[0]):  # type: ignore[arg-type,index]
-            return matrix
+def _compressed(matrices: list[Tensor | BoundSparse | None], n: int) -> Any:
     from scipy import sparse
 
     from torchsfp.operators.sparse_inverse import to_scipy
@@ -149,8 +174,8 @@ def _stacked(matrices: list[Tensor | BoundSparse | None], x: Tensor, compressed:
     return stacked
 
 
-def _dense(A: Tensor | BoundSparse | None, x: Tensor) -> Tensor:
+def _dense(A: Tensor | BoundSparse | None, x: Tensor, n: int) -> Tensor:
     if isinstance(A, BoundSparse):
         places = expand_pointers(A.pattern.pointers, len(A.values)), A.pattern.columns
         return x.new_zeros(A.size).index_put_(places, A.values)[None]
-    return torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[None] if A is None else A
+    return torch.eye(n, dtype=x.dtype, device=x.device)[None] if A is None else A

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import epsilon, widened
-from torchsfp.objectives.terms import Squares
 from torchsfp.sets.boxes import MISSING
 from torchsfp.solvers.driver import Array, Run, send
 from torchsfp.solvers.entries import NOISE
@@ -83,12 +82,13 @@ class Polyhedron:
     @staticmethod
     def of(run: Run) -> "Polyhedron":
         """Columns keep their units where the objective is a distance."""
-        program, form, tolerance = run.program, Form.of(run.program, run.x), run.tolerance
-        sweeps, balance = 0 if program.curvature else SWEEPS, _dense if isinstance(form.matrix, Tensor) else _sparse
-        system, scale = balance(form.matrix, sweeps, program.optimizes and sweeps > 0)
-        precision, scale = epsilon(run.x), library(scale).broadcast_to(scale, form.lower.shape)
-        self = Polyhedron(form, system, form.n, tolerance.rtol, tolerance.given_atol, precision, scale, not sweeps)
-        xp, lower, upper = library(scale), self.adopt(form.lower), self.adopt(form.upper)
+        program, form = run.program, run.once(Form.of)
+        matrix = form.matrix(program.blocks)
+        sweeps, balance = 0 if program.curvature else SWEEPS, _dense if isinstance(matrix, Tensor) else _sparse
+        system, scale = balance(matrix, sweeps, program.optimizes and sweeps > 0)
+        precision, scale = epsilon(run.x), library(scale).broadcast_to(scale, form.bounds.shape[1:])
+        self = Polyhedron(form, system, form.n, run.rtol, run.atol, precision, scale, not sweeps)
+        xp, (lower, upper) = library(scale), self.adopt(form.bounds)
         self.lower = xp.where(lower <= -MISSING, -math.inf, lower) * scale
         self.upper = xp.where(upper >= MISSING, math.inf, upper) * scale
         if program.optimizes:
@@ -129,13 +129,8 @@ class Polyhedron:
             return tensor.detach().to(self.scale.device).to(torch.float64, copy=True)
         return tensor.numpy(force=True).astype(np.float64)
 
-    def release(self, values: Values) -> Tensor:
-        """A tensor in the user's precision and on their device."""
-        like = self.form.lower
-        return (values if isinstance(values, Tensor) else torch.from_numpy(values)).to(like.dtype).to(like.device)
-
     def user_x(self, x: Values) -> Tensor:
-        return self.release(self.inside(x) / self.scale[:, : self.n])
+        return self.form.release(self.inside(x) / self.scale[:, : self.n])
 
     def estimate(self, program: Program, x: Tensor, v: Values, multipliers: Values, at_kinks: Values) -> Estimate:
         """The entries' values and multipliers by block, in the user's units. See `Form.scatter`."""
@@ -144,15 +139,8 @@ class Polyhedron:
             v[:, n:] += self.soft * multipliers[:, n:]
         if at_kinks is not None:
             multipliers[:, :n] -= at_kinks
-            at_kinks = self.release(at_kinks * factors[:, :n])
-        found, values = self.form.scatter(self.release(multipliers * factors), at_kinks), self.release(v / self.scale)
-        points = {span.k: values[:, span.entries] for span in self.form.spans if span.rows is None}
-        for span in self.form.spans:
-            if span.k not in points:
-                points[span.k] = program.operator(span.k)(x)
-            if isinstance(span.g, Squares) and span.entries.start == 0:
-                found[span.k] = self.form.weights[span.k] * x
-        return Estimate.at([points[k] for k in range(len(found))], found)
+            at_kinks = self.form.release(at_kinks * factors[:, :n])
+        return self.form.estimate(program, x, self.form.release(v / self.scale), self.form.release(multipliers * factors), at_kinks)
 
     def select(self, rows: Array) -> "Polyhedron":
         index, arrays = beside(rows, self.lower), {name: getattr(self, name) for name in PER_SAMPLE}

@@ -36,7 +36,7 @@ def interior_point(attempt: Attempt) -> None:
         elif (near := going & ((method.end == End.REACHED) | (method.end == End.FAILED))).any():
             others = others + settle(attempt, Guess.from_iterate(P, at), near, method.steps + others, EXCHANGES)
         if (diverging := going & (method.end == End.DIVERGING)).any():
-            direction, units = P.release(at.move[:, : P.n] / P.scale[:, : P.n]), P.release(P.scale[:, : P.n] + 0)
+            direction, units = P.form.release(at.move[:, : P.n] / P.scale[:, : P.n]), P.form.release(P.scale[:, : P.n] + 0)
             diverging &= ~attempt.offer_rays(direction, diverging, units)
         if (again := going & attempt.running & (method.end == End.REACHED)).any():
             at.goal[beside(again, at.goal)] *= factor
@@ -71,7 +71,7 @@ def _certify(attempt: Attempt, method: InteriorPoint, found: Findings, doubtful:
     """Check the multipliers of these samples against the user's problem, and return which they prove infeasible."""
     P, x = method.polyhedron, found.x
     scaled = farkas(P, method.iterate) * P.scale
-    y = attempt.program.certificate(P.form.scatter(P.release(scaled / (abs(scaled).sum(1)[:, None] + TINY))))
+    y = attempt.program.certificate(P.form.scatter(P.form.release(scaled / (abs(scaled).sum(1)[:, None] + TINY))))
     verdict = judge(attempt.problem, attempt.tolerance, x, lambda n: None if n else y, send(doubtful, x), rounded=True)
     attempt.prove_infeasible(proved := read(verdict.proved)[0] & doubtful, verdict.multipliers)
     return proved

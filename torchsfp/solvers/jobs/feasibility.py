@@ -4,6 +4,7 @@ The early stages are the fast ones, and work in a metric of their own. The last 
 Σβⱼ dist(Aⱼx, Qⱼ)², so a sample with no solution ends at its best fit.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -25,8 +26,11 @@ from torchsfp.solvers.interior.stage import interior_point
 from torchsfp.solvers.iterative import Repeating
 from torchsfp.solvers.scaling import balanced, column_scales, is_explicit, splitting_weights
 from torchsfp.solvers.support.pursuit import can_pursue, pursue
+from torchsfp.solvers.support.small import small_polyhedron, work
 
 SPLITTING_RELAXATION = 1.6
+SMALL_DENSE, SMALL_SPARSE = 3e5, 4e6
+"""Up to this much work, the active-set method comes before splitting, and before the interior-point method."""
 LEAST_TRIAL = 50
 """Splitting iterations that an easy dense problem, or a warm start, gets before Newton's method."""
 DEAR_FACTORIZATION = 20
@@ -45,13 +49,16 @@ def default_plan(run: Run, *, warm: bool) -> list[Row]:
     whitens = not has_map and _can_whiten(problem)
     splits = all(S.exact and S.convex for S in problem.sets) and not (has_map or whitens)
     trial, dear = 0 if cost is None else cost.iterations, _factorization_cost(problem) if splits else 0
+    small_first = (small := work(run)) <= (SMALL_SPARSE if newton_first else SMALL_DENSE)
     return [
         Row(has_map, partial(_descent, always=True)),
         Row(can_pursue(run.program), pursue),
         Row(whitens, partial(_whitened, budget=None if cost is None else max(4 * LEAST_TRIAL, trial))),
+        Row(small_first, small_polyhedron, drops=False),
         Row(newton_first, interior_point, drops=False),
         Row(dear > DEAR_FACTORIZATION, partial(_descent, always=True, budget=dear)),
         Row(splits, partial(_splitting, budget=max(LEAST_TRIAL, trial) if newton_later else None)),
+        Row(small < math.inf and newton_later and not small_first, small_polyhedron, drops=False),
         Row(newton_later, interior_point, drops=False),
         Row(splits and newton_later, _splitting),
         Row(not (has_map or whitens), partial(_descent, always=splits and len(problem.C) > 1)),

@@ -21,10 +21,9 @@ from torchsfp.solvers.jobs.call import (
     warn_of_lost_graph,
     with_right_adjoints,
 )
-from torchsfp.solvers.jobs.optimum import optimum_plan, start_warm, with_graph
+from torchsfp.solvers.jobs.optimum import optimize, start_warm, with_graph
 from torchsfp.solvers.program import Program
 from torchsfp.solvers.solution import Solution
-from torchsfp.solvers.stopping import Tolerance
 
 
 @eager
@@ -88,12 +87,11 @@ def minimize(
             program = replace(Program.minimizing(bound, objective, x).factored(x), owners=problem.operators.tensors())
             if (mismatch := adjoint_mismatch([program.operator(k) for k, _ in program.terms], x)) is not None:
                 mismatch.report(False, "x would not be the minimum")
-            tolerance = Tolerance.of(bound, x, rtol, atol, program.blocks)
-            run = Run(program, x, tolerance, max_iterations, history, _is_least(program, x))
+            run = Run(program, x, rtol, atol, max_iterations, history)
             if earlier is not None:
                 start_warm(run, x, earlier)
             with progress_bar(run, progress):
-                run.follow(optimum_plan(run, warm=earlier is not None))
+                optimize(run, warm=earlier is not None)
             x, value = run.x, objective(run.x)
         if differentiable and torch.is_grad_enabled():
             traced = Program.minimizing(problem.bind(x)[0], objective, x)
@@ -110,9 +108,3 @@ def _bind(objective: Objective, problem: Problem, x0: Data) -> tuple[BoundProble
     if len(x) == 1 and (batch := common_batch([objective.batch_size() or 1, *(g._batch(x) for g in parts)])) != 1:
         bound, x = problem.bind(x.expand(batch, *x.shape[1:]))
     return without_noise(bound, x), x.detach()
-
-
-def _is_least(program: Program, x: Tensor) -> Tensor:
-    """Whether no point at all has a lower objective than x."""
-    flat = x.new_ones(len(x), dtype=torch.bool) if program.q is None else (program.q == 0).flatten(1).all(1)
-    return flat & (program.value(x) <= sum(g.least for _, g in program.terms))

@@ -1,5 +1,6 @@
 """The stages of `project` and `minimize`, their warm starts, and their graph."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -8,24 +9,32 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import empty_result, epsilon, per_sample
-from torchsfp.solvers.derivative import Derivative, inward
-from torchsfp.solvers.driver import Attempt, Findings, Row, Run, read, send
+from torchsfp.solvers.derivative import Derivative, along_face, inward
+from torchsfp.solvers.driver import Array, Attempt, Findings, Row, Run, read, send
 from torchsfp.solvers.interior.cost import newton_cost
 from torchsfp.solvers.interior.stage import interior_point
 from torchsfp.solvers.jobs.feasibility import default_plan
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
 from torchsfp.solvers.splitting.engine import Splitting
-from torchsfp.solvers.stopping import Tolerance, length
+from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import from_estimate
 from torchsfp.solvers.support.pursuit import can_pursue, pursue
+from torchsfp.solvers.support.small import Small, small_polyhedron, work
 
 TRIAL = 100
 """Splitting iterations before a second pursuit. And where a factorisation is worth more than so many, a mere point is
 too weak a guess of the face to try first."""
 
 
-def optimum_plan(run: Run, *, warm: bool = False) -> list[Row]:
+def optimize(run: Run, *, warm: bool = False) -> None:
+    """A small polyhedron is usually solved before the other stages have been planned."""
+    run.follow([Row(work(run) < math.inf, partial(small_polyhedron, warm=warm), drops=False, direct=True)])
+    if run.pending.any():
+        run.follow(_plan(run, warm))
+
+
+def _plan(run: Run, warm: bool) -> list[Row]:
     cost = run.once(newton_cost)
     newton, trial = cost is not None, 0 if cost is None else cost.iterations
     guessed = warm and newton and (trial <= TRIAL or any(y.any() for y in run.estimate.multipliers))
@@ -53,8 +62,7 @@ def _ask_whether_feasible(attempt: Attempt) -> None:
     whole, problem, given = attempt.run, attempt.problem, attempt.tolerance
     left, descending = whole.max_iterations - attempt.spent, whole.descending[attempt.places]
     x = torch.where(per_sample(send(descending, attempt.x), attempt.x), 0.0, attempt.x)
-    tolerance = Tolerance.of(problem, x, given.rtol, given.given_atol)
-    run = Run(Program(problem, problem), x, tolerance, int(left[attempt.running].max()))
+    run = Run(Program(problem, problem), x, whole.rtol, whole.atol, int(left[attempt.running].max()))
     run.pending &= attempt.running
     run.follow(default_plan(run, warm=False))
     whole.names += run.names
@@ -88,27 +96,31 @@ def with_graph(job: str, run: Run, traced: Program, inputs: list[Tensor], *, onl
     """The run's x as a function of the `inputs`, from which `traced` was stated."""
     if len(run.x) == 0:
         return empty_result(run.x, inputs)
+    small = run.derived.get(Small.of)
+    regular = run.on_face & False if small is None else small.regular
+    if small is not None and only_q and regular.all() and traced.q is not None:
+        return along_face(run.x, traced.q, small.tangent)
     with torch.no_grad():
         cost = run.once(newton_cost)
         on_face = run.on_face | (cost is not None and cost.iterations == 0)
-        derivative = Derivative(job, run, _pushed_inward(run), on_face)
+        derivative = Derivative(job, run, run.estimate if regular.all() else _pushed_inward(run, ~regular), on_face, regular)
     return derivative.attach(traced, only_q)
 
 
-def _pushed_inward(run: Run) -> Estimate:
+def _pushed_inward(run: Run, doubtful: Array) -> Estimate:
     """The run's estimate, or where that is degenerate, the one of a program whose q is a little different."""
     if (direction := inward(run)) is None:
         return run.estimate
     x, program = run.x, run.program
-    if not (chosen := read(direction.flatten(1).any(1))[0] & (run.status == Status.SOLVED)).any():
+    if not (chosen := read(direction.flatten(1).any(1))[0] & doubtful & (run.status == Status.SOLVED)).any():
         return run.estimate
     forces = [program.operator(k).adjoint(run.estimate.multipliers[k]) for k, _ in program.terms]
     force = torch.stack([length(f) for f in (*forces, 0 * x if program.q is None else program.q)]).amax(0)
-    share = min(max(100 * run.tolerance.rtol, epsilon(x) ** 0.5), 1e-2) / x[0].numel() ** 0.5
+    share = min(max(100 * run.rtol, epsilon(x) ** 0.5), 1e-2) / x[0].numel() ** 0.5
     push = share * per_sample(force.masked_fill(force == 0, 1.0), x) * direction
     tilted = replace(program, q=-push if program.q is None else program.q - push)
-    again = Run(tilted, x + push * program.curvature, run.tolerance, run.max_iterations, optimal=False)
+    again = Run(tilted, x + push * program.curvature, run.rtol, run.atol, run.max_iterations)
     again.pending &= chosen
-    again.estimate = run.estimate
-    again.follow(optimum_plan(again, warm=True))
+    again.estimate, again.tolerance, again.examined = run.estimate, run.tolerance, True
+    optimize(again, warm=True)
     return again.estimate.where(send(again.status == Status.SOLVED, x), run.estimate)

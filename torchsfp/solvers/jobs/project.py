@@ -14,10 +14,9 @@ from torchsfp.sets.boxes import Everywhere
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.jobs.call import check_convex, check_problem, with_right_adjoints
-from torchsfp.solvers.jobs.optimum import optimum_plan, start_warm, with_graph
+from torchsfp.solvers.jobs.optimum import optimize, start_warm, with_graph
 from torchsfp.solvers.program import Program
 from torchsfp.solvers.solution import Solution
-from torchsfp.solvers.stopping import Tolerance
 
 
 @eager
@@ -71,10 +70,10 @@ def project(
             program, point = _stated(problem, u.detach().clone())
             if (right := with_right_adjoints(problem, program.problem, point, "the nearest point")) is not problem:
                 problem, (program, point) = right, _stated(right, u.detach().clone())
-            run = Run(program, point, Tolerance.of(program.problem, point, rtol, atol), max_iterations)
+            run = Run(program, point, rtol, atol, max_iterations)
             if x0 is not None:
                 start_warm(run, _warm_point(x0, point), x0 if isinstance(x0, Solution) else None)
-            run.follow(optimum_plan(run, warm=x0 is not None))
+            optimize(run, warm=x0 is not None)
         x, inputs = run.x, [u, *problem.tensors()]
         only_u = program.problem.selectable() and not tracked(*inputs[1:])  # A user's code may hide tensors.
         if torch.is_grad_enabled() and (u.requires_grad or not only_u):

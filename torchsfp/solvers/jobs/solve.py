@@ -16,7 +16,6 @@ from torchsfp.solvers.jobs.call import check_problem, progress_bar, warn_of_lost
 from torchsfp.solvers.jobs.feasibility import default_plan
 from torchsfp.solvers.program import Program
 from torchsfp.solvers.solution import Solution, Status
-from torchsfp.solvers.stopping import Tolerance
 
 
 @eager
@@ -68,7 +67,7 @@ def solve(
         bound = without_noise(bound, x)
         if chosen is not None:
             chosen.check_problem(bound)
-        run = Run(Program(bound, bound), x, Tolerance.of(bound, x, rtol, atol), max_iterations, history)
+        run = Run(Program(bound, bound), x, rtol, atol, max_iterations, history)
         with progress_bar(run, progress):
             if chosen is None:
                 run.follow(default_plan(run, warm=x0 is not None))

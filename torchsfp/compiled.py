@@ -1,0 +1,66 @@
+"""Loops that Numba compiles for the CPU, and the threads that run them. Import it only when one is needed."""
+
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import torch
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+"""Sums may be reordered, so that they are vectorised. NaN and infinity keep their meaning."""
+LEAST_SHARE = 3e5
+"""Multiplications that are worth waking a thread for."""
+index: Any = numba.uint64
+"""A loop over unsigned indices is vectorised, since none of them can count from the end."""
+
+
+def helper(function: F) -> F:
+    """A function that only kernels call. It cannot allocate, and so need not count references to its arrays."""
+    return cast(F, numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+
+
+def kernel(function: F) -> F:
+    """Compiled at its first call, and kept beside the package or in the user's cache folder, if either is writable."""
+    try:
+        return cast(F, numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+    except RuntimeError:
+        return cast(F, numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function))
+
+
+class _Notice(event.Listener):
+    told = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.told and compiling.data["dispatcher"].py_func.__module__.startswith("torchsfp."):
+            self.told = True
+            print("torchsfp is compiling a kernel for this machine, which takes some seconds once.", file=sys.stderr)
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), "torchsfp")
+
+
+def in_threads(function: Callable[..., None], count: int, cost: float, *arguments: Any) -> None:
+    """Share `count` items, of `cost` multiplications each, among as many threads as PyTorch may use.
+
+    `function(first, step, *arguments)` does the items first, first + step, and so on.
+    """
+    step = max(min(torch.get_num_threads(), count, int(count * cost / LEAST_SHARE)), 1)
+    others = [_pool(os.getpid()).submit(function, first, step, *arguments) for first in range(1, step)]
+    function(0, step, *arguments)
+    for other in others:
+        other.result()

@@ -1,0 +1,416 @@
+"""The dual active-set method (Goldfarb and Idnani 1983) for the x nearest to u with lower ≤ (x, Ax) ≤ upper, compiled.
+
+x is always the nearest point of a *face*, on which some entries of (x, Ax) are held at a bound. Each step takes the most
+violated entry, and raises its multiplier until it holds, or until another's falls to 0 and that one is let go. A held
+entry of x is simply left out, so the only factor is that of the held rows' inner products over the other entries.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsfp.compiled import helper, index, kernel
+
+FAILED, FEASIBLE, SOLVED, DEGENERATE = range(4)
+"""`FEASIBLE` means that u is its own projection. `DEGENERATE` means solved, with a bound that is tight and yet idle."""
+ROUNDS, REFINEMENTS, STEPS_PER_ENTRY = 4, 6, 6
+
+
+class Face(NamedTuple):
+    A: Any
+    spans: Any
+    """(m, 2): where each row's non-zeros begin and end."""
+    lengths: Any
+    """Of the n + m normals."""
+    side: Any
+    """For each entry: -1 if it is held at its lower bound, 1 at its upper, and 0 if it is free."""
+    rows: Any
+    """The k held rows, in the order of U."""
+    U: Any
+    """UᵀU is their Gram matrix over the free entries of x."""
+    w: Any
+    r: Any
+    d: Any
+    """Work space: two vectors of length k, and one of length n."""
+
+
+@helper
+def _dot(f: Face, i: int, x: Any) -> float:
+    total, row = 0.0, index(i)
+    for j in range(f.spans[row, 0], f.spans[row, 1]):
+        total += f.A[row, j] * x[j]
+    return total
+
+
+@helper
+def _subtract(f: Face, i: int, factor: float, x: Any) -> None:
+    row = index(i)
+    for j in range(f.spans[row, 0], f.spans[row, 1]):
+        x[j] -= factor * f.A[row, j]
+
+
+@helper
+def _terms(f: Face, p: int, x: Any) -> float:
+    """The size of what entry p sums."""
+    if p < len(x):
+        return abs(x[p])
+    total, row = 0.0, index(p - len(x))
+    for j in range(f.spans[row, 0], f.spans[row, 1]):
+        total += abs(f.A[row, j] * x[j])
+    return total
+
+
+@helper
+def _forward(U: Any, k: int, w: Any) -> None:
+    """w becomes U⁻ᵀw."""
+    for i in range(index(k)):
+        if w[i] != 0:
+            w[i] = factor = w[i] / U[i, i]
+            for j in range(i + index(1), index(k)):
+                w[j] -= factor * U[i, j]
+
+
+@helper
+def _backward(U: Any, k: int, w: Any, r: Any) -> None:
+    """r becomes U⁻¹w."""
+    for back in range(k):
+        i, total = index(k - 1 - back), 0.0
+        for j in range(i + index(1), index(k)):
+            total += U[i, j] * r[j]
+        r[i] = (w[i] - total) / U[i, i]
+
+
+@helper
+def _rotate(U: Any, i: int, k: int, t: Any, cosine: float, sine: float) -> None:
+    row = index(i)
+    for j in range(row, index(k)):
+        U[row, j], t[j] = cosine * U[row, j] + sine * t[j], cosine * t[j] - sine * U[row, j]
+
+
+@helper
+def _split(f: Face, k: int, p: int, least: float, enough: float) -> float:
+    """Split the normal of entry p into Σ rᵢ·(held row i) + d, and return ‖d‖² over the free entries.
+
+    It is 0 if that is no more than the share `least` of the normal's own. Above the share `enough`, r and d are not set.
+    """
+    n, w, d, size = len(f.d), f.w, f.d, 1.0
+    if p < n:
+        d.fill(0.0)
+        d[p] = 1.0
+        for i in range(k):
+            w[i] = f.A[f.rows[i], p]
+    else:
+        size, row = 0.0, index(p - n)
+        for j in range(n):
+            d[j] = f.A[row, j] * (f.side[j] == 0)
+            size += d[j] * d[j]
+        for i in range(k):
+            w[i] = _dot(f, f.rows[i], d)
+        for j in range(n):
+            d[j] = f.A[row, j]
+    _forward(f.U, k, w)
+    pivot = size
+    for i in range(k):
+        pivot -= w[i] * w[i]
+    if pivot <= enough * size:
+        _backward(f.U, k, w, f.r)
+        for i in range(k):
+            if f.r[i] != 0:
+                _subtract(f, f.rows[i], f.r[i], d)
+        pivot = 0.0
+        for j in range(n):
+            pivot += d[j] * d[j] * (f.side[j] == 0)
+    return pivot if pivot > least * size and k < len(f.U) + (p < n) else 0.0
+
+
+@helper
+def _hold(f: Face, k: int, p: int, pivot: float) -> int:
+    """Bring U up to date for one more held entry, which has just been split. Returns the new k."""
+    length = math.sqrt(pivot)
+    if p >= len(f.d):
+        for i in range(k):
+            f.U[i, k] = f.w[i]
+        f.U[k, k], f.rows[k] = length, p - len(f.d)
+        return k + 1
+    f.r.fill(0.0)
+    for i in range(k - 1, -1, -1):
+        if f.w[i] != 0:
+            longer = math.sqrt(length * length + f.w[i] * f.w[i])
+            _rotate(f.U, i, k, f.r, length / longer, -f.w[i] / longer)
+            length = longer
+    return k
+
+
+@helper
+def _let_go(f: Face, k: int, p: int) -> int:
+    """The same for one held entry less."""
+    U, t, first = f.U, f.r, 0
+    if p < len(f.d):
+        for i in range(k):
+            t[i] = f.A[f.rows[i], p]
+    else:
+        while f.rows[first] != p - len(f.d):
+            first += 1
+        k -= 1
+        for j in range(first, k):
+            t[j], f.rows[j] = U[first, j + 1], f.rows[j + 1]
+        for i in range(k):
+            row, source = index(i), index(i + (i >= first))
+            for j in range(index(max(i, first)), index(k)):
+                U[row, j] = U[source, j + index(1)]
+    for i in range(first, k):
+        if t[i] != 0:
+            length = math.sqrt(U[i, i] * U[i, i] + t[i] * t[i])
+            _rotate(U, i, k, t, U[i, i] / length, t[i] / length)
+    return k
+
+
+@helper
+def _factorize(f: Face, least: float) -> int:
+    """Make U afresh, and free the rows that depend on earlier ones."""
+    k = np.int64(0)
+    for p in range(len(f.d), len(f.side)):
+        if f.side[p] != 0:
+            pivot = _split(f, k, p, least, 1e-4)
+            if pivot > 0:
+                k = _hold(f, k, p, pivot)
+            else:
+                f.side[p] = 0
+    return k
+
+
+@helper
+def _fit(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any) -> bool:
+    """The face's nearest point x and its multipliers y, by iterative refinement; and whether that has converged."""
+    n, d, size = len(x), f.d, 0.0
+    y.fill(0.0)
+    for j in range(n):
+        x[j] = u[j] if f.side[j] == 0 else upper[j] if f.side[j] > 0 else lower[j]
+    for _ in range(REFINEMENTS):
+        for j in range(n):
+            d[j] = u[j] - x[j]
+        for i in range(k):
+            _subtract(f, f.rows[i], y[n + f.rows[i]], d)
+        for j in range(n):
+            y[j] = x[j] + d[j] * (f.side[j] == 0)
+        for i in range(k):
+            p = n + f.rows[i]
+            f.w[i] = _dot(f, f.rows[i], y) - (upper[p] if f.side[p] > 0 else lower[p])
+        _forward(f.U, k, f.w)
+        _backward(f.U, k, f.w, f.r)
+        for i in range(k):
+            y[n + f.rows[i]] += f.r[i]
+            _subtract(f, f.rows[i], f.r[i], d)
+        change = 0.0
+        for j in range(n):
+            y[j], move = (0.0, d[j]) if f.side[j] == 0 else (d[j], 0.0)
+            x[j] += move
+            change, size = change + abs(move), size + 1e-11 * abs(x[j]) + 1e-15 * abs(u[j])
+        if change <= size:
+            return size < math.inf
+    return False
+
+
+@helper
+def _release_pulling(f: Face, lower: Any, upper: Any, y: Any) -> bool:
+    """Free the entries whose multipliers have the wrong sign, and return whether there were any."""
+    largest, found = 0.0, False
+    for p in range(len(y)):
+        largest = max(largest, abs(y[p]) * f.lengths[p])
+    for p in range(len(y)):
+        if f.side[p] * y[p] < 0 and lower[p] < upper[p]:
+            if abs(y[p]) * f.lengths[p] > 1e-15 * largest:
+                f.side[p], found = 0, True
+            y[p] = 0.0
+    return found
+
+
+@helper
+def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, share: float, least: float) -> int:
+    """Step until no entry is violated by more than `share` of its terms, and leave (x, Ax) in v.
+
+    Returns the new k, -1 if no step was needed, and -2 if there seems to be no solution.
+    """
+    n, d, r, steps = len(x), f.d, f.r, 0
+    while True:
+        for j in range(n):
+            v[j] = x[j]
+        for q in range(n, len(v)):
+            v[q] = _dot(f, q - n, x) if f.side[q] == 0 else upper[q] if f.side[q] > 0 else lower[q]
+        p, worst, miss = np.int64(-1), 0.0, 0.0
+        for q in range(len(v)):
+            error = max(v[q] - upper[q], lower[q] - v[q])
+            if error > worst * f.lengths[q] and error > share * _terms(f, q, x) + 1e-15 * _terms(f, q, u):
+                p, worst, miss = q, error / f.lengths[q], error
+        if p < 0:
+            return k if steps else -1
+        sign = 1 if v[p] > upper[p] else -1
+        while f.side[p] == 0:
+            steps += 1
+            pivot = _split(f, k, p, least, 2.0)
+            step, leaving = miss / pivot if pivot > 0 else math.inf, np.int64(-1)
+            for i in range(n + k):
+                q, rate = (i, d[i]) if i < n else (n + f.rows[i - n], r[i - n])
+                rate *= sign * f.side[q]
+                if (rate > 0) & (abs(y[q]) < step * rate) and lower[q] < upper[q] and rate * f.lengths[q] > 1e-12 * f.lengths[p]:
+                    step, leaving = abs(y[q]) / rate, q
+            if not step < math.inf or steps > STEPS_PER_ENTRY * len(v):
+                return -2
+            force, move = sign * step, sign * step * (pivot > 0)
+            for j in range(n):
+                x[j] -= move * d[j] * (f.side[j] == 0)
+                y[j] -= force * d[j] * (f.side[j] != 0)
+            for i in range(k):
+                y[n + f.rows[i]] -= force * r[i]
+            y[p], miss = y[p] + force, miss - step * pivot
+            if leaving >= 0:
+                k, f.side[leaving], y[leaving] = _let_go(f, k, leaving), 0, 0.0
+            else:
+                k, f.side[p] = _hold(f, k, p, pivot), sign
+                if p < n:
+                    x[p] = upper[p] if sign > 0 else lower[p]
+
+
+@helper
+def _project(f: Face, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, share: float, rounding: float) -> int:
+    """From the face that `f.side` names, and with the bounds of x that u breaks if it names none."""
+    n, k, least, cold = len(x), np.int64(0), max(1e-14, (10 * rounding) ** 2), True
+    for p in range(len(v)):
+        cold &= f.side[p] == 0
+    for j in range(n):
+        if cold or lower[j] == upper[j]:
+            f.side[j] = -1 if u[j] < lower[j] or lower[j] == upper[j] else 1 if u[j] > upper[j] else 0
+    fresh = True
+    for attempt in range(ROUNDS):
+        while True:
+            k = _factorize(f, least) if fresh else k
+            converged, fresh = _fit(f, k, u, lower, upper, x, y), True
+            if not _release_pulling(f, lower, upper, y):
+                break
+        found = _ascend(f, k, u, lower, upper, x, y, v, share, least)
+        if found == -2:
+            return FAILED
+        if found >= 0:
+            k, fresh = found, attempt > 0
+        elif converged:
+            break
+    else:
+        return FAILED
+    outcome = FEASIBLE
+    for p in range(len(v)):
+        outcome = SOLVED if y[p] != 0 and outcome == FEASIBLE else outcome
+        if lower[p] < upper[p] and outcome != DEGENERATE and y[p] == 0:
+            tight = min(upper[p] - v[p], v[p] - lower[p]) <= 8 * rounding * (_terms(f, p, x) + 1e-3 * _terms(f, p, u))
+            if f.side[p] != 0 or (tight and _split(f, k, p, least, 1e-4) > 0):
+                outcome = DEGENERATE
+    for p in range(n, len(v)):
+        f.side[p] = 1 if lower[p] == upper[p] else f.side[p]
+    return outcome
+
+
+@helper
+def _measure_rows(f: Face) -> None:
+    m, n = f.A.shape
+    for i in range(m):
+        first, end = 0, n
+        while end > 0 and f.A[i, end - 1] == 0:
+            end -= 1
+        while first < end and f.A[i, first] == 0:
+            first += 1
+        f.spans[i, 0], f.spans[i, 1] = first, end
+        f.lengths[n + i] = math.sqrt(_dot(f, i, f.A[i]))
+
+
+@kernel
+def project(
+    first: int,
+    step: int,
+    A: Any,
+    u: Any,
+    bounds: Any,
+    sides: Any,
+    x: Any,
+    y: Any,
+    outcomes: Any,
+    share: float,
+    rounding: float,
+) -> None:
+    """Set x (B, n), the multipliers y and the `sides` (B, n + m) in the samples whose outcome is not `FAILED` already.
+
+    A has shape (1 or B, m, n), and the `bounds` (2, B, n + m). If there are none, x is the projection onto the directions
+    of the face that `sides` names, which is the derivative. `rounding` is that of the user's data.
+    """
+    _, m, n = A.shape
+    side, measured = min(m, n), False
+    spans, lengths, rows, U = np.empty((m, 2), np.uint64), np.empty(n + m), np.empty(side, np.int64), np.empty((side, side))
+    w, r, d, v = np.empty(side), np.empty(side), np.empty(n), np.empty(n + m)
+    lengths.fill(1.0)
+    for b in range(first, len(u), step):
+        if outcomes[b] == FAILED:
+            continue
+        f = Face(A[b % len(A)], spans, lengths, sides[b], rows, U, w, r, d)
+        if len(A) > 1 or not measured:
+            _measure_rows(f)
+            measured = True
+        if len(bounds):
+            outcomes[b] = _project(f, u[b], bounds[0, b], bounds[1, b], x[b], y[b], v, share, rounding)
+        else:
+            v.fill(0.0)
+            _fit(f, _factorize(f, max(1e-14, (10 * rounding) ** 2)), u[b], v, v, x[b], y[b])
+
+
+@kernel
+def verify(
+    first: int,
+    step: int,
+    A: Any,
+    bounds: Any,
+    sides: Any,
+    x: Any,
+    edges: Any,
+    tolerance: Any,
+    v: Any,
+    residuals: Any,
+    verdicts: Any,
+) -> None:
+    """Judge x in the user's units, and set its nearest feasible entries v.
+
+    The verdict is 0 if a held entry is not at its bound. It is 2 if x is surely within `Tolerance`, which allows more
+    than is allowed here, and else 1. Each set is a box on the entries between a pair of `edges`. `tolerance` is rtol, atol
+    or -1 for the default, and the rounding of the user's dtype.
+    """
+    (rtol, atol, rounding), (_, m, n) = tolerance, A.shape
+    errors = np.empty(n + m)
+    for b in range(first, len(x), step):
+        matrix, lower, upper, point, mean, verdict = A[b % len(A)], bounds[0, b], bounds[1, b], x[b], 0.0, 2
+        for j in range(n):
+            mean += abs(point[j]) / n
+        for p in range(n + m):
+            value, terms, length = 0.0, 0.0, 1.0
+            if p < n:
+                value = terms = point[p]
+            else:
+                row, length = index(p - n), 0.0
+                for j in range(n):
+                    entry = matrix[row, j]
+                    value, terms, length = value + entry * point[j], terms + abs(entry * point[j]), length + abs(entry)
+            nearest = min(max(value, lower[p]), upper[p])
+            v[b, p] = nearest if sides[b, p] == 0 else upper[p] if sides[b, p] > 0 else lower[p]
+            if not (abs(value - v[b, p]) <= (rtol + rounding) * (abs(terms) + 1e-3 * length * mean) and lower[p] <= upper[p]):
+                verdict = 0
+            if p < n:
+                point[p] = np.float32(v[b, p]) if rounding > 1e-10 else v[b, p]
+            errors[p] = abs(value - nearest) * (p >= n)
+            if errors[p] > 0.5 * (rtol * terms + max(atol, 0.0)) and p >= n:
+                verdict = min(verdict, 1)
+        residuals[b] = 0.0
+        for start, end in edges:
+            distance, size, scale = 0.0, 0.0, 0.0
+            for p in range(start, end):
+                distance, size = distance + errors[p] ** 2, size + v[b, p] ** 2
+                scale += min(max(0.0, lower[p]), upper[p]) ** 2
+            residuals[b] = max(residuals[b], math.sqrt(distance))
+            allowed = rtol * math.sqrt(size) + (atol if atol >= 0 else rtol * math.sqrt(scale))
+            verdict = verdict if math.sqrt(distance) <= 0.5 * allowed < math.inf else min(verdict, 1)
+        verdicts[b] = verdict
