@@ -17,7 +17,9 @@ def moreau_layer(case, method):
 
     (batch, n), eye = case.u.shape, np.eye(case.u.shape[1])
     equal = (case.y_lower == case.y_upper).all(0)
-    picks = [np.flatnonzero(flags) for flags in (equal, *(np.isfinite(y[0]) & ~equal for y in (case.y_upper, case.y_lower)))]
+    picks = [
+        np.flatnonzero(flags) for flags in (equal, *(np.isfinite(y[0]) & ~equal for y in (case.y_upper, case.y_lower)))
+    ]
     box = [(sign * eye, sign * end) for sign, end in ((1, case.x_upper), (-1, case.x_lower)) if np.isfinite(end)]
     A = case.A.reshape(-1, *case.A.shape[-2:])
     parts = [A[:, picks[0]], A[:, picks[1]], -A[:, picks[2]], *(np.tile(rows, (len(A), 1, 1)) for rows, _ in box)]
@@ -27,8 +29,14 @@ def moreau_layer(case, method):
     ends = torch.tensor([end for _, end in box], dtype=torch.float64).repeat_interleave(n).expand(batch, -1)
     cones = moreau.Cones(num_zero_cones=len(picks[0]), num_nonneg_cones=rows.shape[1] - len(picks[0]))
     exact = moreau.ActiveSetSettings(primal_tol=TOLERANCE) if method == "active_set" else None
-    settings = moreau.Settings(solver=method, device="cpu", batch_size=batch, enable_grad=True, active_set_settings=exact)
-    indices = (torch.arange(n + 1), torch.arange(n), *(torch.tensor(v).long() for v in (pattern.indptr, pattern.indices)))
+    settings = moreau.Settings(
+        solver=method, device="cpu", batch_size=batch, enable_grad=True, active_set_settings=exact
+    )
+    indices = (
+        torch.arange(n + 1),
+        torch.arange(n),
+        *(torch.tensor(v).long() for v in (pattern.indptr, pattern.indices)),
+    )
     solver = Solver(n, rows.shape[1], *indices, cones, settings)
 
     def layer(u, _, lower, upper):

@@ -35,6 +35,17 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     return statistics.median(times[-repeats:]), result
 
 
+def interleaved(works: dict[Any, Callable[[], Any]], seconds: float = 0.1, rounds: int = 5) -> dict[Any, float]:
+    """The median seconds of each work. They take turns, so that a machine whose speed drifts favours none."""
+    first = {name: timed(work, 1)[0] for name, work in works.items()}
+    times: dict[Any, list[float]] = {name: [time] for name, time in first.items()}
+    for _ in range(rounds):
+        for name, work in works.items():
+            if first[name] < 10 * seconds:
+                times[name].append(timed(work, min(max(int(seconds / first[name]), 1), 20))[0])
+    return {name: statistics.median(found) for name, found in times.items()}
+
+
 def in_new_process(work: Callable[..., Any], *args: Any, frugal: bool = True) -> Any:
     """Run `work` where peak memory starts afresh. A `frugal` allocator hands freed blocks back at once, but is slow."""
     settings = {"MALLOC_MMAP_THRESHOLD_": "65536"} if frugal else {}

@@ -1,75 +1,75 @@
-"""`project`, forward and backward with its set-up, against ProxQP's layer; and its memory against its iterations."""
+"""`Projection`, forward and backward, against Moreau's and ProxQP's layers; its first call; and its memory."""
 
+import os
 import statistics
+import tempfile
 import warnings
 from functools import partial
 
-import numpy as np
 import torch
 from families import families
-from measure import arguments, in_new_process, peak_megabytes, print_table, timed
+from layer_peers import moreau_layer, proxqp_layer, with_daqp
+from measure import arguments, in_new_process, interleaved, peak_megabytes, print_table, timed
 
 import torchsfp as sfp
 from torchsfp import operators, sets
 from torchsfp.imaging import kernels
 from torchsfp.imaging.files import sample_photo
 
+RIGHT = 1e-2
+"""A peer's setting counts as right if no entry is further than this from the exact answer."""
 
-def with_torchsfp(case, device):
-    u, A, lower, upper = (torch.tensor(v, device=device) for v in case[:4])
-    solution = sfp.project(
-        u.requires_grad_(), sfp.Problem(A, sets.Box(case.x_lower, case.x_upper), sets.Box(lower, upper))
+
+def own_layer(case, device="cpu"):
+    A, lower, upper = (torch.tensor(v, device=device) for v in case[1:4])
+    layer = sfp.nn.Projection(
+        sfp.Problem(A, sets.Box(case.x_lower, case.x_upper), sets.Box(lower, upper)), on_failure="raise"
     )
-    solution.x.square().sum().backward()
-    return solution
+    return lambda u, *_: layer(u)
 
 
-def with_proxqp(case):
-    """Equations and inequalities go in separately, and the bounds on x as further rows if there are any."""
-    from proxsuite.torch.qplayer import QPFunction
-
-    u, A, lower, upper = (torch.tensor(v) for v in case[:4])
-    (batch, n), equal = u.shape, (lower == upper).all(0)
-    eye = torch.eye(n, dtype=u.dtype)
-    rows, low, high = A[..., ~equal, :], lower[:, ~equal], upper[:, ~equal]
-    if np.isfinite([case.x_lower, case.x_upper]).any():
-        rows = torch.cat([rows, eye.expand(*A.shape[:-2], n, n)], -2)
-        low, high = (
-            torch.cat([v, u.new_full((batch, n), end)], 1) for v, end in ((low, case.x_lower), (high, case.x_upper))
-        )
-    equations = (A[..., equal, :], lower[:, equal]) if equal.any() else (u.new_empty(0), u.new_empty(0))
-    x = QPFunction(eps=1e-8, omp_parallel=True)(
-        eye, -u.requires_grad_(), *equations, rows, low.clamp(min=-1e20), high.clamp(max=1e20)
-    )[0]
+def both_passes(layer, u, *data):
+    x = layer(u.clone().requires_grad_(), *data)
     x.square().sum().backward()
     return x.detach()
 
 
-def with_daqp(case):
-    """An exact active-set solver, in a loop and forward only."""
-    import daqp
-
-    n, found = case.u.shape[1], []
-    for i, u in enumerate(case.u):
-        lower, upper = np.r_[[case.x_lower] * n, case.y_lower[i]], np.r_[[case.x_upper] * n, case.y_upper[i]]
-        A, kinds = case.A if case.A.ndim == 2 else case.A[i], np.where(lower == upper, 5, 0).astype(np.intc)
-        found.append(daqp.solve(np.eye(n), -u, np.ascontiguousarray(A), upper, lower, kinds, primal_tol=1e-11)[0])
-    return torch.from_numpy(np.array(found))
+def with_torchsfp(case, device):
+    return both_passes(own_layer(case, device), torch.tensor(case.u, device=device))
 
 
-def compare_families(device):
+def race(case, device):
+    """For each layer, the seconds when it is kept and when it is built for the call, and its largest error."""
+    builders = {name: partial(moreau_layer, case, name) for name in ("active_set", "ipm")}
+    builders |= {"ProxQP": partial(proxqp_layer, case), "ours": partial(own_layer, case, device)}
+    runs, errors, exact = {}, {}, with_daqp(case)
+    for name, build in builders.items():
+        data = [torch.tensor(v, device=device if name == "ours" else "cpu") for v in case[:4]]
+        runs[name, "kept"] = partial(both_passes, build(), *data)
+        runs[name, "built"] = lambda build=build, data=data: both_passes(build(), *data)
+        errors[name] = float((runs[name, "kept"]().cpu() - exact).abs().max())
+    return interleaved(runs), errors
+
+
+def compare_families(device, batch):
     rows = []
-    for name, case in families().items():
-        seconds, solution = timed(partial(with_torchsfp, case, device))
-        (slow, theirs), (looped, x) = timed(partial(with_proxqp, case), 3), timed(partial(with_daqp, case), 1)
-        errors = (float((found.detach().cpu() - x).abs().max()) for found in (solution.x, theirs))
-        rows.append(
-            (name, int(solution.solved.sum()), 1e3 * seconds, 1e3 * slow, slow / seconds, *errors, 1e3 * looped)
-        )
-    rows.append(("geometric mean", "", "", "", statistics.geometric_mean(row[4] for row in rows), "", "", ""))
-    print_table(
-        ["batch of 128", "solved", "ms", "ProxQP, ms", "speed-up", "error", "ProxQP's", "DAQP forward, ms"], rows
-    )
+    for name, case in families(batch).items():
+        seconds, errors = race(case, device)
+        right = [method for method in ("active_set", "ipm") if errors[method] < RIGHT]
+        best, own = min(right, key=lambda method: seconds[method, "kept"]), seconds["ours", "kept"]
+        built = min(seconds[method, "built"] for method in right) / seconds["ours", "built"]
+        ratios = seconds[best, "kept"] / own, built, seconds["ProxQP", "kept"] / own
+        rows.append((name, 1e3 * own, *ratios, best.replace("_", " "), errors["ours"], errors[best]))
+    means = (statistics.geometric_mean(row[k] for row in rows) for k in range(1, 5))
+    header = [f"batch of {batch}", "ms", "speed-up over Moreau", "both built for the call", "over ProxQP"]
+    print_table([*header, "Moreau's solver", "error", "Moreau's"], [*rows, ("geometric mean", *means, "", "", "")])
+
+
+def first_call(folder):
+    """In a new process, whose compiled code is kept in this folder."""
+    os.environ["NUMBA_CACHE_DIR"] = folder
+    case = families(1)["safety filter"]
+    return timed(partial(with_torchsfp, case, "cpu"), 1)[0]
 
 
 def polytope(n, device, batch=256):
@@ -117,7 +117,11 @@ def large(name, device, iterations):
 
 def main():
     device = arguments(__doc__).device
-    compare_families(device)
+    for batch in (128, 1):
+        compare_families(device, batch)
+    with tempfile.TemporaryDirectory() as folder:
+        times = [in_new_process(first_call, folder, frugal=False) for _ in range(2)]
+    print_table(["the first call after installing, s", "the first call of a later process, s"], [times])
     names = ("1000 variables", "256 × 256 image, blur constraint")
     rows = [in_new_process(large, name, device, count) for name in names for count in (None, 50, 500)]
     print_table(["problem", "solved", "iterations", "seconds", "peak MB added"], rows)

@@ -25,12 +25,25 @@ def helper(function: F) -> F:
     return cast(F, numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
 
 
-def kernel(function: F) -> F:
-    """Compiled at its first call, and kept beside the package or in the user's cache folder, if either is writable."""
+def kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile `function(first, step, *arguments)`, which does the items first, first + step, and so on.
+
+    The result takes `(count, cost, *arguments)`, and shares `count` items of `cost` multiplications each among as many
+    threads as PyTorch may use. The machine code is kept beside the package, or else in the user's cache folder.
+    """
     try:
-        return cast(F, numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function))
+        compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    except RuntimeError:  # Neither is writable.
+        compiled = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
+
+    def run(count: int, cost: float, *arguments: Any) -> None:
+        step = max(min(torch.get_num_threads(), count, int(count * cost / LEAST_SHARE)), 1)
+        others = [_pool(os.getpid()).submit(compiled, first, step, *arguments) for first in range(1, step)]
+        compiled(0, step, *arguments)
+        for other in others:
+            other.result()
+
+    return run
 
 
 class _Notice(event.Listener):
@@ -52,15 +65,3 @@ event.register("numba:compile", _Notice())
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
     return ThreadPoolExecutor(os.cpu_count(), "torchsfp")
-
-
-def in_threads(function: Callable[..., None], count: int, cost: float, *arguments: Any) -> None:
-    """Share `count` items, of `cost` multiplications each, among as many threads as PyTorch may use.
-
-    `function(first, step, *arguments)` does the items first, first + step, and so on.
-    """
-    step = max(min(torch.get_num_threads(), count, int(count * cost / LEAST_SHARE)), 1)
-    others = [_pool(os.getpid()).submit(function, first, step, *arguments) for first in range(1, step)]
-    function(0, step, *arguments)
-    for other in others:
-        other.result()

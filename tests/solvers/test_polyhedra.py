@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from families import families
-from projection import with_daqp as exact
+from layer_peers import with_daqp as exact
 from scipy import sparse
 from scipy.optimize import lsq_linear
 from torch import nn

@@ -15,9 +15,9 @@ Pairs = list[tuple[Operator, ConvexSet]]
 def starting_point(C: list[ConvexSet], pairs: Pairs, x0: Tensor | None) -> tuple[Tensor, bool]:
     """x0 as a whole batch, zeros by default, and whether anything given has a batch dimension."""
     parts: list[Part] = [*C, *(part for pair in pairs for part in pair)]
-    tensors = [t for part in parts for t in part.tensors()]
     samples = known([A.input_shape() for A, _ in pairs])
     if x0 is None:
+        tensors = [t for part in parts for t in part.tensors()]
         devices = [t.device for t in tensors if not t.is_cpu]
         zero = torch.zeros((), dtype=_precision(parts, tensors), device=devices[0] if devices else "cpu")
         x = zero.new_zeros(samples[0] if samples else _shape_from_sets(C, pairs, zero))
@@ -30,7 +30,7 @@ def starting_point(C: list[ConvexSet], pairs: Pairs, x0: Tensor | None) -> tuple
     sizes = known([part.batch_size() for part in parts])
     ranks = [(constraint, x.ndim) for constraint in C]
     ranks += [(target, len(shape) + 1) for A, target in pairs for shape in known([A.output_shape()])]
-    sizes += [constraint.point_shape()[0] for constraint, ndim in ranks if len(constraint.point_shape()) == ndim]
+    sizes += [shape[0] for constraint, ndim in ranks for shape in [constraint.point_shape()] if len(shape) == ndim]
     is_complex = any(t.is_complex() for part in parts for t in part.tensors(of_user_modules=False))
     if is_complex and not any(A.real_input for A, _ in pairs):
         x = x.to(complex_dtype(x.dtype))

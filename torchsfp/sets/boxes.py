@@ -38,6 +38,9 @@ class Interval(ConvexSet):
         name, (lower, upper) = type(self).__name__, (getattr(self, side) for side in self.sides)
         if isinstance(lower, Tensor) and isinstance(upper, Tensor) and lower.device != upper.device:
             lower, upper = lower.cpu(), upper.cpu()  # One was given as a list.
+        sound = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
+        if sound.all() if isinstance(sound, Tensor) else sound:  # One read on the host, unless there is a fault.
+            return
         empty, rank = f"{name} is empty{{where}}", self._ranks.get(self.sides[0], self._ranks.get(self.sides[1]))
         forbid(lower > upper, f"{empty}: lower exceeds upper, expected lower ≤ upper", rank)
         forbid((lower == math.inf) | (upper == -math.inf), f"{empty}: lower is inf or upper is -inf", rank)

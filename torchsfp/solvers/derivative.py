@@ -27,7 +27,7 @@ from torchsfp.solvers.solution import Status
 from torchsfp.solvers.splitting.engine import Splitting
 from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import Guess, subgradients, tangent
-from torchsfp.solvers.support.small import Small
+from torchsfp.solvers.support.small import Faces
 
 UNHELD = 0.01
 
@@ -104,7 +104,11 @@ class Derivative:
     def __init__(self, job: str, run: Run, estimate: Estimate, on_face: Array, regular: Array) -> None:
         self.job, self.run = job, run
         self.samples = np.isin(run.status, [Status.SOLVED, Status.MAX_ITERATIONS, Status.STALLED])
-        self.regular, self.on_face, self.by_splitting = regular, self.samples & on_face & ~regular, self.samples & ~on_face
+        self.regular, self.on_face, self.by_splitting = (
+            regular,
+            self.samples & on_face & ~regular,
+            self.samples & ~on_face,
+        )
         self.program = replace(run.program, blocks=run.program.blocks.snapshot())
         self.x, estimate = (
             _masked(run.x, self.samples),
@@ -163,7 +167,11 @@ class Derivative:
         self._warn(self.samples & (self.run.status != Status.SOLVED), "which were not solved")
         gradient, lost = _masked(gradient, self.samples), self.samples & False
         found = [0 * t for t in (self.x, *self.estimate.tensors)]
-        for samples, solve in ((self.regular, self._small), (self.on_face, self._on_face), (self.by_splitting, self._split)):
+        for samples, solve in (
+            (self.regular, self._small),
+            (self.on_face, self._on_face),
+            (self.by_splitting, self._split),
+        ):
             if samples.any():
                 x, estimate, loose = solve(gradient)
                 lost |= samples & loose
@@ -176,7 +184,7 @@ class Derivative:
             return self.solve(gradient)[0]
 
     def _small(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
-        return *self.run.once(Small.of).linearized(self.program, gradient), ~self.regular
+        return *self.run.derived[Faces].linearized(self.program, gradient), ~self.regular
 
     def _on_face(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
         P = self.polyhedron
@@ -224,7 +232,7 @@ class _Implicit(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         _, derivative, others = ctx.saved_tensors, ctx.derivative, ctx.needs_input_grad[3:]
         if not any(others) and all(g.polyhedral for g in derivative.program.blocks.sets):
-            return None, None, -_Symmetric.apply(gradient, derivative.tangent, None), *[None] * len(others)
+            return None, None, -Symmetric.apply(gradient, derivative.tangent, None), *[None] * len(others)
         with solving(gradient), torch.no_grad():
             x, model = derivative.solve(gradient)
             parts = list(zip(derivative.stiffness, model.points, model.multipliers, strict=True))[: len(others) // 2]
@@ -233,7 +241,7 @@ class _Implicit(torch.autograd.Function):
         return None, None, *(final(d, derivative.job, gradient, *ctx.inputs) for d in found)
 
 
-class _Symmetric(torch.autograd.Function):
+class Symmetric(torch.autograd.Function):
     """On a polyhedron the Jacobian by q is symmetric and locally constant, so it gives derivatives of every order."""
 
     @staticmethod
@@ -244,10 +252,5 @@ class _Symmetric(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        found = _Symmetric.apply(gradient, ctx.jacobian, None) if torch.is_grad_enabled() else ctx.jacobian(gradient)
+        found = Symmetric.apply(gradient, ctx.jacobian, None) if torch.is_grad_enabled() else ctx.jacobian(gradient)
         return found, None, None
-
-
-def along_face(x: Tensor, q: Tensor, tangent: Callable[[Tensor], Tensor]) -> Tensor:
-    """x as a function of q alone, where `tangent` applies its Jacobian by -q."""
-    return _Symmetric.apply(-q, tangent, x)

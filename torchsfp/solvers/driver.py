@@ -5,7 +5,7 @@ The books are kept on the host, in NumPy, so that a check waits for the device o
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -64,12 +64,11 @@ class Run:
         check_count(max_iterations, "max_iterations")
         self.rtol, self.atol = checked_rtol(rtol, atol, x), atol
         self.tally: Counter[str] = Counter()
-        self.problem = replace(program.problem, tally=self.tally)
-        blocks = self.problem if program.blocks is program.problem else replace(program.blocks, tally=self.tally)
-        self.program, self.max_iterations = replace(program, problem=self.problem, blocks=blocks), int(max_iterations)
+        self.program, self.max_iterations = program.counting(self.tally), int(max_iterations)
+        self.problem = self.program.problem
         self.start, self.x, count = x, x.clone(memory_format=torch.contiguous_format), x.shape[0]
         self.residual = x.new_zeros(count, dtype=real_dtype(x.dtype))
-        self.status, self.iterations = np.full(count, Status.MAX_ITERATIONS), np.zeros(count, np.int64)
+        self.status, self.iterations = np.full(count, int(Status.MAX_ITERATIONS), np.int64), np.zeros(count, np.int64)
         self.pending, self.examined = np.ones(count, bool), False
         self.history = self.residual[None].clone() if history else None
         self.certificate: list[Tensor] = []
@@ -123,9 +122,10 @@ class Run:
                 self.history = torch.cat([self.history, torch.empty_like(self.history)])
             self.history[send(iterations, residual), send(places, residual)] = residual
 
-    def solution(self) -> Solution:
+    def solution(self, x: Tensor | None = None, objective: Tensor | None = None) -> Solution:
+        """A job may give its own x, which has a graph."""
         unbatch, history = self.problem.unbatch, None
-        status, iterations = send(self.status.astype(np.int64), self.x), send(self.iterations, self.x)
+        status, iterations = send(self.status, self.x), send(self.iterations, self.x)
         if self.history is not None:
             steps = torch.arange(int(self.iterations.max(initial=0)) + 1, device=self.x.device)[:, None]
             history = self.history.gather(0, torch.minimum(steps, iterations))
@@ -135,15 +135,16 @@ class Run:
             flags = None if chosen.all() else send(chosen, self.x)
             return tuple(unbatch(y if flags is None else torch.where(per_sample(flags, y), y, 0.0)) for y in tensors)
 
-        infeasible, unbounded = self.status == Status.INFEASIBLE, self.status == Status.UNBOUNDED
+        infeasible, unbounded = (self.status == code.value for code in (Status.INFEASIBLE, Status.UNBOUNDED))
         ray = only([self.rays], unbounded)[0] if self.rays is not None and unbounded.any() else None
         proof: Any = only(self.certificate, infeasible) if infeasible.any() else (ray,)
-        x, status, iterations, residual = map(unbatch, (self.x, status, iterations, self.residual))
+        x, status, iterations, residual = map(unbatch, (self.x if x is None else x, status, iterations, self.residual))
         method, multipliers = ", then ".join(dict.fromkeys(self.names)) or "none needed", None
         if self.program.optimizes:
             of_q = self.estimate.multipliers[len(self.problem.C) : len(self.problem.sets)]
             multipliers = only(of_q, ~(infeasible | unbounded))
-        optional = history, proof[0] if len(proof) == 1 else proof, None, multipliers, ray
+        certificate, value = proof[0] if len(proof) == 1 else proof, None if objective is None else unbatch(objective)
+        optional = history, certificate, value, multipliers, ray, self.estimate if self.program.optimizes else None
         return Solution(x, status, iterations, residual, method, self.tally["products"], *optional)
 
 
@@ -232,8 +233,7 @@ class Attempt:
 
     def store(self, rows: Array, *pairs: tuple[Tensor, Tensor]) -> None:
         """Copy these rows of the attempt's tensors into the whole batch's."""
-        every = len(rows) == self.run.x.shape[0]
-        source, target = (..., ...) if every else (send(rows, self.x), send(self.places[rows], self.x))
+        source, target = send(rows, self.x), send(self.places[rows], self.x)
         for whole, part in pairs:
             whole[target] = part[source]
 
@@ -244,6 +244,14 @@ class Attempt:
             run.on_check(int(np.max(iterations)), int(run.pending.sum()))
         rows = np.flatnonzero(done)
         if len(rows) == 0:
+            return
+        if len(rows) == len(run.status) and found.solved.all():
+            run.x, run.residual, run.iterations[:] = (
+                found.x.contiguous(),
+                found.measure.residual,
+                self.spent + iterations,
+            )
+            run.status[:], run.pending[:], self.running = Status.SOLVED, False, ~done
             return
         places, final = self.places[rows], found.solved | found.resting | self.last
         run.iterations[places] = (self.spent + iterations)[rows]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsfp.linalg import epsilon, probe
 from torchsfp.operators import Operator
 from torchsfp.problem.bound import BoundProblem, select_rows
-from torchsfp.runtime import possibly
+from torchsfp.runtime import readable
 from torchsfp.sets import Box, ConvexSet, Point
 
 PROBES = 3
@@ -82,12 +82,20 @@ def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:
     for j, S in enumerate(problem.Q):
         if not ((A := problem.operator_of(j)).explicit and (S.acts_as(Box) or S.acts_as(Point))):
             continue
-        sizes = {name: bound.abs() for name, bound, _ in S.held() if bound.is_floating_point()}
-        if any(possibly((size < NOISE) & (size > 0)) for size in sizes.values()):
+        bounds = {name: bound for name, bound, _ in S.held() if bound.is_floating_point()}
+        if any(map(_may_have_noise, bounds.values())):
+            sizes = {name: bound.abs() for name, bound in bounds.items()}
             empty, Q[j] = Terms.of(A)(torch.ones_like(x)) == 0, S.twin()
             largest = torch.cat([size.nan_to_num(0.0, 0.0).expand_as(empty) for size in sizes.values()], 1).amax(
                 1, True
             )
             for name, size in sizes.items():
                 Q[j]._replace(name, torch.where(empty & (size < NOISE * largest.clamp(max=1)), 0.0, getattr(S, name)))
-    return replace(problem, Q=Q)
+    return problem if Q == problem.Q else replace(problem, Q=Q)
+
+
+def _may_have_noise(bound: Tensor) -> bool:
+    if not readable(bound) or bound.dtype == torch.bfloat16:
+        return True
+    sizes = abs(bound.numpy(force=True))
+    return bool(((sizes < NOISE) & (sizes > 0)).any())

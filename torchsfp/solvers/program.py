@@ -4,6 +4,8 @@ Each pair of a function gⱼ and an operator Kⱼ is a *block*. The first blocks
 indicators as functions. The rest are the *terms* of the objective, among which P stands as a sum of squares.
 """
 
+from collections import Counter
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -15,6 +17,8 @@ from torchsfp.objectives.root import square_root
 from torchsfp.objectives.terms import Absolute, General, RootSquares, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.problem import BoundProblem
+
+_IDENTITY = Identity()
 
 
 @dataclass
@@ -86,7 +90,7 @@ class Program:
 
     def operator(self, k: int) -> Operator:
         """That of the k-th block."""
-        return Identity() if k < len(self.blocks.C) else self.blocks.operator_of(k - len(self.blocks.C))
+        return _IDENTITY if k < len(self.blocks.C) else self.blocks.operator_of(k - len(self.blocks.C))
 
     def pull(self, vectors: list[Tensor]) -> Tensor:
         """Σ Kⱼ* vⱼ over the blocks."""
@@ -97,6 +101,13 @@ class Program:
         """Of one tensor for each block, those for each Q and for each C after the first."""
         count = len(self.problem.C)
         return multipliers[count : len(self.problem.sets)] + multipliers[1:count]
+
+    def counting(self, tally: Counter[str]) -> "Program":
+        """The same program, with its products counted."""
+        program, problem, blocks = copy(self), copy(self.problem), copy(self.blocks)
+        program.problem, program.blocks = problem, problem if self.blocks is self.problem else blocks
+        problem.tally = blocks.tally = tally
+        return program
 
     def select(self, index: Tensor, batch: int) -> "Program":
         """The program of these samples, out of `batch`."""

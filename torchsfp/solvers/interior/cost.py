@@ -35,7 +35,9 @@ def polyhedron_size(run: Run) -> tuple[int, int] | None:
         return None
     if any(A.real_input for A in problem.operators) and any(t.is_complex() for t in _tensors(problem)):
         return None
-    shapes = (problem.operator_of(j).output_shape() or [0 if isinstance(S, Term) else n] for j, S in enumerate(problem.Q))
+    shapes = (
+        problem.operator_of(j).output_shape() or [0 if isinstance(S, Term) else n] for j, S in enumerate(problem.Q)
+    )
     return sum(shape[0] for shape in shapes), n
 
 

@@ -103,7 +103,9 @@ class Form:
         like, tensor = self.bounds, values if isinstance(values, Tensor) else torch.from_numpy(values)
         return tensor.to(like.dtype).to(like.device, non_blocking=not like.is_cpu)
 
-    def estimate(self, program: Program, x: Tensor, v: Tensor, multipliers: Tensor, at_kinks: Tensor | None = None) -> Estimate:
+    def estimate(
+        self, program: Program, x: Tensor, v: Tensor, multipliers: Tensor, at_kinks: Tensor | None = None
+    ) -> Estimate:
         """The entries' values and multipliers by block. See `scatter`."""
         found = self.scatter(multipliers, at_kinks)
         points = {span.k: v[:, span.entries] for span in self.spans if span.rows is None}

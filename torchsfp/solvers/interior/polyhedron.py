@@ -140,7 +140,9 @@ class Polyhedron:
         if at_kinks is not None:
             multipliers[:, :n] -= at_kinks
             at_kinks = self.form.release(at_kinks * factors[:, :n])
-        return self.form.estimate(program, x, self.form.release(v / self.scale), self.form.release(multipliers * factors), at_kinks)
+        return self.form.estimate(
+            program, x, self.form.release(v / self.scale), self.form.release(multipliers * factors), at_kinks
+        )
 
     def select(self, rows: Array) -> "Polyhedron":
         index, arrays = beside(rows, self.lower), {name: getattr(self, name) for name in PER_SAMPLE}

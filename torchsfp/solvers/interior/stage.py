@@ -36,7 +36,10 @@ def interior_point(attempt: Attempt) -> None:
         elif (near := going & ((method.end == End.REACHED) | (method.end == End.FAILED))).any():
             others = others + settle(attempt, Guess.from_iterate(P, at), near, method.steps + others, EXCHANGES)
         if (diverging := going & (method.end == End.DIVERGING)).any():
-            direction, units = P.form.release(at.move[:, : P.n] / P.scale[:, : P.n]), P.form.release(P.scale[:, : P.n] + 0)
+            direction, units = (
+                P.form.release(at.move[:, : P.n] / P.scale[:, : P.n]),
+                P.form.release(P.scale[:, : P.n] + 0),
+            )
             diverging &= ~attempt.offer_rays(direction, diverging, units)
         if (again := going & attempt.running & (method.end == End.REACHED)).any():
             at.goal[beside(again, at.goal)] *= factor

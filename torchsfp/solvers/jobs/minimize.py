@@ -98,7 +98,7 @@ def minimize(
             x = with_graph("minimize", run, traced, inputs)
             finite = value.isfinite()  # NaN in one sample's x would reach the tensors that all share.
             value = torch.where(finite, objective(torch.where(per_sample(finite, x), x, 0.0)), value)
-        return replace(run.solution(), x=bound.unbatch(x), objective=bound.unbatch(value), _warm=run.estimate)
+        return run.solution(x, value)
 
 
 def _bind(objective: Objective, problem: Problem, x0: Data) -> tuple[BoundProblem, Tensor]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import empty_result, epsilon, per_sample
-from torchsfp.solvers.derivative import Derivative, along_face, inward
+from torchsfp.solvers.derivative import Derivative, Symmetric, inward
 from torchsfp.solvers.driver import Array, Attempt, Findings, Row, Run, read, send
 from torchsfp.solvers.interior.cost import newton_cost
 from torchsfp.solvers.interior.stage import interior_point
@@ -20,7 +20,7 @@ from torchsfp.solvers.splitting.engine import Splitting
 from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import from_estimate
 from torchsfp.solvers.support.pursuit import can_pursue, pursue
-from torchsfp.solvers.support.small import Small, small_polyhedron, work
+from torchsfp.solvers.support.small import Faces, small_polyhedron, work
 
 TRIAL = 100
 """Splitting iterations before a second pursuit. And where a factorisation is worth more than so many, a mere point is
@@ -92,18 +92,23 @@ def start_warm(run: Run, x: Tensor, earlier: Solution | None) -> None:
     run.estimate = warm.where(trusted, run.estimate)
 
 
+def along_faces(run: Run, u: Tensor) -> Tensor | None:
+    """The x of `project` as a function of u alone, if the kernel has found every sample's face."""
+    faces = run.derived.get(Faces)
+    return Symmetric.apply(u, faces.tangent, run.x) if faces is not None and faces.regular.all() else None
+
+
 def with_graph(job: str, run: Run, traced: Program, inputs: list[Tensor], *, only_q: bool = False) -> Tensor:
     """The run's x as a function of the `inputs`, from which `traced` was stated."""
     if len(run.x) == 0:
         return empty_result(run.x, inputs)
-    small = run.derived.get(Small.of)
-    regular = run.on_face & False if small is None else small.regular
-    if small is not None and only_q and regular.all() and traced.q is not None:
-        return along_face(run.x, traced.q, small.tangent)
+    regular = run.derived[Faces].regular if Faces in run.derived else run.on_face & False
     with torch.no_grad():
         cost = run.once(newton_cost)
         on_face = run.on_face | (cost is not None and cost.iterations == 0)
-        derivative = Derivative(job, run, run.estimate if regular.all() else _pushed_inward(run, ~regular), on_face, regular)
+        derivative = Derivative(
+            job, run, run.estimate if regular.all() else _pushed_inward(run, ~regular), on_face, regular
+        )
     return derivative.attach(traced, only_q)
 
 

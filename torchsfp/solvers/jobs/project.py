@@ -1,6 +1,6 @@
 """The solution nearest to a point."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -8,15 +8,22 @@ from torch import Tensor
 
 from torchsfp.parts import Data, known, to_tensor
 from torchsfp.precision import solving
-from torchsfp.problem import Problem
+from torchsfp.problem import BoundProblem, Problem
+from torchsfp.problem.memo import Memo
+from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import eager, tracked, transformed
 from torchsfp.sets.boxes import Everywhere
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.entries import without_noise
+from torchsfp.solvers.interior.cost import polyhedron_size
+from torchsfp.solvers.interior.form import Form
 from torchsfp.solvers.jobs.call import check_convex, check_problem, with_right_adjoints
-from torchsfp.solvers.jobs.optimum import optimize, start_warm, with_graph
+from torchsfp.solvers.jobs.optimum import along_faces, optimize, start_warm, with_graph
 from torchsfp.solvers.program import Program
 from torchsfp.solvers.solution import Solution
+from torchsfp.solvers.support.small import Small
+
+REUSED = (polyhedron_size, Form.of, Small.of)
 
 
 @eager
@@ -56,10 +63,9 @@ def project(
         >>> sfp.project(torch.tensor([3.0, 1.0]), line).x
         tensor([ 1.5000, -0.5000])
     """
-    check_problem(problem)
-    check_convex(problem, "project", "the nearest point", "solve(problem, x0=u) for any solution")
     if transformed():
         raise RuntimeError("project cannot run under torch.func: pass it the whole batch, and use torch.autograd")
+    require_problem(problem)
     u = problem.placed(u, "u")
     sample = next(iter(known([A.input_shape() for A in problem.operators])), None)
     if sample is not None and u.ndim > len(sample) + 1 and tuple(u.shape[-len(sample) :]) == sample:
@@ -67,26 +73,65 @@ def project(
         return _over_leading(u, problem, x0, u.shape[: -len(sample)], options)
     with solving(u):
         with torch.no_grad():
-            program, point = _stated(problem, u.detach().clone())
-            if (right := with_right_adjoints(problem, program.problem, point, "the nearest point")) is not problem:
-                problem, (program, point) = right, _stated(right, u.detach().clone())
-            run = Run(program, point, rtol, atol, max_iterations)
+            memo = Memo.of(problem, u)
+            ready = memo.value or _Prepared.of(problem, u.detach())
+            point = ready.point(u.detach())
+            run = Run(ready.program(point), point, rtol, atol, max_iterations)
+            run.derived.update(ready.derived)
             if x0 is not None:
                 start_warm(run, _warm_point(x0, point), x0 if isinstance(x0, Solution) else None)
             optimize(run, warm=x0 is not None)
-        x, inputs = run.x, [u, *problem.tensors()]
-        only_u = program.problem.selectable() and not tracked(*inputs[1:])  # A user's code may hide tensors.
+            if not memo.value and Small.of in run.derived:
+                memo.keep(replace(ready, derived={key: run.derived[key] for key in REUSED}))
+        x, only_u = run.x, ready.selectable and not tracked(*memo.tensors)  # A user's code may hide tensors.
         if torch.is_grad_enabled() and (u.requires_grad or not only_u):
-            traced = replace(program, q=-u.to(x.dtype).expand_as(x)) if only_u else _stated(problem, u)[0]
-            x = with_graph("project", run, traced, inputs, only_q=only_u)
-        return replace(run.solution(), x=run.problem.unbatch(x), _warm=run.estimate)
+            found = along_faces(run, ready.point(u)) if only_u else None
+            if found is None:
+                traced = ready if only_u else _Prepared.bound(ready.corrected or problem, u)
+                found = with_graph("project", run, traced.program(ready.point(u)), [u, *memo.tensors], only_q=only_u)
+            x = found
+        return run.solution(x)
 
 
-def _stated(problem: Problem, u: Tensor) -> tuple[Program, Tensor]:
-    """½‖x‖² - uᵀx, and u as a batch. The curvature joins the first set C, so there must be one."""
-    bound, point = problem.bind(u)
-    bound = replace(without_noise(bound, point), C=bound.C or [Everywhere()])
-    return Program(bound, bound, -point, 1.0, owners=problem.operators.tensors()), point
+@dataclass
+class _Prepared:
+    """A problem that is checked and bound for points of one shape, with what its runs derive from it alone."""
+
+    problem: BoundProblem
+    shape: torch.Size
+    owners: list[Tensor]
+    selectable: bool
+    corrected: Problem | None = None
+    """The problem, if autograd's adjoints have replaced the user's."""
+    derived: dict[Any, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def bound(problem: Problem, u: Tensor) -> "_Prepared":
+        """The objective's curvature joins the first set C, so there must be one."""
+        bound, point = problem.bind(u)
+        bound = without_noise(bound, point)
+        bound = bound if bound.C else replace(bound, C=[Everywhere()])
+        return _Prepared(bound, point.shape, problem.operators.tensors(), bound.selectable())
+
+    @staticmethod
+    def of(problem: Problem, u: Tensor) -> "_Prepared":
+        check_problem(problem)
+        check_convex(problem, "project", "the nearest point", "solve(problem, x0=u) for any solution")
+        ready = _Prepared.bound(problem, u)
+        right = (
+            problem
+            if ready.selectable
+            else with_right_adjoints(problem, ready.problem, ready.point(u), "the nearest point")
+        )
+        return ready if right is problem else replace(_Prepared.bound(right, u), corrected=right)
+
+    def point(self, u: Tensor) -> Tensor:
+        point = u if u.dtype == self.problem.dtype else u.to(self.problem.dtype)
+        return point if point.shape == self.shape else point.expand(self.shape)
+
+    def program(self, u: Tensor) -> Program:
+        """½‖x‖² - uᵀx."""
+        return Program(self.problem, self.problem, -u, 1.0, owners=self.owners)
 
 
 def _warm_point(x0: Solution | Data, u: Tensor) -> Tensor:

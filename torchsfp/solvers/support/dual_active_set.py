@@ -253,7 +253,11 @@ def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: 
             for i in range(n + k):
                 q, rate = (i, d[i]) if i < n else (n + f.rows[i - n], r[i - n])
                 rate *= sign * f.side[q]
-                if (rate > 0) & (abs(y[q]) < step * rate) and lower[q] < upper[q] and rate * f.lengths[q] > 1e-12 * f.lengths[p]:
+                if (
+                    (rate > 0) & (abs(y[q]) < step * rate)
+                    and lower[q] < upper[q]
+                    and rate * f.lengths[q] > 1e-12 * f.lengths[p]
+                ):
                     step, leaving = abs(y[q]) / rate, q
             if not step < math.inf or steps > STEPS_PER_ENTRY * len(v):
                 return -2
@@ -343,7 +347,12 @@ def project(
     """
     _, m, n = A.shape
     side, measured = min(m, n), False
-    spans, lengths, rows, U = np.empty((m, 2), np.uint64), np.empty(n + m), np.empty(side, np.int64), np.empty((side, side))
+    spans, lengths, rows, U = (
+        np.empty((m, 2), np.uint64),
+        np.empty(n + m),
+        np.empty(side, np.int64),
+        np.empty((side, side)),
+    )
     w, r, d, v = np.empty(side), np.empty(side), np.empty(n), np.empty(n + m)
     lengths.fill(1.0)
     for b in range(first, len(u), step):
@@ -397,7 +406,9 @@ def verify(
                     value, terms, length = value + entry * point[j], terms + abs(entry * point[j]), length + abs(entry)
             nearest = min(max(value, lower[p]), upper[p])
             v[b, p] = nearest if sides[b, p] == 0 else upper[p] if sides[b, p] > 0 else lower[p]
-            if not (abs(value - v[b, p]) <= (rtol + rounding) * (abs(terms) + 1e-3 * length * mean) and lower[p] <= upper[p]):
+            if not (
+                abs(value - v[b, p]) <= (rtol + rounding) * (abs(terms) + 1e-3 * length * mean) and lower[p] <= upper[p]
+            ):
                 verdict = 0
             if p < n:
                 point[p] = np.float32(v[b, p]) if rounding > 1e-10 else v[b, p]

@@ -5,6 +5,9 @@ The kernel only projects. `solve` projects its start, and a definite quadratic i
 
 import math
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +15,7 @@ from torch import Tensor
 
 from torchsfp.linalg import epsilon
 from torchsfp.objectives.terms import Squares, Term
+from torchsfp.parts import known
 from torchsfp.sets import Box, Point
 from torchsfp.solvers.driver import Array, Attempt, Findings, Run
 from torchsfp.solvers.interior.cost import polyhedron_size
@@ -36,6 +40,12 @@ def work(run: Run) -> float:
     m, n = size
     found = n * (m + 8) * (n + 2 * min(m, n))
     return found if found <= (MOST_WORK if run.x.is_cpu else MOST_WORK_ELSEWHERE) else math.inf
+
+
+@cache
+def _kernels() -> Any:
+    """Importing them takes half a second, which only their users should pay."""
+    return import_module("torchsfp.solvers.support.dual_active_set")
 
 
 def _on_host(*tensors: Tensor) -> list[Array]:
@@ -102,43 +112,40 @@ class _Whitened(_Coordinates):
         return (z[:, None] @ self.inverse)[:, 0], y, held
 
 
-@dataclass
+@dataclass(frozen=True)
 class Small:
-    """A copy of a run's program for the kernel, and the faces that it has found."""
+    """A copy of a program for the kernel. It leaves out q, so it serves every run that differs only in that."""
 
     form: Form
     A: Array
     bounds: Array
-    q: Array
     curvature: Array | None
     coordinates: _Coordinates
     rounding: float
-    sides: Array
-    regular: Array
-    """The samples whose face gives their derivative."""
+    edges: Array
+    """Where the entries of each set begin and end."""
+    boxes: bool
+    """Whether the sets are those entries' bounds and no more, so that the kernel can measure the distance to them."""
 
     @staticmethod
     def of(run: Run) -> "Small":
-        form, q, x = run.once(Form.of), run.program.q, run.x
-        given = form.dense(), form.bounds, x if q is None else q.expand_as(x)
-        A, bounds, q_values, *curvature = _on_host(*given, *(() if form.curvature is None else (form.curvature,)))
-        coordinates = _Whitened(A, bounds, *curvature) if curvature else _Coordinates(A, bounds)
-        sides, regular = np.zeros(bounds.shape[1:], np.int8), np.zeros(len(x), bool)
-        q_values = q_values if q is not None else 0 * q_values
-        return Small(form, A, bounds, q_values, next(iter(curvature), None), coordinates, epsilon(x), sides, regular)
+        form = run.once(Form.of)
+        A, bounds, *weights = _on_host(*known([form.dense(), form.bounds, form.curvature]))
+        curvature, space = (weights[0], _Whitened(A, bounds, *weights)) if weights else (None, _Coordinates(A, bounds))
+        sets = [span for span in form.spans if not isinstance(span.g, Term)]
+        edges = np.array([(span.entries.start, span.entries.stop) for span in sets])
+        boxes = all(span.g.acts_as(Box) or span.g.acts_as(Point) for span in sets)
+        return Small(form, A, bounds, curvature, space, epsilon(run.x), edges, boxes)
 
     def project(self, force: Array, sides: Array, chosen: Array, share: float | None) -> tuple[Array, ...]:
         """The x that is least with -force as q, its multipliers, its sides and the outcomes. With no `share` of the
         terms by which an entry may be violated, it is the least among the directions of each face.
         """
-        from torchsfp.compiled import in_threads
-        from torchsfp.solvers.support.dual_active_set import project
-
-        space = self.coordinates
+        kernels, space = _kernels(), self.coordinates
         (_, m, n), u, sides = space.A.shape, space.point(force), space.sides(sides)
         z, y, outcomes = np.zeros(u.shape), np.zeros(sides.shape), (chosen & space.usable).view(np.int8)
         bounds, cost = (space.bounds[:0], m * n * 10) if share is None else (space.bounds, (m * n + 600) * (m + n))
-        in_threads(project, len(u), cost, space.A, u, bounds, sides, z, y, outcomes, share or 0.0, self.rounding)
+        kernels.project(len(u), cost, space.A, u, bounds, sides, z, y, outcomes, share or 0.0, self.rounding)
         return *space.back(z, y, sides), outcomes
 
     def estimate(self, program: Program, x: Tensor, v: Array, multipliers: Array) -> Estimate:
@@ -146,47 +153,57 @@ class Small:
             multipliers[:, self.form.n :] += (self.curvature * v)[:, self.form.n :]
         return self.form.estimate(program, x, self.form.release(v), self.form.release(multipliers))
 
+
+@dataclass
+class Faces:
+    """Those that the kernel has found in a run."""
+
+    small: Small
+    sides: Array
+    regular: Array
+    """The samples whose face gives their derivative."""
+
+    def _along(self, gradient: Tensor) -> tuple[Array, ...]:
+        with np.errstate(all="ignore"):
+            return self.small.project(_on_host(gradient)[0], self.sides.copy(), self.regular, None)
+
     def tangent(self, gradient: Tensor) -> Tensor:
-        """The product of the Jacobian by -q with a gradient, in the `regular` samples."""
-        return self.form.release(self.project(_on_host(gradient)[0], self.sides.copy(), self.regular, None)[0])
+        """The product of the Jacobian by -q with a gradient."""
+        return self.small.form.release(self._along(gradient)[0])
 
     def linearized(self, program: Program, gradient: Tensor) -> tuple[Tensor, Estimate]:
         """The same, with its points and multipliers."""
-        x, y, *_ = self.project(_on_host(gradient)[0], self.sides.copy(), self.regular, None)
-        v = np.concatenate([x, (self.A @ x[..., None])[..., 0]], 1) * (self.sides == 0)
-        return (found := self.form.release(x)), self.estimate(program, found, v, y)
+        small, (x, y, *_) = self.small, self._along(gradient)
+        v = np.concatenate([x, (small.A @ x[..., None])[..., 0]], 1) * (self.sides == 0)
+        return (found := small.form.release(x)), small.estimate(program, found, v, y)
 
 
 @np.errstate(all="ignore")
 def small_polyhedron(attempt: Attempt, warm: bool = False) -> None:
     """For an attempt that has the whole batch. It counts as one iteration, and as none where it fails."""
-    from torchsfp.compiled import in_threads
-    from torchsfp.solvers.support.dual_active_set import DEGENERATE, FAILED, FEASIBLE, verify
-
     run, program, small = attempt.run, attempt.program, attempt.run.once(Small.of)
     if not (running := attempt.running & small.coordinates.usable).any():
         return
     run.names.append("a dual active-set method")
-    form, force = small.form, -small.q if program.optimizes else _on_host(run.x)[0]
+    kernels, form, sides = _kernels(), small.form, np.zeros(small.bounds.shape[1:], np.int8)
     if warm:
         signs = np.sign(np.nan_to_num(_on_host(form.gather(run.estimate.multipliers, dual=True))[0]))
-        small.sides = (signs * np.isfinite(np.where(signs > 0, small.bounds[1], small.bounds[0]))).astype(np.int8)
-    x, y, small.sides, outcomes = small.project(force, small.sides, running, SHARE * run.rtol)
-    sets = [span for span in form.spans if not isinstance(span.g, Term)]
-    edges = np.array([(span.entries.start, span.entries.stop) for span in sets])
-    tolerance = run.rtol, -1.0 if run.atol is None else run.atol, small.rounding
+        sides = (signs * np.isfinite(np.where(signs > 0, small.bounds[1], small.bounds[0]))).astype(np.int8)
+    force = _on_host(run.x)[0] * (not program.optimizes) if program.q is None else -_on_host(program.q)[0]
+    x, y, sides, outcomes = small.project(force, sides, running, SHARE * run.rtol)
+    tolerance = run.rtol, -1.0 if run.atol is None else float(run.atol), small.rounding
     v, residuals, verdicts = np.empty(y.shape), np.empty(len(x)), np.empty(len(x), np.int8)
-    in_threads(verify, len(x), small.A[0].size, small.A, small.bounds, small.sides, x, edges, tolerance, v, residuals, verdicts)
-    claimed, point = (outcomes != FAILED) & (verdicts > 0), form.release(x)
-    boxes = all(span.g.acts_as(Box) or span.g.acts_as(Point) for span in sets)
-    solved, residual = claimed & (verdicts > 1) & boxes, form.release(residuals)
-    if (doubtful := claimed & ~solved).any():
+    data = small.A, small.bounds, sides, x, small.edges, tolerance, v, residuals, verdicts
+    kernels.verify(len(x), small.A[0].size, *data)
+    verdicts[outcomes == kernels.FAILED] = 0
+    solved, point, residual = verdicts > (1 if small.boxes else 2), form.release(x), form.release(residuals)
+    if (doubtful := (verdicts > 0) & ~solved).any():
         found = attempt.examine(point)
         solved, residual = solved | (doubtful & found.solved), found.measure.residual
-    steps = 1 * ((outcomes != FEASIBLE) | (program.optimizes and not program.curvature))
+    steps = 1 * ((outcomes != kernels.FEASIBLE) | (program.optimizes and not program.curvature))
     attempt.note(steps, residual, solved)
     if program.optimizes:
         attempt.record(solved, small.estimate(program, point, v, y))
         run.on_face |= solved
-        small.regular = solved & (outcomes != DEGENERATE)
+        run.derived[Faces] = Faces(small, sides, solved & (outcomes != kernels.DEGENERATE))
     attempt.finish(solved, steps, Findings(point, Measure(residual, residual), solved, solved & False))

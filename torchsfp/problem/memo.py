@@ -1,0 +1,50 @@
+"""What a job has prepared for a problem, kept for as long as nothing in the problem changes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from torchsfp.parts import Part
+from torchsfp.runtime import readable
+
+_MEMOS: WeakKeyDictionary[Part, "Memo"] = WeakKeyDictionary()
+
+
+@dataclass
+class Memo:
+    """It is checked against copies of the tensors, since `_version` misses some changes."""
+
+    state: list[Any]
+    tensors: list[Tensor]
+    """All of the problem's."""
+    repeated: bool = False
+    """Whether the last call had the same parts. A problem that is built for one call is not worth copying."""
+    value: Any = None
+    copies: list[Tensor] = field(default_factory=list)
+
+    @staticmethod
+    def of(problem: Part, x: Tensor) -> "Memo":
+        """For points like x. Its `value` is `None` unless one was kept, and still holds."""
+        parts, tensors = problem.parts(), problem.tensors()
+        if not readable(x):  # Comparing would wait for the device.
+            return Memo([], tensors)
+        state = [x.shape, x.dtype, torch.is_inference_mode_enabled(), *parts[1:], *map(id, tensors)]
+        state += [value for part in parts for value in vars(part).values() if isinstance(value, float | int | None)]
+        last = _MEMOS.get(problem)
+        if (repeated := last is not None and last.state == state) and last and last.value is not None:
+            if all(
+                a.dtype == b.dtype and a.is_cpu and torch.equal(a, b) for a, b in zip(tensors, last.copies, strict=True)
+            ):
+                return last
+            repeated = False
+        _MEMOS[problem] = memo = Memo(state, tensors, repeated)
+        return memo
+
+    def keep(self, value: Any) -> None:
+        """The value must not refer to the problem itself."""
+        if self.repeated:
+            self.copies = [tensor.detach().clone() for tensor in self.tensors]
+            self.value = value
