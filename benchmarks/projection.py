@@ -5,6 +5,7 @@ import statistics
 import tempfile
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 import torch
 from families import families
@@ -54,7 +55,9 @@ def race(case, device):
 def compare_families(device, batch):
     rows = []
     for name, case in families(batch).items():
-        seconds, errors = race(case, device)
+        # ProxQP takes half of the cores that it sees, and leaves PyTorch with as few.
+        with patch("os.cpu_count", return_value=2 * torch.get_num_threads()):
+            seconds, errors = race(case, device)
         right = [method for method in ("active_set", "ipm") if errors[method] < RIGHT]
         best, own = min(right, key=lambda method: seconds[method, "kept"]), seconds["ours", "kept"]
         built = min(seconds[method, "built"] for method in right) / seconds["ours", "built"]

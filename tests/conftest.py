@@ -21,6 +21,19 @@ def device(request):
             yield chosen
 
 
+@pytest.fixture
+def without_kernel(monkeypatch):
+    """Small polyhedra take the stages that large ones do."""
+    monkeypatch.setattr("torchsfp.solvers.support.small.MOST_WORK", 0)
+    monkeypatch.setattr("torchsfp.solvers.support.small.MOST_WORK_ELSEWHERE", 0)
+
+
+@pytest.fixture(params=["kernel", "tensors"])
+def each_plan(request):
+    if request.param == "tensors":
+        request.getfixturevalue("without_kernel")
+
+
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)

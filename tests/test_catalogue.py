@@ -34,9 +34,19 @@ def loaded_after(code):
 def test_solving_loads_no_heavy_package():
     loaded = loaded_after(
         "import torch, torchsfp as sfp\n"
-        "sfp.solve(sfp.Problem(torch.eye(2), Q=sfp.sets.Point(torch.ones(2)))), sfp.imaging, sfp.nn, sfp.compare"
+        "sfp.solve(sfp.Problem(torch.eye(2), Q=sfp.sets.Ball(torch.ones(2), 1))), sfp.imaging, sfp.nn, sfp.compare"
     )
-    heavy = {"scipy", "matplotlib", "torchvision", "torchmetrics", "tensorboard", "deepinv", "pylops", "torch._dynamo"}
+    heavy = {
+        "scipy",
+        "numba",
+        "matplotlib",
+        "torchvision",
+        "torchmetrics",
+        "tensorboard",
+        "deepinv",
+        "pylops",
+        "torch._dynamo",
+    }
     assert not loaded & heavy
 
 

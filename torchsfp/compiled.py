@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeVar, cast
 
 import numba
@@ -20,13 +21,20 @@ index: Any = numba.uint64
 """A loop over unsigned indices is vectorised, since none of them can count from the end."""
 
 
-def helper(function: F) -> F:
+def helper(function: F, **options: bool) -> F:
     """A function that only kernels call. It cannot allocate, and so need not count references to its arrays."""
-    return cast(F, numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+    return cast(
+        F, numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function)
+    )
+
+
+def inlined(function: F) -> F:
+    """A helper that is too short to be worth a call."""
+    return helper(function, forceinline=True)
 
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile `function(first, step, *arguments)`, which does the items first, first + step, and so on.
+    """Compile `function(first, last, *arguments)`, which does the items first ≤ i < last.
 
     The result takes `(count, cost, *arguments)`, and shares `count` items of `cost` multiplications each among as many
     threads as PyTorch may use. The machine code is kept beside the package, or else in the user's cache folder.
@@ -37,9 +45,10 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
         compiled = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
 
     def run(count: int, cost: float, *arguments: Any) -> None:
-        step = max(min(torch.get_num_threads(), count, int(count * cost / LEAST_SHARE)), 1)
-        others = [_pool(os.getpid()).submit(compiled, first, step, *arguments) for first in range(1, step)]
-        compiled(0, step, *arguments)
+        threads = max(min(torch.get_num_threads(), count, int(count * cost / LEAST_SHARE)), 1)
+        first, *shares = pairwise(count * k // threads for k in range(threads + 1))
+        others = [_pool(os.getpid()).submit(compiled, *share, *arguments) for share in shares]
+        compiled(*first, *arguments)
         for other in others:
             other.result()
 

@@ -86,6 +86,7 @@ def test_project_onto_every_set(other, name):
 
 
 @pytest.mark.parametrize("name", ["safety filter", "monotone", "polytope"])
+@pytest.mark.usefixtures("each_plan")
 def test_project_onto_polyhedra(other, name):
     case = families(batch=2, size=0.2)[name]
     u, A, lower, upper = (torch.tensor(v).float() for v in case[:4])

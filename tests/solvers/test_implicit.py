@@ -147,6 +147,7 @@ LINES = {
 
 @pytest.mark.parametrize("name", LINES)
 @pytest.mark.parametrize("job", ["project", "minimize"])
+@pytest.mark.usefixtures("each_plan")
 def test_an_equation_in_disguise_has_the_gradient_of_an_equation(name, job):
     u, problem = torch.tensor([[0.5, 0.5], [2.0, 1.0]], requires_grad=True), LINES[name]()
     if job == "project":

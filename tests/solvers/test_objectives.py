@@ -111,6 +111,7 @@ def test_the_layer_reports_an_unbounded_sample():
         sfp.nn.Minimization(on_failure="raise")(problem, objectives.Linear(q))
 
 
+@pytest.mark.usefixtures("each_plan")
 def test_a_warm_start_takes_a_step_or_two():
     (R, A), q = torch.randn(2, 20, 20, dtype=torch.float64), 9 * torch.randn(8, 20, dtype=torch.float64)
     problem = sfp.Problem(A, sets.Box(-1, 1), sets.Box(-1, 1))

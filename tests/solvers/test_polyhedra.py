@@ -1,4 +1,4 @@
-"""Newton's method on polyhedra, against an exact active-set solver and finite differences."""
+"""The compiled kernel and Newton's method on polyhedra, against an exact active-set solver and finite differences."""
 
 import subprocess
 import sys
@@ -32,6 +32,7 @@ def stated(case, dtype=torch.float64, layout="dense"):
     [(torch.float64, "dense", 1e-6), (torch.float64, "sparse", 1e-6), (torch.float32, "dense", 2e-3)],
 )
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("each_plan")
 def test_the_families_match_an_active_set_solver(name, dtype, layout, error):
     u, problem = stated(CASES[name], dtype, layout)
     solution = sfp.project(u.requires_grad_(), problem, max_iterations=60)
@@ -43,6 +44,7 @@ def test_the_families_match_an_active_set_solver(name, dtype, layout, error):
 
 
 @pytest.mark.parametrize("name", ["portfolio", "convex fit", "polytope, from afar"])
+@pytest.mark.usefixtures("each_plan")
 def test_a_warm_start_takes_a_step_or_two(name):
     u, problem = stated(CASES[name])
     first = sfp.project(u, problem)
@@ -52,11 +54,13 @@ def test_a_warm_start_takes_a_step_or_two(name):
         assert_close(warm.x, sfp.project(u + 1e-6, problem).x, rtol=0, atol=1e-7)
 
 
+@pytest.mark.usefixtures("each_plan")
 def test_a_wrong_warm_start_changes_nothing():
     u, problem = stated(CASES["trajectory"])
     assert_close(sfp.project(u, problem, x0=sfp.project(-u, problem)).x, exact(CASES["trajectory"]))
 
 
+@pytest.mark.usefixtures("without_kernel")
 def test_splitting_hands_its_guess_to_newton_where_factorising_is_dear():
     case = families(batch=3, seed=2)["polytope"]
     solution = sfp.project(*stated(case))
@@ -67,6 +71,7 @@ def test_splitting_hands_its_guess_to_newton_where_factorising_is_dear():
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("m", [3, 40])
+@pytest.mark.usefixtures("each_plan")
 def test_gradcheck_with_every_polyhedral_set(layout, m):
     def project(u, A, limit, upper, normal, offset, total, matrix, level):
         A = operators.Sparse(A.to_sparse()) if layout == "sparse" else LAYOUTS[layout](A)
@@ -78,7 +83,7 @@ def test_gradcheck_with_every_polyhedral_set(layout, m):
         ]
         solution = sfp.project(u, sfp.Problem(A, C, [sets.Box(upper=upper), sets.Slab(normal[5:], -1, 1)]))
         assert solution.solved.all()
-        assert "interior" in solution.method
+        assert "splitting" not in solution.method
         return solution.x
 
     inputs = [torch.randn(3, 5), torch.randn(m, 5) / 9, torch.full((5,), 0.6), 0.15 + torch.rand(3, m) / 9]
@@ -87,6 +92,7 @@ def test_gradcheck_with_every_polyhedral_set(layout, m):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.usefixtures("each_plan")
 def test_redundant_and_degenerate_constraints(layout):
     A = torch.tensor([[1.0, 1, 0], [1, 1, 0], [2, 2, 0], [1, 0, 0], [0, 0, 0]], dtype=torch.float64)
     upper = torch.tensor([1.0, 1, 2, 1, 0], dtype=torch.float64, requires_grad=True)
@@ -99,6 +105,7 @@ def test_redundant_and_degenerate_constraints(layout):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.usefixtures("each_plan")
 def test_an_infeasible_sample_is_certified_and_spoils_no_other(layout):
     A = torch.tensor([[1.0, -1, 0], [0, 1, -1], [-1, 0, 1]], dtype=torch.float64)
     upper, u = torch.tensor([[1.0, 1, 1], [1, 1, -2.5], [0, 0, 0]]).double(), torch.randn(3, 3).double()
@@ -109,6 +116,7 @@ def test_an_infeasible_sample_is_certified_and_spoils_no_other(layout):
         assert gap[1] > 1e9 * leak[1]
 
 
+@pytest.mark.usefixtures("without_kernel")
 def test_the_best_fit_of_a_sparse_system_is_in_the_users_units():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(12, 5)) * np.logspace(-1, 1, 12)[:, None], rng.normal(size=12)

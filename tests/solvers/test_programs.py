@@ -67,6 +67,7 @@ def in_other_units(seed, form, dtype, digits=4, **options):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.usefixtures("each_plan")
 def test_no_status_is_false_in_any_units(form):
     seen = []
     for seed in range(8 if form == "function" else 40):
@@ -82,6 +83,7 @@ def test_no_status_is_false_in_any_units(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.usefixtures("each_plan")
 def test_a_large_weight_never_excuses_a_small_one(form):
     A, D = FORMS[form](torch.tensor([[1.0, 1, 2]])), FORMS[form](torch.tensor([1e4, 1, 1]).diag())
     for objective, Q, expected in (
@@ -132,6 +134,7 @@ def test_every_job_reads_the_bounds_of_generated_programs(job, form):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("job", ["project", "minimize"])
+@pytest.mark.usefixtures("each_plan")
 def test_multipliers_are_how_fast_the_least_value_falls(form, job):
     A, G, u = (torch.randn(shape, dtype=torch.float64) for shape in ((2, 6), (3, 6), (4, 6)))
 

@@ -93,6 +93,7 @@ def test_dependent_equations_give_the_right_gradient():
     assert_close(jacobian, torch.eye(3) - torch.linalg.pinv(A) @ A)
 
 
+@pytest.mark.usefixtures("without_kernel")
 def test_an_unfinished_backward_pass_warns():
     u, *data = polytope_data()
     for problem in (polytope(*data), sfp.Problem(data[0], sets.Ball(0, 2), sets.Point(data[1]))):
@@ -116,6 +117,7 @@ def test_failed_samples_do_not_spoil_the_others():
         sfp.nn.Projection(on_failure="raise")(u, polytope(A, b, *rest))
 
 
+@pytest.mark.usefixtures("without_kernel")
 def test_a_warm_start_saves_iterations():
     u, *data = polytope_data(16)
     problem = polytope(*data)

@@ -246,11 +246,8 @@ class Attempt:
         if len(rows) == 0:
             return
         if len(rows) == len(run.status) and found.solved.all():
-            run.x, run.residual, run.iterations[:] = (
-                found.x.contiguous(),
-                found.measure.residual,
-                self.spent + iterations,
-            )
+            run.x.copy_(found.x)
+            run.residual, run.iterations[:] = found.measure.residual, self.spent + iterations
             run.status[:], run.pending[:], self.running = Status.SOLVED, False, ~done
             return
         places, final = self.places[rows], found.solved | found.resting | self.last

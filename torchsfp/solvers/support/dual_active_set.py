@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsfp.compiled import helper, index, kernel
+from torchsfp.compiled import helper, index, inlined, kernel
 
 FAILED, FEASIBLE, SOLVED, DEGENERATE = range(4)
 """`FEASIBLE` means that u is its own projection. `DEGENERATE` means solved, with a bound that is tight and yet idle."""
+EQUATIONS_FIRST = 1e6
+"""A factor on their errors. An equation is never let go, so taking it early saves steps."""
 ROUNDS, REFINEMENTS, STEPS_PER_ENTRY = 4, 6, 6
 
 
@@ -32,22 +34,29 @@ class Face(NamedTuple):
     w: Any
     r: Any
     d: Any
-    """Work space: two vectors of length k, and one of length n."""
+    scores: Any
+    """Work space, of lengths k, k, n and n + m."""
 
 
-@helper
+@inlined
 def _dot(f: Face, i: int, x: Any) -> float:
-    total, row = 0.0, index(i)
-    for j in range(f.spans[row, 0], f.spans[row, 1]):
-        total += f.A[row, j] * x[j]
+    total, row = 0.0, f.A[i]
+    for j in range(f.spans[i, 0], f.spans[i, 1]):
+        total += row[j] * x[j]
     return total
 
 
-@helper
+@inlined
 def _subtract(f: Face, i: int, factor: float, x: Any) -> None:
-    row = index(i)
-    for j in range(f.spans[row, 0], f.spans[row, 1]):
-        x[j] -= factor * f.A[row, j]
+    row = f.A[i]
+    for j in range(f.spans[i, 0], f.spans[i, 1]):
+        x[j] -= factor * row[j]
+
+
+@inlined
+def _rotate(a: Any, b: Any, start: int, stop: int, cosine: float, sine: float) -> None:
+    for j in range(index(start), index(stop)):
+        a[j], b[j] = cosine * a[j] + sine * b[j], cosine * b[j] - sine * a[j]
 
 
 @helper
@@ -64,28 +73,24 @@ def _terms(f: Face, p: int, x: Any) -> float:
 @helper
 def _forward(U: Any, k: int, w: Any) -> None:
     """w becomes U⁻ᵀw."""
-    for i in range(index(k)):
+    for i in range(k):
         if w[i] != 0:
             w[i] = factor = w[i] / U[i, i]
-            for j in range(i + index(1), index(k)):
-                w[j] -= factor * U[i, j]
+            for j in range(index(i + 1), index(k)):
+                w[j] -= factor * U[index(i), j]
 
 
 @helper
 def _backward(U: Any, k: int, w: Any, r: Any) -> None:
     """r becomes U⁻¹w."""
-    for back in range(k):
-        i, total = index(k - 1 - back), 0.0
-        for j in range(i + index(1), index(k)):
-            total += U[i, j] * r[j]
+    while k > 0 and w[k - 1] == 0:
+        k -= 1
+        r[k] = 0.0
+    for i in range(k - 1, -1, -1):
+        total = 0.0
+        for j in range(index(i + 1), index(k)):
+            total += U[index(i), j] * r[j]
         r[i] = (w[i] - total) / U[i, i]
-
-
-@helper
-def _rotate(U: Any, i: int, k: int, t: Any, cosine: float, sine: float) -> None:
-    row = index(i)
-    for j in range(row, index(k)):
-        U[row, j], t[j] = cosine * U[row, j] + sine * t[j], cosine * t[j] - sine * U[row, j]
 
 
 @helper
@@ -137,7 +142,7 @@ def _hold(f: Face, k: int, p: int, pivot: float) -> int:
     for i in range(k - 1, -1, -1):
         if f.w[i] != 0:
             longer = math.sqrt(length * length + f.w[i] * f.w[i])
-            _rotate(f.U, i, k, f.r, length / longer, -f.w[i] / longer)
+            _rotate(f.U[i], f.r, i, k, length / longer, -f.w[i] / longer)
             length = longer
     return k
 
@@ -162,7 +167,7 @@ def _let_go(f: Face, k: int, p: int) -> int:
     for i in range(first, k):
         if t[i] != 0:
             length = math.sqrt(U[i, i] * U[i, i] + t[i] * t[i])
-            _rotate(U, i, k, t, U[i, i] / length, t[i] / length)
+            _rotate(U[i], t, i, k, U[i, i] / length, t[i] / length)
     return k
 
 
@@ -227,6 +232,32 @@ def _release_pulling(f: Face, lower: Any, upper: Any, y: Any) -> bool:
 
 
 @helper
+def _most_violated(f: Face, u: Any, lower: Any, upper: Any, x: Any, v: Any, share: float) -> tuple[int, float]:
+    """Of the entries that are off by more than `share` of their terms, or -1; and its error. v becomes (x, Ax)."""
+    n, scores = len(x), f.scores
+    for j in range(n):
+        v[j] = x[j]
+    for i in range(len(f.A)):
+        q = index(n + i)
+        v[q] = _dot(f, i, x) if f.side[q] == 0 else upper[q] if f.side[q] > 0 else lower[q]
+    for p in range(len(v)):
+        scores[p] = (
+            max(v[p] - upper[p], lower[p] - v[p]) / f.lengths[p] * (EQUATIONS_FIRST if lower[p] == upper[p] else 1.0)
+        )
+    while True:
+        worst, largest = -1, 0.0
+        for p in range(len(v)):
+            if scores[p] > largest:
+                worst, largest = p, scores[p]
+        if worst < 0:
+            return worst, 0.0
+        error = max(v[worst] - upper[worst], lower[worst] - v[worst])
+        if error > share * _terms(f, worst, x) + 1e-15 * _terms(f, worst, u):
+            return worst, error
+        scores[worst] = 0.0
+
+
+@helper
 def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, share: float, least: float) -> int:
     """Step until no entry is violated by more than `share` of its terms, and leave (x, Ax) in v.
 
@@ -234,31 +265,25 @@ def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: 
     """
     n, d, r, steps = len(x), f.d, f.r, 0
     while True:
-        for j in range(n):
-            v[j] = x[j]
-        for q in range(n, len(v)):
-            v[q] = _dot(f, q - n, x) if f.side[q] == 0 else upper[q] if f.side[q] > 0 else lower[q]
-        p, worst, miss = np.int64(-1), 0.0, 0.0
-        for q in range(len(v)):
-            error = max(v[q] - upper[q], lower[q] - v[q])
-            if error > worst * f.lengths[q] and error > share * _terms(f, q, x) + 1e-15 * _terms(f, q, u):
-                p, worst, miss = q, error / f.lengths[q], error
+        p, miss = _most_violated(f, u, lower, upper, x, v, share)
         if p < 0:
             return k if steps else -1
-        sign = 1 if v[p] > upper[p] else -1
+        sign, noise = 1 if v[p] > upper[p] else -1, 1e-12 * f.lengths[p]
         while f.side[p] == 0:
             steps += 1
             pivot = _split(f, k, p, least, 2.0)
             step, leaving = miss / pivot if pivot > 0 else math.inf, np.int64(-1)
-            for i in range(n + k):
-                q, rate = (i, d[i]) if i < n else (n + f.rows[i - n], r[i - n])
-                rate *= sign * f.side[q]
+            for j in range(n):
+                if abs(y[j]) < step * (d[j] * (sign * f.side[j])) and abs(d[j]) > noise and lower[j] < upper[j]:
+                    step, leaving = abs(y[j] / d[j]), j
+            for i in range(k):
+                q = n + f.rows[i]
                 if (
-                    (rate > 0) & (abs(y[q]) < step * rate)
-                    and lower[q] < upper[q]
-                    and rate * f.lengths[q] > 1e-12 * f.lengths[p]
+                    lower[q] < upper[q]
+                    and abs(y[q]) < step * (r[i] * (sign * f.side[q]))
+                    and abs(r[i]) * f.lengths[q] > noise
                 ):
-                    step, leaving = abs(y[q]) / rate, q
+                    step, leaving = abs(y[q] / r[i]), q
             if not step < math.inf or steps > STEPS_PER_ENTRY * len(v):
                 return -2
             force, move = sign * step, sign * step * (pivot > 0)
@@ -329,7 +354,7 @@ def _measure_rows(f: Face) -> None:
 @kernel
 def project(
     first: int,
-    step: int,
+    last: int,
     A: Any,
     u: Any,
     bounds: Any,
@@ -354,11 +379,12 @@ def project(
         np.empty((side, side)),
     )
     w, r, d, v = np.empty(side), np.empty(side), np.empty(n), np.empty(n + m)
+    scores = np.empty(n + m)
     lengths.fill(1.0)
-    for b in range(first, len(u), step):
+    for b in range(first, last):
         if outcomes[b] == FAILED:
             continue
-        f = Face(A[b % len(A)], spans, lengths, sides[b], rows, U, w, r, d)
+        f = Face(A[b % len(A)], spans, lengths, sides[b], rows, U, w, r, d, scores)
         if len(A) > 1 or not measured:
             _measure_rows(f)
             measured = True
@@ -372,7 +398,7 @@ def project(
 @kernel
 def verify(
     first: int,
-    step: int,
+    last: int,
     A: Any,
     bounds: Any,
     sides: Any,
@@ -391,7 +417,7 @@ def verify(
     """
     (rtol, atol, rounding), (_, m, n) = tolerance, A.shape
     errors = np.empty(n + m)
-    for b in range(first, len(x), step):
+    for b in range(first, last):
         matrix, lower, upper, point, mean, verdict = A[b % len(A)], bounds[0, b], bounds[1, b], x[b], 0.0, 2
         for j in range(n):
             mean += abs(point[j]) / n
