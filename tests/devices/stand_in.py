@@ -98,6 +98,7 @@ def _compute(function, args, kwargs):
         raise RuntimeError(f"{name} has no deterministic implementation")
     leaves = (target is not None and not _is_here(target)) or (name == "copy_" and not isinstance(args[0], Remote))
     masked = "index" in name and any(t.dtype == torch.bool for t in tree_leaves(args[1]) if isinstance(t, Remote))
+    state.operations += 1
     state.waits += name in WAITING or leaves or masked
     function = torch.ops.aten.zeros.default if name == "_efficientzerotensor" else function
     with _lazy_bits():
@@ -154,6 +155,6 @@ _kernels.impl("_copy_from", _fill)
 
 @contextmanager
 def stand_in(*, float64=True):
-    state.float64, state.waits = float64, 0
+    state.float64, state.waits, state.operations = float64, 0, 0
     with torch.autograd.set_multithreading_enabled(False), _Creation(), _Constructors():
         yield DEVICE

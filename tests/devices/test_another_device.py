@@ -286,3 +286,16 @@ def test_sparse_recovery_seldom_waits_for_the_host(other):
         solution = job()
         assert state.waits <= 15
         assert solution.solved.all()
+
+
+def test_a_small_layer_takes_few_operations_and_waits(other):
+    if other.type == "cuda":
+        pytest.skip("only the stand-in counts")
+    from devices.stand_in import state
+
+    shares = sfp.Problem(torch.ones(1, 10), C=sets.Box(0, 0.3), Q=sets.Point(1.0))
+    layer, u = sfp.nn.Projection(shares).to(other), torch.randn(32, 10).to(other).requires_grad_()
+    state.waits = state.operations = 0
+    layer(u).square().sum().backward()
+    assert state.waits <= 5
+    assert state.operations <= 100

@@ -31,7 +31,7 @@ def test_a_product_of_polyhedra_is_projected_exactly_and_differentiably(sparse):
         product = sets.Product(listed, [2, (2, 2), 3])
         solution = sfp.project(u, sfp.Problem(A.to_sparse() if sparse else A, Q=product))
         assert_close(solution.x, product.project(u))
-        assert sparse or "interior" in solution.method
+        assert "splitting" not in solution.method
         return solution.x
 
     inputs = torch.randn(3, 9), torch.randn(3, 2), torch.randn(3, 2, 2), torch.rand(3) + 1
