@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import scans
 import torch
-from measure import arguments, in_new_process, peak_megabytes, print_table, timed
+from measure import arguments, print_table, timed
 
 import torchsfp as sfp
 from torchsfp import operators
@@ -131,17 +131,6 @@ def race(name, scan, ratios):
     return [*row, counts[tuned], min(times) / seconds, f"{'> ' * (plain == np.inf)}{untuned:.1f}"]
 
 
-def full_size():
-    A, x = (
-        operators.FanBeam(
-            512, 720, source_distance=410.66, detector_distance=143.08, cells=560, cell_size=0.2, pixel_size=0.1483223
-        ),
-        torch.rand(1, 1, 512, 512),
-    )
-    forward, y = timed(partial(A, x), 1)
-    return forward, timed(partial(A.adjoint, y), 1)[0], timed(partial(A.fbp, y), 1)[0], peak_megabytes()
-
-
 def main():
     options = arguments(__doc__, data=True)
     folder, device = options.data / "ct", options.device
@@ -159,7 +148,6 @@ def main():
     races = {"01a": (0.003, 0.01, 0.001), "05a": (0.003, 0.01, 0.001), "coils": (10, 3, 30)} if device == "cpu" else {}
     header = ["to equal quality", "iterations", "seconds", "peer's, tuned", "speed-up over tuned steps", "over τ = σ"]
     print_table(header, [race(name, groups[name][0], ratios) for name, ratios in races.items()])
-    print_table(["512 × 512, 720 views: A, s", "A*, s", "fbp, s", "peak MB"], [in_new_process(full_size, frugal=False)])
 
 
 if __name__ == "__main__":

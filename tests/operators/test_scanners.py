@@ -47,6 +47,23 @@ def test_projections_of_a_disc():
     assert_close(far(disc()), radon(disc()), rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("size", [(5, 9), (9, 5), (1, 1)])
+def test_weights_that_are_computed_in_each_product_are_the_stored_ones(monkeypatch, size, compiled):
+    def build():
+        return operators.Radon(size, 8, detectors=13), operators.FanBeam(
+            size, 9, source_distance=6, detector_distance=1
+        )
+
+    stored, x = build(), torch.randn(2, 2, *size, dtype=torch.complex128)
+    monkeypatch.setattr(rays, "MOST_STORED", 0)
+    monkeypatch.setattr(rays, "readable", lambda _: compiled)
+    for A, streamed in zip(stored, build(), strict=True):
+        assert_close(streamed(x), y := A(x))
+        assert_close(streamed.bind(x).adjoint(y), A.adjoint(y))
+        assert streamed(x[:0]).shape == y[:0].shape
+
+
 @pytest.mark.usefixtures("storage")
 def test_the_adjoint_is_exact_and_is_the_gradient():
     A, x = operators.FanBeam(SIZE, 7, **FAN), torch.randn(2, 2, *SIZE, dtype=torch.float64, requires_grad=True)

@@ -1,6 +1,7 @@
 """Line integrals of images along any rays, by Joseph's method (1982)."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,11 +9,12 @@ from torch import Tensor
 from torchsfp.linalg import full_precision, real_dtype
 from torchsfp.operators.base import ByAdjoint, Operator
 from torchsfp.operators.sparse import Sparse
-from torchsfp.runtime import tracked, transformed
+from torchsfp.runtime import readable, tracked, transformed
 
 MOST_STORED = 3e7
 """Rays times lines, up to which the weights are kept as a sparse matrix, of some 50 bytes for each."""
-SAMPLES_AT_ONCE = 2**18
+SAMPLES_AT_ONCE, SAMPLES_ON_DEVICE = 2**18, 2**22
+"""The first suits a cache, and the second, for a whole batch, a device on which each launch counts."""
 
 
 def ray_matrix(rays: Tensor, size: tuple[int, int], unit: float) -> Operator:
@@ -25,7 +27,7 @@ def ray_matrix(rays: Tensor, size: tuple[int, int], unit: float) -> Operator:
     from scipy.sparse import csr_array
 
     counts, columns, values = [], [], []
-    for _, pixels, weights in _weights(rays, size, unit):
+    for _, pixels, weights in _weights(rays, size, unit, SAMPLES_AT_ONCE):
         kept = weights > 0
         counts.append(kept.sum(1))
         columns.append(pixels[kept].int())
@@ -36,12 +38,12 @@ def ray_matrix(rays: Tensor, size: tuple[int, int], unit: float) -> Operator:
     return Sparse(csr_array(arrays, shape=(rays.shape[1], size[0] * size[1])))
 
 
-def _weights(rays: Tensor, size: tuple[int, int], unit: float) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def _weights(rays: Tensor, size: tuple[int, int], unit: float, at_once: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """For a few rays at a time, the pixels (rays, 2·lines) that each meets, and their weights.
 
     A ray is sampled once in each row or in each column, whichever it crosses more steeply, by linear interpolation.
     """
-    (height, width), count = size, max(1, SAMPLES_AT_ONCE // max(size))
+    (height, width), count = size, max(1, at_once // max(size))
     line = torch.arange(max(size), device=rays.device)
     for first in range(0, rays.shape[1], count):
         cos, sin, offset = rays[:, first : first + count, None]
@@ -60,9 +62,10 @@ def _weights(rays: Tensor, size: tuple[int, int], unit: float) -> Iterator[tuple
 
 
 class _Streamed(Operator):
-    """Computes the weights anew in each product, which is slower but takes next to no memory."""
+    """Computes the weights anew in each product, which takes next to no memory."""
 
     rays: Tensor
+    compiled: Any = None
 
     def __init__(self, rays: Tensor, size: tuple[int, int], unit: float) -> None:
         super().__init__()
@@ -81,12 +84,24 @@ class _Streamed(Operator):
             return ByAdjoint.apply(v, self._either, adjoint)
         return self.product(v, adjoint)
 
+    def bind(self, x: Tensor) -> Operator:
+        bound = self.twin()
+        bound.compiled = self._compiled() if readable(x) and readable(self.rays) else None
+        return bound
+
+    def _compiled(self) -> Any:
+        from torchsfp.operators.ray_kernels import Rays
+
+        return self.compiled or Rays(self.rays, self.image, self.unit)
+
     def product(self, v: Tensor, adjoint: bool) -> Tensor:
+        if readable(v):
+            return self._compiled().product(v, adjoint)
         result = v.new_zeros(len(v), self.image[0] * self.image[1] if adjoint else self.rays.shape[1])
-        for span, pixels, weights in _weights(self.rays.to(real_dtype(v.dtype)), self.image, self.unit):
-            for row, found in zip(v, result, strict=True):
-                if adjoint:
-                    found.index_add_(0, pixels.flatten(), (weights * row[span, None]).flatten())
-                else:
-                    found[span] = (row[pixels] * weights).sum(1)
+        at_once = max(SAMPLES_AT_ONCE, SAMPLES_ON_DEVICE // max(len(v), 1))
+        for span, pixels, weights in _weights(self.rays.to(real_dtype(v.dtype)), self.image, self.unit, at_once):
+            if adjoint:
+                result.index_add_(1, pixels.flatten(), (weights * v[:, span, None]).flatten(1))
+            else:
+                result[:, span] = (v[:, pixels] * weights).sum(2)
         return result

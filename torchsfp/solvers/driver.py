@@ -198,6 +198,11 @@ class Attempt:
             rows = np.flatnonzero(self.running if which is None else which)
             self.run.note(self.places[rows], (self.spent + iterations)[rows], residual[send(rows, residual)])
 
+    def note_through(self, before: int | Array, steps: Array, residual: Tensor, which: Array) -> None:
+        """One residual for all the steps of a stage that does not measure each."""
+        for k in range(1, steps.max() + 1) if self.run.history is not None else ():
+            self.note(before + k, residual, which & (steps >= k))
+
     def prove_infeasible(self, proved: Array, multipliers: list[Tensor]) -> None:
         run, rows = self.run, np.flatnonzero(proved)
         if len(rows):

@@ -5,12 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsfp.linalg import per_sample
 from torchsfp.solvers.certificate import judge
 from torchsfp.solvers.driver import Array, Attempt, Findings, read, send
+from torchsfp.solvers.interior.form import Form
 from torchsfp.solvers.interior.method import TINY, End, InteriorPoint, farkas, reached
 from torchsfp.solvers.interior.polyhedron import Polyhedron, beside, library, on_host
+from torchsfp.solvers.linear.dense import Values
 from torchsfp.solvers.support.face import Guess, settle
 
 FEASIBLE, OPTIMAL = (0.5, 1e-2, 1e-5), (1e-7, 1e-4, 1e-32)
@@ -51,7 +54,7 @@ def interior_point(attempt: Attempt) -> None:
     if (infeasible := attempt.running & (method.end == End.INFEASIBLE) & ~found.solved).any():
         if not optimizes:
             found, steps = _best_fit(attempt, method, infeasible, found)
-        proved = _certify(attempt, method, found, infeasible & ~found.solved)
+        proved = certify(attempt, P.form, farkas(P, at) * P.scale, found.x, infeasible & ~found.solved)
         found.resting = proved if optimizes else found.resting
     if optimizes:
         found.solved = found.solved & False
@@ -70,29 +73,31 @@ def _recorder(attempt: Attempt, method: InteriorPoint, before: Array) -> Callabl
     return None if attempt.run.history is None else watch
 
 
-def _certify(attempt: Attempt, method: InteriorPoint, found: Findings, doubtful: Array) -> Array:
-    """Check the multipliers of these samples against the user's problem, and return which they prove infeasible."""
-    P, x = method.polyhedron, found.x
-    scaled = farkas(P, method.iterate) * P.scale
-    y = attempt.program.certificate(P.form.scatter(P.form.release(scaled / (abs(scaled).sum(1)[:, None] + TINY))))
+def certify(attempt: Attempt, form: Form, multipliers: Values, x: Tensor, doubtful: Array) -> Array:
+    """Check the entries' multipliers against the user's problem, and return which of these samples they prove infeasible."""
+    y = attempt.program.certificate(form.scatter(form.release(multipliers / (abs(multipliers).sum(1)[:, None] + TINY))))
     verdict = judge(attempt.problem, attempt.tolerance, x, lambda n: None if n else y, send(doubtful, x), rounded=True)
     attempt.prove_infeasible(proved := read(verdict.proved)[0] & doubtful, verdict.multipliers)
     return proved
 
 
-def _best_fit(attempt: Attempt, first: InteriorPoint, infeasible: Array, found: Findings) -> tuple[Findings, Array]:
-    """The same method with the rows of Q made soft, which minimises Σβⱼ dist(Aⱼx, Qⱼ)² over C. Also the steps."""
-    P, xp = first.polyhedron, library(first.iterate.x)
-    if (softness := P.form.softness(attempt.problem)) is None:
-        return found, first.steps
-    soft = P.adopt(softness) * P.scale[:, P.n :] ** 2
+def softened(P: Polyhedron, softness: Tensor) -> Polyhedron:
+    """With soft rows, so that its optimum is the best fit. See `Form.softness`."""
+    xp, soft = library(P.scale), P.adopt(softness) * P.scale[:, P.n :] ** 2
     # Any multiple has the same minimum. This one makes the typical row as soft as a unit of x is long.
     typical = xp.exp((xp.log(soft + (soft == 0))).sum(1) / (soft > 0).sum(1))
-    fit = InteriorPoint(P := replace(P, soft=soft / typical[:, None]), BEST_FIT_GAP)
+    return replace(P, soft=soft / typical[:, None])
+
+
+def _best_fit(attempt: Attempt, first: InteriorPoint, infeasible: Array, found: Findings) -> tuple[Findings, Array]:
+    """The same method with the rows of Q made soft, which minimises Σβⱼ dist(Aⱼx, Qⱼ)² over C. Also the steps."""
+    if (softness := first.polyhedron.form.softness(attempt.problem)) is None:
+        return found, first.steps
+    fit = InteriorPoint(P := softened(first.polyhedron, softness), BEST_FIT_GAP)
     fit.advance(
         infeasible, attempt.run.max_iterations - attempt.spent - first.steps, _recorder(attempt, fit, first.steps)
     )
     x = torch.where(per_sample(send(infeasible, found.x), found.x), P.user_x(fit.iterate.x), found.x)
     found = attempt.examine(x)
-    found.resting = infeasible & on_host(reached(P, fit.iterate, FAIR_FIT_GAP + 0 * typical)) & (fit.steps > 0)
+    found.resting = infeasible & on_host(reached(P, fit.iterate, FAIR_FIT_GAP + 0 * fit.iterate.goal)) & (fit.steps > 0)
     return found, first.steps + fit.steps

@@ -23,6 +23,7 @@ from torchsfp.sets import ConvexSet, Point
 from torchsfp.solvers.driver import Attempt, Row, Run
 from torchsfp.solvers.interior.cost import newton_cost
 from torchsfp.solvers.interior.stage import interior_point
+from torchsfp.solvers.interior.tall import few_rows, is_tall
 from torchsfp.solvers.iterative import Repeating
 from torchsfp.solvers.scaling import balanced, column_scales, is_explicit, splitting_weights
 from torchsfp.solvers.support.pursuit import can_pursue, pursue
@@ -50,6 +51,8 @@ def default_plan(run: Run, *, warm: bool) -> list[Row]:
     splits = all(S.exact and S.convex for S in problem.sets) and not (has_map or whitens)
     trial, dear = 0 if cost is None else cost.iterations, _factorization_cost(problem) if splits else 0
     small_first = (small := work(run)) <= (SMALL_SPARSE if newton_first else SMALL_DENSE)
+    tall = is_tall(run) and not newton_first
+    first_splitting = max(LEAST_TRIAL, trial) if newton_later or tall else None
     return [
         Row(has_map, partial(_descent, always=True)),
         Row(can_pursue(run.program), pursue),
@@ -57,10 +60,11 @@ def default_plan(run: Run, *, warm: bool) -> list[Row]:
         Row(small_first, small_polyhedron, drops=False),
         Row(newton_first, interior_point, drops=False),
         Row(dear > DEAR_FACTORIZATION, partial(_descent, always=True, budget=dear)),
-        Row(splits, partial(_splitting, budget=max(LEAST_TRIAL, trial) if newton_later else None)),
+        Row(splits and not (tall and dear == LARGE_SPARSE_COST), partial(_splitting, budget=first_splitting)),
+        Row(tall, few_rows, drops=False),
         Row(small < math.inf and newton_later and not small_first, small_polyhedron, drops=False),
         Row(newton_later, interior_point, drops=False),
-        Row(splits and newton_later, _splitting),
+        Row(splits and (newton_later or tall), _splitting),
         Row(not (has_map or whitens), partial(_descent, always=splits and len(problem.C) > 1)),
         Row(has_map, _cautious),
         Row(not has_map, _best_fit),

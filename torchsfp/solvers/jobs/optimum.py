@@ -74,8 +74,7 @@ def _ask_whether_feasible(attempt: Attempt) -> None:
         np.minimum(run.iterations, left),
     )
     measure = given.measure(problem, run.x)
-    for k in range(1, steps.max() + 1 if whole.history is not None else 0):
-        attempt.note(k, measure.residual, attempt.running & ended & (steps >= k))
+    attempt.note_through(0, steps, measure.residual, attempt.running & ended)
     attempt.finish(ended, steps, Findings(run.x, measure, ended & False, ended & False, ended))
 
 

@@ -34,7 +34,7 @@ class Dense:
 
     def __init__(self, matrix: Values) -> None:
         self.matrix, (m, n) = matrix, matrix.shape[-2:]
-        self.tall = m > max(2 * n, 32)
+        self.tall = m > max(2 * n, 32) or m > n > 500
         self.chunk = max(1, ENTRIES_AT_ONCE // (m * n if self.tall else m * max(m, n)))
         self.least_dy = 1e-10 if self.tall else 1e-13
 

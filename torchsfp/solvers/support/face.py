@@ -229,8 +229,7 @@ def settle(attempt: Attempt, guess: Guess, trying: Array, spent: Array, most: in
         done[rows] = on_host(right)
     if done.any() or attempt.run.history is not None:
         found = attempt.examine(P.user_x(guess.x))
-        for k in range(1, steps.max() + 1):
-            attempt.note(spent + k, found.measure.residual, steps >= k)
+        attempt.note_through(spent, steps, found.measure.residual, trying)
         found.solved = found.solved & done
         attempt.record(found.solved, guess.estimate(P, attempt.program, found.x))
         attempt.run.on_face |= found.solved

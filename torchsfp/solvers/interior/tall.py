@@ -1,0 +1,120 @@
+"""Systems with far more rows than unknowns, such as a dose matrix: Newton's method on the rows that matter.
+
+Each round solves a few of the rows, and adds those that its result violates most. If the few have no solution, neither
+has the whole. Further rounds then seek the best fit, for which that of the few is a lower bound.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.linalg import widened
+from torchsfp.operators import Matrix
+from torchsfp.problem import BoundProblem
+from torchsfp.sets import Box
+from torchsfp.solvers.driver import Array, Attempt, Run, send
+from torchsfp.solvers.interior.cost import LARGEST_DENSE_SIDE, polyhedron_size
+from torchsfp.solvers.interior.form import Form, is_shared
+from torchsfp.solvers.interior.method import End, InteriorPoint, farkas
+from torchsfp.solvers.interior.polyhedron import Polyhedron, on_host
+from torchsfp.solvers.interior.stage import certify, softened
+from torchsfp.solvers.program import Program
+
+TALL, LEAST_FLOPS = 5, 1e10
+"""Rows for each unknown, and the cost of a Newton step on all of them, from which it pays to leave some out."""
+FIRST_ROWS, MORE_ROWS, ROUNDS = 1.0, 0.5, 40
+"""The rows for each unknown that the first round takes and that each later one adds; and the most rounds."""
+FIT_GAP, FIT_SLACK = 1e-9, 1.02
+"""The gap at which a round's best fit stops, and how many times its misfit that of the whole may be."""
+
+
+def is_tall(run: Run) -> bool:
+    m, n = run.once(polyhedron_size) or (0, 0)
+    return m >= TALL * n and m * n * n > LEAST_FLOPS and n <= LARGEST_DENSE_SIDE and is_shared(run.problem)
+
+
+@dataclass
+class _System:
+    """One sample's, on the host and in float64. Its misfit is Σ errorᵢ²/softnessᵢ, over the rows that are not of C."""
+
+    A: Any
+    lengths: Array
+    lower: Array
+    upper: Array
+    softness: Array | None
+
+    def errors(self, x: Array) -> Array:
+        """By how much each row is violated; negative for one that has room."""
+        n, v = len(x), self.A @ x
+        return np.maximum(self.lower[n:] - v, v - self.upper[n:])
+
+    def part(self, rows: Array, run: Run) -> Polyhedron:
+        n, like = self.A.shape[1], widened(run.x[:1])
+        A, entries = self.A[rows], (np.arange(n), n + rows)
+        C, Q = (Box(send(self.lower[some], like), send(self.upper[some], like)) for some in entries)
+        matrix = Matrix(send(A if isinstance(A, np.ndarray) else A.toarray(), like))
+        problem = BoundProblem([matrix], [C], [Q], [1.0], None, like.dtype, [2, 2])
+        return Polyhedron.of(Run(Program(problem, problem), like, run.rtol, run.atol, 1))
+
+
+def _decide(system: _System, x: Array, run: Run, budget: int) -> tuple[Array, Array | None, int, bool]:
+    """A solution or else the best fit, the multipliers that prove that there is none, the steps, and whether it ended."""
+    n, steps, proof = len(x), 0, None
+    chosen, errors, count = np.zeros(len(system.lengths), bool), system.errors(x), FIRST_ROWS
+    for _ in range(ROUNDS):
+        scores = np.where(chosen | (system.lengths == 0) & (errors <= 0), -np.inf, errors / system.lengths)
+        wanted = np.argsort(-scores)[: int(count * n) + 1]
+        chosen[wanted[scores[wanted] > -np.inf]], count = True, MORE_ROWS
+        P = system.part(rows := np.flatnonzero(chosen), run)
+        for fitting in (False, True)[proof is not None :]:
+            if fitting and (proof is None or system.softness is None):
+                break
+            method = InteriorPoint(
+                *((softened(P, torch.from_numpy(system.softness[None, rows])), FIT_GAP) if fitting else (P, 0.1))
+            )
+            method.advance(np.ones(1, bool), np.array([budget - steps]))
+            steps += int(method.steps[0])
+            if method.end[0] == End.INFEASIBLE and not fitting:
+                proof = np.zeros(n + len(chosen))
+                proof[np.r_[:n, n + rows]] = on_host(farkas(P, method.iterate) * P.scale)[0]
+            elif method.end[0] != End.REACHED:
+                return x, proof, steps, False
+        errors = system.errors(x := on_host(P.user_x(method.iterate.x))[0])
+        if proof is None:
+            if (errors[~chosen] <= 0).all():
+                return x, None, steps, True
+        elif system.softness is None:
+            return x, proof, steps, False
+        else:
+            soft = system.softness > 0
+            misfit = np.where(soft, errors.clip(0) ** 2 / system.softness, 0.0)
+            if misfit.sum() <= FIT_SLACK * misfit[rows].sum() and (errors[~chosen & ~soft] <= 0).all():
+                return x, proof, steps, True
+    return x, proof, steps, False
+
+
+@np.errstate(all="ignore")
+def few_rows(attempt: Attempt) -> None:
+    """A stage of `solve`, for an attempt that has the whole batch. Each sample has rows of its own."""
+    run, form = attempt.run, attempt.run.once(Form.of)
+    run.names.append("an interior-point method on the rows that matter")
+    matrix, softness = form.matrix(attempt.problem), form.softness(attempt.problem)
+    A = on_host(widened(matrix[0])) if isinstance(matrix, Tensor) else matrix
+    lengths, (lower, upper), x = (
+        np.sqrt((A * A).sum(1)),
+        on_host(widened(form.bounds)),
+        on_host(widened(attempt.x)).copy(),
+    )
+    proofs, steps, ended = np.zeros_like(lower), 0 * attempt.spent, attempt.running & False
+    for b in np.flatnonzero(attempt.running):
+        system = _System(A, lengths, lower[b], upper[b], None if softness is None else on_host(widened(softness[b])))
+        x[b], proof, steps[b], ended[b] = _decide(system, x[b], run, run.max_iterations - attempt.spent[b])
+        proofs[b] = 0 if proof is None else proof
+    found = attempt.examine(form.release(x))
+    if (infeasible := proofs.any(1) & ~found.solved).any():
+        found.resting = certify(attempt, form, proofs, found.x, infeasible) & ended
+    attempt.note_through(0, steps, found.measure.residual, attempt.running)
+    attempt.finish(attempt.running, steps, found)
