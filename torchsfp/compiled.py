@@ -19,13 +19,14 @@ LEAST_SHARE = 3e5
 """Multiplications that are worth waking a thread for."""
 index: Any = numba.uint64
 """A loop over unsigned indices is vectorised, since none of them can count from the end."""
+integer: Callable[[int], int] = numba.int64  # type: ignore[assignment]
+"""A helper is compiled again for each literal number that it is given, unless that is wrapped in this."""
+_compile: Any = numba.njit
 
 
 def helper(function: F, **options: bool) -> F:
     """A function that only kernels call. It cannot allocate, and so need not count references to its arrays."""
-    return cast(
-        F, numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function)
-    )
+    return cast(F, _compile(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function))
 
 
 def inlined(function: F) -> F:
@@ -40,9 +41,9 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
     threads as PyTorch may use. The machine code is kept beside the package, or else in the user's cache folder.
     """
     try:
-        compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+        compiled = _compile(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
     except RuntimeError:  # Neither is writable.
-        compiled = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
+        compiled = _compile(no_cfunc_wrapper=True, **OPTIONS)(function)
 
     def run(count: int, cost: float, *arguments: Any) -> None:
         threads = max(min(torch.get_num_threads(), count, int(count * cost / LEAST_SHARE)), 1)

@@ -1,8 +1,11 @@
 """Badly scaled problems, and certificates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
+from netlib import System, is_decided, ours
 from scipy import sparse
 
 import torchsfp as sfp
@@ -81,3 +84,11 @@ def test_a_large_sparse_problem_is_factorised_sparsely():
     solution = sfp.solve(sfp.Problem(A, sets.Box(-1.5, 1.5), sets.Box(b - 1e-3, b + 1e-3)), rtol=1e-6)
     assert solution.solved
     assert "Douglas" in solution.method
+
+
+@pytest.mark.parametrize("name", ["adlittle", "israel", "share2b", "klein1", "woodinfe"])
+def test_a_matrix_that_is_kept_dense_as_on_a_gpu_gets_the_same_verdict(data, name, monkeypatch):
+    for module in ("form", "cost"):
+        monkeypatch.setattr(f"torchsfp.solvers.interior.{module}.mostly_zeros", lambda _: False)
+    system = System.load(data / "netlib" / f"{name}.npz")
+    assert is_decided(system, ours(replace(system, A=system.A.toarray())))

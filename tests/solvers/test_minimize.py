@@ -85,6 +85,20 @@ def test_least_l1_within_the_noise_matches_spgl1(form):
     assert_close(solution.x.cpu().numpy(), np.array(expected), rtol=0, atol=1e-4)
 
 
+@pytest.mark.parametrize("batch", [1, 5])
+@pytest.mark.parametrize("noise", [1e-3, 0.05])
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_support_is_found_in_float32_under_any_noise(monkeypatch, compiled, noise, batch):
+    A, _, b = sparse_signals(batch, 60, 200, 4, torch.float32)
+    A[:, 1], b, radius = A[:, 0], b + noise * torch.randn_like(b), noise * 60**0.5
+    monkeypatch.setattr("torchsfp.solvers.support.pursuit.LARGEST_HOMOTOPY", 2**19 * compiled)
+    solution = sfp.minimize(objectives.L1(), sfp.Problem(A, Q=sets.Ball(b, radius)), rtol=1e-4)
+    wide = A.double().cpu().numpy()
+    least = [abs(spgl1.spg_bpdn(wide, y, radius, opt_tol=1e-9)[0]).sum() for y in b.double().cpu().numpy()]
+    assert (solution.solved.all(), solution.iterations.max() <= (3 if compiled and b.is_cpu else 1000)) == (True, True)
+    assert_close(solution.objective, torch.tensor(least).to(b), rtol=2e-4, atol=0)
+
+
 def test_complex_signals_and_a_transform():
     A, x, b = sparse_signals(2, dtype=torch.complex128)
     rotation = torch.linalg.qr(torch.randn(100, 100, dtype=A.dtype)).Q

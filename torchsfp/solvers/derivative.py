@@ -184,7 +184,8 @@ class Derivative:
             return self.solve(gradient)[0]
 
     def _small(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
-        return *self.run.derived[Faces].linearized(self.program, gradient), ~self.regular
+        x, estimate = self.run.derived[Faces].linearized(self.program, gradient)
+        return x, estimate, ~self.regular
 
     def _on_face(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
         P = self.polyhedron

@@ -19,7 +19,7 @@ from torchsfp.solvers.program import Estimate, Program
 
 
 def mostly_zeros(matrix: Tensor) -> bool:
-    """Whether a dense matrix is better factorised as a sparse one."""
+    """Whether a dense matrix is better factorised as a sparse one. On another device, it is better left there."""
     return matrix.ndim == 2 and matrix.is_cpu and int(matrix.count_nonzero()) < 0.1 * matrix.numel()
 
 

@@ -170,10 +170,10 @@ class Polyhedron:
 def _dense(matrix: Tensor, sweeps: int, geometric: bool) -> tuple[System, Values]:
     A: Values = widened(matrix)
     kind = Dense
-    if A.is_cpu and A.shape[1] <= TINY_ROWS and A.shape[2] <= TINY_COLUMNS:
+    if A.shape[1] <= TINY_ROWS and A.shape[2] <= TINY_COLUMNS:
         from torchsfp.solvers.linear.host import Tiny
 
-        A, kind = A.numpy(), Tiny
+        A, kind = A.numpy(force=True), Tiny
     layout = Layout(
         lambda M, columns: kind(M).product(columns),
         lambda M, rows: kind(M).transposed(rows),

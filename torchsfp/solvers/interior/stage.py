@@ -74,7 +74,7 @@ def _recorder(attempt: Attempt, method: InteriorPoint, before: Array) -> Callabl
 
 
 def certify(attempt: Attempt, form: Form, multipliers: Values, x: Tensor, doubtful: Array) -> Array:
-    """Check the entries' multipliers against the user's problem, and return which of these samples they prove infeasible."""
+    """Check the entries' multipliers against the user's problem, and return which samples they prove infeasible."""
     y = attempt.program.certificate(form.scatter(form.release(multipliers / (abs(multipliers).sum(1)[:, None] + TINY))))
     verdict = judge(attempt.problem, attempt.tolerance, x, lambda n: None if n else y, send(doubtful, x), rounded=True)
     attempt.prove_infeasible(proved := read(verdict.proved)[0] & doubtful, verdict.multipliers)

@@ -27,6 +27,7 @@ TALL, LEAST_FLOPS = 5, 1e10
 """Rows for each unknown, and the cost of a Newton step on all of them, from which it pays to leave some out."""
 FIRST_ROWS, MORE_ROWS, ROUNDS = 1.0, 0.5, 40
 """The rows for each unknown that the first round takes and that each later one adds; and the most rounds."""
+FEASIBLE_SHARE = 0.1
 FIT_GAP, FIT_SLACK = 1e-9, 1.02
 """The gap at which a round's best fit stops, and how many times its misfit that of the whole may be."""
 
@@ -61,7 +62,7 @@ class _System:
 
 
 def _decide(system: _System, x: Array, run: Run, budget: int) -> tuple[Array, Array | None, int, bool]:
-    """A solution or else the best fit, the multipliers that prove that there is none, the steps, and whether it ended."""
+    """A solution or else the best fit, any multipliers that prove there is none, the steps, and whether it ended."""
     n, steps, proof = len(x), 0, None
     chosen, errors, count = np.zeros(len(system.lengths), bool), system.errors(x), FIRST_ROWS
     for _ in range(ROUNDS):
@@ -70,11 +71,12 @@ def _decide(system: _System, x: Array, run: Run, budget: int) -> tuple[Array, Ar
         chosen[wanted[scores[wanted] > -np.inf]], count = True, MORE_ROWS
         P = system.part(rows := np.flatnonzero(chosen), run)
         for fitting in (False, True)[proof is not None :]:
-            if fitting and (proof is None or system.softness is None):
+            if not fitting:
+                method = InteriorPoint(P, FEASIBLE_SHARE)
+            elif proof is None or system.softness is None:
                 break
-            method = InteriorPoint(
-                *((softened(P, torch.from_numpy(system.softness[None, rows])), FIT_GAP) if fitting else (P, 0.1))
-            )
+            else:
+                method = InteriorPoint(softened(P, torch.from_numpy(system.softness[None, rows])), FIT_GAP)
             method.advance(np.ones(1, bool), np.array([budget - steps]))
             steps += int(method.steps[0])
             if method.end[0] == End.INFEASIBLE and not fitting:

@@ -1,13 +1,16 @@
 """Least squares on a few columns of a matrix, other ones in each sample."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchsfp.linalg import epsilon
 from torchsfp.operators.matrix import multiply
 from torchsfp.parts import Part
+from torchsfp.runtime import readable
 
-ENTRIES_AT_ONCE = 2**20
+ENTRIES_AT_ONCE, ENTRIES_ON_DEVICE = 2**20, 2**26
 LARGEST_GRAM_SIDE = 8192
 LEFT_OUT = 1e18
 
@@ -25,16 +28,23 @@ class Columns(Part):
         self.hold("lengths", torch.linalg.vector_norm(self.columns, dim=-1), rank=1)
         # For a large batch, all the inner products at once cost less than each sample's own.
         pays = matrix.ndim == 2 and n <= LARGEST_GRAM_SIDE and batch * m * m > 8 * n * n
-        self.gram = multiply(self.columns.conj(), self.columns) if pays else None
+        self.gram: Tensor | None = None
+        if pays:
+            self.all_products()
 
-    def products(self, support: Tensor, first: int) -> Tensor:
-        """(b, k, k) for the supports (b, k) of the samples from `first` on."""
+    def all_products(self) -> Tensor:
+        """Of one matrix, (n, n)."""
+        self.gram = multiply(self.columns.conj(), self.columns) if self.gram is None else self.gram
+        return self.gram
+
+    def products(self, support: Tensor, samples: Tensor | slice) -> Tensor:
+        """(b, k, k) for the supports (b, k) of these samples."""
         if self.gram is not None:
             index = support.int()  # Twice as fast as any gather with 64-bit indices.
             places = (index * len(self.gram))[:, :, None] + index[:, None]
             return self.gram.flatten().index_select(0, places.flatten()).view(places.shape)
         if self.columns.ndim == 3 and len(self.columns) > 1:
-            chosen = self.columns[first : first + len(support)].take_along_dim(support[..., None], 1)
+            chosen = self.columns[samples].take_along_dim(support[..., None], 1)
         else:
             chosen = self.columns.flatten(0, -2).index_select(0, support.flatten()).unflatten(0, support.shape)
         return chosen.conj() @ chosen.mT
@@ -51,15 +61,22 @@ class Columns(Part):
         """A*y."""
         return multiply(y, self.columns.conj())
 
-    def solve(self, support: Tensor, rhs: Tensor, used: Tensor | None = None) -> Tensor:
-        """(A_S*A_S)⁻¹ rhs, for the supports (B, k) and columns (B, k, r). Entries that are not `used` get 0."""
-        parts, count = [], max(1, ENTRIES_AT_ONCE // (support.shape[1] * self.columns.shape[-1]))
-        for first in range(0, len(support), count):
-            span = slice(first, first + count)
-            gram = self.products(support[span], first)
+    def solve(self, support: Tensor, rhs: Tensor, used: Tensor) -> Tensor:
+        """(A_S*A_S)⁻¹ rhs, for the supports (B, k) and columns (B, k, r). Entries that are not `used` get 0.
+
+        On the CPU, a few samples at a time fit the cache, and those that use about as many entries go together.
+        """
+        at_once = ENTRIES_AT_ONCE if support.is_cpu else ENTRIES_ON_DEVICE
+        count, found = max(1, at_once // (support.shape[1] * self.columns.shape[-1])), torch.zeros_like(rhs)
+        groups: list[tuple[Any, int | None]] = [(slice(i, i + count), None) for i in range(0, len(support), count)]
+        if len(groups) > 1 and readable(used):
+            widths, order = (used * torch.arange(1, used.shape[1] + 1)).amax(1).clamp(min=1).sort()
+            groups = [(order[some], int(widths[some][-1])) for some, _ in groups]
+        for samples, k in groups:
+            gram = self.products(support[samples, :k], samples)
             ridge = 2 * epsilon(gram) * gram.diagonal(dim1=1, dim2=2) + torch.finfo(gram.dtype).tiny
-            gram.diagonal(dim1=1, dim2=2).add_(ridge if used is None else torch.where(used[span], ridge, LEFT_OUT))
+            gram.diagonal(dim1=1, dim2=2).add_(torch.where(used[samples, :k], ridge, LEFT_OUT))
             upper = torch.linalg.cholesky_ex(gram, upper=True).L
-            half = torch.linalg.solve_triangular(upper.mH, rhs[span], upper=False)
-            parts.append(torch.linalg.solve_triangular(upper, half, upper=True))
-        return torch.cat(parts) if used is None else torch.cat(parts) * used[..., None]
+            half = torch.linalg.solve_triangular(upper.mH, rhs[samples, :k], upper=False)
+            found[samples, :k] = torch.linalg.solve_triangular(upper, half, upper=True)
+        return found * used[..., None]

@@ -1,7 +1,7 @@
 """The dual active-set method (Goldfarb and Idnani 1983) for the x nearest to u with lower ≤ (x, Ax) ≤ upper, compiled.
 
-x is always the nearest point of a *face*, on which some entries of (x, Ax) are held at a bound. Each step takes the most
-violated entry, and raises its multiplier until it holds, or until another's falls to 0 and that one is let go. A held
+x is always the nearest point of a *face*, on which some entries of (x, Ax) are held at a bound. Each step takes the
+most violated entry, and raises its multiplier until it holds, or another's falls to 0 and that one is let go. A held
 entry of x is simply left out, so the only factor is that of the held rows' inner products over the other entries.
 """
 
@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsfp.compiled import helper, index, inlined, kernel
+from torchsfp.compiled import helper, index, inlined, integer, kernel
+from torchsfp.solvers.linear.triangular import backward, forward, remove, rotate, update
 
 FAILED, FEASIBLE, SOLVED, DEGENERATE = range(4)
 """`FEASIBLE` means that u is its own projection. `DEGENERATE` means solved, with a bound that is tight and yet idle."""
@@ -53,12 +54,6 @@ def _subtract(f: Face, i: int, factor: float, x: Any) -> None:
         x[j] -= factor * row[j]
 
 
-@inlined
-def _rotate(a: Any, b: Any, start: int, stop: int, cosine: float, sine: float) -> None:
-    for j in range(index(start), index(stop)):
-        a[j], b[j] = cosine * a[j] + sine * b[j], cosine * b[j] - sine * a[j]
-
-
 @helper
 def _terms(f: Face, p: int, x: Any) -> float:
     """The size of what entry p sums."""
@@ -71,33 +66,10 @@ def _terms(f: Face, p: int, x: Any) -> float:
 
 
 @helper
-def _forward(U: Any, k: int, w: Any) -> None:
-    """w becomes U⁻ᵀw."""
-    for i in range(k):
-        if w[i] != 0:
-            w[i] = factor = w[i] / U[i, i]
-            for j in range(index(i + 1), index(k)):
-                w[j] -= factor * U[index(i), j]
-
-
-@helper
-def _backward(U: Any, k: int, w: Any, r: Any) -> None:
-    """r becomes U⁻¹w."""
-    while k > 0 and w[k - 1] == 0:
-        k -= 1
-        r[k] = 0.0
-    for i in range(k - 1, -1, -1):
-        total = 0.0
-        for j in range(index(i + 1), index(k)):
-            total += U[index(i), j] * r[j]
-        r[i] = (w[i] - total) / U[i, i]
-
-
-@helper
 def _split(f: Face, k: int, p: int, least: float, enough: float) -> float:
     """Split the normal of entry p into Σ rᵢ·(held row i) + d, and return ‖d‖² over the free entries.
 
-    It is 0 if that is no more than the share `least` of the normal's own. Above the share `enough`, r and d are not set.
+    It is 0 if that is at most the share `least` of the normal's own. Above the share `enough`, r and d are not set.
     """
     n, w, d, size = len(f.d), f.w, f.d, 1.0
     if p < n:
@@ -114,12 +86,12 @@ def _split(f: Face, k: int, p: int, least: float, enough: float) -> float:
             w[i] = _dot(f, f.rows[i], d)
         for j in range(n):
             d[j] = f.A[row, j]
-    _forward(f.U, k, w)
+    forward(f.U, k, w)
     pivot = size
     for i in range(k):
         pivot -= w[i] * w[i]
     if pivot <= enough * size:
-        _backward(f.U, k, w, f.r)
+        backward(f.U, k, w, f.r)
         for i in range(k):
             if f.r[i] != 0:
                 _subtract(f, f.rows[i], f.r[i], d)
@@ -142,7 +114,7 @@ def _hold(f: Face, k: int, p: int, pivot: float) -> int:
     for i in range(k - 1, -1, -1):
         if f.w[i] != 0:
             longer = math.sqrt(length * length + f.w[i] * f.w[i])
-            _rotate(f.U[i], f.r, i, k, length / longer, -f.w[i] / longer)
+            rotate(f.U[i], f.r, i, k, length / longer, -f.w[i] / longer)
             length = longer
     return k
 
@@ -150,31 +122,24 @@ def _hold(f: Face, k: int, p: int, pivot: float) -> int:
 @helper
 def _let_go(f: Face, k: int, p: int) -> int:
     """The same for one held entry less."""
-    U, t, first = f.U, f.r, 0
     if p < len(f.d):
         for i in range(k):
-            t[i] = f.A[f.rows[i], p]
-    else:
-        while f.rows[first] != p - len(f.d):
-            first += 1
-        k -= 1
-        for j in range(first, k):
-            t[j], f.rows[j] = U[first, j + 1], f.rows[j + 1]
-        for i in range(k):
-            row, source = index(i), index(i + (i >= first))
-            for j in range(index(max(i, first)), index(k)):
-                U[row, j] = U[source, j + index(1)]
-    for i in range(first, k):
-        if t[i] != 0:
-            length = math.sqrt(U[i, i] * U[i, i] + t[i] * t[i])
-            _rotate(U[i], t, i, k, U[i, i] / length, t[i] / length)
-    return k
+            f.r[i] = f.A[f.rows[i], p]
+        update(f.U, k, integer(0), f.r)
+        return k
+    place = integer(0)
+    while f.rows[place] != p - len(f.d):
+        place += 1
+    for i in range(place, k - 1):
+        f.rows[i] = f.rows[i + 1]
+    remove(f.U, k - 1, place, f.r)
+    return k - 1
 
 
 @helper
 def _factorize(f: Face, least: float) -> int:
     """Make U afresh, and free the rows that depend on earlier ones."""
-    k = np.int64(0)
+    k = integer(0)
     for p in range(len(f.d), len(f.side)):
         if f.side[p] != 0:
             pivot = _split(f, k, p, least, 1e-4)
@@ -202,8 +167,8 @@ def _fit(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any) -> boo
         for i in range(k):
             p = n + f.rows[i]
             f.w[i] = _dot(f, f.rows[i], y) - (upper[p] if f.side[p] > 0 else lower[p])
-        _forward(f.U, k, f.w)
-        _backward(f.U, k, f.w, f.r)
+        forward(f.U, k, f.w)
+        backward(f.U, k, f.w, f.r)
         for i in range(k):
             y[n + f.rows[i]] += f.r[i]
             _subtract(f, f.rows[i], f.r[i], d)
@@ -272,7 +237,7 @@ def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: 
         while f.side[p] == 0:
             steps += 1
             pivot = _split(f, k, p, least, 2.0)
-            step, leaving = miss / pivot if pivot > 0 else math.inf, np.int64(-1)
+            step, leaving = miss / pivot if pivot > 0 else math.inf, integer(-1)
             for j in range(n):
                 if abs(y[j]) < step * (d[j] * (sign * f.side[j])) and abs(d[j]) > noise and lower[j] < upper[j]:
                     step, leaving = abs(y[j] / d[j]), j
@@ -304,7 +269,7 @@ def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: 
 @helper
 def _project(f: Face, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, share: float, rounding: float) -> int:
     """From the face that `f.side` names, and with the bounds of x that u breaks if it names none."""
-    n, k, least, cold = len(x), np.int64(0), max(1e-14, (10 * rounding) ** 2), True
+    n, k, least, cold = len(x), integer(0), max(1e-14, (10 * rounding) ** 2), True
     for p in range(len(v)):
         cold &= f.side[p] == 0
     for j in range(n):
@@ -367,8 +332,8 @@ def project(
 ) -> None:
     """Set x (B, n), the multipliers y and the `sides` (B, n + m) in the samples whose outcome is not `FAILED` already.
 
-    A has shape (1 or B, m, n), and the `bounds` (2, B, n + m). If there are none, x is the projection onto the directions
-    of the face that `sides` names, which is the derivative. `rounding` is that of the user's data.
+    A has shape (1 or B, m, n), and the `bounds` (2, B, n + m). If there are none, x is the projection onto the
+    directions of the face that `sides` names, which is the derivative. `rounding` is that of the user's data.
     """
     _, m, n = A.shape
     side, measured = min(m, n), False
@@ -412,8 +377,8 @@ def verify(
     """Judge x in the user's units, and set its nearest feasible entries v.
 
     The verdict is 0 if a held entry is not at its bound. It is 2 if x is surely within `Tolerance`, which allows more
-    than is allowed here, and else 1. Each set is a box on the entries between a pair of `edges`. `tolerance` is rtol, atol
-    or -1 for the default, and the rounding of the user's dtype.
+    than is allowed here, and else 1. Each set is a box on the entries between a pair of `edges`. `tolerance` is rtol,
+    atol or -1 for the default, and the rounding of the user's dtype.
     """
     (rtol, atol, rounding), (_, m, n) = tolerance, A.shape
     errors = np.empty(n + m)

@@ -12,10 +12,10 @@ from torchsfp.objectives.terms import Absolute
 from torchsfp.operators import Identity
 from torchsfp.operators.matrix import multiply
 from torchsfp.problem.whitening import orthonormalize
-from torchsfp.runtime import possibly
+from torchsfp.runtime import possibly, readable
 from torchsfp.sets import Ball, L1Ball, Point
 from torchsfp.solvers.driver import Attempt, read, send
-from torchsfp.solvers.linear.columns import Columns
+from torchsfp.solvers.linear.columns import LARGEST_GRAM_SIDE, Columns
 from torchsfp.solvers.program import Estimate, Program
 
 ROUNDS, FITTING_ROUNDS = 20, 9
@@ -25,6 +25,8 @@ FIRST_SHARE, GROWTH, MOST_SHARE = 0.1, 0.03, 0.9
 PINNED = 0.85
 """Off the support, a dual entry that is larger than this is held at it. Each round takes it half way to 1."""
 MOST_PINNED = 0.995
+LARGEST_HOMOTOPY = 2**19
+"""For a matrix with more entries, rounds of least squares are faster than changing one entry at a time."""
 
 
 def can_pursue(program: Program) -> bool:
@@ -73,6 +75,25 @@ class _Guess:
         return scores, pull
 
 
+def _homotopy(table: Columns, b: Tensor, pulled: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+    """x and its level, on the CPU."""
+    from torchsfp.solvers.support.homotopy import follow
+
+    (n, m), whole = table.columns.shape, len(b) > 2
+    gram, x, levels = table.all_products() if whole else b.new_empty(n, n), b.new_zeros(len(b), n), b.new_zeros(len(b))
+    given = table.columns.numpy(force=True), gram.numpy(), np.full(n, whole), int(MOST_SHARE * m)
+    data = tuple(t.contiguous().numpy(force=True) for t in (b, pulled, radius[:, 0]))
+    follow(len(x), whole * m * m * n / 10, *given, data, x.numpy(), levels.numpy())
+    return x, levels[:, None]
+
+
+def _gap(guess: _Guess, x: Tensor, y: Tensor, correlation: Tensor) -> Tensor:
+    """The relative duality gap of x, or its values on a support, and a dual point y with this A*y."""
+    bound, value = (y * guess.b).sum(1) - guess.radius[:, 0] * torch.linalg.vector_norm(y, dim=1), x.abs().sum(1)
+    largest = torch.maximum(correlation.amax(1), -correlation.amin(1))
+    return safe_divide(value - safe_divide(bound, largest), value, math.inf).abs()
+
+
 def pursue(attempt: Attempt) -> None:
     """The primal–dual active-set method (Hintermüller, Ito and Kunisch 2002) on a growing support.
 
@@ -81,6 +102,7 @@ def pursue(attempt: Attempt) -> None:
     λ makes the misfit equal to the ball's radius, and is 0 until a support can fit that well: so far it is hard
     thresholding pursuit (Foucart 2011), which is all that `solve` needs. For the least ℓ1 norm, once x fits a point
     exactly, the rounds seek a y with A*y = sign(x) on S and |A*y| ≤ 1 off it. They may fail, so other stages follow.
+    On the CPU, the first round for a ball is the homotopy, which seldom leaves them anything to do.
     """
     problem, start, rtol = attempt.problem, attempt.x, max(attempt.tolerance.rtol, 20 * epsilon(attempt.x))
     A, target, least = problem.operators[0].dense(), problem.Q[0], attempt.program.optimizes
@@ -102,8 +124,11 @@ def pursue(attempt: Attempt) -> None:
         b = target.nearest(origin)
     room = None if least else 0 * radius + problem.C[0].value("radius", radius)
     table, pulled, zeros = Columns(A, len(start)), multiply(b, A.mH), 0 * radius
-    correlation = multiply(b - multiply(x, A), A.mH) if possibly(x) else pulled
-    guess = _Guess(b, radius, pulled, x, correlation, zeros, zeros > 0, origin)
+    small = readable(A) and A.numel() <= LARGEST_HOMOTOPY and A.shape[-1] <= LARGEST_GRAM_SIDE
+    follows = small and isinstance(target, Ball) and not attempt.spent.any()
+    x, level = _homotopy(table, b, pulled, radius) if follows else (x, zeros)
+    misfit = b - multiply(x, A) if possibly(x) else b
+    guess = _Guess(b, radius, pulled, x, pulled if misfit is b else table.pull(misfit), level, zeros > 0, misfit)
     limits = np.minimum(attempt.run.max_iterations - attempt.spent, ROUNDS if least else FITTING_ROUNDS)
     rows, steps, optimal = np.arange(len(x)), 0 * limits, np.zeros(len(x), bool)
     found, duals, scores, wanted, dual = x.clone(), origin.clone(), guess.scores(table), np.array([m]), np.array([0])
@@ -114,9 +139,14 @@ def pursue(attempt: Attempt) -> None:
         return found * ((1 - 4 * epsilon(x)) * safe_divide(room, total(found.abs()), math.inf)).clamp(max=1)
 
     for n in range(1, limits.max() + 1):
-        count = math.ceil(m * (MOST_SHARE if attempt.spent.any() else min(FIRST_SHARE + GROWTH * n, MOST_SHARE)))
+        count = math.ceil(m * (min(FIRST_SHARE + GROWTH * n + (follows or attempt.spent.any()), MOST_SHARE)))
         width = max(min(count, wanted.max()), min(dual.max(), m), 1)
-        guess, gap = _round(table, guess, scores, count, width, None if least else rtol)
+        if follows and n == 1:
+            gap = _gap(guess, x, misfit, guess.correlation).masked_fill(
+                norm(misfit)[:, 0] > (1 + rtol) * radius[:, 0], 1.0
+            )
+        else:
+            guess, gap = _round(table, guess, scores, count, width, None if least else rtol)
         scores, steps[rows], hopeless = guess.scores(table), n, gap < 0
         if (
             room is not None
@@ -157,18 +187,20 @@ def _round(
 
     If a relative misfit is `enough`, the gap is 0 once that is reached.
     """
-    exact, (top, support) = guess.exact, scores[0].topk(int(width), sorted=bool(width > count))
+    exact, (top, support) = guess.exact, scores[0].topk(int(width))
     used = (top > 0) & (exact | (torch.arange(top.shape[1], device=top.device) < count))
-    pulled = guess.pulled.gather(1, support) * used
     if enough is not None:
-        fit = table.solve(support, pulled[..., None], used)[..., 0]
+        fit = table.solve(support, (guess.pulled.gather(1, support) * used)[..., None], used)[..., 0]
         misfit, x = guess.b - table.combined(support, fit), torch.zeros_like(guess.x).scatter_(1, support, fit)
         gap = torch.where(norm(misfit) <= enough * norm(guess.b), 0.0, math.inf)[:, 0]
         return replace(guess, x=x, correlation=table.pull(misfit)), gap
     x, signs = guess.x.gather(1, support), scores[1].gather(1, support).sign()
     pinned = guess.level * guess.correlation.gather(1, support).sign()
     signs = torch.where(exact, torch.where(x != 0, x.sign(), pinned), signs) * used
-    fit, slope = table.solve(support, torch.stack([pulled, signs], 2), used).unbind(2)
+    # Solving for the change of x keeps the rounding error to the size of the misfit.
+    pulled = table.pull(guess.b - table.combined(support, x * used)).gather(1, support) * used
+    change, slope = table.solve(support, torch.stack([pulled, signs], 2), used).unbind(2)
+    fit = x * used + change
     misfit, direction = guess.b - table.combined(support, torch.where(exact, x, fit)), table.combined(support, slope)
     size, length = (v.square().sum(1, keepdim=True) for v in (misfit, direction))
     level = safe_divide((guess.radius.square() - size).relu(), length).sqrt()
@@ -178,12 +210,7 @@ def _round(
     x = x * ~(fits & (x.abs() <= 30 * epsilon(x) * x.abs().amax(1, keepdim=True)))
     y = torch.where(exact | fits, direction, torch.addcmul(misfit, level, direction))
     correlation = table.pull(y)
-    bound = (y * guess.b).sum(1) - guess.radius[:, 0] * torch.linalg.vector_norm(y, dim=1)
-    value = x.abs().sum(1)
-    gap = safe_divide(
-        value - safe_divide(bound, torch.maximum(correlation.amax(1), -correlation.amin(1))), value, math.inf
-    )
-    gap = torch.where((exact | fits | (level > 0))[:, 0], gap.abs(), math.inf)
+    gap = torch.where((exact | fits | (level > 0))[:, 0], _gap(guess, x, y, correlation), math.inf)
     correlation.masked_fill_(fits, 0.0)
     if possibly(exact):  # A held entry stays so, at the next level, unless it would rather be smaller.
         held = exact & used & (x == 0)
