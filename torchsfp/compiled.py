@@ -2,9 +2,11 @@
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar, cast
 
@@ -17,6 +19,8 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"
 """Sums may be reordered, so that they are vectorised. NaN and infinity keep their meaning."""
 LEAST_SHARE = 3e5
 """Multiplications that are worth waking a thread for."""
+PIECES = 8
+"""For each thread, so that one that starts late or gets the hard items holds up no other."""
 index: Any = numba.uint64
 """A loop over unsigned indices is vectorised, since none of them can count from the end."""
 integer: Callable[[int], int] = numba.int64  # type: ignore[assignment]
@@ -24,14 +28,26 @@ integer: Callable[[int], int] = numba.int64  # type: ignore[assignment]
 _compile: Any = numba.njit
 
 
-def helper(function: F, **options: bool) -> F:
+def helper(function: F, **options: Any) -> F:
     """A function that only kernels call. It cannot allocate, and so need not count references to its arrays."""
-    return cast(F, _compile(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function))
+    return cast(F, _compile(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS | options)(function))
 
 
 def inlined(function: F) -> F:
     """A helper that is too short to be worth a call."""
     return helper(function, forceinline=True)
+
+
+@partial(helper, fastmath=True)
+def largest_above(values: Any, floor: float) -> int:
+    """The place of the largest value, or -1 if none exceeds the floor. Of two passes, the first is vectorised."""
+    top = values.dtype.type(floor)
+    for j in range(len(values)):
+        top = values[j] if values[j] > top else top
+    for j in range(len(values) if top > values.dtype.type(floor) else 0):
+        if values[j] == top:
+            return j
+    return -1
 
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
@@ -46,12 +62,22 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
         compiled = _compile(no_cfunc_wrapper=True, **OPTIONS)(function)
 
     def run(count: int, cost: float, *arguments: Any) -> None:
-        threads = max(min(torch.get_num_threads(), count, int(count * cost / LEAST_SHARE)), 1)
-        first, *shares = pairwise(count * k // threads for k in range(threads + 1))
-        others = [_pool(os.getpid()).submit(compiled, *share, *arguments) for share in shares]
-        compiled(*first, *arguments)
+        worth = min(count, int(count * cost / LEAST_SHARE))
+        if (threads := min(torch.get_num_threads(), worth)) < 2:
+            return compiled(0, count, *arguments)
+        pieces = min(PIECES * threads, worth)
+        left = deque(pairwise(count * k // pieces for k in range(pieces + 1)))
+
+        def work() -> None:
+            with suppress(IndexError):
+                while True:
+                    compiled(*left.popleft(), *arguments)
+
+        others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+        work()
         for other in others:
-            other.result()
+            if not other.cancel():
+                other.result()
 
     return run
 

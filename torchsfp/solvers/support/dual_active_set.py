@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsfp.compiled import helper, index, inlined, integer, kernel
+from torchsfp.compiled import helper, index, inlined, integer, kernel, largest_above
 from torchsfp.solvers.linear.triangular import backward, forward, remove, rotate, update
 
 FAILED, FEASIBLE, SOLVED, DEGENERATE = range(4)
@@ -210,10 +210,7 @@ def _most_violated(f: Face, u: Any, lower: Any, upper: Any, x: Any, v: Any, shar
             max(v[p] - upper[p], lower[p] - v[p]) / f.lengths[p] * (EQUATIONS_FIRST if lower[p] == upper[p] else 1.0)
         )
     while True:
-        worst, largest = -1, 0.0
-        for p in range(len(v)):
-            if scores[p] > largest:
-                worst, largest = p, scores[p]
+        worst = largest_above(scores, 0.0)
         if worst < 0:
             return worst, 0.0
         error = max(v[worst] - upper[worst], lower[worst] - v[worst])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsfp.compiled import helper, inlined, integer, kernel
+from torchsfp.compiled import helper, inlined, integer, kernel, largest_above
 from torchsfp.solvers.linear.triangular import backward, forward, remove
 
 STEPS_PER_ENTRY = 4
@@ -93,11 +93,10 @@ def _next_entry(p: Path, k: int, level: float, step: float, barred: int) -> tupl
     for j in range(len(rates)):
         up, down = (one - rates[j]) / max(top - p.c[j], least), (one + rates[j]) / max(top + p.c[j], least)
         p.speeds[j] = max(up, down) * (one - abs(p.signs[j]))
-    fastest, entering = kind(1 / step), -1
-    for j in range(len(rates)):
-        if p.speeds[j] > fastest and j != barred:
-            fastest, entering = p.speeds[j], j
-    return (step if entering < 0 else 1 / fastest), entering
+    if barred >= 0:
+        p.speeds[barred] = 0
+    entering = largest_above(p.speeds, 1 / step)
+    return (step if entering < 0 else 1 / p.speeds[entering]), entering
 
 
 @helper
