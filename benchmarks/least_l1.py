@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import spgl1
 import torch
-from measure import arguments, print_table, timed
+from measure import arguments, interleaved, print_table
 from sklearn.linear_model import orthogonal_mp
 
 import torchsfp as sfp
@@ -37,14 +37,14 @@ def compare(noise, device):
     x = (4 * torch.rand(BATCH, 1024) - 2) * (torch.rand(BATCH, 1024).argsort(1) < NONZEROS)
     b = x @ A.T + noise * torch.randn(BATCH, 240)
     wide, there = (A.double().numpy(), b.double().numpy()), (A.to(device), b.to(device))
-    runs = {
-        "spgl1": timed(partial(with_spgl1, wide[0], wide[1][:PEER_SAMPLES], radius), 1),
-        f"torchsfp, batch of {BATCH}": timed(partial(ours, *there, radius)),
-        "torchsfp, alone": timed(
-            lambda: np.concatenate([ours(there[0], y[None], radius) for y in there[1][:PEER_SAMPLES]]), 1
-        ),
-        f"matching pursuit, batch of {BATCH}": timed(partial(with_omp, *wide, radius), 1),
+    works = {
+        "spgl1": partial(with_spgl1, wide[0], wide[1][:PEER_SAMPLES], radius),
+        f"torchsfp, batch of {BATCH}": partial(ours, *there, radius),
+        "torchsfp, alone": lambda: np.concatenate([ours(there[0], y[None], radius) for y in there[1][:PEER_SAMPLES]]),
+        f"matching pursuit, batch of {BATCH}": partial(with_omp, *wide, radius),
     }
+    results = {name: work() for name, work in works.items()}
+    runs = {name: (seconds, results[name]) for name, seconds in interleaved(works, 0.3).items()}
     (slow, least), rows = runs["spgl1"], []
     for name, (seconds, found) in runs.items():
         each, first, truth = seconds / len(found), found[:PEER_SAMPLES], x[:PEER_SAMPLES].numpy()

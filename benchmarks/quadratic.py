@@ -48,8 +48,9 @@ class Quadratic:
 
 
 def ours(p, device="cpu", **options):
-    problem = sfp.Problem(p.A, sets.Box(p.x_lower, p.x_upper), sets.Box(p.y_lower, p.y_upper)).to(device)
-    return sfp.minimize(objectives.Quadratic(p.P, p.q).to(device), problem, rtol=RTOL, **options)
+    problem = sfp.Problem(p.A, sets.Box(p.x_lower, p.x_upper), sets.Box(p.y_lower, p.y_upper))
+    parts = objectives.Quadratic(p.P, p.q), problem
+    return sfp.minimize(*(part if device == "cpu" else part.to(device) for part in parts), rtol=RTOL, **options)
 
 
 def with_piqp(p, tolerance=RTOL):
