@@ -36,7 +36,11 @@ def both_passes(layer, u, *data):
 
 
 def with_torchsfp(case, device):
-    return both_passes(own_layer(case, device), torch.tensor(case.u, device=device))
+    u, A, lower, upper = (torch.tensor(v, device=device) for v in case[:4])
+    problem = sfp.Problem(A, sets.Box(case.x_lower, case.x_upper), sets.Box(lower, upper))
+    solution = sfp.project(u.requires_grad_(), problem)
+    solution.x.square().sum().backward()
+    return solution
 
 
 def race(case, device):
