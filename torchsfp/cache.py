@@ -19,11 +19,13 @@ class Cache(Generic[T]):
     def get(self, owner: Tensor, inputs: Sequence[Tensor], compute: Callable[[], T]) -> T:
         """`compute()`, unless it was last called for this owner with equal inputs. It must not keep the owner."""
         known, result = self.entries.get(owner, ([], None))
-        if len(known) != len(inputs) or not all(map(_same, known, inputs)):
+        if not unchanged(known, inputs):
             result = compute()
             self.entries[owner] = [tensor.detach().clone() for tensor in inputs], result
         return result
 
 
-def _same(a: Tensor, b: Tensor) -> bool:
-    return a.device == b.device and a.dtype == b.dtype and torch.equal(a, b)
+def unchanged(copies: Sequence[Tensor], tensors: Sequence[Tensor]) -> bool:
+    return len(copies) == len(tensors) and all(
+        a.device == b.device and a.dtype == b.dtype and torch.equal(a, b) for a, b in zip(copies, tensors, strict=True)
+    )

@@ -38,7 +38,7 @@ def inlined(function: F) -> F:
     return helper(function, forceinline=True)
 
 
-@partial(helper, fastmath=True)
+@partial(helper, fastmath={"nnan", "nsz"})
 def largest_above(values: Any, floor: float) -> int:
     """The place of the largest value, or -1 if none exceeds the floor. Of two passes, the first is vectorised."""
     top = values.dtype.type(floor)

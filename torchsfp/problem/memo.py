@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from torchsfp.cache import unchanged
 from torchsfp.parts import Part
 from torchsfp.runtime import readable
 
@@ -34,13 +35,12 @@ class Memo:
         state = [x.shape, x.dtype, torch.is_inference_mode_enabled(), *parts[1:], *map(id, tensors)]
         state += [value for part in parts for value in vars(part).values() if isinstance(value, float | int | None)]
         last = _MEMOS.get(problem)
-        if (repeated := last is not None and last.state == state) and last and last.value is not None:
-            if all(
-                a.dtype == b.dtype and a.is_cpu and torch.equal(a, b) for a, b in zip(tensors, last.copies, strict=True)
-            ):
+        same = last is not None and last.state == state
+        if same and last is not None and last.value is not None:
+            if unchanged(last.copies, tensors):
                 return last
-            repeated = False
-        _MEMOS[problem] = memo = Memo(state, tensors, repeated)
+            same = False
+        _MEMOS[problem] = memo = Memo(state, tensors, same)
         return memo
 
     def keep(self, value: Any) -> None:

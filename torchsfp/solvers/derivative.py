@@ -19,7 +19,7 @@ from torchsfp.objectives.terms import Squares, Term
 from torchsfp.precision import solving
 from torchsfp.runtime import final, possibly, warn
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.driver import Array, Row, Run, read, send
+from torchsfp.solvers.driver import Array, Row, Run, masked, read, send
 from torchsfp.solvers.interior.polyhedron import Polyhedron
 from torchsfp.solvers.linear.metric import choose_metric
 from torchsfp.solvers.program import Estimate, Program
@@ -30,10 +30,6 @@ from torchsfp.solvers.support.face import Guess, subgradients, tangent
 from torchsfp.solvers.support.small import Faces
 
 UNHELD = 0.01
-
-
-def _masked(v: Tensor, samples: Array, other: Scalar = 0.0) -> Tensor:
-    return v if samples.all() else torch.where(per_sample(send(samples, v), v), v, other)
 
 
 def inward(run: Run) -> Tensor | None:
@@ -111,8 +107,8 @@ class Derivative:
         )
         self.program = replace(run.program, blocks=run.program.blocks.snapshot())
         self.x, estimate = (
-            _masked(run.x, self.samples),
-            Estimate.of([_masked(t, self.samples) for t in estimate.tensors]),
+            masked(run.x, self.samples),
+            Estimate.of([masked(t, self.samples) for t in estimate.tensors]),
         )
         self.arguments, self.stiffness = estimate.arguments(self.program)
         points = self._proximal_points(self.program, slice(None))
@@ -145,7 +141,7 @@ class Derivative:
             x, count = self.x[rows], len(traced.blocks.sets)
             copies = torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t)
             with copies if self.record is None else nullcontext():
-                forces = [traced.pull([_masked(y, self.samples)[rows] for y in self.estimate.multipliers[:count]])]
+                forces = [traced.pull([masked(y, self.samples)[rows] for y in self.estimate.multipliers[:count]])]
                 forces += [weight * (P(x) + P.adjoint(x)) / 2 for weight, P in traced.quadratics]
                 terms = [add_all(forces), *self._proximal_points(traced, rows), *traced.blocks.points(x)]
         return _Implicit.apply(self, rows, q, *terms)
@@ -153,7 +149,7 @@ class Derivative:
     def _record(self) -> Tensor:
         """A few numbers that change with the functions and the operators, also where PyTorch cannot see it."""
         values = self._proximal_points(self.program, slice(None)) + self.program.blocks.images(probe(self.x))
-        return torch.stack([_masked(size, self.samples) for v in values for size in (length(v), length(v - probe(v)))])
+        return torch.stack([masked(size, self.samples) for v in values for size in (length(v), length(v - probe(v)))])
 
     def solve(self, gradient: Tensor) -> tuple[Tensor, Estimate]:
         """The tangent program's x, with its points and multipliers."""
@@ -165,7 +161,7 @@ class Derivative:
                 "gradient would be wrong: call backward first, or change a copy"
             )
         self._warn(self.samples & (self.run.status != Status.SOLVED), "which were not solved")
-        gradient, lost = _masked(gradient, self.samples), self.samples & False
+        gradient, lost = masked(gradient, self.samples), self.samples & False
         found = [0 * t for t in (self.x, *self.estimate.tensors)]
         for samples, solve in (
             (self.regular, self._small),
@@ -175,7 +171,7 @@ class Derivative:
             if samples.any():
                 x, estimate, loose = solve(gradient)
                 lost |= samples & loose
-                found = [_masked(a, samples & ~loose, b) for a, b in zip((x, *estimate.tensors), found, strict=True)]
+                found = [masked(a, samples & ~loose, b) for a, b in zip((x, *estimate.tensors), found, strict=True)]
         self._warn(lost, "whose optimum is not unique, so that it is taken as 0", "add a small SquaredNorm")
         return found[0], Estimate.of(found[1:])
 

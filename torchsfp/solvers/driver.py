@@ -37,6 +37,11 @@ def send(values: Array, like: Tensor) -> Tensor:
     return copy if like.is_cpu else copy.to(like.device, non_blocking=True)
 
 
+def masked(v: Tensor, samples: Array, other: Scalar = 0.0) -> Tensor:
+    """v in these samples, and `other` in the rest."""
+    return v if samples.all() else torch.where(per_sample(send(samples, v), v), v, other)
+
+
 @dataclass
 class Row:
     """A line of a plan: a stage, and whether it suits the program. It may still decline by returning at once."""
@@ -92,7 +97,8 @@ class Run:
         if self.examined or not self.pending.any():
             return
         x, measure, self.examined = self.start, self.tolerance.measure(self.problem, self.start), True
-        flags = measure.feasible & self.program.is_least(x), ~(measure.residual + 0 * self.program.value(x)).isfinite()
+        value = self.program.value(x)
+        flags = measure.feasible & self.program.is_least(x, value), ~(measure.residual + 0 * value).isfinite()
         solved, broken = read(*flags) & self.pending
         self.status[solved], self.status[broken] = Status.SOLVED, Status.NOT_FINITE
         self.residual = torch.where(send(self.pending, x), measure.residual, self.residual)
@@ -132,8 +138,7 @@ class Run:
             history = history if self.problem.batched else history[:, 0]
 
         def only(tensors: Sequence[Tensor], chosen: Array) -> tuple[Tensor, ...]:
-            flags = None if chosen.all() else send(chosen, self.x)
-            return tuple(unbatch(y if flags is None else torch.where(per_sample(flags, y), y, 0.0)) for y in tensors)
+            return tuple(unbatch(masked(y, chosen)) for y in tensors)
 
         infeasible, unbounded = (self.status == code.value for code in (Status.INFEASIBLE, Status.UNBOUNDED))
         ray = only([self.rays], unbounded)[0] if self.rays is not None and unbounded.any() else None

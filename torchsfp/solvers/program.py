@@ -81,11 +81,11 @@ class Program:
         values = [g.of(self.operator(k)(x)) for k, g in self.terms]
         return add_all([x.real.new_zeros(len(x)) if self.q is None else inner(self.q, x).flatten(), *values])
 
-    def is_least(self, x: Tensor) -> Tensor:
-        """Whether no point at all has a lower objective than x, (B,)."""
+    def is_least(self, x: Tensor, value: Tensor) -> Tensor:
+        """Whether no point at all has a lower objective than x, which has this `value`; (B,)."""
         if self.q is not None and self.curvature and not self.tangent:
             return (self.q == -x).flatten(1).all(1)
-        least = self.value(x) <= sum(g.least for _, g in self.terms)
+        least = value <= sum(g.least for _, g in self.terms)
         return least if self.q is None else least & (self.q == 0).flatten(1).all(1)
 
     def operator(self, k: int) -> Operator:

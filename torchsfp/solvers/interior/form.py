@@ -90,7 +90,7 @@ class Form:
         return parts[0] if len(parts) == 1 else torch.cat([A.expand(max(map(len, parts)), -1, -1) for A in parts], 1)
 
     def matrix(self, blocks: BoundProblem) -> Any:
-        """A as a dense tensor, or as a SciPy matrix in float64 if the samples share one that is mostly zeros."""
+        """A as a dense tensor, or as a new SciPy matrix in float64 if the samples share one that is mostly zeros."""
         parts = self.matrices
         if not (is_shared(blocks) and any(isinstance(A, BoundSparse) for A in blocks.operators)):
             parts = [dense := self.dense()]

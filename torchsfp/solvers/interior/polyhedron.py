@@ -186,7 +186,7 @@ def _dense(matrix: Tensor, sweeps: int, geometric: bool) -> tuple[System, Values
 def _sparse(A: Any, sweeps: int, geometric: bool) -> tuple[System, Values]:
     from torchsfp.solvers.linear.host import host_system
 
-    (m, n), A = A.shape, A.copy()
+    m, n = A.shape
     row_of = np.repeat(np.arange(m), np.diff(A.indptr))
     layout = Layout(
         lambda M, columns: np.bincount(row_of, M * columns[0, A.indices], m)[None],

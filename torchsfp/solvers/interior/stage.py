@@ -4,12 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchsfp.linalg import per_sample
 from torchsfp.solvers.certificate import judge
-from torchsfp.solvers.driver import Array, Attempt, Findings, read, send
+from torchsfp.solvers.driver import Array, Attempt, Findings, masked, read, send
 from torchsfp.solvers.interior.form import Form
 from torchsfp.solvers.interior.method import TINY, End, InteriorPoint, farkas, reached
 from torchsfp.solvers.interior.polyhedron import Polyhedron, beside, library, on_host
@@ -97,7 +95,6 @@ def _best_fit(attempt: Attempt, first: InteriorPoint, infeasible: Array, found: 
     fit.advance(
         infeasible, attempt.run.max_iterations - attempt.spent - first.steps, _recorder(attempt, fit, first.steps)
     )
-    x = torch.where(per_sample(send(infeasible, found.x), found.x), P.user_x(fit.iterate.x), found.x)
-    found = attempt.examine(x)
+    found = attempt.examine(masked(P.user_x(fit.iterate.x), infeasible, found.x))
     found.resting = infeasible & on_host(reached(P, fit.iterate, FAIR_FIT_GAP + 0 * fit.iterate.goal)) & (fit.steps > 0)
     return found, first.steps + fit.steps

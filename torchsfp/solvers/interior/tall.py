@@ -65,24 +65,29 @@ def _decide(system: _System, x: Array, run: Run, budget: int) -> tuple[Array, Ar
     """A solution or else the best fit, any multipliers that prove there is none, the steps, and whether it ended."""
     n, steps, proof = len(x), 0, None
     chosen, errors, count = np.zeros(len(system.lengths), bool), system.errors(x), FIRST_ROWS
+
+    def run_to(P: Polyhedron, goal: float) -> InteriorPoint:
+        nonlocal steps
+        method = InteriorPoint(P, goal)
+        method.advance(np.ones(1, bool), np.array([budget - steps]))
+        steps += int(method.steps[0])
+        return method
+
     for _ in range(ROUNDS):
         scores = np.where(chosen | (system.lengths == 0) & (errors <= 0), -np.inf, errors / system.lengths)
         wanted = np.argsort(-scores)[: int(count * n) + 1]
         chosen[wanted[scores[wanted] > -np.inf]], count = True, MORE_ROWS
         P = system.part(rows := np.flatnonzero(chosen), run)
-        for fitting in (False, True)[proof is not None :]:
-            if not fitting:
-                method = InteriorPoint(P, FEASIBLE_SHARE)
-            elif proof is None or system.softness is None:
-                break
-            else:
-                method = InteriorPoint(softened(P, torch.from_numpy(system.softness[None, rows])), FIT_GAP)
-            method.advance(np.ones(1, bool), np.array([budget - steps]))
-            steps += int(method.steps[0])
-            if method.end[0] == End.INFEASIBLE and not fitting:
+        if proof is None:
+            method = run_to(P, FEASIBLE_SHARE)
+            if method.end[0] == End.INFEASIBLE:
                 proof = np.zeros(n + len(chosen))
                 proof[np.r_[:n, n + rows]] = on_host(farkas(P, method.iterate) * P.scale)[0]
             elif method.end[0] != End.REACHED:
+                return x, None, steps, False
+        if proof is not None and system.softness is not None:
+            method = run_to(softened(P, torch.from_numpy(system.softness[None, rows])), FIT_GAP)
+            if method.end[0] != End.REACHED:
                 return x, proof, steps, False
         errors = system.errors(x := on_host(P.user_x(method.iterate.x))[0])
         if proof is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsfp.linalg import empty_result, epsilon, per_sample
 from torchsfp.solvers.derivative import Derivative, Symmetric, inward
-from torchsfp.solvers.driver import Array, Attempt, Findings, Row, Run, read, send
+from torchsfp.solvers.driver import Array, Attempt, Findings, Row, Run, masked, read, send
 from torchsfp.solvers.interior.cost import newton_cost
 from torchsfp.solvers.interior.stage import interior_point
 from torchsfp.solvers.jobs.feasibility import default_plan
@@ -61,7 +61,7 @@ def _ask_whether_feasible(attempt: Attempt) -> None:
     """The samples go to `solve`, whose verdict stands unless it finds a solution. With a ray, that is `UNBOUNDED`."""
     whole, problem, given = attempt.run, attempt.problem, attempt.tolerance
     left, descending = whole.max_iterations - attempt.spent, whole.descending[attempt.places]
-    x = torch.where(per_sample(send(descending, attempt.x), attempt.x), 0.0, attempt.x)
+    x = masked(attempt.x, ~descending)
     run = Run(Program(problem, problem), x, whole.rtol, whole.atol, int(left[attempt.running].max()))
     run.pending &= attempt.running
     run.follow(default_plan(run, warm=False))

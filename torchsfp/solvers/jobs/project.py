@@ -118,11 +118,7 @@ class _Prepared:
         check_problem(problem)
         check_convex(problem, "project", "the nearest point", "solve(problem, x0=u) for any solution")
         ready = _Prepared.bound(problem, u)
-        right = (
-            problem
-            if ready.selectable
-            else with_right_adjoints(problem, ready.problem, ready.point(u), "the nearest point")
-        )
+        right = with_right_adjoints(problem, ready.problem, ready.point(u), "the nearest point")
         return ready if right is problem else replace(_Prepared.bound(right, u), corrected=right)
 
     def point(self, u: Tensor) -> Tensor:

@@ -218,9 +218,9 @@ class Splitting(Iterative):
     def multipliers(self, effort: int) -> list[Tensor] | None:
         """With no solution, each iteration adds the same to the multipliers."""
         program, growth = self.attempt.program, _less(self.reached.v, self.y)
-        if effort and not isinstance(self.metric, Exact):
-            return None
-        if effort and isinstance(self.metric, Exact):
+        if effort:
+            if not isinstance(self.metric, Exact):
+                return None
             graph = self.metric.graph
             growth = graph.unpack(graph.separating(program.blocks, graph.pack(growth), effort))
         return program.certificate([k * g for k, g in zip(self.stiffness, growth, strict=True)])

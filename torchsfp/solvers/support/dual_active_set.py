@@ -65,6 +65,12 @@ def _terms(f: Face, p: int, x: Any) -> float:
     return total
 
 
+@inlined
+def _least_pivot(rounding: float) -> float:
+    """The share of its squared length that a normal must keep beside the held ones, to count as independent."""
+    return max(1e-14, (10 * rounding) ** 2)
+
+
 @helper
 def _split(f: Face, k: int, p: int, least: float, enough: float) -> float:
     """Split the normal of entry p into Σ rᵢ·(held row i) + d, and return ‖d‖² over the free entries.
@@ -266,7 +272,7 @@ def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: 
 @helper
 def _project(f: Face, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, share: float, rounding: float) -> int:
     """From the face that `f.side` names, and with the bounds of x that u breaks if it names none."""
-    n, k, least, cold = len(x), integer(0), max(1e-14, (10 * rounding) ** 2), True
+    n, k, least, cold = len(x), integer(0), _least_pivot(rounding), True
     for p in range(len(v)):
         cold &= f.side[p] == 0
     for j in range(n):
@@ -354,7 +360,7 @@ def project(
             outcomes[b] = _project(f, u[b], bounds[0, b], bounds[1, b], x[b], y[b], v, share, rounding)
         else:
             v.fill(0.0)
-            _fit(f, _factorize(f, max(1e-14, (10 * rounding) ** 2)), u[b], v, v, x[b], y[b])
+            _fit(f, _factorize(f, _least_pivot(rounding)), u[b], v, v, x[b], y[b])
 
 
 @kernel
