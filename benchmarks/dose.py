@@ -3,9 +3,9 @@
 import time
 
 import numpy as np
+from large import each_voxel_holds, suppy_iterates
 from measure import arguments, print_table, timed
 from scipy import optimize, sparse
-from scipy.sparse.linalg import svds
 
 import torchsfp as sfp
 from torchsfp import sets
@@ -36,7 +36,7 @@ def ours(A, lower, upper, device="cpu"):
 
 
 def with_highs(A, lower, upper):
-    """Its interior-point method, which suits such a matrix better than its simplex method."""
+    """Its interior-point method."""
     A, low = A.astype(float), np.isfinite(lower)
     rows, ends = sparse.vstack([A, -A[low]]), np.r_[upper, -lower[low]]
     result = optimize.linprog(np.zeros(A.shape[1]), rows, ends, method="highs-ipm", options={"time_limit": TIME_LIMIT})
@@ -45,19 +45,10 @@ def with_highs(A, lower, upper):
 
 def with_suppy(A, lower, upper):
     """CQ, until each voxel is within the tolerance. It cannot prove that there is no plan."""
-    from suppy.feasibility import CQAlgorithm
-    from suppy.projections import BoxProjection
-
-    end, x = time.perf_counter() + TIME_LIMIT, np.zeros(A.shape[1], A.dtype)
-    step = 1.9 / float(svds(A, 1, return_singular_vectors=False)[0]) ** 2
-    method = CQAlgorithm(A, BoxProjection(x.copy(), x + np.inf), BoxProjection(lower, upper), step)
-    while time.perf_counter() < end:
-        for _ in range(25):
-            x, _ = method.step(x)
-        nearest = (dose := A @ x).clip(lower, upper)
-        if (abs(dose - nearest) <= RTOL * (abs(dose) + abs(nearest))).all():
-            return "solved", x
-    return "undecided", x
+    end = time.perf_counter() + TIME_LIMIT
+    for _, x, dose, nearest in suppy_iterates(A, lower, upper):
+        if (solved := each_voxel_holds(dose, nearest, RTOL)) or time.perf_counter() >= end:
+            return "solved" if solved else "undecided", x
 
 
 def main():

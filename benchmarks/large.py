@@ -1,5 +1,6 @@
 """Large sparse problems: radiotherapy planning against SupPy's CQ, and a million unknowns."""
 
+import itertools
 import sys
 import time
 from pathlib import Path
@@ -9,6 +10,8 @@ import torch
 from measure import arguments, in_new_process, peak_megabytes, print_table, timed
 from scipy import sparse
 from scipy.sparse.linalg import svds
+from suppy.feasibility import CQAlgorithm
+from suppy.projections import BoxProjection
 
 import torchsfp as sfp
 from torchsfp import sets
@@ -16,22 +19,28 @@ from torchsfp import sets
 MOST_PEER_ITERATIONS = 10_000
 
 
-def with_suppy(A, lower, upper, rtol):
-    """Iterations and seconds until the whole dose is within the tolerance, and until each voxel is, as in `solve`."""
-    from suppy.feasibility import CQAlgorithm
-    from suppy.projections import BoxProjection
-
-    start, met = time.perf_counter(), {}
+def suppy_iterates(A, lower, upper):
+    """Of its CQ from 0, at every 25th: the iterations so far, x, the dose, and the nearest dose within the bounds."""
     x, step = np.zeros(A.shape[1], A.dtype), 1.9 / float(svds(A, 1, return_singular_vectors=False)[0]) ** 2
     method = CQAlgorithm(A, BoxProjection(x.copy(), x + np.inf), BoxProjection(lower, upper), step)
-    for n in range(1, MOST_PEER_ITERATIONS + 1):
+    for n in itertools.count(1):
         x, _ = method.step(x)
         if n % 25 == 0:
-            nearest = (dose := A @ x).clip(lower, upper)
-            if np.linalg.norm(dose - nearest) <= rtol * (np.linalg.norm(dose) + np.linalg.norm(lower)):
-                met.setdefault("whole", (n, time.perf_counter() - start))
-            if (abs(dose - nearest) <= rtol * (abs(dose) + abs(nearest))).all():
-                break
+            yield n, x, (dose := A @ x), dose.clip(lower, upper)
+
+
+def each_voxel_holds(dose, nearest, rtol):
+    return (abs(dose - nearest) <= rtol * (abs(dose) + abs(nearest))).all()
+
+
+def with_suppy(A, lower, upper, rtol):
+    """Iterations and seconds until the whole dose is within the tolerance, and until each voxel is, as in `solve`."""
+    start, met = time.perf_counter(), {}
+    for n, _, dose, nearest in suppy_iterates(A, lower, upper):
+        if np.linalg.norm(dose - nearest) <= rtol * (np.linalg.norm(dose) + np.linalg.norm(lower)):
+            met.setdefault("whole", (n, time.perf_counter() - start))
+        if each_voxel_holds(dose, nearest, rtol) or n >= MOST_PEER_ITERATIONS:
+            break
     return met["whole"], (n, time.perf_counter() - start)
 
 

@@ -15,8 +15,13 @@ from torchsfp import sets
 TOLERANCE, BATCH = 1e-6, 256
 
 
+def read_matrix(file, prefix=""):
+    arrays = tuple(file[prefix + part] for part in ("data", "indices", "indptr"))
+    return sparse.csr_array(arrays, shape=tuple(file[prefix + "shape"]))
+
+
 @dataclass
-class System:
+class Constraints:
     """x_lower ≤ x ≤ x_upper and y_lower ≤ Ax ≤ y_upper."""
 
     A: sparse.csr_array
@@ -24,13 +29,29 @@ class System:
     x_upper: np.ndarray
     y_lower: np.ndarray
     y_upper: np.ndarray
+
+    @staticmethod
+    def read(file):
+        """The values of these fields."""
+        return read_matrix(file), *(file[f"{v}_{end}"] for v in "xy" for end in ("lower", "upper"))
+
+    def problem(self):
+        return sfp.Problem(self.A, sets.Box(self.x_lower, self.x_upper), sets.Box(self.y_lower, self.y_upper))
+
+    def holds(self, x):
+        """Each bound and each row, within its own tolerance."""
+        parts = (x, self.x_lower, self.x_upper, abs(x)), (self.A @ x, self.y_lower, self.y_upper, abs(self.A) @ abs(x))
+        return all((abs(v - v.clip(low, high)) <= TOLERANCE * (1 + terms)).all() for v, low, high, terms in parts)
+
+
+@dataclass
+class System(Constraints):
     feasible: bool
 
     @staticmethod
     def load(path):
         file = np.load(path)
-        A = sparse.csr_array((file["data"], file["indices"], file["indptr"]), shape=tuple(file["shape"]))
-        return System(A, *(file[f"{v}_{end}"] for v in "xy" for end in ("lower", "upper")), bool(file["feasible"]))
+        return System(*Constraints.read(file), bool(file["feasible"]))
 
     def shuffled(self, seed=0):
         rng = np.random.default_rng(seed)
@@ -45,15 +66,9 @@ class System:
         shift = (moved - x) @ self.A.T
         return replace(self, y_lower=self.y_lower + shift, y_upper=self.y_upper + shift)
 
-    def holds(self, x):
-        """Each bound and each row, within its own tolerance."""
-        parts = (x, self.x_lower, self.x_upper, abs(x)), (self.A @ x, self.y_lower, self.y_upper, abs(self.A) @ abs(x))
-        return all((abs(v - v.clip(low, high)) <= TOLERANCE * (1 + terms)).all() for v, low, high, terms in parts)
-
 
 def ours(s, device="cpu"):
-    problem = sfp.Problem(s.A, sets.Box(s.x_lower, s.x_upper), sets.Box(s.y_lower, s.y_upper)).to(device)
-    return sfp.solve(problem, rtol=TOLERANCE, atol=TOLERANCE)
+    return sfp.solve(s.problem().to(device), rtol=TOLERANCE, atol=TOLERANCE)
 
 
 def with_highs(s):

@@ -21,11 +21,15 @@ RIGHT = 1e-2
 """A peer's setting counts as right if no entry is further than this from the exact answer."""
 
 
+def stated(case, dtype=torch.float64, layout="dense", device=None):
+    """u and the problem. The layout of a shared matrix may be "sparse"."""
+    u, A, lower, upper = (torch.tensor(v, dtype=dtype, device=device) for v in case[:4])
+    A = A.to_sparse() if layout == "sparse" and A.ndim == 2 else A
+    return u, sfp.Problem(A, sets.Box(case.x_lower, case.x_upper), sets.Box(lower, upper))
+
+
 def own_layer(case, device="cpu"):
-    A, lower, upper = (torch.tensor(v, device=device) for v in case[1:4])
-    layer = sfp.nn.Projection(
-        sfp.Problem(A, sets.Box(case.x_lower, case.x_upper), sets.Box(lower, upper)), on_failure="raise"
-    )
+    layer = sfp.nn.Projection(stated(case, device=device)[1], on_failure="raise")
     return lambda u, *_: layer(u)
 
 
@@ -36,8 +40,7 @@ def both_passes(layer, u, *data):
 
 
 def with_torchsfp(case, device):
-    u, A, lower, upper = (torch.tensor(v, device=device) for v in case[:4])
-    problem = sfp.Problem(A, sets.Box(case.x_lower, case.x_upper), sets.Box(lower, upper))
+    u, problem = stated(case, device=device)
     solution = sfp.project(u.requires_grad_(), problem)
     solution.x.square().sum().backward()
     return solution

@@ -21,7 +21,7 @@ def ours(device):
 
 
 def with_astra():
-    """Its fastest for a fan, which weighs each pixel by the ray's length in it, and runs on one core."""
+    """Its line projector, which weighs each pixel by the ray's length in it, and runs on one core."""
     import astra
 
     angles, x = np.arange(VIEWS) * 2 * np.pi / VIEWS, np.random.default_rng(0).random(SIDE * SIDE, np.float32)

@@ -6,50 +6,35 @@ from functools import partial
 
 import numpy as np
 from measure import arguments, print_table, timed
+from netlib import Constraints, read_matrix
 from scipy import sparse
 
 import torchsfp as sfp
-from torchsfp import objectives, sets
+from torchsfp import objectives
 
 RTOL = 1e-7
 
 
 @dataclass
-class Quadratic:
-    """Minimise ½xᵀPx + qᵀx with x_lower ≤ x ≤ x_upper and y_lower ≤ Ax ≤ y_upper."""
+class Quadratic(Constraints):
+    """Minimise ½xᵀPx + qᵀx under the constraints."""
 
     P: sparse.csr_array
-    A: sparse.csr_array
     q: np.ndarray
-    x_lower: np.ndarray
-    x_upper: np.ndarray
-    y_lower: np.ndarray
-    y_upper: np.ndarray
     least: float
 
     @staticmethod
     def load(path):
         file = np.load(path)
-        P, A = (
-            sparse.csr_array(
-                tuple(file[of + part] for part in ("data", "indices", "indptr")), tuple(file[of + "shape"])
-            )
-            for of in ("P_", "")
-        )
-        bounds = (file[f"{v}_{end}"] for v in "xy" for end in ("lower", "upper"))
-        return Quadratic(P, A, file["q"], *bounds, float(file["least"]))
+        return Quadratic(*Constraints.read(file), read_matrix(file, "P_"), file["q"], float(file["least"]))
 
     def is_right(self, x):
-        """Within 1e-4 × (1 + |least|) of the least value, with each bound and each row held to 1e-6 of its terms."""
-        A = self.A
-        parts = (x, self.x_lower, self.x_upper, abs(x)), (A @ x, self.y_lower, self.y_upper, abs(A) @ abs(x))
-        held = all((abs(v - v.clip(low, high)) <= 1e-6 * (1 + terms)).all() for v, low, high, terms in parts)
-        return held and abs(x @ (self.P @ x) / 2 + self.q @ x - self.least) <= 1e-4 * (1 + abs(self.least))
+        """Within 1e-4 × (1 + |least|) of the least value, with each bound and each row held."""
+        return self.holds(x) and abs(x @ (self.P @ x) / 2 + self.q @ x - self.least) <= 1e-4 * (1 + abs(self.least))
 
 
 def ours(p, device="cpu", **options):
-    problem = sfp.Problem(p.A, sets.Box(p.x_lower, p.x_upper), sets.Box(p.y_lower, p.y_upper))
-    parts = objectives.Quadratic(p.P, p.q), problem
+    parts = objectives.Quadratic(p.P, p.q), p.problem()
     return sfp.minimize(*(part if device == "cpu" else part.to(device) for part in parts), rtol=RTOL, **options)
 
 

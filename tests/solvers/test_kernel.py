@@ -12,6 +12,7 @@ import pytest
 import torch
 from families import Case, families
 from layer_peers import with_daqp
+from projection import stated
 from torch.testing import assert_close
 
 import torchsfp as sfp
@@ -19,11 +20,6 @@ from torchsfp import objectives, sets
 from torchsfp.solvers.stopping import Tolerance
 
 KERNEL = "a dual active-set method"
-
-
-def stated(case, dtype=torch.float64):
-    u, A, lower, upper = (torch.tensor(v, dtype=dtype) for v in case[:4])
-    return u, sfp.Problem(A, sets.Box(case.x_lower, case.x_upper), sets.Box(lower, upper))
 
 
 def awkward(seed):

@@ -8,6 +8,7 @@ import pytest
 import torch
 from families import families
 from layer_peers import with_daqp as exact
+from projection import stated
 from scipy import sparse
 from scipy.optimize import lsq_linear
 from torch import nn
@@ -19,12 +20,6 @@ from torchsfp import Status, operators, sets
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CASES = families(batch=6, seed=1, size=0.5)
 LAYOUTS = {"dense": lambda A: A, "sparse": lambda A: A.to_sparse(), "each": lambda A: A.expand(3, -1, -1)}
-
-
-def stated(case, dtype=torch.float64, layout="dense"):
-    u, A, lower, upper = (torch.tensor(v, dtype=dtype) for v in case[:4])
-    A = A.to_sparse() if layout == "sparse" and A.ndim == 2 else A
-    return u, sfp.Problem(A, sets.Box(case.x_lower, case.x_upper), sets.Box(lower, upper))
 
 
 @pytest.mark.parametrize(

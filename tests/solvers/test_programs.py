@@ -4,6 +4,7 @@ import numpy as np
 import piqp
 import pytest
 import torch
+from quadratic import Quadratic
 from scipy import sparse
 from scipy.optimize import linprog
 from torch.testing import assert_close
@@ -189,14 +190,9 @@ def test_the_least_eigenvalue_is_a_semidefinite_program():
 
 @pytest.mark.parametrize("name", ["qp/hs53", "qp/cvxqp1_s", "qp/qscsd1", "qp/ksip", "qp/qgrow22", "mpc/lipmwalk10"])
 def test_public_programs_reach_their_least_value(data, name):
-    file = np.load(data / f"{name}.npz")
-    P, A = (
-        sparse.csr_array(tuple(file[of + part] for part in ("data", "indices", "indptr")), tuple(file[of + "shape"]))
-        for of in ("P_", "")
-    )
-    problem = sfp.Problem(A, *(sets.Box(file[f"{v}_lower"], file[f"{v}_upper"]) for v in "xy"))
-    solution = sfp.minimize(objectives.Quadratic(P, file["q"]), problem, rtol=1e-7)
-    assert (solution.solved, float(solution.objective)) == (True, pytest.approx(float(file["least"]), rel=1e-6))
+    program = Quadratic.load(data / f"{name}.npz")
+    solution = sfp.minimize(objectives.Quadratic(program.P, program.q), program.problem(), rtol=1e-7)
+    assert (solution.solved, float(solution.objective)) == (True, pytest.approx(program.least, rel=1e-6))
 
 
 @pytest.mark.parametrize("form", FORMS)
