@@ -1,10 +1,12 @@
 """A positive semidefinite matrix as D + R*R, for a diagonal D, or the error that it is not one."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsfp.cache import Cache
@@ -13,10 +15,13 @@ from torchsfp.operators import Matrix, Operator, Sparse
 from torchsfp.parts import forbid
 from torchsfp.runtime import no_autocast, warn
 
+Array = NDArray[Any]
 NOISE = 4e-15
 """With P scaled to a unit diagonal, the size of a pivot or an eigenvalue that float64 cannot tell from 0."""
 ROUNDING, LEAST_ROUNDING = 16, 1e-10
 """An eigenvalue may be negative by so many rounding errors times √n, and by the second figure in any case."""
+DENSE = 0.3
+"""A sparse matrix's root is kept as a dense one if this share of its entries are not 0."""
 REFUSAL = "Quadratic's P must be positive semidefinite, but has a negative eigenvalue{where}"
 
 
@@ -36,7 +41,8 @@ class Root:
             return diagonal, None
         if isinstance(self.factor, Tensor):
             return diagonal, Matrix(match_precision(self.factor, x)).bind(x)
-        return diagonal, Sparse(self.factor).to(x.dtype).to(x.device).bind(x)
+        R = Sparse(self.factor)
+        return diagonal, (R if x.is_cpu and x.dtype == torch.float64 else R.to(x.dtype).to(x.device)).bind(x)
 
 
 _ROOTS: Cache[Root] = Cache()
@@ -48,9 +54,9 @@ def square_root(P: Operator) -> Root:
     if (dense := P.dense()) is not None:
         with no_autocast(dense):
             return _ROOTS.get(dense, [dense], lambda: _dense_root(dense))
-    if (entries := P.nonzeros()) is None:
+    if not isinstance(P, Sparse) or (entries := P.nonzeros()) is None:
         raise TypeError(f"P must be a dense or sparse matrix, but {type(P).__name__} hides its entries")
-    return _ROOTS.get(entries, P.tensors(), lambda: _sparse_root(P.bind(entries.new_zeros(1, *P.input_shape() or ()))))
+    return _ROOTS.get(entries, P.tensors(), lambda: _sparse_root(P))
 
 
 def _allowance(entries: Tensor, n: int) -> float:
@@ -88,43 +94,68 @@ def _dense_root(entries: Tensor) -> Root:
     return Root(diagonal * ~coupled, R if entries.ndim == 3 else R[0, (R[0] != 0).any(1)])
 
 
-def _sparse_root(matrix: Operator) -> Root:
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
+def _symmetric_part(P: Sparse) -> tuple[Array, Array, Array]:
+    """The rows, the columns and the values of its non-zeros, in row order."""
+    pointers, columns, mirror = (t.numpy(force=True) for t in (P.pointers, P.columns, P.column_order))
+    values, places = P.values.detach().cpu().double().numpy(), np.arange(P.size[0])
+    rows = places.repeat(pointers[1:] - pointers[:-1])
+    mirrored = (rows[mirror] == columns).all() and (columns[mirror] == rows).all()
+    if not (mirrored and (values[mirror] == values).all()):
+        from scipy import sparse
 
-    from torchsfp.operators.sparse_inverse import to_scipy
+        _warn_of_triangle(bool(values[columns > rows].any()), bool(values[columns < rows].any()))
+        half = sparse.csr_array((values / 2, columns, pointers), shape=P.size)
+        whole = sparse.csr_array(half + half.T).sorted_indices()
+        rows, columns, values = places.repeat(np.diff(whole.indptr)), whole.indices, whole.data
+    kept = values != 0
+    return rows[kept], columns[kept], values[kept]
 
-    P = to_scipy(matrix)
-    _warn_of_triangle(bool(sparse.triu(P, 1).count_nonzero()), bool(sparse.tril(P, -1).count_nonzero()))
-    P = sparse.csr_array((P + P.T) / 2)
-    P.eliminate_zeros()
-    diagonal = P.diagonal()
-    coupled = np.diff(P.indptr) > (diagonal != 0)
-    if not np.isfinite(P.data).all():
+
+def _sparse_root(P: Sparse) -> Root:
+    """It works on arrays, since each of SciPy's operations takes longer than the factorisation of a small matrix."""
+    (rows, columns, values), n = _symmetric_part(P), P.size[0]
+    diagonal, coupled = np.bincount(rows, values * (rows == columns), n).astype(float), np.bincount(rows, rows != columns, n) > 0
+    if not np.isfinite(values).all():
         return Root(torch.from_numpy(diagonal + np.nan)[None], None)
     forbid(((diagonal < 0) | (coupled & (diagonal == 0))).any(), REFUSAL)
-    alone, places = torch.from_numpy(diagonal * ~coupled)[None], np.flatnonzero(coupled)
+    alone, places = torch.from_numpy((diagonal * ~coupled)[None]), coupled.nonzero()[0]
     if len(places) == 0:
         return Root(alone, None)
-    lengths, eye = np.sqrt(diagonal[places]), sparse.eye_array(len(places))
-    block = P[places][:, places] / lengths / lengths[:, None]
+    kept, place, lengths = coupled[rows] & (columns <= rows), coupled.cumsum() - 1, np.sqrt(diagonal[places])
+    rows, columns = place[rows[kept]], place[columns[kept]]
+    values, most = values[kept] / (lengths[rows] * lengths[columns]), _allowance(P.values, len(places))
+    rows, columns, values = _cholesky(rows, columns, values, most)
+    columns, values, shape = places[columns], values * lengths[columns], (rows[-1] + 1, n)
+    if len(values) < DENSE * shape[0] * n:
+        from scipy import sparse
 
-    def factorize(shift: float) -> Any:
-        """Without pivoting, U is the pivots times Lᵀ."""
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        try:
-            factors = splu(sparse.csc_array(block + shift * eye), **options)
-        except RuntimeError:  # A pivot of exactly 0.
-            return None
-        pivots = factors.U.diagonal()
-        if (pivots <= 0).any() or (factors.perm_r != factors.perm_c).any():
-            return None
-        return sparse.csr_array(sparse.csc_array(factors.U)[:, factors.perm_c] / np.sqrt(pivots)[:, None])
+        return Root(alone, sparse.csr_array((values, columns, rows.searchsorted(np.arange(shape[0] + 1))), shape=shape))
+    R = np.zeros(shape)
+    R[rows, columns] = values
+    return Root(alone, torch.from_numpy(R))
 
-    # A singular P needs a shift, which is the least that works.
-    shift, most = NOISE, _allowance(matrix.tensors()[0], len(places))
-    while (R := factorize(shift)) is None:
+
+def _cholesky(rows: Array, columns: Array, values: Array, most: float) -> tuple[Array, Array, Array]:
+    """R's non-zeros from those of the lower triangle of R*R, whose diagonal is 1. Both are in row order.
+
+    A singular matrix needs a shift, which is the least that works. Rows that are mere rounding are left out.
+    """
+    import qdldl
+    from scipy import sparse
+
+    every, shift = np.arange(size := rows[-1] + 1), NOISE
+    upper = sparse.csc_matrix((values, columns, rows.searchsorted(np.arange(size + 1))), shape=(size, size))
+    while True:
+        upper.data[upper.indptr[1:] - 1] = 1 + shift
+        with suppress(RuntimeError, ValueError):  # A pivot of exactly 0.
+            L, pivots, order = qdldl.Solver(upper, upper=True).factors()
+            if pivots.min() > 0:
+                break
         forbid(shift >= most, REFUSAL)
         shift = min(10 * shift, most)
-    R = sparse.csr_array(R * lengths)
-    return Root(alone, sparse.csr_array((R.data, places[R.indices], R.indptr), shape=(R.shape[0], len(diagonal))))
+    rows = np.concatenate([every, every.repeat(L.indptr[1:] - L.indptr[:-1])])
+    columns, values = order[np.concatenate([every, L.indices])], np.concatenate([np.ones(size), L.data])
+    values *= np.sqrt(pivots)[rows]
+    counts = np.bincount(rows, values**2) > 4 * NOISE * min(size, 100)
+    kept = (kept := rows.argsort(kind="stable"))[counts[rows[kept]]]
+    return (counts.cumsum() - 1)[rows[kept]], columns[kept], values[kept]

@@ -14,7 +14,7 @@ from torchsfp.operators import Identity, Operator
 from torchsfp.operators.sparse import BoundSparse, expand_pointers
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.driver import Run
+from torchsfp.solvers.driver import Array, Run
 from torchsfp.solvers.program import Estimate, Program
 
 
@@ -91,12 +91,21 @@ class Form:
 
     def matrix(self, blocks: BoundProblem) -> Any:
         """A as a dense tensor, or as a new SciPy matrix in float64 if the samples share one that is mostly zeros."""
-        parts = self.matrices
         if not (is_shared(blocks) and any(isinstance(A, BoundSparse) for A in blocks.operators)):
-            parts = [dense := self.dense()]
+            dense = self.dense()
             if len(dense) > 1 or not mostly_zeros(dense[0]):
                 return dense
-        return _compressed(parts, self.n)
+        from scipy import sparse
+
+        return sparse.csr_array(self.rows()[::-1], shape=(self.bounds.shape[2] - self.n, self.n))
+
+    def rows(self) -> tuple[Array, Array, Array]:
+        """The pointers, the columns and the values in float64 of the non-zeros of an A that the samples share."""
+        counts, columns, values = map(np.concatenate, zip(*(_rows(A, self.n) for A in self.matrices), strict=True))
+        kept, pointers = values != 0, np.concatenate([[0], counts.cumsum()])
+        if kept.all():
+            return pointers, columns, values.astype(float)
+        return np.concatenate([[0], kept.cumsum()])[pointers], columns[kept], values[kept].astype(float)
 
     def release(self, values: Any) -> Tensor:
         """An array or a tensor in the user's precision and on their device."""
@@ -160,20 +169,15 @@ def _rows_on_x(A: Operator, rows: Tensor | None) -> Tensor | BoundSparse | None:
     return A if rows is None else A.adjoint(rows.flatten(0, 1)).unflatten(0, rows.shape[:2])
 
 
-def _compressed(matrices: list[Tensor | BoundSparse | None], n: int) -> Any:
-    from scipy import sparse
-
-    from torchsfp.operators.sparse_inverse import to_scipy
-
-    def rows(A: Tensor | BoundSparse | None) -> Any:
-        if isinstance(A, Tensor):
-            return sparse.csr_array(A[0].numpy(force=True).astype(np.float64))
-        return sparse.eye_array(n, format="csr") if A is None else to_scipy(A)
-
-    stacked = rows(matrices[0]).copy() if len(matrices) == 1 else sparse.vstack(list(map(rows, matrices)), format="csr")
-    stacked.eliminate_zeros()
-    stacked.sum_duplicates()
-    return stacked
+def _rows(A: Tensor | BoundSparse | None, n: int) -> tuple[Array, Array, Array]:
+    """How many entries each row has, their columns and their values."""
+    if isinstance(A, BoundSparse):
+        pointers, columns, values = (t.numpy(force=True) for t in (A.pattern.pointers, A.pattern.columns, A.values))
+        return pointers[1:] - pointers[:-1], columns, values
+    if A is None:
+        return np.ones(n, int), np.arange(n), np.ones(n)
+    rows, columns = (matrix := A[0].numpy(force=True)).nonzero()
+    return np.bincount(rows, minlength=len(matrix)), columns, matrix[rows, columns]
 
 
 def _dense(A: Tensor | BoundSparse | None, x: Tensor, n: int) -> Tensor:

@@ -26,6 +26,7 @@ from torchsfp.solvers.interior.stage import interior_point
 from torchsfp.solvers.interior.tall import few_rows, is_tall
 from torchsfp.solvers.iterative import Repeating
 from torchsfp.solvers.scaling import balanced, column_scales, is_explicit, splitting_weights
+from torchsfp.solvers.sparse.stage import sparse_polyhedron, suits
 from torchsfp.solvers.support.pursuit import can_pursue, pursue
 from torchsfp.solvers.support.small import small_polyhedron, work
 
@@ -58,11 +59,13 @@ def default_plan(run: Run, *, warm: bool) -> list[Row]:
         Row(can_pursue(run.program), pursue),
         Row(whitens, partial(_whitened, budget=None if cost is None else max(4 * LEAST_TRIAL, trial))),
         Row(small_first, small_polyhedron, drops=False),
+        Row(newton_first and suits(run), sparse_polyhedron, drops=False),
         Row(newton_first, interior_point, drops=False),
         Row(dear > DEAR_FACTORIZATION, partial(_descent, always=True, budget=dear)),
         Row(splits and not (tall and dear == LARGE_SPARSE_COST), partial(_splitting, budget=first_splitting)),
         Row(tall, few_rows, drops=False),
         Row(small < math.inf and newton_later and not small_first, small_polyhedron, drops=False),
+        Row(newton_later and suits(run), sparse_polyhedron, drops=False),
         Row(newton_later, interior_point, drops=False),
         Row(splits and (newton_later or tall), _splitting),
         Row(not (has_map or whitens), partial(_descent, always=splits and len(problem.C) > 1)),

@@ -16,6 +16,7 @@ from torchsfp.solvers.interior.stage import interior_point
 from torchsfp.solvers.jobs.feasibility import default_plan
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
+from torchsfp.solvers.sparse.stage import sparse_polyhedron, suits
 from torchsfp.solvers.splitting.engine import Splitting
 from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import from_estimate
@@ -45,6 +46,7 @@ def _plan(run: Run, warm: bool) -> list[Row]:
         Row(trial > 0 or pursues, partial(_split, budget=trial or TRIAL)),
         Row(pursues, pursue),
         Row(trial > 0, from_estimate, drops=False),
+        Row(suits(run), sparse_polyhedron, drops=False, direct=True),
         Row(newton, interior_point, drops=False),
         Row(newton, _ask_whether_feasible),
         Row(True, _split),

@@ -107,6 +107,16 @@ def _band_solver(band: Values, diagonal: Values) -> Callable[[Values], Values]:
     return solve
 
 
+def augmented(pointers: Values, columns: Values, values: Values, n: int) -> Any:
+    """The upper triangle of [I A*; A I] by columns: that of row i holds that row of A, and then its diagonal entry."""
+    size = n + len(pointers) - 1
+    starts = np.concatenate([np.arange(n), pointers + np.arange(n, size + 1)]).astype(np.int32)
+    indices, entries, off = np.empty(starts[-1], np.int32), np.ones(starts[-1]), np.ones(starts[-1], bool)
+    off[starts[1:] - 1] = False
+    indices[off], indices[~off], entries[off] = columns, np.arange(size), values
+    return sparse.csc_matrix((entries, indices, starts), shape=(size, size))
+
+
 class _Augmented(_Shared):
     """LDLᵀ factors of the whole quasi-definite system, which dense columns do not fill. The ordering is found once."""
 
@@ -116,13 +126,8 @@ class _Augmented(_Shared):
         super().__init__(A)
         m, n = A.shape
         self.chunk = int(np.clip(ENTRIES_AT_ONCE // 256 // (m + n), 1, 64))
-        # The upper triangle by columns: the column of row i holds that row of A, and then its diagonal entry.
-        pointers = np.concatenate([np.arange(n), n + A.indptr + np.arange(m + 1)])
-        self.diagonal = pointers[1:] - 1
-        indices, values, off = np.empty(pointers[-1], np.int64), np.ones(pointers[-1]), np.ones(pointers[-1], bool)
-        off[self.diagonal] = False
-        indices[off], indices[self.diagonal], values[off] = A.indices, np.arange(m + n), A.data
-        self.matrix = sparse.csc_matrix((values, indices, pointers), shape=(m + n, m + n))
+        self.matrix = augmented(A.indptr, A.indices, A.data, n)
+        self.diagonal = self.matrix.indptr[1:] - 1
         self.solvers: list[Any] = []
         self.loaded: Values = None
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from torchsfp.compiled import helper, index, inlined, integer, kernel, largest_above
 from torchsfp.solvers.linear.triangular import backward, forward, remove, rotate, update
+from torchsfp.solvers.support.verdict import judge
 
 FAILED, FEASIBLE, SOLVED, DEGENERATE = range(4)
 """`FEASIBLE` means that u is its own projection. `DEGENERATE` means solved, with a bound that is tight and yet idle."""
@@ -377,45 +378,17 @@ def verify(
     residuals: Any,
     verdicts: Any,
 ) -> None:
-    """Judge x in the user's units, and set its nearest feasible entries v.
-
-    The verdict is 0 if a held entry is not at its bound. It is 2 if x is surely within `Tolerance`, which allows more
-    than is allowed here, and else 1. Each set is a box on the entries between a pair of `edges`. `tolerance` is rtol,
-    atol or -1 for the default, and the rounding of the user's dtype.
-    """
-    (rtol, atol, rounding), (_, m, n) = tolerance, A.shape
-    errors = np.empty(n + m)
+    """Set the nearest feasible entries v of each x. See `judge`."""
+    _, m, n = A.shape
+    terms, lengths = np.empty(n + m), np.empty(n + m)
     for b in range(first, last):
-        matrix, lower, upper, point, mean, verdict = A[b % len(A)], bounds[0, b], bounds[1, b], x[b], 0.0, 2
+        matrix, point = A[b % len(A)], x[b]
         for j in range(n):
-            mean += abs(point[j]) / n
-        for p in range(n + m):
-            value, terms, length = 0.0, 0.0, 1.0
-            if p < n:
-                value = terms = point[p]
-            else:
-                row, length = index(p - n), 0.0
-                for j in range(n):
-                    entry = matrix[row, j]
-                    value, terms, length = value + entry * point[j], terms + abs(entry * point[j]), length + abs(entry)
-            nearest = min(max(value, lower[p]), upper[p])
-            v[b, p] = nearest if sides[b, p] == 0 else upper[p] if sides[b, p] > 0 else lower[p]
-            if not (
-                abs(value - v[b, p]) <= (rtol + rounding) * (abs(terms) + 1e-3 * length * mean) and lower[p] <= upper[p]
-            ):
-                verdict = 0
-            if p < n:
-                point[p] = np.float32(v[b, p]) if rounding > 1e-10 else v[b, p]
-            errors[p] = abs(value - nearest) * (p >= n)
-            if errors[p] > 0.5 * (rtol * terms + max(atol, 0.0)) and p >= n:
-                verdict = min(verdict, 1)
-        residuals[b] = 0.0
-        for start, end in edges:
-            distance, size, scale = 0.0, 0.0, 0.0
-            for p in range(start, end):
-                distance, size = distance + errors[p] ** 2, size + v[b, p] ** 2
-                scale += min(max(0.0, lower[p]), upper[p]) ** 2
-            residuals[b] = max(residuals[b], math.sqrt(distance))
-            allowed = rtol * math.sqrt(size) + (atol if atol >= 0 else rtol * math.sqrt(scale))
-            verdict = verdict if math.sqrt(distance) <= 0.5 * allowed < math.inf else min(verdict, 1)
-        verdicts[b] = verdict
+            v[b, j], terms[j], lengths[j] = point[j], abs(point[j]), 1.0
+        for i in range(m):
+            value, size, length = 0.0, 0.0, 0.0
+            for j in range(n):
+                entry = matrix[i, j]
+                value, size, length = value + entry * point[j], size + abs(entry * point[j]), length + abs(entry)
+            v[b, n + i], terms[n + i], lengths[n + i] = value, size, length
+        residuals[b], verdicts[b] = judge(bounds[0, b], bounds[1, b], sides[b], terms, lengths, edges, tolerance, point, v[b])

@@ -13,15 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon
-from torchsfp.objectives.terms import Squares, Term
+from torchsfp.objectives.terms import Squares
 from torchsfp.parts import known
-from torchsfp.sets import Box, Point
-from torchsfp.solvers.driver import Array, Attempt, Findings, Run
+from torchsfp.solvers.driver import Array, Attempt, Run
 from torchsfp.solvers.interior.cost import polyhedron_size
 from torchsfp.solvers.interior.form import Form
 from torchsfp.solvers.program import Estimate, Program
-from torchsfp.solvers.stopping import Measure
+from torchsfp.solvers.support.host import HostCopy, on_host
 
 MOST_WORK, MOST_WORK_ELSEWHERE = 4e7, 4e6
 """Above these, batched tensor code is faster: on the CPU, and on a device that the data would have to leave."""
@@ -39,21 +37,16 @@ def work(run: Run) -> float:
         return math.inf
     m, n = size
     found = n * (m + 8) * (n + 2 * min(m, n))
-    return found if found <= (MOST_WORK if run.x.is_cpu else MOST_WORK_ELSEWHERE) else math.inf
+    if found > (MOST_WORK if run.x.is_cpu else MOST_WORK_ELSEWHERE):
+        return math.inf
+    curvature = run.once(Form.of).curvature
+    return math.inf if curvature is not None and int(curvature.count_nonzero()) < n else found  # Too few for a definite P.
 
 
 @cache
 def _kernels() -> Any:
     """Importing them takes half a second, which only their users should pay."""
     return import_module("torchsfp.solvers.support.dual_active_set")
-
-
-def _on_host(*tensors: Tensor) -> list[Array]:
-    """Copies in float64, for one wait."""
-    if not tensors[0].is_cpu:
-        parts = torch.cat([t.flatten() for t in tensors]).cpu().split([t.numel() for t in tensors])
-        tensors = tuple(part.view(t.shape) for part, t in zip(parts, tensors, strict=True))
-    return [t.numpy(force=True).astype(np.float64, order="C") for t in tensors]
 
 
 class _Coordinates:
@@ -116,26 +109,16 @@ class _Whitened(_Coordinates):
 class Small:
     """A copy of a program for the kernel. It leaves out q, so it serves every run that differs only in that."""
 
-    form: Form
+    copy: HostCopy
     A: Array
-    bounds: Array
-    curvature: Array | None
     coordinates: _Coordinates
-    rounding: float
-    edges: Array
-    """Where the entries of each set begin and end."""
-    boxes: bool
-    """Whether the sets are those entries' bounds and no more, so that the kernel can measure the distance to them."""
 
     @staticmethod
     def of(run: Run) -> "Small":
         form = run.once(Form.of)
-        A, bounds, *weights = _on_host(*known([form.dense(), form.bounds, form.curvature]))
+        A, bounds, *weights = on_host(*known([form.dense(), form.bounds, form.curvature]))
         curvature, space = (weights[0], _Whitened(A, bounds, *weights)) if weights else (None, _Coordinates(A, bounds))
-        sets = [span for span in form.spans if not isinstance(span.g, Term)]
-        edges = np.array([(span.entries.start, span.entries.stop) for span in sets])
-        boxes = all(span.g.acts_as(Box) or span.g.acts_as(Point) for span in sets)
-        return Small(form, A, bounds, curvature, space, epsilon(run.x), edges, boxes)
+        return Small(HostCopy.of(run, bounds, curvature), A, space)
 
     def project(self, force: Array, sides: Array, chosen: Array, share: float | None) -> tuple[Array, ...]:
         """The x that is least with -force as q, its multipliers, its sides and the outcomes. With no `share` of the
@@ -145,13 +128,8 @@ class Small:
         (_, m, n), u, sides = space.A.shape, space.point(force), space.sides(sides)
         z, y, outcomes = np.zeros(u.shape), np.zeros(sides.shape), (chosen & space.usable).view(np.int8)
         bounds, cost = (space.bounds[:0], m * n * 10) if share is None else (space.bounds, (m * n + 600) * (m + n))
-        kernels.project(len(u), cost, space.A, u, bounds, sides, z, y, outcomes, share or 0.0, self.rounding)
+        kernels.project(len(u), cost, space.A, u, bounds, sides, z, y, outcomes, share or 0.0, self.copy.rounding)
         return *space.back(z, y, sides), outcomes
-
-    def estimate(self, program: Program, x: Tensor, v: Array, multipliers: Array) -> Estimate:
-        if self.curvature is not None:
-            multipliers[:, self.form.n :] += (self.curvature * v)[:, self.form.n :]
-        return self.form.estimate(program, x, self.form.release(v), self.form.release(multipliers))
 
 
 @dataclass
@@ -165,17 +143,17 @@ class Faces:
 
     def _along(self, gradient: Tensor) -> tuple[Array, ...]:
         with np.errstate(all="ignore"):
-            return self.small.project(_on_host(gradient)[0], self.sides.copy(), self.regular, None)
+            return self.small.project(on_host(gradient)[0], self.sides.copy(), self.regular, None)
 
     def tangent(self, gradient: Tensor) -> Tensor:
         """The product of the Jacobian by -q with a gradient."""
-        return self.small.form.release(self._along(gradient)[0])
+        return self.small.copy.form.release(self._along(gradient)[0])
 
     def linearized(self, program: Program, gradient: Tensor) -> tuple[Tensor, Estimate]:
         """The same, with its points and multipliers."""
         small, (x, y, *_) = self.small, self._along(gradient)
         v = np.concatenate([x, (small.A @ x[..., None])[..., 0]], 1) * (self.sides == 0)
-        return (found := small.form.release(x)), small.estimate(program, found, v, y)
+        return (found := small.copy.form.release(x)), small.copy.estimate(program, found, v, y)
 
 
 @np.errstate(all="ignore")
@@ -185,25 +163,17 @@ def small_polyhedron(attempt: Attempt, warm: bool = False) -> None:
     if not (running := attempt.running & small.coordinates.usable).any():
         return
     run.names.append("a dual active-set method")
-    kernels, form, sides = _kernels(), small.form, np.zeros(small.bounds.shape[1:], np.int8)
+    kernels, copy, sides = _kernels(), small.copy, np.zeros(small.copy.bounds.shape[1:], np.int8)
     if warm:
-        signs = np.sign(np.nan_to_num(_on_host(form.gather(run.estimate.multipliers, dual=True))[0]))
-        sides = (signs * np.isfinite(np.where(signs > 0, small.bounds[1], small.bounds[0]))).astype(np.int8)
-    force = _on_host(run.x)[0] * (not program.optimizes) if program.q is None else -_on_host(program.q)[0]
+        signs = np.sign(np.nan_to_num(on_host(copy.form.gather(run.estimate.multipliers, dual=True))[0]))
+        sides = (signs * np.isfinite(np.where(signs > 0, copy.bounds[1], copy.bounds[0]))).astype(np.int8)
+    force = on_host(run.x)[0] * (not program.optimizes) if program.q is None else -on_host(program.q)[0]
     x, y, sides, outcomes = small.project(force, sides, running, SHARE * run.rtol)
-    tolerance = run.rtol, -1.0 if run.atol is None else float(run.atol), small.rounding
     v, residuals, verdicts = np.empty(y.shape), np.empty(len(x)), np.empty(len(x), np.int8)
-    data = small.A, small.bounds, sides, x, small.edges, tolerance, v, residuals, verdicts
+    data = small.A, copy.bounds, sides, x, copy.edges, copy.tolerance(run), v, residuals, verdicts
     kernels.verify(len(x), small.A[0].size, *data)
     verdicts[outcomes == kernels.FAILED] = 0
-    solved, point, residual = verdicts > (1 if small.boxes else 2), form.release(x), form.release(residuals)
-    if (doubtful := (verdicts > 0) & ~solved).any():
-        found = attempt.examine(point)
-        solved, residual = solved | (doubtful & found.solved), found.measure.residual
     steps = 1 * ((outcomes != kernels.FEASIBLE) | (program.optimizes and not program.curvature))
-    attempt.note(steps, residual, solved)
+    solved = copy.conclude(attempt, x, v, y, residuals, verdicts, steps)
     if program.optimizes:
-        attempt.record(solved, small.estimate(program, point, v, y))
-        run.on_face |= solved
         run.derived[Faces] = Faces(small, sides, solved & (outcomes != kernels.DEGENERATE))
-    attempt.finish(solved, steps, Findings(point, Measure(residual, residual), solved, solved & False))
