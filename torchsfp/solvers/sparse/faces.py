@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from torchsfp.compiled import helper, inlined
+from torchsfp.compiled import helper, inlined, integer
 from torchsfp.solvers.interior.polyhedron import FLOOR
 from torchsfp.solvers.sparse.ldl import Factors, add_transposed, factorize, product, solve
 from torchsfp.solvers.sparse.steps import Iterate, Slacks
@@ -20,6 +20,8 @@ class Guess(NamedTuple):
     """-1 where it is held at its lower bound or is an equation, 1 at its upper, and 0 if it is free."""
     v: Any
     y: Any
+    drift: Any
+    """The last correction of x."""
     terms: Any
     allowed: Any
     wanted: Any
@@ -70,12 +72,29 @@ def solve_face(s: Sample, f: Factors, g: Guess) -> None:
                 change[p] = _place(s, g, p) - g.v[p] + s.soft[p] * g.y[p] if g.sides[p] else 0.0
         solve(f, change)
         for p in range(len(g.v)):
-            g.v[p] += change[p] * (p < n and g.sides[p] == 0)
+            g.drift[p] = change[p] * (p < n and g.sides[p] == 0)
+            g.v[p] += g.drift[p]
             g.y[p] += change[p] * (p >= n and g.sides[p] != 0)
 
 
 @helper
-def allow(s: Sample, g: Guess) -> None:
+def slide(s: Sample, g: Guess) -> int:
+    """Where the cost falls along the face, x drifts. Follow that to the first bounds, hold them, and count them."""
+    product(s.A, g.drift)
+    least, length, steps, count = 1e-6 * peak(g.drift, integer(0), len(g.v)), math.inf, g.wanted, 0
+    for p in range(len(g.v)):
+        room = (s.upper[p] if g.drift[p] > 0 else s.lower[p]) - g.v[p]
+        steps[p] = abs(room / g.drift[p]) if g.sides[p] == 0 and abs(g.drift[p]) > least else math.inf
+        length = min(length, steps[p])
+    for p in range(len(g.v) if length < math.inf else 0):
+        g.v[p] += length * g.drift[p]
+        if steps[p] <= (1 + 1e-6) * length:
+            g.sides[p], count = 1 if g.drift[p] > 0 else -1, count + 1
+    return count
+
+
+@helper
+def _allow(s: Sample, g: Guess) -> None:
     """Set (x, Ax), and about the error that the tolerance allows to each entry."""
     mean = 0.0
     for j in range(s.n):
@@ -93,7 +112,7 @@ def is_feasible(s: Sample, at: Iterate, g: Guess, share: float) -> bool:
     """Whether the iterate's x, once within its bounds, meets each row within this share of the tolerance."""
     for p in range(len(g.v)):
         g.v[p], g.y[p], g.sides[p] = min(max(at.v[p], s.lower[p]), s.upper[p]), 0.0, 0
-    allow(s, g)
+    _allow(s, g)
     for p in range(len(g.v)):  # noqa: SIM110
         if not max(s.lower[p] - g.v[p], g.v[p] - s.upper[p]) <= share * g.allowed[p]:
             return False
@@ -131,7 +150,7 @@ def examine(s: Sample, g: Guess, size: float, precision: float) -> int:
     add_transposed(s.A, g.y, g.wanted)
     add_transposed(s.sizes, g.forces, g.forces)
     product(s.sizes, g.terms)
-    allow(s, g)
+    _allow(s, g)
     value, floor = _objective_scales(s, g, precision)
     right, changes, gap, tilt, slack, linear = True, 0, 0.0, 0.0, 0.0, False
     for p in range(len(g.v)):

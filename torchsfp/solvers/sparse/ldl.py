@@ -80,12 +80,12 @@ def fill(first: int, last: int, p: Pattern, parents: Any, work: Any) -> None:
 
 @helper
 def factorize(f: Factors, diagonal: Any) -> None:
-    """A pivot that rounding has left with the wrong sign is made huge, which leaves its entry out of the step."""
+    """An entry whose pivot rounding has left at 0 is left out of the solves."""
     p, L, work, ends = f.pattern, f.values, f.work, f.ends
     for k in range(len(work)):
         work[k], ends[k] = 0.0, p.column_pointers[k]
     for k in range(len(work)):
-        pivot = given = diagonal[p.order[k]]
+        pivot = diagonal[p.order[k]]
         for e in range(p.triangle.pointers[k], p.triangle.pointers[k + 1]):
             work[p.triangle.columns[e]] = p.triangle.values[e]
         for e in range(p.row_pointers[k], p.row_pointers[k + 1]):
@@ -95,7 +95,7 @@ def factorize(f: Factors, diagonal: Any) -> None:
                 work[p.rows[i]] -= L[i] * value
             L[end], ends[j] = value * f.reciprocals[j], end + 1
             pivot -= value * L[end]
-        f.reciprocals[k] = 1 / pivot if pivot * given > 0 else 0.0
+        f.reciprocals[k] = 1 / pivot if pivot else 0.0
 
 
 @helper

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from torchsfp.compiled import helper, index, integer, kernel
-from torchsfp.solvers.interior.method import LEAST_RIDGE, LONG_STEP, MOST_STEPS, RIDGE_DECAY, RIDGE_GROWTH
-from torchsfp.solvers.sparse.faces import Guess, examine, guess_from, is_feasible, solve_face
+from torchsfp.solvers.interior.method import LEAST_RIDGE, MOST_STEPS, RIDGE_DECAY, RIDGE_GROWTH
+from torchsfp.solvers.sparse.faces import Guess, examine, guess_from, is_feasible, slide, solve_face
 from torchsfp.solvers.sparse.ldl import Factors, Pattern, Rows, product
 from torchsfp.solvers.sparse.steps import Iterate, Slacks, list_slacks, start, step, update
 from torchsfp.solvers.sparse.units import Sample, load, peak
@@ -17,8 +17,8 @@ from torchsfp.solvers.support.verdict import judge
 FIRST_GOAL, NEXT_GOAL, LAST_GOAL = 1e-7, 1e-4, 1e-32
 FEASIBLE_SHARE = 0.5
 EXCHANGES = 3
-GROWN, MOST_RIDGE = 1e8, 1e8
-"""It gives up once the multipliers are so many times the start's, or the ridges so many times their first size."""
+GROWN, MOST_RIDGE = 1e12, 1e8
+"""It gives up once x or the multipliers are so many times the start's, or the ridges so many times their first size."""
 
 
 @helper
@@ -49,18 +49,18 @@ def _iterate(
                 steps, changes = steps + 1, examine(s, g, size, precision)
                 if changes < 0:
                     return steps
+                changes = changes or slide(s, g)
                 if changes == 0 or (changes > FEW and exchange >= EXCHANGES):
                     break
             guess_from(s, b, at, g)
             if examine(s, g, size, precision) < 0:
                 return steps
             goal *= NEXT_GOAL
-        if not (steps < limit and goal >= LAST_GOAL and ridge < MOST_RIDGE and peak(at.y, zero, len(at.y)) < GROWN * first):
+        grown = not max(peak(at.y, zero, len(at.y)), peak(at.v, zero, s.n)) < GROWN * first
+        if grown or steps >= limit or goal < LAST_GOAL or ridge > MOST_RIDGE:
             break
         steps, sound = steps + 1, step(s, f, b, at, gap, ridge, size > 0)
         ridge = RIDGE_GROWTH * ridge if not sound else max(RIDGE_DECAY * ridge, LEAST_RIDGE) if size else ridge
-        if sound and size and not peak(at.dv, zero, s.n) < LONG_STEP * first:
-            break
     return 0
 
 
@@ -91,12 +91,12 @@ def run(
     It sets x, the entries v and their multipliers y. `trail` (B, any, n) gets the x after each step. See `judge`.
     """
     (rtol, atol, precision), n, count = tolerance, x.shape[1], len(scale)
-    w, u, places = np.empty((23, count)), np.empty((7, 2 * count)), np.empty((2, 2 * count), np.uint32)
+    w, u, places = np.empty((24, count)), np.empty((7, 2 * count)), np.empty((2, 2 * count), np.uint32)
     s = Sample(A, sizes, n, scale, w[0], w[1], w[2], w[3], w[4], rtol, atol)
     f = Factors(pattern, np.empty(len(pattern.rows)), w[5], w[6], places[0])
     at = Iterate(w[7], w[8], w[9], w[10], w[11], w[12], w[13], w[14])
-    g = Guess(np.empty(count, np.int8), w[15], w[16], w[17], w[18], w[19], w[20], w[21])
-    lengths = w[22]
+    g = Guess(np.empty(count, np.int8), w[15], w[16], w[17], w[18], w[19], w[20], w[21], w[22])
+    lengths = w[23]
     for p in range(count):
         lengths[p] = scale[p]
     product(sizes, lengths)
