@@ -108,6 +108,13 @@ class Part(nn.Module):
     calls_user_code = False
     customized = False
     """Whether a class outside the package has replaced what the part does. If not, its tensors say it all."""
+    untyped: tuple[str, ...]
+    """Values given as Python numbers, which have no say in a problem's dtype."""
+    loose: tuple[str, ...]
+    """Tensors that it made, or of no dimension, which follow x to its device."""
+    _fixed: tuple[str, ...]
+    _ranks: dict[str, int | None]
+    _ready: dict[tuple[str, int, torch.dtype], Tensor]
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -119,11 +126,8 @@ class Part(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._ranks: dict[str, int | None] = {}
-        self.untyped: tuple[str, ...] = ()  # Values given as Python numbers, which have no say in a problem's dtype.
-        self._fixed: tuple[str, ...] = ()
-        self.loose: tuple[str, ...] = ()  # Tensors that it made, or of no dimension, which follow x to its device.
-        self._ready: dict[tuple[str, int, torch.dtype], Tensor] = {}
+        # A module's own way to set an attribute is slow enough to show in a small solve.
+        self.__dict__.update({"_ranks": {}, "untyped": (), "_fixed": (), "loose": (), "_ready": {}})
 
     def hold(self, name: str, value: Data, rank: int | None = None, *, loose: bool = False) -> None:
         """Keep a value as a parameter, a buffer or a Python number.
@@ -158,8 +162,7 @@ class Part(nn.Module):
 
         Tools such as `AveragedModel` blend buffers with their copies, which truncates integers and turns inf to NaN.
         """
-        self._fixed += (name,)
-        setattr(self, name, value)
+        self.__dict__.update({name: value, "_fixed": (*self._fixed, name)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of the first release lack these.

@@ -49,6 +49,11 @@ def readable(x: Tensor) -> bool:
     return not transformed() and x.is_cpu and type(x) in (Tensor, torch.nn.Parameter)
 
 
+def viewable(x: object) -> bool:
+    """Whether it is a readable tensor that NumPy can view. A NumPy call on a small one takes a third of the time."""
+    return isinstance(x, Tensor) and readable(x) and x.dtype in (torch.float32, torch.float64)
+
+
 def possibly(flags: Tensor) -> bool:
     """Whether any flag may be set. Where looking would make the host wait, it may."""
     return not readable(flags) or bool(flags.any())

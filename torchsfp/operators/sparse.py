@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from torchsfp.parts import Data
 from torchsfp.runtime import no_autocast, readable, tracked, transformed
 
 GATHERED_AT_ONCE = 2**22
+RADIX_SORTED = 4000
+"""Up to so many non-zeros, NumPy transposes a matrix in less time than SciPy takes to build one."""
 
 
 def csr(pointers: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
@@ -26,9 +29,12 @@ def is_scipy_sparse(value: object) -> bool:
 
 def _three_arrays(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
     if is_scipy_sparse(matrix):
-        matrix = matrix.tocsr(copy=True)
-        matrix.sum_duplicates()
-        return torch.from_numpy(matrix.indptr), torch.from_numpy(matrix.indices), torch.from_numpy(matrix.data)
+        if not (matrix.format == "csr" and matrix.has_canonical_format):
+            matrix = matrix.tocsr(copy=True)
+            matrix.sum_duplicates()
+        arrays = matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
+        pointers, columns, values = (torch.from_numpy(array.copy()) for array in arrays)
+        return pointers, columns, values
     # Copies, since the compiler cannot trace a view of a sparse tensor.
     if matrix.layout == torch.sparse_csr:
         return matrix.crow_indices().clone(), matrix.col_indices().clone(), matrix.values().clone()
@@ -84,6 +90,12 @@ class Sparse(Explicit):
             self.fix(name, array.to(index))
 
     def _transpose(self, pointers: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if readable(columns) and max(self.size) < 2**16 and len(columns) < RADIX_SORTED:
+            starts, keys = pointers.numpy(), columns.numpy().astype(np.uint16)
+            places, rows = keys.argsort(kind="stable"), np.arange(self.size[0]).repeat(starts[1:] - starts[:-1])
+            flipped = keys[places].searchsorted(np.arange(self.size[1] + 1)), rows[places], places
+            starts, rows, order = (torch.from_numpy(array.astype(np.int32)) for array in flipped)
+            return starts, rows, order
         if readable(columns):
             from scipy.sparse import csr_array  # Its counting sort is several times faster than argsort.
 

@@ -2,12 +2,13 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, inner, total
 from torchsfp.parts import Data, forbid
-from torchsfp.runtime import readable, tracked
+from torchsfp.runtime import readable, tracked, viewable
 from torchsfp.sets.base import ConvexSet, Linear
 
 MISSING = 0.999e20
@@ -31,15 +32,17 @@ class Interval(ConvexSet):
     accepts_complex = False
 
     def survives_averaging(self, value: Tensor) -> bool:
-        unbounded = readable(value) and not value.requires_grad and bool(value.isinf().any())
+        fixed = readable(value) and not value.requires_grad
+        unbounded = fixed and bool((np.isinf(value.numpy(force=True)) if viewable(value) else value.isinf()).any())
         return super().survives_averaging(value) and not unbounded
 
     def check_values(self) -> None:
         name, (lower, upper) = type(self).__name__, (getattr(self, side) for side in self.sides)
         if isinstance(lower, Tensor) and isinstance(upper, Tensor) and lower.device != upper.device:
             lower, upper = lower.cpu(), upper.cpu()  # One was given as a list.
-        sound = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
-        if sound.all() if isinstance(sound, Tensor) else sound:  # One read on the host, unless there is a fault.
+        low, high = (lower.numpy(force=True), upper.numpy(force=True)) if viewable(lower) and viewable(upper) else (lower, upper)
+        sound = (low <= high) & (low < math.inf) & (high > -math.inf)
+        if sound if isinstance(sound, bool) else sound.all():  # One read on the host, unless there is a fault.
             return
         empty, rank = f"{name} is empty{{where}}", self._ranks.get(self.sides[0], self._ranks.get(self.sides[1]))
         forbid(lower > upper, f"{empty}: lower exceeds upper, expected lower ≤ upper", rank)

@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsfp.linalg import epsilon, probe
 from torchsfp.operators import Operator
+from torchsfp.operators.sparse import BoundSparse
 from torchsfp.problem.bound import BoundProblem, select_rows
-from torchsfp.runtime import readable
+from torchsfp.runtime import viewable
 from torchsfp.sets import Box, ConvexSet, Point
 
 PROBES = 3
@@ -83,7 +85,7 @@ def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:
         if not ((A := problem.operator_of(j)).explicit and (S.acts_as(Box) or S.acts_as(Point))):
             continue
         bounds = {name: bound for name, bound, _ in S.held() if bound.is_floating_point()}
-        if any(map(_may_have_noise, bounds.values())):
+        if any(map(_may_have_noise, bounds.values())) and not _has_full_rows(A):
             sizes = {name: bound.abs() for name, bound in bounds.items()}
             empty, Q[j] = Terms.of(A)(torch.ones_like(x)) == 0, S.twin()
             largest = torch.cat([size.nan_to_num(0.0, 0.0).expand_as(empty) for size in sizes.values()], 1).amax(
@@ -94,8 +96,15 @@ def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:
     return problem if Q == problem.Q else replace(problem, Q=Q)
 
 
+def _has_full_rows(A: Operator) -> bool:
+    """Whether it is easy to see that no row is all zeros."""
+    if not (isinstance(A, BoundSparse) and viewable(A.values)):
+        return False
+    return bool(A.values.numpy(force=True).all() and np.diff(A.pattern.pointers.numpy()).all())
+
+
 def _may_have_noise(bound: Tensor) -> bool:
-    if not readable(bound) or bound.dtype == torch.bfloat16:
+    if not viewable(bound):
         return True
     sizes = abs(bound.numpy(force=True))
     return bool(((sizes < NOISE) & (sizes > 0)).any())
