@@ -23,9 +23,10 @@ def device(request):
 
 @pytest.fixture
 def without_kernel(monkeypatch):
-    """Small polyhedra take the stages that large ones do."""
+    """No compiled stage runs, so that small polyhedra take the stages of large dense ones."""
     monkeypatch.setattr("torchsfp.solvers.support.small.MOST_WORK", 0)
     monkeypatch.setattr("torchsfp.solvers.support.small.MOST_WORK_ELSEWHERE", 0)
+    monkeypatch.setattr("torchsfp.solvers.sparse.stage.newton_cost", lambda run: None)
 
 
 @pytest.fixture(params=["kernel", "tensors"])

@@ -114,7 +114,10 @@ def _symmetric_part(P: Sparse) -> tuple[Array, Array, Array]:
 def _sparse_root(P: Sparse) -> Root:
     """It works on arrays, since each of SciPy's operations takes longer than the factorisation of a small matrix."""
     (rows, columns, values), n = _symmetric_part(P), P.size[0]
-    diagonal, coupled = np.bincount(rows, values * (rows == columns), n).astype(float), np.bincount(rows, rows != columns, n) > 0
+    diagonal, coupled = (
+        np.bincount(rows, values * (rows == columns), n).astype(float),
+        np.bincount(rows, rows != columns, n) > 0,
+    )
     if not np.isfinite(values).all():
         return Root(torch.from_numpy(diagonal + np.nan)[None], None)
     forbid(((diagonal < 0) | (coupled & (diagonal == 0))).any(), REFUSAL)

@@ -47,6 +47,18 @@ def _pointers(rows: Tensor, count: int) -> Tensor:
     return torch.nn.functional.pad(torch.bincount(rows, minlength=count).cumsum(0), (1, 0))
 
 
+def _transposed(pointers: Any, columns: Any, size: tuple[int, int]) -> list[Any]:
+    """The pointers and the rows of the transpose, and the place of each of its entries, by a counting sort."""
+    if size[1] < 2**16 and len(columns) < RADIX_SORTED:
+        order, rows = columns.astype(np.uint16).argsort(kind="stable"), np.arange(size[0]).repeat(np.diff(pointers))
+        arrays = columns[order].searchsorted(np.arange(size[1] + 1)), rows[order], order
+        return [array.astype(columns.dtype) for array in arrays]
+    from scipy.sparse import csr_array
+
+    flipped = csr_array((np.arange(len(columns), dtype=columns.dtype), columns, pointers), shape=size).tocsc()
+    return [flipped.indptr, flipped.indices, flipped.data]
+
+
 def expand_pointers(pointers: Tensor, count: int) -> Tensor:
     """The row of each non-zero."""
     return torch.repeat_interleave(pointers.diff(), output_size=count) if count else pointers[:0]
@@ -90,18 +102,9 @@ class Sparse(Explicit):
             self.fix(name, array.to(index))
 
     def _transpose(self, pointers: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        if readable(columns) and max(self.size) < 2**16 and len(columns) < RADIX_SORTED:
-            starts, keys = pointers.numpy(), columns.numpy().astype(np.uint16)
-            places, rows = keys.argsort(kind="stable"), np.arange(self.size[0]).repeat(starts[1:] - starts[:-1])
-            flipped = keys[places].searchsorted(np.arange(self.size[1] + 1)), rows[places], places
-            starts, rows, order = (torch.from_numpy(array.astype(np.int32)) for array in flipped)
-            return starts, rows, order
         if readable(columns):
-            from scipy.sparse import csr_array  # Its counting sort is several times faster than argsort.
-
-            places = torch.arange(len(columns), dtype=columns.dtype)
-            flipped = csr_array((places.numpy(), columns.numpy(), pointers.numpy()), shape=self.size).tocsc()
-            return torch.from_numpy(flipped.indptr), torch.from_numpy(flipped.indices), torch.from_numpy(flipped.data)
+            first, second, third = map(torch.from_numpy, _transposed(pointers.numpy(), columns.numpy(), self.size))
+            return first, second, third
         order = columns.argsort(stable=True)
         return _pointers(columns, self.size[1]), expand_pointers(pointers, len(columns))[order], order
 

@@ -1,5 +1,6 @@
 """What a job has prepared for a problem, kept for as long as nothing in the problem changes."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -20,19 +21,30 @@ class Memo:
 
     state: list[Any]
     tensors: list[Tensor]
-    """All of the problem's."""
+    """All of the problem's and the terms'."""
     repeated: bool = False
     """Whether the last call had the same parts. A problem that is built for one call is not worth copying."""
     value: Any = None
     copies: list[Tensor] = field(default_factory=list)
 
     @staticmethod
-    def of(problem: Part, x: Tensor) -> "Memo":
-        """For points like x. Its `value` is `None` unless one was kept, and still holds."""
+    def of(job: Hashable, problem: Part, points: Sequence[Tensor], terms: Sequence[Part] = ()) -> "Memo":
+        """For a call with tensors like these `points`, and with these `terms` of an objective.
+
+        Its `value` is `None` unless one was kept, and still holds.
+        """
         parts, tensors = problem.parts(), problem.tensors()
-        if not readable(x):  # Comparing would wait for the device.
+        for term in terms:
+            parts, tensors = parts + term.parts(), tensors + term.tensors()
+        if not all(map(readable, (*points, *tensors))):  # Comparing would wait for the device.
             return Memo([], tensors)
-        state = [x.shape, x.dtype, torch.is_inference_mode_enabled(), *parts[1:], *map(id, tensors)]
+        state = [
+            job,
+            [(x.shape, x.dtype) for x in points],
+            torch.is_inference_mode_enabled(),
+            *parts[1:],
+            *map(id, tensors),
+        ]
         state += [value for part in parts for value in vars(part).values() if isinstance(value, float | int | None)]
         last = _MEMOS.get(problem)
         same = last is not None and last.state == state

@@ -40,7 +40,11 @@ class Interval(ConvexSet):
         name, (lower, upper) = type(self).__name__, (getattr(self, side) for side in self.sides)
         if isinstance(lower, Tensor) and isinstance(upper, Tensor) and lower.device != upper.device:
             lower, upper = lower.cpu(), upper.cpu()  # One was given as a list.
-        low, high = (lower.numpy(force=True), upper.numpy(force=True)) if viewable(lower) and viewable(upper) else (lower, upper)
+        low, high = (
+            (lower.numpy(force=True), upper.numpy(force=True))
+            if viewable(lower) and viewable(upper)
+            else (lower, upper)
+        )
         sound = (low <= high) & (low < math.inf) & (high > -math.inf)
         if sound if isinstance(sound, bool) else sound.all():  # One read on the host, unless there is a fault.
             return

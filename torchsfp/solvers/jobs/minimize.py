@@ -1,17 +1,21 @@
 """The best of the feasible points."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsfp.linalg import per_sample
 from torchsfp.objectives import Linear, Objective
+from torchsfp.objectives.base import Sum
 from torchsfp.operators.dot_test import adjoint_mismatch
-from torchsfp.parts import Data, common_batch
+from torchsfp.parts import Data, common_batch, known
 from torchsfp.precision import solving
 from torchsfp.problem import BoundProblem, Problem
-from torchsfp.runtime import eager, transformed
+from torchsfp.problem.memo import Memo
+from torchsfp.problem.statement import require_problem
+from torchsfp.runtime import eager, tracked, transformed
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.jobs.call import (
@@ -21,9 +25,10 @@ from torchsfp.solvers.jobs.call import (
     warn_of_lost_graph,
     with_right_adjoints,
 )
-from torchsfp.solvers.jobs.optimum import optimize, start_warm, with_graph
+from torchsfp.solvers.jobs.optimum import along_faces, optimize, reusable, start_warm, with_graph
 from torchsfp.solvers.program import Program
-from torchsfp.solvers.solution import Solution
+from torchsfp.solvers.solution import Solution, Status
+from torchsfp.solvers.support.small import Faces
 
 
 @eager
@@ -69,36 +74,73 @@ def minimize(
         raise TypeError(
             f"objective must be one of torchsfp.objectives, such as L1(), but is {type(objective).__name__}"
         )
-    check_problem(problem)
-    check_convex(problem, "minimize", "the minimum", "solve with a Superiorized method")
+    require_problem(problem)
     if differentiable and transformed():
         raise RuntimeError("minimize cannot run under torch.func: pass it the whole batch, and use torch.autograd")
     earlier, start = (x0, x0.x.detach()) if isinstance(x0, Solution) else (None, x0)
-    inputs = [*problem.tensors(), *objective.tensors()]
-    if not differentiable:
-        warn_of_lost_graph("minimize", "Pass differentiable=True", start, *inputs)
+    start = None if start is None else problem.placed(start, "x0")
+    summands = list(objective.terms) if isinstance(objective, Sum) and not objective.customized else [objective]
+    held = [g for g in summands if type(g) is not Linear]
+    costs = [t for g in summands if type(g) is Linear for t in g.tensors()]
+    kinds = start is None, *((g.untyped, g.loose) if type(g) is Linear else None for g in summands)
+    memo = Memo.of((minimize, kinds), problem, [*known([start]), *costs], held)
+    inputs, graphed = [*memo.tensors, *costs], torch.is_grad_enabled()
     with solving(start, *inputs):
         with torch.no_grad():
-            for part in objective.parts():
-                part.check_values()
-            bound, x = _bind(objective, problem, start)
-            if (right := with_right_adjoints(problem, bound, x, "the minimum")) is not problem:
-                problem, (bound, x) = right, _bind(objective, right, start)
-            program = replace(Program.minimizing(bound, objective, x).factored(x), owners=problem.operators.tensors())
-            if (mismatch := adjoint_mismatch([program.operator(k) for k, _ in program.terms], x)) is not None:
-                mismatch.report(False, "x would not be the minimum")
+            ready = memo.value or _Prepared.of(objective, problem, start)
+        if not differentiable:
+            warn_of_lost_graph("minimize", "Pass differentiable=True", start, *inputs)
+        x, program = ready.x, ready.program
+        with torch.no_grad():
+            if memo.value:
+                x = x if start is None else start.detach().to(x.dtype).expand_as(x)
+                program = replace(program, q=Program.minimizing(program.problem, objective, x).q)
             run = Run(program, x, rtol, atol, max_iterations, history)
+            run.derived.update(ready.derived)
             if earlier is not None:
                 start_warm(run, x, earlier)
             with progress_bar(run, progress):
                 optimize(run, warm=earlier is not None)
-            x, value = run.x, objective(run.x)
-        if differentiable and torch.is_grad_enabled():
-            traced = Program.minimizing(problem.bind(x)[0], objective, x)
+            if not memo.value and (derived := reusable(run)):
+                memo.keep(replace(ready, derived=derived))
+            if not (differentiable and graphed):
+                return run.solution(run.x, objective(run.x))
+        only_q = Faces in run.derived and not tracked(*memo.tensors)
+        traced = Program.minimizing(
+            program.problem if only_q else (ready.corrected or problem).bind(run.x)[0], objective, run.x
+        )
+        if not only_q or traced.q is None or (x := along_faces(run, -traced.q)) is None:
             x = with_graph("minimize", run, traced, inputs)
-            finite = value.isfinite()  # NaN in one sample's x would reach the tensors that all share.
-            value = torch.where(finite, objective(torch.where(per_sample(finite, x), x, 0.0)), value)
-        return run.solution(x, value)
+        if (run.status == Status.SOLVED).all():
+            return run.solution(x, objective(x))
+        value = objective(run.x).detach()
+        finite = value.isfinite()  # NaN in one sample's x would reach the tensors that all share.
+        return run.solution(x, torch.where(finite, objective(torch.where(per_sample(finite, x), x, 0.0)), value))
+
+
+@dataclass
+class _Prepared:
+    """A program that is checked and bound, with its start, and what its runs derive from it whatever its q."""
+
+    program: Program
+    x: Tensor
+    corrected: Problem | None
+    """The problem, if autograd's adjoints have replaced the user's."""
+    derived: dict[Any, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(objective: Objective, problem: Problem, start: Tensor | None) -> "_Prepared":
+        check_problem(problem)
+        check_convex(problem, "minimize", "the minimum", "solve with a Superiorized method")
+        for part in objective.parts():
+            part.check_values()
+        bound, x = _bind(objective, problem, start)
+        if (right := with_right_adjoints(problem, bound, x, "the minimum")) is not problem:
+            bound, x = _bind(objective, right, start)
+        program = replace(Program.minimizing(bound, objective, x).factored(x), owners=right.operators.tensors())
+        if (mismatch := adjoint_mismatch([program.operator(k) for k, _ in program.terms], x)) is not None:
+            mismatch.report(False, "x would not be the minimum")
+        return _Prepared(program, x, None if right is problem else right)
 
 
 def _bind(objective: Objective, problem: Problem, x0: Data) -> tuple[BoundProblem, Tensor]:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,17 +12,18 @@ from torch import Tensor
 from torchsfp.linalg import empty_result, epsilon, per_sample
 from torchsfp.solvers.derivative import Derivative, Symmetric, inward
 from torchsfp.solvers.driver import Array, Attempt, Findings, Row, Run, masked, read, send
-from torchsfp.solvers.interior.cost import newton_cost
+from torchsfp.solvers.interior.cost import newton_cost, polyhedron_size
+from torchsfp.solvers.interior.form import Form
 from torchsfp.solvers.interior.stage import interior_point
 from torchsfp.solvers.jobs.feasibility import default_plan
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
-from torchsfp.solvers.sparse.stage import sparse_polyhedron, suits
+from torchsfp.solvers.sparse.stage import Analysed, sparse_polyhedron, suits
 from torchsfp.solvers.splitting.engine import Splitting
 from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import from_estimate
 from torchsfp.solvers.support.pursuit import can_pursue, pursue
-from torchsfp.solvers.support.small import Faces, small_polyhedron, work
+from torchsfp.solvers.support.small import Faces, Small, small_polyhedron, work
 
 TRIAL = 100
 """Splitting iterations before a second pursuit. And where a factorisation is worth more than so many, a mere point is
@@ -30,7 +32,7 @@ too weak a guess of the face to try first."""
 
 def optimize(run: Run, *, warm: bool = False) -> None:
     """A small polyhedron is usually solved before the other stages have been planned."""
-    run.follow([Row(work(run) < math.inf, partial(small_polyhedron, warm=warm), drops=False, direct=True)])
+    run.follow([Row(run.once(work) < math.inf, partial(small_polyhedron, warm=warm), drops=False, direct=True)])
     if run.pending.any():
         run.follow(_plan(run, warm))
 
@@ -46,13 +48,20 @@ def _plan(run: Run, warm: bool) -> list[Row]:
         Row(trial > 0 or pursues, partial(_split, budget=trial or TRIAL)),
         Row(pursues, pursue),
         Row(trial > 0, from_estimate, drops=False),
-        Row(suits(run), sparse_polyhedron, drops=False, direct=True),
+        Row(run.once(suits), sparse_polyhedron, drops=False, direct=True),
         Row(newton, interior_point, drops=False),
         Row(newton, _ask_whether_feasible),
         Row(True, _split),
         Row(True, _ask_whether_feasible),
         Row(True, _split),
     ]
+
+
+def reusable(run: Run) -> dict[Any, Any]:
+    """What a compiled stage has derived, if one ran. It serves every run that differs from this one only in q."""
+    compiled = Small.of in run.derived or Analysed.of in run.derived
+    kept = polyhedron_size, newton_cost, work, suits, Form.of, Small.of, Analysed.of
+    return {key: run.derived[key] for key in kept if compiled and key in run.derived}
 
 
 def _split(attempt: Attempt, budget: int | None = None) -> None:
@@ -94,7 +103,7 @@ def start_warm(run: Run, x: Tensor, earlier: Solution | None) -> None:
 
 
 def along_faces(run: Run, u: Tensor) -> Tensor | None:
-    """The x of `project` as a function of u alone, if the kernel has found every sample's face."""
+    """The run's x as a function of u = -q alone, if the kernel has found every sample's face."""
     faces = run.derived.get(Faces)
     return Symmetric.apply(u, faces.tangent, run.x) if faces is not None and faces.regular.all() else None
 

@@ -15,15 +15,10 @@ from torchsfp.runtime import eager, tracked, transformed
 from torchsfp.sets.boxes import Everywhere
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.entries import without_noise
-from torchsfp.solvers.interior.cost import polyhedron_size
-from torchsfp.solvers.interior.form import Form
 from torchsfp.solvers.jobs.call import check_convex, check_problem, with_right_adjoints
-from torchsfp.solvers.jobs.optimum import along_faces, optimize, start_warm, with_graph
+from torchsfp.solvers.jobs.optimum import along_faces, optimize, reusable, start_warm, with_graph
 from torchsfp.solvers.program import Program
 from torchsfp.solvers.solution import Solution
-from torchsfp.solvers.support.small import Small
-
-REUSED = (polyhedron_size, Form.of, Small.of)
 
 
 @eager
@@ -73,7 +68,7 @@ def project(
         return _over_leading(u, problem, x0, u.shape[: -len(sample)], options)
     with solving(u):
         with torch.no_grad():
-            memo = Memo.of(problem, u)
+            memo = Memo.of(project, problem, [u])
             ready = memo.value or _Prepared.of(problem, u.detach())
             point = ready.point(u.detach())
             run = Run(ready.program(point), point, rtol, atol, max_iterations)
@@ -81,8 +76,8 @@ def project(
             if x0 is not None:
                 start_warm(run, _warm_point(x0, point), x0 if isinstance(x0, Solution) else None)
             optimize(run, warm=x0 is not None)
-            if not memo.value and Small.of in run.derived:
-                memo.keep(replace(ready, derived={key: run.derived[key] for key in REUSED}))
+            if not memo.value and (derived := reusable(run)):
+                memo.keep(replace(ready, derived=derived))
         x, only_u = run.x, ready.selectable and not tracked(*memo.tensors)  # A user's code may hide tensors.
         if torch.is_grad_enabled() and (u.requires_grad or not only_u):
             found = along_faces(run, ready.point(u)) if only_u else None

@@ -57,7 +57,9 @@ def solve_face(s: Sample, f: Factors, g: Guess) -> None:
     n, change = s.n, g.wanted
     for p in range(len(g.v)):
         held = g.sides[p] != 0
-        change[p] = s.curvature[p] + PRIMAL_RIDGE + RIGID * held if p < n else -DUAL_RIDGE - s.soft[p] - RIGID * (not held)
+        change[p] = (
+            s.curvature[p] + PRIMAL_RIDGE + RIGID * held if p < n else -DUAL_RIDGE - s.soft[p] - RIGID * (not held)
+        )
         g.v[p], g.y[p] = _place(s, g, p) if held else g.v[p], g.y[p] * held
     factorize(f, change)
     for _ in range(REFINEMENTS):
@@ -121,7 +123,7 @@ def is_feasible(s: Sample, at: Iterate, g: Guess, share: float) -> bool:
 
 @helper
 def _objective_scales(s: Sample, g: Guess, precision: float) -> tuple[float, float]:
-    """Set `own`, the size of the objective's force on each entry of x. Returns that of its value, and what counts as 0."""
+    """Set `own`, the size of the objective's force on each entry of x. Returns that of its value, and a floor."""
     nothing, linear, value, floor, count, total = max(FLOOR * s.rtol, 10 * precision) ** 2, 0.0, 0.0, 0.0, 0, 1e-300
     for p in range(len(g.v)):
         bend = g.terms[p] / s.soft[p] if s.soft[p] > 0 else s.curvature[p] * g.terms[p]

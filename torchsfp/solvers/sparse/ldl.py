@@ -39,7 +39,7 @@ class Factors(NamedTuple):
 
 @kernel
 def permute(first: int, last: int, A: Rows, order: Any, triangle: Rows, parents: Any, counts: Any, work: Any) -> None:
-    """Fill the triangle, the elimination tree, and the `counts` (2, n + m) of L's rows and columns, which start at 0."""
+    """Fill the triangle, the elimination tree, and the `counts` of L's rows and columns. All start at 0."""
     n, place, ends = len(order) - len(A.pointers) + 1, work[0], work[1]
     for k in range(len(order)):
         place[order[k]] = k

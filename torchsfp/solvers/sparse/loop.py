@@ -86,7 +86,7 @@ def run(
     residuals: Any,
     verdicts: Any,
 ) -> None:
-    """For A in balanced units, and all else in the user's. `steps` are the most for each sample, and become those taken.
+    """For A in balanced units, and all else in the user's. `steps` are each sample's limit, and become its count.
 
     It sets x, the entries v and their multipliers y. `trail` (B, any, n) gets the x after each step. See `judge`.
     """

@@ -51,7 +51,11 @@ class Analysed:
         scale, spare, geometric = np.empty(count), np.empty(len(values)), GEOMETRIC_SWEEPS * run.program.optimizes
         _kernels("units").balance(1, 0, A, SWEEPS, geometric, scale, spare, np.zeros((3, count)))
         order, work = _order(pointers, columns, form.n), np.zeros((7, count + 1), np.uint32)
-        triangle, parents, starts = ldl.Rows(work[0], np.empty_like(A.columns), spare), work[1, 1:], np.zeros((2, count + 1), np.int64)
+        triangle, parents, starts = (
+            ldl.Rows(work[0], np.empty_like(A.columns), spare),
+            work[1, 1:],
+            np.zeros((2, count + 1), np.int64),
+        )
         ldl.permute(1, 0, A, order, triangle, parents, starts[:, 1:], work[2:4])
         cost, starts = 20.0 * (starts[1] @ starts[1] + 100 * count), starts.cumsum(1)
         indices = np.empty((2, starts[0, -1]), np.uint32)
@@ -81,7 +85,12 @@ def sparse_polyhedron(attempt: Attempt) -> None:
     curvature = np.zeros(bounds.shape[1:]) if copy.curvature is None else copy.curvature
     steps = attempt.running * (run.max_iterations - attempt.spent)
     trail = np.zeros((batch, 0 if run.history is None else min(steps.max(), 2 * MOST_STEPS), n))
-    x, (v, y), residuals, verdicts = np.zeros((batch, n)), np.zeros((2, *curvature.shape)), np.zeros(batch), np.zeros(batch, np.int8)
+    x, (v, y), residuals, verdicts = (
+        np.zeros((batch, n)),
+        np.zeros((2, *curvature.shape)),
+        np.zeros(batch),
+        np.zeros(batch, np.int8),
+    )
     given = system.A, system.sizes, system.pattern, system.scale, bounds, q, curvature, copy.edges, copy.tolerance(run)
     _kernels("loop").run(batch, system.cost, *given, program.optimizes, steps, trail, x, v, y, residuals, verdicts)
     for k in range(1, min(steps.max(), trail.shape[1] + 1)):

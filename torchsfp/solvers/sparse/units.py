@@ -109,7 +109,11 @@ def load(s: Sample, lower: Any, upper: Any, q: Any, curvature: Any) -> tuple[flo
         for bound in (abs(s.lower[p]), abs(s.upper[p])):
             largest = max(largest, bound) if bound < math.inf else largest
     noise = NOISE * min(largest, 1.0)
-    slope, bend, bound = _typical(s.cost, s.soft, 0.0), _typical(s.curvature, s.soft, 0.0), _typical(s.lower, s.upper, noise)
+    slope, bend, bound = (
+        _typical(s.cost, s.soft, 0.0),
+        _typical(s.curvature, s.soft, 0.0),
+        _typical(s.lower, s.upper, noise),
+    )
     rest = slope / bend if slope * bend > 0 else math.inf  # Where the objective alone is least.
     inside = math.sqrt(min(rest, bound) * bound) if bound > 0 else rest
     size = size if size > noise * pulled else inside if inside < math.inf else 1.0

@@ -391,4 +391,6 @@ def verify(
                 entry = matrix[i, j]
                 value, size, length = value + entry * point[j], size + abs(entry * point[j]), length + abs(entry)
             v[b, n + i], terms[n + i], lengths[n + i] = value, size, length
-        residuals[b], verdicts[b] = judge(bounds[0, b], bounds[1, b], sides[b], terms, lengths, edges, tolerance, point, v[b])
+        residuals[b], verdicts[b] = judge(
+            bounds[0, b], bounds[1, b], sides[b], terms, lengths, edges, tolerance, point, v[b]
+        )

@@ -56,7 +56,11 @@ class HostCopy:
         self, attempt: Attempt, x: Array, v: Array, y: Array, residuals: Array, verdicts: Array, steps: Array
     ) -> Array:
         """Finish the samples that are solved, and return which. Where `judge` is not sure, the true test decides."""
-        solved, point, residual = verdicts > (1 if self.boxes else 2), self.form.release(x), self.form.release(residuals)
+        solved, point, residual = (
+            verdicts > (1 if self.boxes else 2),
+            self.form.release(x),
+            self.form.release(residuals),
+        )
         if (doubtful := (verdicts > 0) & ~solved).any():
             found = attempt.examine(point)
             solved, residual = solved | (doubtful & found.solved), found.measure.residual

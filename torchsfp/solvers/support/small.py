@@ -40,7 +40,9 @@ def work(run: Run) -> float:
     if found > (MOST_WORK if run.x.is_cpu else MOST_WORK_ELSEWHERE):
         return math.inf
     curvature = run.once(Form.of).curvature
-    return math.inf if curvature is not None and int(curvature.count_nonzero()) < n else found  # Too few for a definite P.
+    return (
+        math.inf if curvature is not None and int(curvature.count_nonzero()) < n else found
+    )  # Too few for a definite P.
 
 
 @cache
