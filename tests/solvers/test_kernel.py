@@ -6,6 +6,7 @@ import subprocess
 import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -80,6 +81,45 @@ def test_a_layer_that_holds_its_problem_is_never_stale(change):
     expected = sfp.project(u, sfp.Problem(problem.operators[0], problem.C[0], problem.Q[0])).x
     assert not torch.equal(expected, before)
     assert torch.equal(layer(u), expected)
+
+
+OBJECTIVE_CHANGES = {
+    "P, unseen by autograd": lambda g: g.term.P.tensor.data.mul_(3),
+    "q": lambda g: g.term.q.data.add_(1),
+    "a factor": lambda g: setattr(g, "factor", 5.0),
+}
+
+
+@pytest.mark.parametrize("definite", [True, False])
+@pytest.mark.parametrize("change", [*CHANGES, *OBJECTIVE_CHANGES])
+def test_a_layer_that_holds_its_objective_too_is_never_stale(change, definite):
+    q, problem = stated(families(4)["safety filter"])
+    R = torch.randn(q.shape[1] + (2 if definite else -1), q.shape[1], dtype=q.dtype)
+    objective = 2 * objectives.Quadratic(R.T @ R, q[0].clone())
+    layer = sfp.nn.Minimization(objective, problem)
+    before = [layer(30 * q.roll(k, 0)) for k in (2, 1, 0)][-1]
+    CHANGES[change](problem) if change in CHANGES else OBJECTIVE_CHANGES[change](objective)
+    expected = sfp.minimize(objectives.Linear(30 * q) + deepcopy(objective), deepcopy(problem)).x
+    assert not torch.equal(expected, before)
+    assert torch.equal(layer(30 * q), expected)
+
+
+def test_a_held_program_takes_each_call_as_a_new_one_would():
+    q, problem = stated(families(4)["safety filter"])
+    held = objectives.Quadratic(torch.eye(q.shape[1], dtype=q.dtype) + 0.1)
+
+    def outcome(cost, start, held, problem):
+        cost = cost.clone().requires_grad_()
+        solution = sfp.minimize(objectives.Linear(cost) + held, problem, x0=start, differentiable=True)
+        return solution.x, solution.objective, *torch.autograd.grad(solution.x.square().sum(), cost)
+
+    for cost, start in [(q, None), (q[0], None), (q, q), (q, q[0]), (q.float(), None)]:
+        for factor in (1, 2, -3, 4):
+            expected = outcome(factor * cost, start, deepcopy(held), deepcopy(problem))
+            assert_close(outcome(factor * cost, start, held, problem), expected)
+        assert torch.equal(sfp.project(q, problem).x, sfp.project(q, deepcopy(problem)).x)
+    x = q.clone().requires_grad_()
+    assert torch.autograd.gradcheck(sfp.nn.Minimization(held, problem), x)
 
 
 def test_a_held_problem_is_still_checked_and_can_be_freed():

@@ -58,7 +58,9 @@ def solve_face(s: Sample, f: Factors, g: Guess) -> None:
     for p in range(len(g.v)):
         held = g.sides[p] != 0
         change[p] = (
-            s.curvature[p] + PRIMAL_RIDGE + RIGID * held if p < n else -DUAL_RIDGE - s.soft[p] - RIGID * (not held)
+            s.curvature[p] + PRIMAL_RIDGE + RIGID * held
+            if p < n
+            else -DUAL_RIDGE - s.precision - s.soft[p] - RIGID * (not held)
         )
         g.v[p], g.y[p] = _place(s, g, p) if held else g.v[p], g.y[p] * held
     factorize(f, change)
@@ -122,9 +124,9 @@ def is_feasible(s: Sample, at: Iterate, g: Guess, share: float) -> bool:
 
 
 @helper
-def _objective_scales(s: Sample, g: Guess, precision: float) -> tuple[float, float]:
+def _objective_scales(s: Sample, g: Guess) -> tuple[float, float]:
     """Set `own`, the size of the objective's force on each entry of x. Returns that of its value, and a floor."""
-    nothing, linear, value, floor, count, total = max(FLOOR * s.rtol, 10 * precision) ** 2, 0.0, 0.0, 0.0, 0, 1e-300
+    nothing, linear, value, floor, count, total = max(FLOOR * s.rtol, 10 * s.precision) ** 2, 0.0, 0.0, 0.0, 0, 1e-300
     for p in range(len(g.v)):
         bend = g.terms[p] / s.soft[p] if s.soft[p] > 0 else s.curvature[p] * g.terms[p]
         linear, value = linear + s.cost[p] * g.v[p], value + s.curvature[p] * g.v[p] ** 2 + s.soft[p] * g.y[p] ** 2
@@ -139,7 +141,7 @@ def _objective_scales(s: Sample, g: Guess, precision: float) -> tuple[float, flo
 
 
 @helper
-def examine(s: Sample, g: Guess, size: float, precision: float) -> int:
+def examine(s: Sample, g: Guess, size: float) -> int:
     """-1 if the guess is optimal. Otherwise its sides become those to try next, and the result is how many changed."""
     n, share, rounding, mean, largest = s.n, SHARE * s.rtol, 1e-15 * size, 0.0, peak(g.y, s.n, len(g.y))
     for j in range(n):
@@ -153,7 +155,7 @@ def examine(s: Sample, g: Guess, size: float, precision: float) -> int:
     add_transposed(s.sizes, g.forces, g.forces)
     product(s.sizes, g.terms)
     _allow(s, g)
-    value, floor = _objective_scales(s, g, precision)
+    value, floor = _objective_scales(s, g)
     right, changes, gap, tilt, slack, linear = True, 0, 0.0, 0.0, 0.0, False
     for p in range(len(g.v)):
         wanted, v, side = -g.wanted[p] if p < n else g.wanted[p], g.v[p] - s.soft[p] * g.y[p], g.sides[p]
@@ -161,7 +163,7 @@ def examine(s: Sample, g: Guess, size: float, precision: float) -> int:
         miss = v - (_place(s, g, p) if side else min(max(v, s.lower[p]), s.upper[p]))
         apart = not abs(miss) <= (5 if side else 1) * (SHARE * min(g.allowed[p], s.rtol * g.terms[p]) + rounding)
         pulled = not abs(wanted - g.y[p]) <= (share * (g.own[p] + g.forces[p]) + noise if p < n else 1e-14 * largest)
-        gap += abs(g.y[p]) * max(abs(miss) - 1e-15 * g.terms[p], 0.0)
+        gap += abs(g.y[p]) * max(abs(miss) - (1e-15 + s.precision) * g.terms[p], 0.0)
         if p < n:
             tilt, slack, linear = tilt + (wanted - g.y[p]) * v, slack + noise * abs(v), linear or s.cost[p] != 0
         right = right and not (apart or (pulled and p < n))

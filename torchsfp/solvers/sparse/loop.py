@@ -1,6 +1,7 @@
 """The compiled loop over samples. It gives up on one that seems to have no optimum, for later stages to prove that."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,10 @@ def _note(s: Sample, v: Any, trail: Any, steps: int) -> None:
         trail[steps, j] = min(max(v[j], s.lower[j]), s.upper[j]) / s.scale[j]
 
 
-@helper
-def _iterate(
-    s: Sample, f: Factors, b: Slacks, at: Iterate, g: Guess, size: float, precision: float, limit: int, trail: Any
-) -> int:
+@partial(helper, inline="always")  # Otherwise all that it calls is optimised once more, which takes seconds.
+def _iterate(s: Sample, f: Factors, b: Slacks, at: Iterate, g: Guess, size: float, limit: int, trail: Any) -> int:
     """The steps after which the guess is right, or 0 if it never is. `size` is 0 if there is no objective."""
-    zero, steps, ridge, goal = integer(0), 1, 1.0, FIRST_GOAL
+    zero, steps, ridge, goal = integer(0), integer(1), 1.0, FIRST_GOAL
     first = start(s, f, b, at, size)
     for _ in range(MOST_STEPS):
         gap, worst = update(s, b, at)
@@ -41,19 +40,19 @@ def _iterate(
         if size == 0:
             if is_feasible(s, at, g, FEASIBLE_SHARE):
                 return steps
-        elif gap <= goal * first * unit and worst <= max(math.sqrt(goal), 10 * precision) * unit:
+        elif gap <= goal * first * unit and worst <= max(math.sqrt(goal), 10 * s.precision) * unit:
             guess_from(s, b, at, g)
             for exchange in range(1, min(SMALL_EXCHANGES, limit - steps) + 1):
                 solve_face(s, f, g)
                 _note(s, at.v, trail, steps)
-                steps, changes = steps + 1, examine(s, g, size, precision)
+                steps, changes = steps + 1, examine(s, g, size)
                 if changes < 0:
                     return steps
                 changes = changes or slide(s, g)
                 if changes == 0 or (changes > FEW and exchange >= EXCHANGES):
                     break
             guess_from(s, b, at, g)
-            if examine(s, g, size, precision) < 0:
+            if examine(s, g, size) < 0:
                 return steps
             goal *= NEXT_GOAL
         grown = not max(peak(at.y, zero, len(at.y)), peak(at.v, zero, s.n)) < GROWN * first
@@ -92,7 +91,7 @@ def run(
     """
     (rtol, atol, precision), n, count = tolerance, x.shape[1], len(scale)
     w, u, places = np.empty((24, count)), np.empty((7, 2 * count)), np.empty((2, 2 * count), np.uint32)
-    s = Sample(A, sizes, n, scale, w[0], w[1], w[2], w[3], w[4], rtol, atol)
+    s = Sample(A, sizes, n, scale, w[0], w[1], w[2], w[3], w[4], rtol, atol, precision)
     f = Factors(pattern, np.empty(len(pattern.rows)), w[5], w[6], places[0])
     at = Iterate(w[7], w[8], w[9], w[10], w[11], w[12], w[13], w[14])
     g = Guess(np.empty(count, np.int8), w[15], w[16], w[17], w[18], w[19], w[20], w[21], w[22])
@@ -106,7 +105,7 @@ def run(
         size, unit = load(s, bounds[0, i], bounds[1, i], q[i], curvature[i])
         k = index(list_slacks(s, places[1], u[0]))
         b = Slacks(places[1][:k], u[0][:k], u[1][:k], u[2][:k], u[3][:k], u[4][:k], u[5][:k], u[6][:k])
-        steps[i] = _iterate(s, f, b, at, g, size * optimizes, precision, steps[i], trail[i])
+        steps[i] = _iterate(s, f, b, at, g, size * optimizes, steps[i], trail[i])
         for j in range(n):
             g.v[j] = min(max(g.v[j], s.lower[j]), s.upper[j])
             g.terms[j] = abs(g.v[j])

@@ -141,7 +141,7 @@ def _direction(s: Sample, f: Factors, b: Slacks, at: Iterate, give: float, centr
 @helper
 def step(s: Sample, f: Factors, b: Slacks, at: Iterate, gap: float, ridge: float, optimizes: bool) -> bool:
     """A predictor and a corrector. It is not taken, and the result is false, if rounding has spoilt it."""
-    n, give, residual, centre, error, a, c = s.n, DUAL_RIDGE * ridge, 0.0, 0.0, 0.0, 0.0, 0.0
+    n, give, residual, centre, error, a, c = s.n, DUAL_RIDGE * ridge + optimizes * s.precision, 0.0, 0.0, 0.0, 0.0, 0.0
     for p in range(len(at.v)):
         at.stiffness[p] = FIRMNESS if s.lower[p] == s.upper[p] else TINY
         residual = max(residual, abs(at.v[p] - s.lower[p]) if s.lower[p] == s.upper[p] else 0.0)

@@ -28,6 +28,8 @@ class Sample(NamedTuple):
     rtol: float
     atol: float
     """-1 for the default."""
+    precision: float
+    """That of the user's data."""
 
 
 @inlined

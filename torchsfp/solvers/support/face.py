@@ -101,7 +101,7 @@ class Face:
         A `sharp` face has the least ridge, and so tells rows apart that are only nearly dependent.
         """
         self.P, self.active, n, ones = P, active, P.n, 1 + 0 * P.scale
-        ridge = max(P.system.least_dy, 0 if sharp else 0.01 * P.precision if P.definite else DUAL_RIDGE)
+        ridge = max(P.system.least_dy, 0 if sharp else 0.01 * P.precision if P.definite else DUAL_RIDGE + P.precision)
         dx = (
             P.curvature
             + (0 if P.definite else 1e-6 * PRIMAL_RIDGE if sharp else PRIMAL_RIDGE)
@@ -175,7 +175,9 @@ def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess,
     apart, noise = ~(abs(miss) <= xp.where(active, 5 * allowed, allowed)), 1e-14 * (abs(P.cost) + forces)
     limit = xp.concatenate([share * (own if P.definite else own + forces) + noise, 1e-14 * peak(y) + 0 * y], 1)
     pulled = ~(abs(unbalanced) <= limit)
-    gap = (price * (abs(miss) - 1e-15 * terms).clip(0, None)).sum(1) + abs((unbalanced[:, :n] * x).sum(1))
+    gap = (price * (abs(miss) - (1e-15 + P.precision * (not P.definite)) * terms).clip(0, None)).sum(1) + abs(
+        (unbalanced[:, :n] * x).sum(1)
+    )
     gap = xp.where((P.cost != 0).any(1), gap, xp.minimum(gap, value))  # With no linear part, the minimum is at least 0.
     right = ~apart.any(1) & ~pulled[:, :n].any(1) & (gap <= 5 * (share * value + floor) + (noise * abs(x)).sum(1))
     released = xp.where(pulled, xp.where(unbalanced > 0, _past(places, 1), _past(places, -1)), places)
