@@ -214,3 +214,20 @@ def test_the_apex_of_a_cone_is_reached_exactly(side):
         objective, sfp.Problem(torch.eye(3), **{"Q": sets.Ball(0, 9), side: sets.SecondOrderCone()})
     )
     assert (solution.solved, solution.x.any(), solution.iterations < 200) == (True, False, True)
+
+
+@pytest.mark.usefixtures("each_plan")
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_equations_that_rounding_has_put_at_odds_are_solved(form):
+    """A transport plan's row sums and column sums add up alike only to the rounding of float32."""
+    eye, cost, marginals = torch.eye(6), torch.rand(8, 36), (8 * torch.rand(8, 2, 6).double()).softmax(2).flatten(1)
+    A = torch.cat([eye.repeat_interleave(6, 1), eye.repeat(1, 6)])
+    rounded, exact = (
+        sfp.Problem(FORMS[form](A.to(b)), sets.Box(0), sets.Point(b)) for b in (marginals.float(), marginals)
+    )
+    nearest, cheapest = sfp.project(cost / 36, rounded), sfp.minimize(objectives.Linear(cost), rounded)
+    assert (nearest.solved & cheapest.solved & sfp.solve(rounded).solved).all()
+    assert_close(nearest.x, sfp.project(cost.double() / 36, exact).x.float())
+    rows, *programs = (t.cpu().numpy() for t in (A, cost, marginals))
+    least = [linprog(c, A_eq=rows, b_eq=b).fun for c, b in zip(*programs, strict=True)]
+    assert_close(cheapest.objective, torch.tensor(least).float())

@@ -15,7 +15,7 @@ from torchsfp.solvers.stopping import Tolerance
 def program(seed, dtype=torch.float64, batch=5):
     """Feasible and bounded, with equations, missing bounds, a singular P, and rows in any units."""
     rng = np.random.default_rng(seed)
-    m, n = rng.integers(5, 40, 2)
+    m, n = rng.integers(5, 40), rng.integers(20, 40)
     A = sparse.csr_array(rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.2) * 10 ** rng.uniform(-3, 3, (m, 1)))
     R = rng.normal(size=(n // 3, n)) * (rng.random((n // 3, n)) < 0.15)
     y, (below, above) = rng.random((batch, n)) @ A.T, rng.choice([0, 0.1, np.inf], (2, m)) * (abs(A).sum(1) + 1e-3)

@@ -19,11 +19,7 @@ from torchsfp.solvers.linear.dense import Values
 MOST_STEPS = 120
 TO_BOUNDARY = 0.995
 PRIMAL_RIDGE, DUAL_RIDGE = 1e-8, 1e-9
-"""Proximal terms about the current iterate. They keep the equations regular, and do not move the limit.
-
-Towards a minimum, the dual one gains the data's precision. Rounding makes dependent equations a little inconsistent,
-and their multipliers drift in each step by that much over the ridge.
-"""
+"""Proximal terms about the current iterate. They keep the equations regular, and do not move the limit."""
 RIDGE_GROWTH, RIDGE_DECAY, LEAST_RIDGE = 10.0, 0.7, 1e-3
 """Factors on them: after a step that rounding spoilt, after a sound one towards a minimum, and the least in all."""
 TINY = 1e-30
@@ -150,7 +146,7 @@ class InteriorPoint:
         xp, n, system, sides = library(at.x), P.n, P.system, self.sides
         t, z, v = at.slack, at.dual, _entries(P, at)
         give = (10 * system.least_dy if P.definite else DUAL_RIDGE) * at.ridge[:, None]
-        give = give + (0 if P.soft is None else P.soft) + (0 if P.cost is None or P.definite else P.precision)
+        give = give + (0 if P.soft is None else P.soft) + P.doubt
         room, ratio, has_bound = sides * (v[:, None] - at.bounds), z[:, :2] / t[:, :2], at.has_slack[:, :2]
         primal, force = (room - t[:, :2]) * has_bound, _dual_residual(P, at)
         # A free multiplier changes by `firmness` times the entry's `miss` after the step.

@@ -23,9 +23,11 @@ SWEEPS, GEOMETRIC_SWEEPS = 4, 20
 TINY_ROWS, TINY_COLUMNS = 16, 32
 FLOOR = 1e-3
 """The default atol over rtol, as a share of an entry's typical terms."""
+DOUBT = 10.0
+"""The largest `doubt`, in rounding errors of the data."""
 NEGLIGIBLE = 1e-12
 """An entry that is this share of its row has no say in the scaling."""
-PER_SAMPLE = ("lower", "upper", "scale", "cost", "curvature", "kink", "soft", "unit", "size")
+PER_SAMPLE = ("lower", "upper", "scale", "cost", "curvature", "kink", "soft", "doubt", "unit", "size")
 
 
 def library(values: Values) -> Any:
@@ -73,6 +75,9 @@ class Polyhedron:
     kink: Values = None
     soft: Values = None
     """With it, a row may miss its bounds by r at the cost r²/(2·soft). That is how squares of Ax enter."""
+    doubt: Values = None
+    """A ridge for each row. Rounding makes dependent equations a little inconsistent, and this shares that error among
+    them in proportion to their bounds. Without it their multipliers would drift far in each step."""
     unit: Values = 1.0
     size: Values = 0.0
     """About the size of x, (B, 1), and of the multipliers."""
@@ -91,6 +96,8 @@ class Polyhedron:
         xp, (lower, upper) = library(scale), self.adopt(form.bounds)
         self.lower = xp.where(lower <= -MISSING, -math.inf, lower) * scale
         self.upper = xp.where(upper >= MISSING, math.inf, upper) * scale
+        targets = abs(xp.where(self.lower == self.upper, self.lower, 0.0))
+        self.doubt = (DOUBT * precision * targets * reciprocal(peak(targets)))[:, self.n :]
         if program.optimizes:
             self.cost = 0 * scale[:, : self.n] if program.q is None else self.adopt(program.q) / scale[:, : self.n]
             self.curvature, self.size = program.curvature, peak(self.cost)

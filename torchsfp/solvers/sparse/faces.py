@@ -60,7 +60,7 @@ def solve_face(s: Sample, f: Factors, g: Guess) -> None:
         change[p] = (
             s.curvature[p] + PRIMAL_RIDGE + RIGID * held
             if p < n
-            else -DUAL_RIDGE - s.precision - s.soft[p] - RIGID * (not held)
+            else -DUAL_RIDGE - s.doubt[p] - s.soft[p] - RIGID * (not held)
         )
         g.v[p], g.y[p] = _place(s, g, p) if held else g.v[p], g.y[p] * held
     factorize(f, change)

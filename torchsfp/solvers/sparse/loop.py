@@ -90,12 +90,12 @@ def run(
     It sets x, the entries v and their multipliers y. `trail` (B, any, n) gets the x after each step. See `judge`.
     """
     (rtol, atol, precision), n, count = tolerance, x.shape[1], len(scale)
-    w, u, places = np.empty((24, count)), np.empty((7, 2 * count)), np.empty((2, 2 * count), np.uint32)
-    s = Sample(A, sizes, n, scale, w[0], w[1], w[2], w[3], w[4], rtol, atol, precision)
-    f = Factors(pattern, np.empty(len(pattern.rows)), w[5], w[6], places[0])
-    at = Iterate(w[7], w[8], w[9], w[10], w[11], w[12], w[13], w[14])
-    g = Guess(np.empty(count, np.int8), w[15], w[16], w[17], w[18], w[19], w[20], w[21], w[22])
-    lengths = w[23]
+    w, u, places = np.empty((25, count)), np.empty((7, 2 * count)), np.empty((2, 2 * count), np.uint32)
+    s = Sample(A, sizes, n, scale, w[0], w[1], w[2], w[3], w[4], w[5], rtol, atol, precision)
+    f = Factors(pattern, np.empty(len(pattern.rows)), w[6], w[7], places[0])
+    at = Iterate(w[8], w[9], w[10], w[11], w[12], w[13], w[14], w[15])
+    g = Guess(np.empty(count, np.int8), w[16], w[17], w[18], w[19], w[20], w[21], w[22], w[23])
+    lengths = w[24]
     for p in range(count):
         lengths[p] = scale[p]
     product(sizes, lengths)

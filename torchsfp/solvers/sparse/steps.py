@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from torchsfp.compiled import helper, index, inlined
+from torchsfp.compiled import helper, index, inlined, integer
 from torchsfp.solvers.interior.method import DUAL_RIDGE, PRIMAL_RIDGE, TINY, TO_BOUNDARY
 from torchsfp.solvers.sparse.ldl import Factors, add_transposed, dot, factorize, product, solve
 from torchsfp.solvers.sparse.units import Sample, peak
@@ -127,7 +127,7 @@ def _direction(s: Sample, f: Factors, b: Slacks, at: Iterate, give: float, centr
     for i in range(len(dv) - n):
         # Each row's change comes from the equation in which rounding errors are not magnified.
         p = index(n + i)
-        image = dot(s.A, i, dv) - (give + s.soft[p]) * dy[p]
+        image = dot(s.A, i, dv) - (give + s.doubt[p] + s.soft[p]) * dy[p]
         dv[p] = (dy[p] - offset[p]) / at.stiffness[p] if at.stiffness[p] > 1 else image
         error = max(error, abs(dv[p] - image))
     for k in range(len(b.t)):
@@ -141,7 +141,7 @@ def _direction(s: Sample, f: Factors, b: Slacks, at: Iterate, give: float, centr
 @helper
 def step(s: Sample, f: Factors, b: Slacks, at: Iterate, gap: float, ridge: float, optimizes: bool) -> bool:
     """A predictor and a corrector. It is not taken, and the result is false, if rounding has spoilt it."""
-    n, give, residual, centre, error, a, c = s.n, DUAL_RIDGE * ridge + optimizes * s.precision, 0.0, 0.0, 0.0, 0.0, 0.0
+    n, give, residual, centre, error, a, c = s.n, DUAL_RIDGE * ridge, 0.0, 0.0, 0.0, 0.0, 0.0
     for p in range(len(at.v)):
         at.stiffness[p] = FIRMNESS if s.lower[p] == s.upper[p] else TINY
         residual = max(residual, abs(at.v[p] - s.lower[p]) if s.lower[p] == s.upper[p] else 0.0)
@@ -151,7 +151,9 @@ def step(s: Sample, f: Factors, b: Slacks, at: Iterate, gap: float, ridge: float
         residual = max(residual, abs(b.primal[k]))
     for p in range(len(at.v)):
         own = at.stiffness[p]
-        at.offset[p] = own + s.curvature[p] + PRIMAL_RIDGE * ridge if p < n else -1 / own - give - s.soft[p]
+        at.offset[p] = (
+            own + s.curvature[p] + PRIMAL_RIDGE * ridge if p < n else -1 / own - give - s.doubt[p] - s.soft[p]
+        )
     factorize(f, at.offset)
     for share in (1.0, TO_BOUNDARY):
         error, primal, dual = _direction(s, f, b, at, give, centre)
@@ -160,7 +162,9 @@ def step(s: Sample, f: Factors, b: Slacks, at: Iterate, gap: float, ridge: float
         for k in range(len(b.t)):
             trial += (b.t[k] + a * b.dt[k]) * (b.z[k] + c * b.dz[k])
         centre = gap * min(max(trial / (gap * len(b.t) + TINY), 1e-3), 1.0) ** 3
-    if not error <= 0.5 * residual + 1e-12 * peak(at.v, n - n, len(at.v)) + 1e-7 * optimizes * peak(at.dv, n - n, n):
+    if not error <= 0.5 * residual + 1e-12 * peak(at.v, integer(0), len(at.v)) + 1e-7 * optimizes * peak(
+        at.dv, integer(0), n
+    ):
         return False
     for p in range(len(at.v)):
         at.v[p] += a * at.dv[p]

@@ -3,10 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-from torchsfp.compiled import helper, index, inlined, kernel
+from torchsfp.compiled import helper, index, inlined, integer, kernel
 from torchsfp.sets.boxes import MISSING
 from torchsfp.solvers.entries import NOISE
-from torchsfp.solvers.interior.polyhedron import NEGLIGIBLE
+from torchsfp.solvers.interior.polyhedron import DOUBT, NEGLIGIBLE
 from torchsfp.solvers.sparse.ldl import Rows, add_transposed, product
 
 
@@ -25,6 +25,7 @@ class Sample(NamedTuple):
     """Like the cost, it is 0 in the rows."""
     soft: Any
     """It is 0 for x."""
+    doubt: Any
     rtol: float
     atol: float
     """-1 for the default."""
@@ -110,6 +111,8 @@ def load(s: Sample, lower: Any, upper: Any, q: Any, curvature: Any) -> tuple[flo
         size, pulled, s.soft[p] = max(size, s.lower[p], -s.upper[p]), pulled or s.cost[p] != 0, 0.0
         for bound in (abs(s.lower[p]), abs(s.upper[p])):
             largest = max(largest, bound) if bound < math.inf else largest
+        s.doubt[p] = abs(s.lower[p]) if s.lower[p] == s.upper[p] else 0.0
+    factor = DOUBT * s.precision * reciprocal(peak(s.doubt, integer(0), len(lower)))
     noise = NOISE * min(largest, 1.0)
     slope, bend, bound = (
         _typical(s.cost, s.soft, 0.0),
@@ -121,7 +124,7 @@ def load(s: Sample, lower: Any, upper: Any, q: Any, curvature: Any) -> tuple[flo
     size = size if size > noise * pulled else inside if inside < math.inf else 1.0
     unit = reciprocal(slope / size + bend)
     for p in range(len(lower)):
-        s.cost[p], s.curvature[p] = unit * s.cost[p], unit * s.curvature[p]
+        s.cost[p], s.curvature[p], s.doubt[p] = unit * s.cost[p], unit * s.curvature[p], factor * s.doubt[p]
         if p >= s.n and s.curvature[p] != 0:
             s.soft[p], s.curvature[p], s.lower[p], s.upper[p] = 1 / s.curvature[p], 0.0, 0.0, 0.0
     return size, unit

@@ -18,6 +18,8 @@ FAILED, FEASIBLE, SOLVED, DEGENERATE = range(4)
 """`FEASIBLE` means that u is its own projection. `DEGENERATE` means solved, with a bound that is tight and yet idle."""
 EQUATIONS_FIRST = 1e6
 """A factor on their errors. An equation is never let go, so taking it early saves steps."""
+INCONSISTENCY = 40
+"""Rounding can put a row at odds with those that it depends on. The largest may then be off by so many shares."""
 ROUNDS, REFINEMENTS, STEPS_PER_ENTRY = 4, 6, 6
 
 
@@ -227,12 +229,26 @@ def _most_violated(f: Face, u: Any, lower: Any, upper: Any, x: Any, v: Any, shar
 
 
 @helper
+def _largest_part(f: Face, k: int, p: int, lower: Any, upper: Any, x: Any) -> tuple[int, float]:
+    """Of an entry that has been split and the held equations that it depends on, which can best bear their error.
+
+    Returns its place in U, or -1 for the entry itself, and its part of the terms.
+    """
+    largest, terms = integer(-1), _terms(f, p, x)
+    for i in range(k if lower[p] == upper[p] else 0):
+        q = len(x) + f.rows[i]
+        if lower[q] == upper[q] and abs(f.r[i]) * _terms(f, q, x) > 2 * terms:
+            largest, terms = i, abs(f.r[i]) * _terms(f, q, x)
+    return largest, terms
+
+
+@helper
 def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, share: float, least: float) -> int:
     """Step until no entry is violated by more than `share` of its terms, and leave (x, Ax) in v.
 
     Returns the new k, -1 if no step was needed, and -2 if there seems to be no solution.
     """
-    n, d, r, steps = len(x), f.d, f.r, 0
+    n, d, r, steps, most = len(x), f.d, f.r, 0, INCONSISTENCY * share
     while True:
         p, miss = _most_violated(f, u, lower, upper, x, v, share)
         if p < 0:
@@ -253,6 +269,14 @@ def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: 
                     and abs(r[i]) * f.lengths[q] > noise
                 ):
                     step, leaving = abs(y[q] / r[i]), q
+            if not step < math.inf and y[p] == 0:
+                largest, terms = _largest_part(f, k, p, lower, upper, x)
+                if miss <= most * terms and largest < 0:
+                    share, steps = 2 * miss / terms, steps - 1
+                    break
+                if miss <= most * terms:
+                    leaving = n + f.rows[largest]
+                    step = y[leaving] / (sign * r[largest])
             if not step < math.inf or steps > STEPS_PER_ENTRY * len(v):
                 return -2
             force, move = sign * step, sign * step * (pivot > 0)

@@ -101,13 +101,13 @@ class Face:
         A `sharp` face has the least ridge, and so tells rows apart that are only nearly dependent.
         """
         self.P, self.active, n, ones = P, active, P.n, 1 + 0 * P.scale
-        ridge = max(P.system.least_dy, 0 if sharp else 0.01 * P.precision if P.definite else DUAL_RIDGE + P.precision)
+        ridge = max(P.system.least_dy, 0 if sharp else 0.01 * P.precision if P.definite else DUAL_RIDGE)
         dx = (
             P.curvature
             + (0 if P.definite else 1e-6 * PRIMAL_RIDGE if sharp else PRIMAL_RIDGE)
             + RIGID * (ones * active)[:, :n]
         )
-        dy = ridge + (0 if P.soft is None else P.soft) + RIGID * (ones * ~active)[:, n:]
+        dy = ridge + P.doubt * (not sharp) + (0 if P.soft is None else P.soft) + RIGID * (ones * ~active)[:, n:]
         self.factors = P.system.factor(dx, dy)
 
     def solve(self, cost: Values, target: Values, x: Values, y: Values, refinements: int) -> tuple[Values, ...]:
@@ -175,7 +175,7 @@ def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess,
     apart, noise = ~(abs(miss) <= xp.where(active, 5 * allowed, allowed)), 1e-14 * (abs(P.cost) + forces)
     limit = xp.concatenate([share * (own if P.definite else own + forces) + noise, 1e-14 * peak(y) + 0 * y], 1)
     pulled = ~(abs(unbalanced) <= limit)
-    gap = (price * (abs(miss) - (1e-15 + P.precision * (not P.definite)) * terms).clip(0, None)).sum(1) + abs(
+    gap = (price * (abs(miss) - (1e-15 + P.precision) * terms).clip(0, None)).sum(1) + abs(
         (unbalanced[:, :n] * x).sum(1)
     )
     gap = xp.where((P.cost != 0).any(1), gap, xp.minimum(gap, value))  # With no linear part, the minimum is at least 0.
