@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import scans
 import torch
-from measure import arguments, print_table, timed
+from measure import arguments, interleaved, print_table, timed
 
 import torchsfp as sfp
 from torchsfp import operators
@@ -113,22 +113,22 @@ def needed(scan, ratio, is_good, most):
 
 
 def race(name, scan, ratios):
-    best = ours(scan)
+    best = ours(scan, PEER_ITERATIONS)
 
     def is_good(x):
         x = x.reshape(best.x.shape)
         fits = (scan.A(x) - scan.y).norm() <= MISFIT_SLACK * scan.share * scan.y.norm()
         return fits and total_variation(x) <= OBJECTIVE_SLACK * best.objective
 
-    own = next(n for n in (round(20 * 1.15**k) for k in range(40)) if is_good(ours(scan, n).x))
-    seconds, counts = timed(partial(ours, scan, own), 3)[0], {}
+    own, counts = next(n for n in range(10, PEER_ITERATIONS, 10) if is_good(ours(scan, n).x)), {}
     for ratio in ratios:
-        counts[ratio] = needed(scan, ratio, is_good, min(PEER_ITERATIONS, *counts.values(), PEER_ITERATIONS))
-    tuned, plain, row = min(counts, key=counts.get), needed(scan, 1.0, is_good, PEER_ITERATIONS), [name, own, seconds]
-    times = [timed(partial(peer, scan, tuned, counts[tuned]), 3)[0] for peer in (with_pyproximal, with_deepinv)]
-    faster = (with_pyproximal, with_deepinv)[times.index(min(times))]
+        counts[ratio] = needed(scan, ratio, is_good, min([PEER_ITERATIONS, *counts.values()]))
+    tuned, plain = min(counts, key=counts.get), needed(scan, 1.0, is_good, PEER_ITERATIONS)
+    works = {peer: partial(peer, scan, tuned, counts[tuned]) for peer in (with_pyproximal, with_deepinv)}
+    times = interleaved({ours: partial(ours, scan, own), **works}, 1.0)
+    seconds, faster = times[ours], min(works, key=times.get)
     untuned = timed(partial(faster, scan, 1.0, min(plain, PEER_ITERATIONS)), 1)[0] / seconds
-    return [*row, counts[tuned], min(times) / seconds, f"{'> ' * (plain == np.inf)}{untuned:.1f}"]
+    return name, own, seconds, counts[tuned], times[faster] / seconds, f"{'> ' * (plain == np.inf)}{untuned:.1f}"
 
 
 def main():
@@ -145,7 +145,11 @@ def main():
         solved = f"{sum(int(s.solved) for s in solutions)} of {len(group)}"
         rows.append((name, solved, max(int(s.iterations) for s in solutions), statistics.mean(seconds), f"{score:.3f}"))
     print_table(["scan", "solved", "iterations", "seconds", "score"], rows)
-    races = {"01a": (0.003, 0.01, 0.001), "05a": (0.003, 0.01, 0.001), "coils": (10, 3, 30)} if device == "cpu" else {}
+    races = {f"0{i}a": (0.002, 0.003, 0.001, 0.005, 0.0005, 0.01, 0.0003) for i in range(1, 8)} | {
+        "coils": (3, 1, 2, 10, 0.5)
+    }
+    if device != "cpu":
+        return
     header = ["to equal quality", "iterations", "seconds", "peer's, tuned", "speed-up over tuned steps", "over τ = σ"]
     print_table(header, [race(name, groups[name][0], ratios) for name, ratios in races.items()])
 

@@ -71,10 +71,10 @@ class _Scan(Operator):
         return bound
 
     def envelope(self, x: Tensor) -> Tensor:
-        """A*A is about a convolution by 1/distance, whose spectrum is 1/frequency."""
+        """A*A is about a convolution by 1/distance, whose spectrum is 1/frequency until the image's size caps it."""
         down = torch.fft.fftfreq(self.image[0], dtype=x.real.dtype, device=x.device)[:, None]
         across = torch.fft.rfftfreq(self.image[1], dtype=x.real.dtype, device=x.device)
-        return (down.square() + across.square() + (0.5 / max(self.image)) ** 2).rsqrt()
+        return (down.square() + across.square() + (1.5 / max(self.image)) ** 2).rsqrt()
 
     def _rows(self, x: Tensor, size: tuple[int, int]) -> Tensor:
         if x.ndim < 3 or tuple(x.shape[-2:]) != size:

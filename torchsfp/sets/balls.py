@@ -11,6 +11,9 @@ from torchsfp.runtime import readable, tracked
 from torchsfp.sets.base import ConvexSet, Linear
 from torchsfp.sets.threshold import find_threshold
 
+PLAIN = 1e15
+"""Lengths between 1 over this and this can be squared and divided in float32."""
+
 
 def check_not_negative(owner: ConvexSet, name: str) -> None:
     value = getattr(owner, name)
@@ -67,6 +70,13 @@ class Ball(NormBall):
     def nearest(self, x: Tensor) -> Tensor:
         center, radius = self.value("center", x), as_tensor(self.value("radius", x), x)
         offset = x - center
+        if readable(x) and not tracked(offset, radius):  # In half the passes, unless a square leaves the dtype's range.
+            length = norm(offset)
+            if not ((length > PLAIN) | (radius < 1 / PLAIN)).any():
+                share = torch.where(length <= radius, 1.0, radius / length)
+                return torch.lerp(
+                    as_tensor(center, x).to(offset.dtype), x.to(offset.dtype), share.to(offset.dtype), out=offset
+                )
         length = wide_norm(offset)
         inside = _inside(length, radius)
         return torch.where(inside, x, center + radius.masked_fill(radius.isinf(), 0) * safe_divide(offset, length))

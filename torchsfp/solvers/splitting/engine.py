@@ -31,8 +31,10 @@ RELAXATION = {"Anderson": 1.4, "Halpern": 1.8}
 CYCLE = 10
 FURTHEST = 1e4
 """The longest extrapolation, in steps."""
-FIRST_ANCHORED = 250
-"""Before this iteration, over-relaxation is faster than Halpern's rule."""
+FIRST_ANCHORED = {False: 250, True: 1000}
+"""Before this iteration, over-relaxation is faster than Halpern's rule: without a round set Q, and with one."""
+ROUND_FAVOUR = 1.5
+"""A factor on a round set's penalty, where it has its own. The length of its multiplier is the last thing to settle."""
 PERIOD_GROWTH = 0.25
 """A period lasts this share of the iterations before it."""
 MOST_CHANGE, MOST_SPREAD, MOST_DRIFT = 4.0, 1e5, 1e14
@@ -85,7 +87,8 @@ class Splitting(Iterative):
         self.metric, start = run.once(choose_metric), run.estimate
         if len(x) < len(run.x):
             self.metric, start = select_samples((self.metric, start), attempt.index, len(run.x), x.ndim)
-        self.units = self.metric.units
+        self.units, problem = self.metric.units, attempt.problem
+        self.round = [k for k, S in enumerate(problem.Q, len(problem.C)) if not S.separable]
         self.anderson = isinstance(self.metric, Exact) and (attempt.program.curvature > 0 or attempt.program.tangent)
         self.first = torch.where(start.penalties > 0, start.penalties, self._first_penalties(x))
         self._begin(1, x, attempt.program.blocks.points(x), Estimate(start.points, start.multipliers, self.first))
@@ -152,7 +155,7 @@ class Splitting(Iterative):
         if self.anderson:
             self.at = self._extrapolated(at) if n % CYCLE == 0 and n > CYCLE else self._relaxed(at)
             self.trail = [*self.trail, self.at.w] if n % CYCLE else [self.at.w]
-        elif self.began < FIRST_ANCHORED:
+        elif self.began < FIRST_ANCHORED[bool(self.round)]:
             self.at = at.toward(self._step(at), RELAXATION["Halpern"])
         else:
             self.at = at.toward(self._step(at), 2.0).toward(self.anchor, 1 / (n - self.began + 2))
@@ -184,6 +187,8 @@ class Splitting(Iterative):
             changes[0] = changes[0] + curvature * moves[0]
         dual, primal, size = self.metric.sizes(changes, at.x - self.anchor.x, moves, at.w)
         dual = dual / old.penalties
+        for k in () if isinstance(self.metric, Exact) else self.round:
+            dual[:, k] *= ROUND_FAVOUR
         factors = safe_divide(dual, primal, MOST_CHANGE**2).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
         program, noise = self.attempt.program, epsilon(at.x) * size
         factors = torch.where(torch.maximum(dual, primal) > LEAST_MOVE[self.anderson] * noise, factors, 1.0)
