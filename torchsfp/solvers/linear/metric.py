@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsfp.cache import Cache
 from torchsfp.linalg import Scalar, add_all, as_tensor, inner, norm, per_sample, probe, safe_divide
 from torchsfp.methods.graph import RIDGE, Graph
-from torchsfp.operators import Coils, Compose, Fourier, Mask, Operator
+from torchsfp.operators import Coils, Compose, Fourier, Gradient, Mask, Operator
 from torchsfp.operators.blur import convolve
 from torchsfp.parts import Part
 from torchsfp.problem import BoundProblem
@@ -35,8 +35,12 @@ class Exact:
     def weights(self) -> list[Scalar]:
         return self.graph.weights
 
-    def inverse(self, blocks: BoundProblem, rhs: Tensor, penalties: Tensor) -> Tensor:
-        return self.graph.solve(blocks, rhs) / per_sample(penalties[:, 0], rhs)
+    def scale(self, penalties: Tensor, x: Tensor) -> Tensor:
+        """What `inverse` needs to know of the penalties (B, blocks)."""
+        return 1 / per_sample(penalties[:, 0], x)
+
+    def inverse(self, blocks: BoundProblem, rhs: Tensor, scale: Tensor) -> Tensor:
+        return self.graph.solve(blocks, rhs) * scale
 
     def sizes(self, multipliers: list[Tensor], dx: Tensor, *points: list[Tensor]) -> list[Tensor]:
         """The norms (B, 1) of a change of the multipliers, of one of the points, and of the points themselves."""
@@ -58,10 +62,12 @@ class Spectral:
     fourier: bool
     units = 1.0
 
-    def inverse(self, blocks: BoundProblem, rhs: Tensor, penalties: Tensor) -> Tensor:
-        total = add_all(per_sample(k, rhs) * bound for k, bound in zip(penalties.unbind(1), self.bounds, strict=True))
-        total = total + SPECTRAL_RIDGE * per_sample(penalties.amax(1), rhs)
-        return convolve(rhs, 1 / total) if self.fourier else rhs / total
+    def scale(self, penalties: Tensor, x: Tensor) -> Tensor:
+        total = add_all(per_sample(k, x) * bound for k, bound in zip(penalties.unbind(1), self.bounds, strict=True))
+        return 1 / (total + SPECTRAL_RIDGE * per_sample(penalties.amax(1), x))
+
+    def inverse(self, blocks: BoundProblem, rhs: Tensor, scale: Tensor) -> Tensor:
+        return convolve(rhs, scale) if self.fourier else rhs * scale
 
     def sizes(self, multipliers: list[Tensor], dx: Tensor, *points: list[Tensor]) -> list[Tensor]:
         """As `Exact.sizes`, for each block, with the change of x in the place of that of the points."""
@@ -106,6 +112,8 @@ def _bound(A: Operator, x: Tensor) -> Tensor:
     gram = A.gram(x)
     if gram is not None and gram.basis == "fourier":
         bound = cast(Tensor, gram.values)
+    elif A.acts_as(Gradient):  # Its other border only leaves differences out.
+        bound = cast(Tensor, A.envelope(x))
     elif (product := _product_of_norms(A, x)) is not None:
         return product.square()
     elif x.ndim < 3 or (shape := A.envelope(x)) is None:

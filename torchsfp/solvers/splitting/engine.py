@@ -100,7 +100,7 @@ class Splitting(Iterative):
         if program.curvature:
             return ones
         forces = [W * (S.nearest(v) - v) for W, S, v in zip(weights, blocks.sets, blocks.points(x), strict=True)]
-        guess = x + self.metric.inverse(blocks, program.pull(forces), ones)
+        guess = x + self.metric.inverse(blocks, program.pull(forces), self.metric.scale(ones, x))
         guess = torch.where(per_sample(length(guess) > 0, x), guess, probe(x))
         v = blocks.points(guess)
         values = [(g.of(v[k].masked_fill(_heavy(g, v[k]), 0.0)) - g.of(0 * v[k])).abs() for k, g in program.terms]
@@ -120,7 +120,7 @@ class Splitting(Iterative):
         self.k = [self.stiffness[0] + curvature, *self.stiffness[1:]]
         w = [y + force / k for y, force, k in zip(start.points, forces, self.stiffness, strict=True)]
         self.at = self.anchor = Point(x, v, w)
-        self.start, self.began, self.trail = start, n, [w]
+        self.start, self.began, self.trail, self.scale = start, n, [w], self.metric.scale(start.penalties, x)
         cycles = max(int(PERIOD_GROWTH * n) // CYCLE, 1)
         self.ends = n + (CYCLE * cycles if self.anderson else 5 if n == 1 else max(CYCLE, int(PERIOD_GROWTH * n)))
 
@@ -143,7 +143,7 @@ class Splitting(Iterative):
         parts = zip(self.y, normals, at.v, self.stiffness, strict=True)
         force = program.pull([(y - normal).sub_(v).mul_(k) for y, normal, v, k in parts])
         force = force if program.q is None else force - program.q
-        x = at.x + self.metric.inverse(program.blocks, force, self.start.penalties)
+        x = at.x + self.metric.inverse(program.blocks, force, self.scale)
         v = program.blocks.points(x)
         self.reached = Point(x, v, [normal.add_(block) for normal, block in zip(normals, v, strict=True)])
         return self.reached
@@ -231,8 +231,10 @@ class Splitting(Iterative):
         return program.certificate([k * g for k, g in zip(self.stiffness, growth, strict=True)])
 
     def is_check(self, n: int) -> bool:
-        """Most of a cycle's progress comes at its end."""
-        return n % (CYCLE if n <= 200 or self.anderson else 20 if n <= 1000 else 50) == 0 or (self.anderson and n == 5)
+        """Most of a cycle's progress comes at its end. Without one, a check costs about two iterations."""
+        if self.anderson:
+            return n % CYCLE == 0 or n == 5
+        return n % (10 if n <= 40 else 20 if n <= 400 else 50) == 0
 
     def accepts(self, x: Tensor, feasible: Tensor) -> Tensor:
         attempt, at = self.attempt, self.reached
@@ -250,5 +252,17 @@ class Splitting(Iterative):
         self.attempt.record(done, self._estimate(self.y, self.s))
 
     def keep(self, index: Tensor, batch: int) -> None:
-        for name in ("metric", "units", "first", "stiffness", "k", "at", "anchor", "reached", "start", "trail"):
+        for name in (
+            "metric",
+            "units",
+            "first",
+            "scale",
+            "stiffness",
+            "k",
+            "at",
+            "anchor",
+            "reached",
+            "start",
+            "trail",
+        ):
             setattr(self, name, select_samples(getattr(self, name), index, batch, self.attempt.x.ndim))

@@ -124,7 +124,7 @@ def is_stationary(
         return add_all([inner(a, k**power * a).flatten() for a, k in zip(vectors, stiffness, strict=True)])
 
     unbalanced, force = (
-        inner(f, metric.inverse(program.blocks, f, estimate.penalties)).flatten()
+        inner(f, metric.inverse(program.blocks, f, metric.scale(estimate.penalties, f))).flatten()
         for f in (program.q + program.pull(estimate.multipliers), program.q)
     )
     apart = energy([a - b for a, b in zip(v, estimate.points, strict=True)])
