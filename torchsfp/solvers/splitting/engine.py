@@ -33,8 +33,9 @@ FURTHEST = 1e4
 """The longest extrapolation, in steps."""
 FIRST_ANCHORED = {False: 250, True: 1000}
 """Before this iteration, over-relaxation is faster than Halpern's rule: without a round set Q, and with one."""
-ROUND_FAVOUR = 1.5
-"""A factor on a round set's penalty, where it has its own. The length of its multiplier is the last thing to settle."""
+ROUND_FAVOUR, ROUND_LEAD = 2.0, 15.0
+"""A factor on a round set's own penalty, since the length of its multiplier is the last thing to settle. It fades as
+that penalty nears so many times the objective's, where it holds x back in the directions that the set leaves free."""
 PERIOD_GROWTH = 0.25
 """A period lasts this share of the iterations before it."""
 MOST_CHANGE, MOST_SPREAD, MOST_DRIFT = 4.0, 1e5, 1e14
@@ -187,10 +188,11 @@ class Splitting(Iterative):
             changes[0] = changes[0] + curvature * moves[0]
         dual, primal, size = self.metric.sizes(changes, at.x - self.anchor.x, moves, at.w)
         dual = dual / old.penalties
-        for k in () if isinstance(self.metric, Exact) else self.round:
-            dual[:, k] *= ROUND_FAVOUR
-        factors = safe_divide(dual, primal, MOST_CHANGE**2).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
         program, noise = self.attempt.program, epsilon(at.x) * size
+        for k in self.round if program.terms and not isinstance(self.metric, Exact) else ():
+            lead = old.penalties[:, k] / old.penalties[:, len(program.problem.sets) :].amax(1)
+            dual[:, k] /= 1 / ROUND_FAVOUR + lead / ROUND_LEAD
+        factors = safe_divide(dual, primal, MOST_CHANGE**2).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
         factors = torch.where(torch.maximum(dual, primal) > LEAST_MOVE[self.anderson] * noise, factors, 1.0)
         if not (program.curvature or program.tangent):  # Under too low a penalty, the multipliers' rounding swamps x.
             rtol = max(self.attempt.tolerance.rtol, 20 * epsilon(at.x))
