@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import resource
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -51,6 +52,17 @@ def in_new_process(work: Callable[..., Any], *args: Any, frugal: bool = True) ->
     settings = {"MALLOC_MMAP_THRESHOLD_": "65536"} if frugal else {}
     with patch.dict(os.environ, settings), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *args).result()
+
+
+def first_calls(work: Callable[[], Any]) -> None:
+    """Print the seconds of a call in a new process with no compiled code, and in the process after it."""
+    with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
+        times = [in_new_process(_once, work, frugal=False) for _ in range(2)]
+    print_table(["the first call after installing, s", "the first call of a later process, s"], [times])
+
+
+def _once(work: Callable[[], Any]) -> float:
+    return timed(work, 1)[0]
 
 
 def peak_megabytes() -> float:

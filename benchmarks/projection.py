@@ -1,8 +1,6 @@
 """`Projection`, forward and backward, against Moreau's and ProxQP's layers; its first call; and its memory."""
 
-import os
 import statistics
-import tempfile
 import warnings
 from functools import partial
 from unittest.mock import patch
@@ -10,7 +8,7 @@ from unittest.mock import patch
 import torch
 from families import families
 from layer_peers import moreau_layer, proxqp_layer, with_daqp
-from measure import arguments, in_new_process, interleaved, peak_megabytes, print_table, timed
+from measure import arguments, first_calls, in_new_process, interleaved, peak_megabytes, print_table, timed
 
 import torchsfp as sfp
 from torchsfp import operators, sets
@@ -75,13 +73,6 @@ def compare_families(device, batch):
     print_table([*header, "Moreau's solver", "error", "Moreau's"], [*rows, ("geometric mean", *means, "", "", "")])
 
 
-def first_call(folder):
-    """In a new process, whose compiled code is kept in this folder."""
-    os.environ["NUMBA_CACHE_DIR"] = folder
-    case = families(1)["safety filter"]
-    return timed(partial(with_torchsfp, case, "cpu"), 1)[0]
-
-
 def polytope(n, device, batch=256):
     """n variables in [-2, 2], n/2 equations with a right-hand side per sample, and n/2 inequalities."""
     torch.manual_seed(0)
@@ -129,9 +120,7 @@ def main():
     device = arguments(__doc__).device
     for batch in (128, 1):
         compare_families(device, batch)
-    with tempfile.TemporaryDirectory() as folder:
-        times = [in_new_process(first_call, folder, frugal=False) for _ in range(2)]
-    print_table(["the first call after installing, s", "the first call of a later process, s"], [times])
+    first_calls(partial(with_torchsfp, families(1)["safety filter"], "cpu"))
     names = ("1000 variables", "256 × 256 image, blur constraint")
     rows = [in_new_process(large, name, device, count) for name in names for count in (None, 50, 500)]
     print_table(["problem", "solved", "iterations", "seconds", "peak MB added"], rows)

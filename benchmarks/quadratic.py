@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from measure import arguments, interleaved, print_table
+from measure import arguments, first_calls, interleaved, print_table
 from netlib import Constraints, read_matrix
 from scipy import sparse
 
@@ -99,6 +99,7 @@ def main():
         for name in ("lipmwalk", "whlipbal")
     ]
     print_table(["controller", "programs", "solved", "PIQP solved", "ms", "PIQP's", "time over PIQP's"], rows)
+    first_calls(partial(ours, Quadratic.load(options.data / "qp" / "qshare2b.npz")))
 
 
 if __name__ == "__main__":

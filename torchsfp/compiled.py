@@ -21,6 +21,8 @@ LEAST_SHARE = 3e5
 """Multiplications that are worth waking a thread for."""
 PIECES = 8
 """For each thread, so that one that starts late or gets the hard items holds up no other."""
+LONGEST_PIECE = 1e9
+"""In multiplications. Python can be interrupted only between pieces."""
 index: Any = numba.uint64
 """A loop over unsigned indices is vectorised, since none of them can count from the end."""
 integer: Callable[[int], int] = numba.int64  # type: ignore[assignment]
@@ -63,9 +65,10 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
 
     def run(count: int, cost: float, *arguments: Any) -> None:
         worth = min(count, int(count * cost / LEAST_SHARE))
-        if (threads := min(torch.get_num_threads(), worth)) < 2:
+        threads, least = min(torch.get_num_threads(), worth), int(count * cost / LONGEST_PIECE)
+        if threads < 2 and least < 2:
             return compiled(0, count, *arguments)
-        pieces = min(PIECES * threads, worth)
+        pieces = min(max(PIECES * threads, least), worth)
         left = deque(pairwise(count * k // pieces for k in range(pieces + 1)))
 
         def work() -> None:
@@ -74,7 +77,10 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
                     compiled(*left.popleft(), *arguments)
 
         others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
-        work()
+        try:
+            work()
+        finally:
+            left.clear()  # After Ctrl-C, the other threads stop too.
         for other in others:
             if not other.cancel():
                 other.result()
