@@ -124,3 +124,14 @@ def test_a_numpy_radius_keeps_float32():
 def test_bad_input_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("unit", [1e-25, 1.0, 1e25])
+def test_a_ball_projects_long_samples_alike_with_and_without_a_graph(unit, dtype):
+    center, offset = unit * torch.randn(2, 4, 1200, dtype=dtype)
+    offset[3] = 0
+    ball, x = sets.Ball(center, unit * torch.tensor([3.0, 90.0, torch.inf, 1.0])), center + offset
+    found = ball.project(x)
+    assert torch.equal(found[1:], x[1:])
+    assert_close(found, ball.project(x.requires_grad_()).detach(), rtol=0, atol=1e-6 * unit)

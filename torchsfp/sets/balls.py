@@ -11,8 +11,8 @@ from torchsfp.runtime import readable, tracked
 from torchsfp.sets.base import ConvexSet, Linear
 from torchsfp.sets.threshold import find_threshold
 
-PLAIN = 1e15
-"""Lengths between 1 over this and this can be squared and divided in float32."""
+LONG, PLAIN = 1000, 1e15
+"""Samples of so many entries are projected in half the passes, if their lengths lie between 1 over this and this."""
 
 
 def check_not_negative(owner: ConvexSet, name: str) -> None:
@@ -70,13 +70,13 @@ class Ball(NormBall):
     def nearest(self, x: Tensor) -> Tensor:
         center, radius = self.value("center", x), as_tensor(self.value("radius", x), x)
         offset = x - center
-        if readable(x) and not tracked(offset, radius):  # In half the passes, unless a square leaves the dtype's range.
+        if readable(x) and math.prod(x.shape[1:]) >= LONG and not tracked(offset, radius):
             length = norm(offset)
             if not ((length > PLAIN) | (radius < 1 / PLAIN)).any():
-                share = torch.where(length <= radius, 1.0, radius / length)
-                return torch.lerp(
-                    as_tensor(center, x).to(offset.dtype), x.to(offset.dtype), share.to(offset.dtype), out=offset
+                start, end, share = (
+                    t.to(offset.dtype) for t in (as_tensor(center, x), x, (radius / length).clamp(max=1))
                 )
+                return torch.lerp(start, end, share, out=offset)
         length = wide_norm(offset)
         inside = _inside(length, radius)
         return torch.where(inside, x, center + radius.masked_fill(radius.isinf(), 0) * safe_divide(offset, length))

@@ -189,9 +189,9 @@ class Splitting(Iterative):
         dual, primal, size = self.metric.sizes(changes, at.x - self.anchor.x, moves, at.w)
         dual = dual / old.penalties
         program, noise = self.attempt.program, epsilon(at.x) * size
-        for k in self.round if program.terms and not isinstance(self.metric, Exact) else ():
-            lead = old.penalties[:, k] / old.penalties[:, len(program.problem.sets) :].amax(1)
-            dual[:, k] /= 1 / ROUND_FAVOUR + lead / ROUND_LEAD
+        of_terms = old.penalties[:, len(program.problem.sets) :]
+        for k in self.round if of_terms.shape[1] and not isinstance(self.metric, Exact) else ():
+            dual[:, k] /= 1 / ROUND_FAVOUR + old.penalties[:, k] / (ROUND_LEAD * of_terms.amax(1))
         factors = safe_divide(dual, primal, MOST_CHANGE**2).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
         factors = torch.where(torch.maximum(dual, primal) > LEAST_MOVE[self.anderson] * noise, factors, 1.0)
         if not (program.curvature or program.tangent):  # Under too low a penalty, the multipliers' rounding swamps x.
