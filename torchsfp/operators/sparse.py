@@ -29,11 +29,11 @@ def is_scipy_sparse(value: object) -> bool:
 
 def _three_arrays(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
     if is_scipy_sparse(matrix):
-        if not (matrix.format == "csr" and matrix.has_canonical_format):
+        if not (as_given := matrix.format == "csr" and matrix.has_canonical_format):
             matrix = matrix.tocsr(copy=True)
             matrix.sum_duplicates()
         arrays = matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
-        pointers, columns, values = (torch.from_numpy(array.copy()) for array in arrays)
+        pointers, columns, values = (torch.from_numpy(array.copy() if as_given else array) for array in arrays)
         return pointers, columns, values
     # Copies, since the compiler cannot trace a view of a sparse tensor.
     if matrix.layout == torch.sparse_csr:

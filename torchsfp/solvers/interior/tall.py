@@ -22,6 +22,7 @@ from torchsfp.solvers.interior.method import End, InteriorPoint, farkas
 from torchsfp.solvers.interior.polyhedron import Polyhedron, on_host
 from torchsfp.solvers.interior.stage import certify, softened
 from torchsfp.solvers.program import Program
+from torchsfp.solvers.support.host import host_copies
 
 TALL, LEAST_FLOPS = 5, 1e10
 """Rows for each unknown, and the cost of a Newton step on all of them, from which it pays to leave some out."""
@@ -110,11 +111,7 @@ def few_rows(attempt: Attempt) -> None:
     run.names.append("an interior-point method on the rows that matter")
     matrix, softness = form.matrix(attempt.problem), form.softness(attempt.problem)
     A = on_host(widened(matrix[0])) if isinstance(matrix, Tensor) else matrix
-    lengths, (lower, upper), x = (
-        np.sqrt((A * A).sum(1)),
-        on_host(widened(form.bounds)),
-        on_host(widened(attempt.x)).copy(),
-    )
+    lengths, ((lower, upper), x) = np.sqrt((A * A).sum(1)), host_copies(form.bounds, attempt.x)
     proofs, steps, ended = np.zeros_like(lower), 0 * attempt.spent, attempt.running & False
     for b in np.flatnonzero(attempt.running):
         system = _System(A, lengths, lower[b], upper[b], None if softness is None else on_host(widened(softness[b])))

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsfp.compiled import helper, index, integer, kernel
 from torchsfp.solvers.interior.method import LEAST_RIDGE, MOST_STEPS, RIDGE_DECAY, RIDGE_GROWTH
+from torchsfp.solvers.interior.stage import EXCHANGES, FEASIBLE, OPTIMAL
 from torchsfp.solvers.sparse.faces import Guess, examine, guess_from, is_feasible, slide, solve_face
 from torchsfp.solvers.sparse.ldl import Factors, Pattern, Rows, product
 from torchsfp.solvers.sparse.steps import Iterate, Slacks, list_slacks, start, step, update
@@ -15,9 +16,7 @@ from torchsfp.solvers.sparse.units import Sample, load, peak
 from torchsfp.solvers.support.face import FEW, SMALL_EXCHANGES
 from torchsfp.solvers.support.verdict import judge
 
-FIRST_GOAL, NEXT_GOAL, LAST_GOAL = 1e-7, 1e-4, 1e-32
-FEASIBLE_SHARE = 0.5
-EXCHANGES = 3
+(FIRST_GOAL, NEXT_GOAL, LAST_GOAL), FEASIBLE_SHARE = OPTIMAL, FEASIBLE[0]
 GROWN, MOST_RIDGE = 1e12, 1e8
 """It gives up once x or the multipliers are so many times the start's, or the ridges so many times their first size."""
 

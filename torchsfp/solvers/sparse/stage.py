@@ -1,8 +1,6 @@
 """The compiled interior-point method as a stage of `solve` and `minimize`."""
 
 from dataclasses import dataclass
-from functools import cache
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,7 @@ from torchsfp.solvers.interior.cost import newton_cost, polyhedron_size
 from torchsfp.solvers.interior.form import Form, is_shared
 from torchsfp.solvers.interior.method import MOST_STEPS
 from torchsfp.solvers.interior.polyhedron import GEOMETRIC_SWEEPS, SWEEPS
-from torchsfp.solvers.support.host import HostCopy, on_host
+from torchsfp.solvers.support.host import HostCopy, host_copies
 
 LARGEST_DENSE = 2000
 """The entries of a dense matrix that is still better treated as a sparse one."""
@@ -27,15 +25,11 @@ def suits(run: Run) -> bool:
     return cost.sparse or (size[0] * size[1] <= LARGEST_DENSE and is_shared(program.blocks))
 
 
-@cache
-def _kernels(name: str) -> Any:
-    return import_module(f"torchsfp.solvers.sparse.{name}")
-
-
 @dataclass(frozen=True)
 class Analysed:
-    """The matrix in balanced units, with the pattern of its factors."""
+    """A copy of a program without its q, and its matrix in balanced units with the pattern of its factors."""
 
+    copy: HostCopy
     A: Any
     sizes: Any
     pattern: Any
@@ -45,23 +39,26 @@ class Analysed:
 
     @staticmethod
     def of(run: Run) -> "Analysed":
-        ldl, form = _kernels("ldl"), run.once(Form.of)
+        from torchsfp.solvers.sparse import ldl, units
+
+        form = run.once(Form.of)
+        bounds, *curvature = host_copies(*known([form.bounds, form.curvature]))
         pointers, columns, values = form.rows()
         A, count = ldl.Rows(pointers.astype(np.uint32), columns.astype(np.uint32), values), form.bounds.shape[2]
         scale, spare, geometric = np.empty(count), np.empty(len(values)), GEOMETRIC_SWEEPS * run.program.optimizes
-        _kernels("units").balance(1, 0, A, SWEEPS, geometric, scale, spare, np.zeros((3, count)))
-        order, work = _order(pointers, columns, form.n), np.zeros((7, count + 1), np.uint32)
+        units.balance(1, 0, A, SWEEPS, geometric, scale, spare, np.zeros((3, count)))
+        order, work = _order(pointers, columns, form.n), np.zeros((4, count + 1), np.uint32)
         triangle, parents, starts = (
             ldl.Rows(work[0], np.empty_like(A.columns), spare),
             work[1, 1:],
             np.zeros((2, count + 1), np.int64),
         )
-        ldl.permute(1, 0, A, order, triangle, parents, starts[:, 1:], work[2:4])
+        ldl.permute(1, 0, A, order, triangle, parents, starts[:, 1:], work[2:])
         cost, starts = 20.0 * (starts[1] @ starts[1] + 100 * count), starts.cumsum(1)
         indices = np.empty((2, starts[0, -1]), np.uint32)
         pattern = ldl.Pattern(order, triangle, starts[0], indices[0], starts[1], indices[1])
-        ldl.fill(1, 0, pattern, parents, work[2:4])
-        return Analysed(A, A._replace(values=abs(values)), pattern, scale, cost)
+        ldl.fill(1, 0, pattern, parents, work[2:])
+        return Analysed(HostCopy.of(run, bounds, *curvature), A, A._replace(values=abs(values)), pattern, scale, cost)
 
 
 def _order(pointers: Array, columns: Array, n: int) -> Array:
@@ -76,12 +73,12 @@ def _order(pointers: Array, columns: Array, n: int) -> Array:
 @np.errstate(all="ignore")
 def sparse_polyhedron(attempt: Attempt) -> None:
     """For an attempt that has the whole batch. Its steps count only where it succeeds."""
-    run, program, form = attempt.run, attempt.program, attempt.run.once(Form.of)
+    from torchsfp.solvers.sparse import loop
+
+    run, program, system = attempt.run, attempt.program, attempt.run.once(Analysed.of)
     run.names.append("an interior-point method")
-    system, (batch, n) = run.once(Analysed.of), run.x.shape
-    bounds, *rest = on_host(*known([form.bounds, program.q, form.curvature]))
-    q = np.zeros((batch, n)) if program.q is None else rest[0]
-    copy = HostCopy.of(run, bounds, None if form.curvature is None else rest[-1])
+    copy, form, bounds, (batch, n) = system.copy, system.copy.form, system.copy.bounds, run.x.shape
+    q = np.zeros((batch, n)) if program.q is None else host_copies(program.q)[0]
     curvature = np.zeros(bounds.shape[1:]) if copy.curvature is None else copy.curvature
     steps = attempt.running * (run.max_iterations - attempt.spent)
     trail = np.zeros((batch, 0 if run.history is None else min(steps.max(), 2 * MOST_STEPS), n))
@@ -92,7 +89,7 @@ def sparse_polyhedron(attempt: Attempt) -> None:
         np.zeros(batch, np.int8),
     )
     given = system.A, system.sizes, system.pattern, system.scale, bounds, q, curvature, copy.edges, copy.tolerance(run)
-    _kernels("loop").run(batch, system.cost, *given, program.optimizes, steps, trail, x, v, y, residuals, verdicts)
+    loop.run(batch, system.cost, *given, program.optimizes, steps, trail, x, v, y, residuals, verdicts)
     for k in range(1, min(steps.max(), trail.shape[1] + 1)):
         attempt.note(k, attempt.tolerance.measure(attempt.problem, form.release(trail[:, k - 1])).residual, steps > k)
     copy.conclude(attempt, x, v, y, residuals, verdicts, steps)

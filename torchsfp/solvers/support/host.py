@@ -15,7 +15,7 @@ from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.stopping import Measure
 
 
-def on_host(*tensors: Tensor) -> list[Array]:
+def host_copies(*tensors: Tensor) -> list[Array]:
     """Copies in float64, for one wait."""
     if not tensors[0].is_cpu:
         parts = torch.cat([t.flatten() for t in tensors]).cpu().split([t.numel() for t in tensors])
@@ -35,7 +35,7 @@ class HostCopy:
     """Whether the sets are those entries' bounds and no more, so that a kernel can measure the distance to them."""
 
     @staticmethod
-    def of(run: Run, bounds: Array, curvature: Array | None) -> "HostCopy":
+    def of(run: Run, bounds: Array, curvature: Array | None = None) -> "HostCopy":
         form = run.once(Form.of)
         sets = [span for span in form.spans if not isinstance(span.g, Term)]
         edges = np.array([(span.entries.start, span.entries.stop) for span in sets])
@@ -56,11 +56,7 @@ class HostCopy:
         self, attempt: Attempt, x: Array, v: Array, y: Array, residuals: Array, verdicts: Array, steps: Array
     ) -> Array:
         """Finish the samples that are solved, and return which. Where `judge` is not sure, the true test decides."""
-        solved, point, residual = (
-            verdicts > (1 if self.boxes else 2),
-            self.form.release(x),
-            self.form.release(residuals),
-        )
+        solved, point, residual = (verdicts == 2) & self.boxes, self.form.release(x), self.form.release(residuals)
         if (doubtful := (verdicts > 0) & ~solved).any():
             found = attempt.examine(point)
             solved, residual = solved | (doubtful & found.solved), found.measure.residual

@@ -19,7 +19,7 @@ from torchsfp.solvers.driver import Array, Attempt, Run
 from torchsfp.solvers.interior.cost import polyhedron_size
 from torchsfp.solvers.interior.form import Form
 from torchsfp.solvers.program import Estimate, Program
-from torchsfp.solvers.support.host import HostCopy, on_host
+from torchsfp.solvers.support.host import HostCopy, host_copies
 
 MOST_WORK, MOST_WORK_ELSEWHERE = 4e7, 4e6
 """Above these, batched tensor code is faster: on the CPU, and on a device that the data would have to leave."""
@@ -39,10 +39,9 @@ def work(run: Run) -> float:
     found = n * (m + 8) * (n + 2 * min(m, n))
     if found > (MOST_WORK if run.x.is_cpu else MOST_WORK_ELSEWHERE):
         return math.inf
-    curvature = run.once(Form.of).curvature
-    return (
-        math.inf if curvature is not None and int(curvature.count_nonzero()) < n else found
-    )  # Too few for a definite P.
+    curvature = run.once(Form.of).curvature if terms else None
+    singular = curvature is not None and int(curvature.count_nonzero()) < n
+    return math.inf if singular else found
 
 
 @cache
@@ -118,9 +117,9 @@ class Small:
     @staticmethod
     def of(run: Run) -> "Small":
         form = run.once(Form.of)
-        A, bounds, *weights = on_host(*known([form.dense(), form.bounds, form.curvature]))
-        curvature, space = (weights[0], _Whitened(A, bounds, *weights)) if weights else (None, _Coordinates(A, bounds))
-        return Small(HostCopy.of(run, bounds, curvature), A, space)
+        A, bounds, *weights = host_copies(*known([form.dense(), form.bounds, form.curvature]))
+        space = _Whitened(A, bounds, *weights) if weights else _Coordinates(A, bounds)
+        return Small(HostCopy.of(run, bounds, *weights), A, space)
 
     def project(self, force: Array, sides: Array, chosen: Array, share: float | None) -> tuple[Array, ...]:
         """The x that is least with -force as q, its multipliers, its sides and the outcomes. With no `share` of the
@@ -145,7 +144,7 @@ class Faces:
 
     def _along(self, gradient: Tensor) -> tuple[Array, ...]:
         with np.errstate(all="ignore"):
-            return self.small.project(on_host(gradient)[0], self.sides.copy(), self.regular, None)
+            return self.small.project(host_copies(gradient)[0], self.sides.copy(), self.regular, None)
 
     def tangent(self, gradient: Tensor) -> Tensor:
         """The product of the Jacobian by -q with a gradient."""
@@ -167,9 +166,9 @@ def small_polyhedron(attempt: Attempt, warm: bool = False) -> None:
     run.names.append("a dual active-set method")
     kernels, copy, sides = _kernels(), small.copy, np.zeros(small.copy.bounds.shape[1:], np.int8)
     if warm:
-        signs = np.sign(np.nan_to_num(on_host(copy.form.gather(run.estimate.multipliers, dual=True))[0]))
+        signs = np.sign(np.nan_to_num(host_copies(copy.form.gather(run.estimate.multipliers, dual=True))[0]))
         sides = (signs * np.isfinite(np.where(signs > 0, copy.bounds[1], copy.bounds[0]))).astype(np.int8)
-    force = on_host(run.x)[0] * (not program.optimizes) if program.q is None else -on_host(program.q)[0]
+    force = host_copies(run.x)[0] * (not program.optimizes) if program.q is None else -host_copies(program.q)[0]
     x, y, sides, outcomes = small.project(force, sides, running, SHARE * run.rtol)
     v, residuals, verdicts = np.empty(y.shape), np.empty(len(x)), np.empty(len(x), np.int8)
     data = small.A, copy.bounds, sides, x, copy.edges, copy.tolerance(run), v, residuals, verdicts
