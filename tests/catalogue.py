@@ -72,6 +72,7 @@ COMPLEX_SETS = ["Point", "Ball", "L1Ball", "GroupBall", "HalfSpace", "Slab", "Af
 COMPLEX_SETS += ["L1Ball with a center", "PositiveSemidefinite"]
 
 # Each is a builder, and the shape of x.
+VOLUME = (B, 1, 3, 2, 4)
 OPERATORS = {
     "Matrix": (lambda: operators.Matrix(torch.randn(5, 7)), VECTOR),
     "Matrix per sample": (lambda: operators.Matrix(torch.randn(B, 5, 7)), VECTOR),
@@ -87,6 +88,9 @@ OPERATORS = {
     "Gradient": (operators.Gradient, IMAGE),
     "Gradient, circular": (lambda: operators.Gradient("circular"), IMAGE),
     "Fourier": (lambda: operators.Fourier(torch.rand(6, 4) > 0.3, real_input=True), IMAGE),
+    "Blur of volumes": (lambda: operators.Blur(torch.rand(B, 2, 2, 3), "reflect", dims=3), VOLUME),
+    "Gradient of volumes": (lambda: operators.Gradient("circular", dims=3, spacing=(2, 1, 1)), VOLUME),
+    "Fourier of volumes": (lambda: operators.Fourier(torch.rand(3, 2, 4) > 0.3, real_input=True, dims=3), VOLUME),
     "Blockwise": (lambda: operators.Blockwise(torch.randn(3, 4)), IMAGE),
     "Radon": (lambda: operators.Radon(4, 3), (B, 2, 4, 4)),
     "FanBeam": (lambda: operators.FanBeam((6, 4), 3, source_distance=9, detector_distance=4), IMAGE),

@@ -142,10 +142,11 @@ def test_errors_are_one_line(run, line, message):
 def test_the_demo_keeps_an_earlier_picture(run):
     Path("torchsfp-demo.png").write_bytes(b"mine")
     status, output, _ = run("demo")
-    before, after = map(float, re.findall(r"PSNR (\S+)", output))
+    before, after, blind = map(float, re.findall(r"PSNR (\S+)", output))
     assert (status, Path("torchsfp-demo.png").read_bytes()) == (0, b"mine")
     assert after > before + 5
-    assert Image.open("torchsfp-demo-2.png").width > 900
+    assert blind > before + 4
+    assert Image.open("torchsfp-demo-2.png").width > 1400
 
 
 def test_the_help_states_the_trainers_defaults():

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from torchsfp import operators
-from torchsfp.imaging import deblur, kernels, photo, psnr
+from torchsfp.imaging import deblur, kernels, psnr, tiles
 from torchsfp.imaging.files import sample_photo
 
 KERNEL = kernels.shake(9, torch.Generator().manual_seed(1))
@@ -45,7 +45,7 @@ def test_each_sample_and_no_tile_has_its_own_exposure(restorer, clean, monkeypat
     pair = restorer(torch.cat([y, y / 16]), BLUR)
     assert_close(pair[:1], restorer(y, BLUR), rtol=0, atol=1e-3)
     assert psnr(16 * pair[1:], pair[:1]) > 40
-    monkeypatch.setattr(photo, "TILE", 48)
+    monkeypatch.setattr(tiles, "SIDE", 48)
     wide = torch.cat([y, y.flip(-1)], -1)
     assert psnr(deblur(255 * wide, KERNEL, restorer=restorer) / 255, deblur(wide, KERNEL, restorer=restorer)) > 40
 

@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torchsfp import operators
-from torchsfp.imaging import Poisson, Restorer, deblur, kernels, photo, psnr
+from torchsfp.imaging import Poisson, Restorer, deblur, kernels, psnr, tiles
 from torchsfp.imaging.files import sample_photo
 
 KERNEL = kernels.shake(13, torch.Generator().manual_seed(1))
@@ -57,7 +57,7 @@ def test_tiles_and_dead_pixels(restorer, clean, monkeypatch):
     clean = torch.cat([clean, clean.flip(-1)], -1)
     y, dead = 0.5 + (BLUR(clean) + 0.01 * torch.randn_like(clean)) / 16, points(96).repeat(1, 1, 1, 2)
     plain = deblur(y, KERNEL, restorer=restorer)
-    monkeypatch.setattr(photo, "TILE", 48)
+    monkeypatch.setattr(tiles, "SIDE", 48)
     found = deblur(y * (1 - dead), KERNEL, restorer=restorer)
     assert psnr(16 * (found - 0.5), clean) > psnr(16 * (plain - 0.5), clean) - 0.5
 

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import operators
-from torchsfp.imaging import Poisson, Restorer, deblur, kernels, photo, psnr
+from torchsfp.imaging import Poisson, Restorer, deblur, kernels, psnr, tiles
 from torchsfp.imaging.files import sample_photo
 from torchsfp.imaging.scenes import build_scene
 from torchsfp.imaging.scenes.base import FIT, NoiseBall
@@ -196,7 +196,7 @@ def test_deblur_takes_them_too_and_tiles_share_them(build, clean, monkeypatch):
     for y, noise in ((signal + deviation * torch.randn(58, 122), deviation), (counts(signal, 1000), Poisson(1e-3))):
         with monkeypatch.context() as patch:
             whole = deblur(y[0, 0], KERNEL, noise=noise, restorer=net)
-            patch.setattr(photo, "TILE", 64)
+            patch.setattr(tiles, "SIDE", 64)
             tiled = deblur(y, KERNEL, noise=noise, restorer=net)
         assert psnr(tiled, truth) + 0.3 > psnr(whole[None, None], truth) > psnr(y, truth) + 1.5
 

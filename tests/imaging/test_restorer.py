@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import operators
-from torchsfp.imaging import Restorer, deblur, estimate_noise, kernels, photo, psnr
+from torchsfp.imaging import Restorer, deblur, estimate_noise, kernels, psnr, tiles
 from torchsfp.imaging.files import sample_photo
 
 KERNEL = kernels.shake(11, torch.Generator().manual_seed(1))
@@ -110,7 +110,7 @@ def test_autocast_and_double(build, clean):
 def test_tiles_leave_no_seam(build, monkeypatch):
     y = noisy(operators.Blur(KERNEL, "valid")(sample_photo().tensor()[:, :1, 100:360, 120:380]))
     whole = deblur(y, KERNEL, noise=0.01, restorer=build())
-    monkeypatch.setattr(photo, "TILE", 128)
+    monkeypatch.setattr(tiles, "SIDE", 128)
     difference = deblur(y, KERNEL, noise=0.01, restorer=build()) - whole
     for dim in (-2, -1):
         jumps = difference.diff(dim=dim).abs().mean(-3 - dim)[0, 0]

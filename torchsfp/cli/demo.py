@@ -20,7 +20,7 @@ def demo(
     device: Device = None,
     force: Annotated[bool, Option("--force", help="Replace the picture if it exists.")] = False,
 ) -> None:
-    """Blur a photo, restore it, and write a before-and-after picture."""
+    """Blur a photo, restore it with its kernel and with none, and write the three side by side."""
     import torch
 
     from torchsfp.cli.destinations import check_free
@@ -41,11 +41,14 @@ def demo(
     kernel = kernels.shake(25, generator)
     sharp, blurred = scene[..., 12:-12, 12:-12], Blur(kernel, "valid")(scene)
     blurred = (blurred + NOISE * torch.randn(blurred.shape, generator=generator)).clamp(0, 1)
-    start = time.perf_counter()
-    with torch.no_grad():
-        restored = deblur(blurred.to(where), kernel.to(where), noise=NOISE, restorer=restorer).cpu()
-    print(f"blurred:  {scores(blurred, sharp)}")
-    print(f"restored: {scores(restored, sharp)}, in {time.perf_counter() - start:.1f} s on {where}")
+    print(f"blurred:         {scores(blurred, sharp)}")
+    panels = [blurred]
+    for name, given in (("with its kernel:", kernel.to(where)), ("with no kernel: ", None)):
+        start = time.perf_counter()
+        with torch.no_grad():
+            restored = deblur(blurred.to(where), given, noise=NOISE, restorer=restorer).cpu()
+        print(f"{name} {scores(restored, sharp)}, in {time.perf_counter() - start:.1f} s on {where}")
+        panels += [torch.ones_like(blurred[..., :8]), restored]
     target.parent.mkdir(parents=True, exist_ok=True)
-    write_image(target, Picture.of(torch.cat([blurred, torch.ones_like(blurred[..., :8]), restored], -1)))
+    write_image(target, Picture.of(torch.cat(panels, -1)))
     print(f"wrote {target}")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from torchsfp.imaging.files import check_writable, k_space, list_images
 from torchsfp.imaging.files.foreign import foreign_format
+from torchsfp.imaging.files.matrices import check_holds_kernels
 
 
 def _identity(path: Path) -> tuple[int, int]:
@@ -36,7 +37,13 @@ def _name_for(photo: Path) -> str:
 
 class Destinations:
     def __init__(
-        self, source: Path, output: Path, reference: Path | None, others: Iterable[Path | None], force: bool
+        self,
+        source: Path,
+        output: Path,
+        reference: Path | None,
+        others: Iterable[Path | None],
+        force: bool,
+        kernels: Path | None = None,
     ) -> None:
         self.is_folder, self.output, self.force = source.is_dir(), output, force
         self.photos = _listed(source) if self.is_folder else [source]
@@ -51,7 +58,14 @@ class Destinations:
             )
         if self.is_folder and reference is not None and not reference.is_dir():
             raise ValueError(f"{reference} is not a folder: for a folder of photos, --reference must name one too")
-        self.reference = reference
+        if (
+            self.is_folder
+            and kernels is not None
+            and kernels.exists()
+            and (kernels.is_file() or kernels.samefile(source))
+        ):
+            raise ValueError(f"{kernels} is a file or the input folder: --save-kernel must name another folder")
+        self.reference, self.kernels = reference, kernels
         self.references = list_images(reference) if reference is not None and reference.is_dir() else None
         inputs = [*self.photos, *(self.references or []), reference, *others]
         self.inputs = {_identity(path) for path in inputs if path is not None}
@@ -63,6 +77,16 @@ class Destinations:
             target = target / _name_for(photo)
             if target.name != photo.name and (other := photo.with_name(target.name)) in self.photos:
                 raise ValueError(f"{photo} and {other} would both be written to {target}: rename one")
+        return self.checked(target)
+
+    def kernel_target(self, photo: Path) -> Path | None:
+        """Where the photo's kernel goes, if it is wanted and may be written."""
+        if (target := self.kernels) is None:
+            return None
+        target = target / f"{photo.name}.kernel.png" if self.is_folder or target.is_dir() else target
+        check_holds_kernels(target)
+        if target.resolve() == self.target(photo).resolve():
+            raise ValueError(f"{target} would get both the result and the kernel: choose another name for one")
         return self.checked(target)
 
     def checked(self, target: Path) -> Path:

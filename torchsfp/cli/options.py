@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import BadParameter, Option
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -30,13 +30,25 @@ def numbers(text: str) -> list[float] | None:
         return None
 
 
+def positive_numbers(text: str | None, option: str, counts: tuple[int, ...], most: float) -> list[float] | None:
+    if text is None:
+        return None
+    if (values := numbers(text)) is None or len(values) not in counts:
+        raise BadParameter(f"{text!r} is not {' or '.join(map(str, counts))} numbers between commas", param_hint=option)
+    if not all(0 < value <= most for value in values):
+        raise ValueError(f"{option} must be above 0 and at most {most:g}, but is {text}")
+    return values
+
+
 def map_file(noise: str | None) -> Path | None:
     """The file that --noise names, if it is not made of numbers."""
     return None if noise is None or numbers(noise) is not None else Path(noise)
 
 
-def stated_noise(noise: str | None, poisson: str | None) -> "list[float] | Tensor | Poisson | None":
-    """What --noise and --poisson say: numbers, a map, or photon counts."""
+def stated_noise(
+    noise: str | None, poisson: str | None, own_units: bool = False
+) -> "list[float] | Tensor | Poisson | None":
+    """What --noise and --poisson say: numbers, a map, or photon counts. White is 1, unless the data has `own_units`."""
     if noise is not None and poisson is not None:
         raise ValueError("--noise and --poisson both name the noise: pass one")
     if poisson is not None:
@@ -44,7 +56,7 @@ def stated_noise(noise: str | None, poisson: str | None) -> "list[float] | Tenso
 
         if (values := numbers(poisson)) is None or len(values) > 3:
             raise ValueError(f"--poisson must be GAIN, READ_NOISE and OFFSET or the first of them, but is {poisson!r}")
-        if any(abs(value) > 1 for value in values[1:]):
+        if not own_units and any(abs(value) > 1 for value in values[1:]):
             raise ValueError(f"--poisson takes white to be 1, but is {poisson}: for 16-bit pixels, divide by 65535")
         return Poisson(*values)
     if (path := map_file(noise)) is None:

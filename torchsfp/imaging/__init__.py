@@ -1,9 +1,22 @@
 """Image restoration: deblurring, inpainting and super-resolution."""
 
+from torchsfp.imaging.blind import estimate_kernel
 from torchsfp.imaging.coils import coil_maps
+from torchsfp.imaging.kernels import gaussian_kernel
 from torchsfp.imaging.metrics import psnr, ssim, total_variation
 from torchsfp.imaging.noise import Poisson, estimate_noise
 from torchsfp.imaging.photo import deblur
 from torchsfp.imaging.restorer import Restorer
 
-__all__ = ["Poisson", "Restorer", "coil_maps", "deblur", "estimate_noise", "psnr", "ssim", "total_variation"]
+__all__ = [
+    "Poisson",
+    "Restorer",
+    "coil_maps",
+    "deblur",
+    "estimate_kernel",
+    "estimate_noise",
+    "gaussian_kernel",
+    "psnr",
+    "ssim",
+    "total_variation",
+]

@@ -60,9 +60,10 @@ def least_variation(seen: Observation, iterations: int, weights: Tensor | None =
         return Graph.factorized(problem, x, [BOX_WEIGHT, weight, 1.0])
 
     # A fixed count of iterations with tuned weights, and so not `minimize`, since it must be differentiable.
-    objective, box = TotalVariation(joint=True, border="circular"), exposure.box()
+    dims, box = scene.start.ndim - 2, seen.box()
+    objective = TotalVariation(joint=True, border="circular", dims=dims, spacing=seen.measurement.spacing)
     method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)
-    factor = (SHRINKAGE * math.sqrt(scene.start.shape[1]) / exposure.gain).reshape(-1, 1, 1, 1, 1)
+    factor = (SHRINKAGE * math.sqrt(scene.start.shape[1]) / exposure.gain).reshape(-1, 1, 1, *[1] * dims)
     method.maps = box, fits, _Times(objective, factor if weights is None else factor * weights)
     # Without clipping, the caller removes what is still negative, in a way that keeps the light.
     return method(

@@ -64,10 +64,10 @@ class Exposure:
             return replace(self, gain=most) if every_kind else self
         return replace(self, gain=torch.where(noise.photon > 0, most, self.gain))
 
-    def box(self) -> Box:
+    def box(self, x: Tensor) -> Box:
         if self.paired:
             return Box()
-        return Box(0, self.white.reshape(-1, 1, 1, 1)) if self.clips else Box(0)
+        return Box(0, per_sample(self.white, x)) if self.clips else Box(0)
 
     def clip(self, x: Tensor) -> Tensor:
         if self.paired:

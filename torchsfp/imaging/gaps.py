@@ -37,7 +37,7 @@ def without_gaps(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     finite = y.isfinite()
     if readable(y) and finite.all():
         return y, A
-    if take_apart(A) is not None and y.ndim == 4:
+    if take_apart(A) is not None and y.ndim in (4, 5):
         # Of a sample with nothing left, NaN is the honest result.
         return hiding(y, A, ~finite & per_sample(finite.flatten(1).any(1), y))
     if (mask := _outer_mask(A)) is not None:
@@ -58,5 +58,5 @@ def marking_factor(y: Tensor, A: Operator) -> Tensor | None:
     if mask is None or mask.mask.dtype == torch.bool or mask.mask.is_complex():
         return None
     mark = match_precision(mask.mask.detach(), y).amax()
-    image = torch.fft.ifft2(y, norm="ortho") if isinstance(A, Fourier) else y
+    image = Fourier(dims=A.dims).adjoint(y) if isinstance(A, Fourier) else y
     return torch.where(((mark == 255) | (mark == 65535)) & (peak(image).flatten() < BEYOND_WHITE), mark, 1.0)

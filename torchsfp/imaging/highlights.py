@@ -9,6 +9,7 @@ from torchsfp.imaging.noise.faults import LONELY, stands_alone
 from torchsfp.imaging.resampling import dilated
 from torchsfp.linalg import peak, per_sample, safe_divide
 from torchsfp.operators import Blur, Operator
+from torchsfp.operators.blur import last_dims
 from torchsfp.runtime import possibly
 
 ITERATIONS, ACCELERATION = 15, 1.5
@@ -33,8 +34,8 @@ class Highlights:
 def makes_lone_pixels(blur: Blur, y: Tensor) -> Tensor:
     """Whether a point of light can look like a hot pixel through each kernel, as through a core in a faint halo."""
     sizes = blur.kernel_for(y).detach().abs()
-    spikes = stands_alone(sizes, 2 * LONELY) & (sizes > LONELY * sizes.amax((-2, -1), keepdim=True))
-    return spikes.flatten(-2).any(-1)[..., None, None]
+    spikes = stands_alone(sizes, 2 * LONELY) & (sizes > LONELY * sizes.amax(last_dims(blur.dims), keepdim=True))
+    return spikes.any(last_dims(blur.dims), keepdim=True)
 
 
 def lone_pixels(y: Tensor, outlying: Tensor, A: Operator) -> Highlights:

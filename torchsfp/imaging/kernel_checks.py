@@ -1,8 +1,11 @@
 """Kernels that cannot be right, or are most likely stored in a way that their owner did not mean."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from torchsfp.operators.blur import last_dims, shape_text
 from torchsfp.parts import forbid
 from torchsfp.runtime import checkable, warn
 
@@ -11,17 +14,18 @@ BACKGROUND_SHARE = 0.1
 """A background that holds this share of the kernel's weight is named."""
 
 
-def normalized_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
-    """The kernel divided by its sum, if it can have blurred a photo of this size."""
-    if kernel.ndim not in (2, 3, 4):
-        raise ValueError(f"the kernel must have shape (h, w) or (B, h, w), but has {tuple(kernel.shape)}")
-    h, w = kernel.shape[-2:]
-    if h > size[0] or w > size[1]:
+def normalized_kernel(kernel: Tensor, size: Sequence[int]) -> Tensor:
+    """The kernel divided by its sum, if it can have blurred a photo or a volume of this size."""
+    dims, one = len(size), "h, w" if len(size) == 2 else "d, h, w"
+    if not dims <= kernel.ndim <= dims + 2 or 0 in kernel.shape[-dims:]:
+        raise ValueError(f"the kernel must have shape ({one}) or (B, {one}), but has {tuple(kernel.shape)}")
+    if dims == 2 and (kernel.shape[-2] > size[0] or kernel.shape[-1] > size[1]):
         raise ValueError(
-            f"the {h}×{w} kernel is larger than the {size[0]}×{size[1]} photo: check that they are not swapped"
+            f"the {shape_text(kernel.shape[-2:])} kernel is larger than the {shape_text(size)} photo: check that they "
+            "are not swapped"
         )
-    mass = kernel.sum((-2, -1), keepdim=True)
-    if checkable(kernel):
+    mass = kernel.sum(last_dims(dims), keepdim=True)
+    if checkable(kernel) and kernel.numel():
         forbid(~kernel.isfinite(), "the kernel has NaN or infinite values: it must be finite")
         forbid(
             mass <= 1e-6 * kernel.abs().amax(),
@@ -31,17 +35,18 @@ def normalized_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
 
 
 @torch.no_grad()
-def warn_if_suspect(kernel: Tensor) -> None:
-    """Of kernels (..., h, w) that are centred on their corner, or stand on a background."""
+def warn_if_suspect(kernel: Tensor, dims: int = 2) -> None:
+    """Warn of kernels that are centred on their corner, or stand on a background. A 3-D one is seen from above."""
+    kernel = kernel.amax(-3) if dims == 3 else kernel
     if max(kernel.shape[-2:]) < 5:
         return
     kernels = kernel.reshape(-1, *kernel.shape[-2:]).float()
     kernels = kernels[kernels.sum((1, 2)) > 0.5 * kernels.abs().sum((1, 2))]  # Others are filters, not blurs.
     kernels = kernels / kernels.sum((1, 2), keepdim=True)
-    if _wraps_around(kernels).any():
+    if wraps_around(kernels).any():
         warn(
             "the kernel's weight lies at its edges, as FFT code stores it, but its centre must be at index size // 2: "
-            "apply fftshift to it, as in torch.fft.fftshift(kernel, (-2, -1))"
+            f"apply fftshift to it, as in torch.fft.fftshift(kernel, {last_dims(dims)})"
         )
     elif min(kernel.shape[-2:]) >= SMALLEST_CHECKED and (shares := _background(kernels)).any():
         warn(
@@ -51,7 +56,7 @@ def warn_if_suspect(kernel: Tensor) -> None:
         )
 
 
-def _wraps_around(kernels: Tensor) -> Tensor:
+def wraps_around(kernels: Tensor) -> Tensor:
     """Whether the first and last rows and columns hold far more weight than the middle ones."""
     sizes = kernels.abs() - kernels.abs().amin((1, 2), keepdim=True)
     profiles = [profile for profile in (sizes.sum(2), sizes.sum(1)) if profile.shape[1] >= 5]

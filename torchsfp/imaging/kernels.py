@@ -1,11 +1,13 @@
 """Blur kernels that sum to 1."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchsfp.operators import Blur
+from torchsfp.operators.gradient import checked_spacing
 
 
 def _grid(size: int) -> tuple[Tensor, Tensor]:
@@ -23,6 +25,34 @@ def gaussian(sigma: float, size: int | None = None, *, aspect: float = 1.0, angl
         rows * math.cos(angle) - columns * math.sin(angle),
     )
     kernel = (-(along.square() + (across / aspect).square()) / (2 * sigma**2)).exp()
+    return kernel / kernel.sum()
+
+
+def gaussian_kernel(widths: Sequence[float], *, spacing: Sequence[float] | None = None) -> Tensor:
+    """A Gaussian blur along the axes, for a microscope whose kernel has not been measured. It sums to 1.
+
+    It suits confocal and light-sheet stacks. A widefield kernel also has a cone of haze, which a Gaussian lacks.
+
+    Args:
+        widths: The standard deviations, as (depth, height, width) for a volume or (height, width) for an image. A full
+            width at half maximum is 2.355 of them.
+        spacing: A voxel's lengths, if the widths are in the same unit and not in voxels.
+
+    Raises:
+        ValueError: Unless there are two or three widths, each above 0 and at most 100 voxels.
+
+    Example:
+        >>> imaging.gaussian_kernel((0.6, 0.2, 0.2), spacing=(0.3, 0.1, 0.1)).shape
+        torch.Size([17, 17, 17])
+    """
+    if not hasattr(widths, "__len__") or len(widths) not in (2, 3):
+        raise ValueError(f"widths must be (depth, height, width) or (height, width), but is {widths!r}")
+    kernel = torch.ones(())
+    for width, length in zip(widths, checked_spacing(spacing, len(widths)), strict=True):
+        if not 0 < (sigma := float(width) / length) <= 100:
+            raise ValueError(f"a Gaussian's width must be above 0 and at most 100 voxels, but is {sigma:g}")
+        reach = math.ceil(4 * sigma - 1e-6)
+        kernel = kernel[..., None] * (-(torch.arange(-reach, reach + 1) / sigma).square() / 2).exp()
     return kernel / kernel.sum()
 
 

@@ -19,10 +19,12 @@ from torchsfp.imaging.scenes.general import check_real_images
 from torchsfp.linalg import peak, per_sample, safe_divide
 from torchsfp.operators import Compose, Fourier, Function, Identity, Mask, Operator
 from torchsfp.operators.base import factors_of
+from torchsfp.operators.blur import last_dims
 from torchsfp.operators.foreign import as_operator
 from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.parts import Data, to_tensor
 from torchsfp.runtime import readable
+from torchsfp.sets import Box
 
 LEAST_NOISE = 1e-3
 """Added in quadrature: about the rounding of 8-bit pixels, which keeps the data step well conditioned."""
@@ -42,6 +44,8 @@ class Measurement:
     planes: Planes | None = None
     """For a complex image, the last factor of A. The user's image is white · planes(x)."""
     white: Tensor | None = None
+    spacing: tuple[float, ...] | None = None
+    """A pixel's length along each side, over the shortest of them."""
 
     @staticmethod
     def of(
@@ -50,15 +54,15 @@ class Measurement:
         """`x0` gives its shape to a function that has none. `scaled` says that a complex image's white is 1."""
         y = unit_range(to_tensor(y, "y"))
         A = mosaic_as_mask(Identity() if operator is None else as_operator(operator), y)
-        A = A if x0 is None else with_input_shape(A, x0.expand(len(y), *x0.shape[-3:]))
+        A = A if x0 is None else with_input_shape(A, x0.expand(len(y), *x0.shape[-max(3, x0.ndim - 1) :]))
         is_complex = takes_complex_images(A, y)
         y, A = without_gaps(y, _with_one_fourier(A, y) if is_complex else A)
         parts, seen = take_apart(A), measured_entries(y, A)
         blur = None if parts is None else parts[1]
         # A `Noise` comes from within the package, with a tile or a patch whose kernel needs no second look.
         if blur is not None and not isinstance(noise, Noise) and readable(blur.kernel):
-            warn_if_suspect(blur.kernel)
-        k_space = isinstance(factors_of(A)[0], Fourier)
+            warn_if_suspect(blur.kernel, blur.dims)
+        k_space = first.dims if isinstance(first := factors_of(A)[0], Fourier) else 0
         y, found = noise_of(y, noise, seen, image=parts is not None, blurred=blur is not None, k_space=k_space)
         exact = isinstance(noise, (int, float)) and noise == 0
         if is_complex:
@@ -66,6 +70,11 @@ class Measurement:
         if (factor := marking_factor(y, A)) is not None:
             y, found = y * per_sample(factor, y), found.times(factor)
         return Measurement(y, A, found, exact)
+
+    def is_of_volumes(self) -> bool:
+        if take_apart(self.A) is not None or self.y.ndim == 4:
+            return self.y.ndim == 5
+        return self.A.adjoint(self.y.detach()).ndim == 5
 
     def in_planes(self, scaled: bool) -> "Measurement":
         """That of a complex image, as one of real planes that do not depend on the data's scale and global phase."""
@@ -99,7 +108,11 @@ class Measurement:
                 rest = replace(rest, noise=rest.noise.reaching(lone.light), lone_pixels=lone)
             y, A = hiding(self.y, self.A, outlying)
             rest = replace(rest, y=y, A=A)
-        if self.noise.saturated is not None and blur is not None and max(blur.kernel.shape[-2:]) > blur.factor:
+        if self.noise.saturated is not None and self.y.ndim == 5:
+            # Most sources in a volume outshine its blurred image, so none is a lamp to set aside.
+            y, A = hiding(rest.y, rest.A, self.noise.saturated)
+            rest = replace(rest, y=y, A=A)
+        elif self.noise.saturated is not None and blur is not None and max(blur.kernel.shape[-2:]) > blur.factor:
             seen = measured_entries(rest.y, rest.A)
             saturated = self.noise.saturated if seen is None else self.noise.saturated & seen
             if (found := lamps(rest.y, saturated, seen, rest.A, blur)) is not None:
@@ -116,12 +129,14 @@ class Measurement:
 
         A prior may shift a dark sky by a thousandth of white, which over the whole image is more than its stars hold.
         """
+        if x.ndim == 5 and (take_apart(self.A) or (None, None))[1] is not None:
+            return x  # Much of a volume's light may lie past its faces, where only the scene knows of it.
         weights, variance, photon = torch.ones_like(self.y), self.noise.variance, self.noise.photon
         if variance is not None:  # Weights that were found from the counts would favour the low ones.
             weights = 1 / (variance + LEAST_VARIANCE)
             weights = weights if photon is None else torch.where(per_sample(photon, x) > 0, 1.0, weights)
         flat, image = self.A(torch.ones_like(x)), self.A(x)
-        lack, size = ((weights * flat * v).mean((2, 3), keepdim=True) for v in (self.y - image, flat))
+        lack, size = ((weights * flat * v).mean(last_dims(x.ndim - 2), keepdim=True) for v in (self.y - image, flat))
         blind = peak(flat) * peak(x) <= 1e-3 * peak(image)  # The kernel is a filter that sums to 0.
         return x + safe_divide(lack, size.masked_fill(blind, 0.0))
 
@@ -150,7 +165,7 @@ def _with_one_fourier(A: Operator, y: Tensor) -> Operator:
     if not isinstance(first, Fourier) or first.customized:
         return A
     if masks:
-        first = Fourier(Compose(*masks, first.sampling or Identity())(torch.ones_like(y.real)))
+        first = Fourier(Compose(*masks, first.sampling or Identity())(torch.ones_like(y.real)), dims=first.dims)
     return Compose(first, *factors[1:]) if factors[1:] else first
 
 
@@ -170,6 +185,10 @@ class Observation:
     @property
     def noise(self) -> Noise:
         return self.measurement.noise
+
+    def box(self) -> Box:
+        """The range of the image."""
+        return self.exposure.box(self.scene.start)
 
     def floored(self, level: Tensor) -> Tensor:
         """A level of the user's noise, (B,), as it is on the scene's data."""

@@ -1,30 +1,33 @@
-"""Real photos: unknown borders, an inexact kernel, and any size."""
+"""Real photos and stacks: unknown borders, an inexact kernel, and any size."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import product
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
+from torchsfp.imaging.blind import found_kernel
 from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.gaps import measured_entries, without_gaps
 from torchsfp.imaging.kernel_checks import normalized_kernel, warn_if_suspect
-from torchsfp.imaging.metrics import unit_range
+from torchsfp.imaging.layout import as_batch
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
 from torchsfp.imaging.noise.differences import sampled_rows
+from torchsfp.imaging.noise.given import part_of
+from torchsfp.imaging.point_spread import ready_point_spread
 from torchsfp.imaging.resampling import dilated, enlarged
 from torchsfp.imaging.restorer import Restorer
 from torchsfp.imaging.strategies import Strategy
+from torchsfp.imaging.tiles import Track, taken, tiles_of, with_progress_bar
 from torchsfp.linalg import peak, per_sample
 from torchsfp.operators import Blur, Downsample, Identity, Mask, Operator
+from torchsfp.operators.blur import Border, warn_if_one_volume
 from torchsfp.parts import Data, to_tensor
-from torchsfp.runtime import checkable
+from torchsfp.runtime import checkable, tracked
 
-TILE = 640
-"""The side of a tile in restored pixels, before its overlap."""
-BLEND = 16
 GLARE_REACH = 6
 """Pixels this near a saturated one may be a lamp's streak, whose contrast is not the scene's."""
 SHADING = (0.007, 0.009)
@@ -38,41 +41,92 @@ Total variation uses up all the noise that it is allowed, and a denoiser only wh
 
 def deblur(
     photo: Data,
-    kernel: Data,
+    kernel: Data = None,
     *,
     noise: NoiseLike = None,
     restorer: Restorer | None = None,
     ensemble: bool = False,
-    clip: bool = True,
+    clip: bool | None = None,
+    dims: int = 2,
+    border: Literal["unknown", "circular"] = "unknown",
+    spacing: Sequence[float] | None = None,
+    progress: bool | None = None,
 ) -> Tensor:
-    """Remove a known blur from a real photo, whose scene goes on past its borders. Large photos go through in tiles.
+    """Remove the blur from a real photo, or from a microscope's stack. Large ones go through in tiles.
 
     Args:
         photo: (H, W), (C, H, W) or (B, C, H, W), in [0, 1] or as unsigned integers. The result has the same shape.
             Floats on another scale keep it, and pixels that are not finite count as missing.
         kernel: (h, w), or (B, h, w) for one per photo. It is divided by its sum, and centred on index `size // 2`.
-            One that is centred on its corner, or stands on a background, gets a warning.
+            One that is centred on its corner, or stands on a background, gets a warning. By default each photo's is
+            found by `estimate_kernel`, and a sharp photo is only denoised.
         noise: The noise's standard deviation, as a number, (B,) or a map; or a `Poisson`. By default it is found from
             the photo, with an allowance for errors of the kernel.
         restorer: By default the classical `Restorer()`.
         ensemble: Average over the eight flips and turns, for a restorer with a denoiser.
-        clip: Keep the result at or below white, with a warning if that removes much light.
+        clip: Keep the result at or below white, with a warning if that removes much light. By default photos are
+            clipped, and volumes are not.
+        dims: 3 for volumes, with (D, H, W) and (d, h, w) in the shapes above. Their kernel may have any size. It is
+            centred on its bright core, and a background under it is subtracted, with a warning.
+        border: Whether the scene goes on past the borders, or wraps around, as a simulated one may.
+        spacing: A voxel's lengths in depth, height and width. Only their ratios count.
+        progress: Show a bar of the tiles, if there are several. By default volumes get one.
 
     Raises:
-        ValueError: If the photo is complex, or the kernel is larger than it, is not finite or has no positive sum.
+        ValueError: If the photo is complex, or a volume has no kernel; or if the kernel is larger than the photo, is
+            not finite or has no positive sum.
     """
-    image = unit_range(to_tensor(photo, "photo"))
-    if image.ndim not in (2, 3, 4) or (image.ndim == 3 and image.shape[2] <= 4 < image.shape[0]):
-        raise ValueError(f"photo must have shape (H, W), (C, H, W) or (B, C, H, W), but has {tuple(image.shape)}")
-    if image.is_complex():
-        raise ValueError("photo must be real, but is complex: call a restorer on it, with the operator Blur(kernel)")
-    if not isinstance(kernel, Tensor):
-        kernel = to_tensor(kernel, "kernel").to(image.device)
-    batch = image.reshape(*[1] * (4 - image.ndim), *image.shape)
+    batch, shape = as_batch(photo, dims)
+    if border not in ("unknown", "circular"):
+        raise ValueError(f"border must be 'unknown' or 'circular', but is {border!r}")
+    if kernel is None and dims == 3:
+        raise ValueError("a volume needs its kernel: pass the image of a bead, or imaging.gaussian_kernel(widths)")
     restorer = Restorer() if restorer is None else restorer
-    if batch.shape[0] == 0:
+    kernels = None if kernel is None else _kernels_for(batch, kernel)
+    if len(batch) == 0:
         return restorer.forward(batch)
-    return restore_photo(batch, restorer, kernel, noise=noise, ensemble=ensemble, clip=clip).reshape(image.shape)
+    track = with_progress_bar if (dims == 3 if progress is None else progress) else iter
+    options: dict[str, Any] = {"ensemble": ensemble, "clip": clip, "spacing": spacing, "track": track}
+    options["circular"] = border == "circular"
+    if kernels is not None and dims == 2 and not any(map(_is_no_blur, kernels)):
+        return restore_photo(batch, restorer, kernels, noise=noise, **options).reshape(shape)
+
+    def alone(samples: slice, channels: slice) -> Tensor:
+        part, stated = batch[samples, channels], part_of(noise, batch, samples, channels)
+        if kernels is None:
+            return restore_photo(part, restorer, found_kernel(part, None), noise=stated, estimated=True, **options)
+        own = kernels[samples if len(kernels) > 1 else slice(None), channels if kernels.shape[1] > 1 else slice(None)]
+        return restore_photo(part, restorer, own, noise=stated, **options)
+
+    # A stack's channels are different dyes, each with its own brightness and noise.
+    apart = dims == 3 and restorer.denoiser is None
+    channels = [slice(c, c + 1) for c in range(batch.shape[1])] if apart else [slice(None)]
+    parts = [alone(slice(b, b + 1), c) for b, c in product(range(len(batch)), channels)]
+    return (torch.cat(parts) if len(parts) > 1 else parts[0]).reshape(shape)
+
+
+def _kernels_for(batch: Tensor, kernel: Data) -> Tensor:
+    """The user's kernel, checked, as (B or 1, C or 1, ...)."""
+    given = kernel if isinstance(kernel, Tensor) else to_tensor(kernel, "kernel").to(batch.device)
+    dims = batch.ndim - 2
+    if dims == 2 and checkable(given):
+        warn_if_one_volume(given)
+    kernels = normalized_kernel(given.to(batch.dtype), batch.shape[2:])
+    kernels = kernels[None, None] if kernels.ndim == dims else kernels[:, None] if kernels.ndim == dims + 1 else kernels
+    if any(own not in (1, count) for own, count in zip(kernels.shape[:2], batch.shape[:2], strict=True)):
+        advice = ": for a volume, pass dims=3" * (given.ndim == 3 and dims == 2)
+        raise ValueError(
+            f"the kernel has shape {tuple(given.shape)}, which does not fit a batch {tuple(batch.shape)}{advice}"
+        )
+    return kernels
+
+
+def _is_no_blur(kernel: Tensor) -> bool:
+    """Whether a kernel that sums to 1 is known to leave every pixel as it is."""
+    if tracked(kernel) or not checkable(kernel):
+        return False
+    centre = kernel[..., kernel.shape[-2] // 2, kernel.shape[-1] // 2]
+    return int(kernel.count_nonzero()) == centre.numel() and bool((centre == 1).all())
 
 
 def restore_photo(
@@ -83,60 +137,79 @@ def restore_photo(
     mask: Tensor | None = None,
     scale: int = 1,
     noise: NoiseLike = None,
+    estimated: bool = False,
+    circular: bool = False,
     ensemble: bool = False,
-    clip: bool = True,
+    clip: bool | None = None,
+    spacing: Sequence[float] | None = None,
     found: Callable[[Noise], None] | None = None,
+    track: Track = iter,
 ) -> Tensor:
     """Undo a blur, then averaging over scale × scale blocks, then a mask. (B, C, H, W) to `scale` times the size.
 
-    `found` is told the photo's noise.
+    Volumes (B, C, D, H, W) take a 3-D kernel. An `estimated` kernel gets its allowance even if the noise is stated.
+    `found` is told the noise, and `track` goes through the tiles, if there are several.
     """
-    height, width = photo.shape[-2:]
-    if kernel is not None:
-        kernel = normalized_kernel(kernel.to(photo.dtype), (scale * height, scale * width))
-        if checkable(kernel):
-            warn_if_suspect(kernel)
+    size, flat = tuple(photo.shape[2:]), photo.ndim == 4
+    kernel = None if kernel is None else _ready_kernel(kernel.to(photo.dtype), [scale * n for n in size], circular)
     photo, masking = without_gaps(photo, Identity() if mask is None else Mask(mask))
     mask = measured_entries(photo, masking)
-    photo, grain = noise_of(photo, noise, mask, image=True, blurred=kernel is not None)
+    photo, error = noise_of(photo, noise, mask, image=True, blurred=kernel is not None)
     if found is not None:
-        found(grain)
-    error = grain
-    if kernel is not None and noise is None:
+        found(error)
+    grain, clips, strategy = error if flat else Noise(error.level), flat if clip is None else clip, restorer.strategy
+    if kernel is not None and (noise is None or estimated):
         share = CLASSICAL_KERNEL_ERROR if restorer.denoiser is None else LEARNED_KERNEL_ERROR
-        error = grain.plus_white(share**2 * _gradient_energy(photo, mask, grain))
-    h, w = (1, 1) if kernel is None else kernel.shape[-2:]
-    blur = None if kernel is None and scale == 1 else Downsample(scale, _with_block(kernel, scale, photo), "valid")
+        error = error.plus_white(share**2 * _gradient_energy(photo, mask, error))
+    extent = (1,) * len(size) if kernel is None else tuple(kernel.shape[-len(size) :])
+    tiles = tiles_of(size, extent, scale, circular)
+    wraps = circular and len(tiles) == 1
+    blur = _blur(kernel, scale, photo, wraps)
     # Options are passed only when set, for the sake of a subclass whose `forward` does not take them.
-    strategy, options = restorer.strategy, ({"ensemble": True} if ensemble else {}) | ({} if clip else {"clip": False})
+    options: dict[str, Any] = ({"ensemble": True} if ensemble else {}) | ({} if clips == flat else {"clip": clips})
+    options |= {} if spacing is None else {"spacing": spacing}
 
-    def restore(rows: slice, columns: slice, exposure: Exposure | None) -> Tensor:
-        tile, seen = photo[..., rows, columns], None if mask is None else mask[..., rows, columns]
-        A: Operator = Identity() if blur is None else blur
-        A = A if seen is None else Mask(seen) @ A
+    def restore(spans: Sequence[slice], exposure: Exposure | None) -> Tensor:
+        tile, seen = taken(photo, spans), None if mask is None else taken(mask, spans)
         shared = {} if exposure is None else {"_exposure": exposure}
-        x: Tensor = restorer(tile, A, error.part(rows, columns), **options, **shared)
+        x: Tensor = restorer(tile, blur if seen is None else Mask(seen) @ blur, error.part(*spans), **options, **shared)
+        if wraps or not flat:
+            return x
+        h, w = extent
         x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
         if kernel is None or scale > 1 or tile.shape[-2] < 2 * h or tile.shape[-1] < 2 * w or not strategy.mends:
             return x
-        exposure = replace(exposure or strategy.expose(tile, grain), clips=clip)
+        exposure = replace(exposure or strategy.expose(tile, grain), clips=clips)
         return _keep_shading(x, tile, seen, kernel, grain.level, exposure)
 
-    down, across = _spans(height, h, scale), _spans(width, w, scale)
-    if len(down) == len(across) == 1:
-        return restore(slice(None), slice(None), None)
-    exposure = replace(_shared_exposure(photo, mask, error, strategy), clips=clip)
-    result = photo.new_zeros(*photo.shape[:2], scale * height, scale * width)
-    for rows, top, bottom in down:
-        for columns, left, right in across:
-            weight = _fade(rows, top, bottom, scale, photo)[:, None] * _fade(columns, left, right, scale, photo)
-            place = (
-                ...,
-                slice(scale * rows.start, scale * rows.stop),
-                slice(scale * columns.start, scale * columns.stop),
-            )
-            result[place] += weight * restore(rows, columns, exposure)
-    return result.clamp_(result.new_zeros(()), per_sample(exposure.white, result) if clip else None)
+    if len(tiles) == 1:
+        return restore(tiles[0].spans, None)
+    exposure = replace(_shared_exposure(photo, mask, error, strategy), clips=clips)
+    result = photo.new_zeros(*photo.shape[:2], *(scale * length for length in size))
+    for tile in track(tiles):
+        tile.add(restore(tile.spans, exposure), result)
+    return result.clamp_(result.new_zeros(()), per_sample(exposure.white, result) if clips else None)
+
+
+def _ready_kernel(kernel: Tensor, size: Sequence[int], circular: bool) -> Tensor | None:
+    kernel = normalized_kernel(kernel, size)
+    if not checkable(kernel):
+        return kernel
+    if len(size) == 3:
+        return ready_point_spread(kernel, size, circular)
+    warn_if_suspect(kernel)
+    return None if _is_no_blur(kernel) else kernel
+
+
+def _blur(kernel: Tensor | None, scale: int, photo: Tensor, wraps: bool) -> Operator:
+    """The operator of one tile."""
+    if kernel is None and scale == 1:
+        return Identity()
+    if photo.ndim == 5:  # A restorer takes mirrored borders as unknown, and needs less room for them than for "valid".
+        return Blur(kernel, "circular" if wraps else "reflect", dims=3)
+    if wraps:
+        return photo_operator(photo.new_ones(1, 1) if kernel is None else kernel, scale, "circular")
+    return Downsample(scale, _with_block(kernel, scale, photo), "valid")
 
 
 def _shared_exposure(photo: Tensor, seen: Tensor | None, noise: Noise, strategy: Strategy) -> Exposure:
@@ -169,11 +242,15 @@ def _keep_shading(
 
 def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Noise) -> Tensor:
     """The mean squared difference of neighbouring pixels, less the noise's part in it."""
-    rows = sampled_rows(photo)
-    seen = torch.ones_like(rows) if mask is None else sampled_rows(mask).to(photo.dtype)
+
+    def strips(values: Tensor) -> Tensor:
+        return sampled_rows(values if values.ndim == 4 else values[:, :, :: -(-values.shape[2] // 8)].flatten(1, 2))
+
+    rows = strips(photo)
+    seen = torch.ones_like(rows) if mask is None else strips(mask).to(photo.dtype)
     for flags, reach in ((noise.outlying, 0), (noise.saturated, GLARE_REACH)):
         if flags is not None:
-            seen = seen * ~dilated(sampled_rows(flags).flatten(1, 2), reach, reach).reshape(rows.shape)
+            seen = seen * ~dilated(strips(flags).flatten(1, 2), reach, reach).reshape(rows.shape)
     pairs = [
         (rows.diff(dim=d), seen.narrow(d, 1, seen.shape[d] - 1) * seen.narrow(d, 0, seen.shape[d] - 1))
         for d in (-2, -1)
@@ -182,32 +259,13 @@ def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Noise) -> Tensor
     return (energy / 2 - 2 * noise.level.square()).relu()
 
 
-def photo_operator(kernel: Tensor | None, scale: int) -> Operator:
-    """What `restore_photo` undoes, for a scene of `scale` times the photo's size, with mirrored borders."""
+def photo_operator(kernel: Tensor | None, scale: int, border: Border = "reflect") -> Operator:
+    """What `restore_photo` undoes, for a scene of `scale` times the photo's size."""
     whole = _with_block(kernel, scale, torch.ones(()))
-    return Downsample(scale, pad(whole, (0, scale - 1, 0, scale - 1)), "reflect")
+    return Downsample(scale, pad(whole, (0, scale - 1, 0, scale - 1)), border)
 
 
 def _with_block(kernel: Tensor | None, scale: int, photo: Tensor) -> Tensor:
     """The kernel convolved with the block that one pixel of the photo averages."""
     kernel = photo.new_ones(1, 1) if kernel is None else kernel
     return pad(kernel, (scale - 1,) * 4).unfold(-2, scale, 1).unfold(-2, scale, 1).mean((-2, -1))
-
-
-def _spans(length: int, kernel: int, scale: int) -> list[tuple[slice, float, float]]:
-    """Along one side, each tile's pixels and the two places where it hands over to its neighbours."""
-    count = math.ceil(scale * length / max(TILE, 8 * kernel))
-    cuts = [length * i // count for i in range(count + 1)]
-    overlap = math.ceil((kernel + 2 * BLEND) / scale)
-    seams = [-math.inf, *cuts[1:-1], math.inf]
-    return [
-        (slice(max(cuts[i] - overlap, 0), min(cuts[i + 1] + overlap, length)), seams[i], seams[i + 1])
-        for i in range(count)
-    ]
-
-
-def _fade(span: slice, first: float, last: float, scale: int, photo: Tensor) -> Tensor:
-    """Weights that cross-fade at the seams, and sum to 1 over the tiles."""
-    places = torch.arange(scale * span.start, scale * span.stop, dtype=photo.dtype, device=photo.device) + 0.5
-    inside = torch.minimum(places - scale * first, scale * last - places)
-    return (0.5 + inside / (2 * BLEND)).clamp(0, 1)

@@ -6,8 +6,8 @@ from torch.nn.functional import max_pool2d, pad
 
 
 def enlarged(image: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Bilinear interpolation to (H, W), as `interpolate` does it."""
-    for dim, new in zip((-1, -2), size[::-1], strict=True):
+    """Linear interpolation of the last dimensions to this size, as `interpolate` does it."""
+    for dim, new in zip(range(-1, -1 - len(size), -1), size[::-1], strict=True):
         old = image.shape[dim]
         places = ((torch.arange(new, dtype=image.dtype, device=image.device) + 0.5) * (old / new) - 0.5).clamp(min=0)
         below = places.long()

@@ -25,10 +25,15 @@ from torchsfp.methods.presets import preset
 from torchsfp.operators import Identity
 from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.operators.foreign import as_operator
+from torchsfp.operators.gradient import checked_spacing
 from torchsfp.parts import Data, is_literal, to_tensor
 from torchsfp.runtime import checkable
 
 DENOISER_ITERATIONS, CASCADE_ITERATIONS = 8, 5
+NO_VOLUMES = (
+    "this network is for photos, and does worse on a volume's slices than the classical restorer: use Restorer(), "
+    "which is --model classical, or a denoiser of volumes"
+)
 
 
 class Restorer(nn.Module):
@@ -200,10 +205,11 @@ class Restorer(nn.Module):
         *,
         x0: Data = None,
         ensemble: bool = False,
-        clip: bool = True,
+        clip: bool | None = None,
+        spacing: Sequence[float] | None = None,
         _exposure: Exposure | None = None,
     ) -> Tensor:
-        """Restore x (B, C, H, W) from y.
+        """Restore images x (B, C, H, W), or volumes (B, C, D, H, W), from y.
 
         If y is complex and the operator is not one of real images, x is complex, in the data's own units and phase.
 
@@ -220,11 +226,13 @@ class Restorer(nn.Module):
             ensemble: Average the results for the eight flips and turns of the image, with its kernel and mask. That
                 takes eight times as long, and needs a denoiser.
             clip: Keep the result at or below white, with a warning if that removes much light. Without it, stars and
-                lamps keep their brightness. The result is never negative.
+                lamps keep their brightness. By default images are clipped, and volumes are not. The result is never
+                negative.
+            spacing: A voxel's lengths in depth, height and width, for the classical prior. Only their ratios count.
 
         Raises:
             ValueError: If y does not fit the operator, has NaN that no mask hides under a general operator, or is
-                neither an image nor k-space and `noise` is not given.
+                neither an image nor k-space and `noise` is not given; or if a CNN of the package is given volumes.
         """
         if ensemble and self.denoiser is None:
             raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")
@@ -232,9 +240,16 @@ class Restorer(nn.Module):
         start = None if x0 is None else _as_image(x0, to_tensor(y, "y"))
         if (y := to_tensor(y, "y")).ndim > 1 and y.shape[0] == 0:
             A = Identity() if operator is None else as_operator(operator)
-            x = A.adjoint(unit_range(y)) if start is None else start.expand(0, *start.shape[-3:])
+            x = A.adjoint(unit_range(y)) if start is None else start.expand(0, *start.shape[-max(3, start.ndim - 1) :])
             return empty_result(x, [y, *self.parameters()])
         measurement = Measurement.of(y, operator, noise, x0=start, scaled=_exposure is not None)
+        sides = 3 if measurement.is_of_volumes() else 2
+        if sides == 3 and isinstance(self.denoiser, Cascade):
+            raise ValueError(NO_VOLUMES)
+        if spacing is not None:
+            lengths = checked_spacing(spacing, sides)
+            measurement.spacing = tuple(length / min(lengths) for length in lengths)
+        clip = sides == 2 if clip is None else clip
         seen = strategy.observe(measurement, _exposure, clip)
         if (misfit := self._buffers.get("misfit")) is not None and seen.scene.local:
             error = misfit.to(seen.exposure.gain.dtype) * seen.scene.gain.flatten() / seen.exposure.gain
@@ -281,7 +296,7 @@ def _iterations(given: int | None, method: Method | None, default: int, least: i
 
 def _as_image(x0: Data, y: Tensor) -> Tensor:
     start = unit_range(to_tensor(x0, "x0").to(y.device) if is_literal(x0) else to_tensor(x0, "x0"))
-    if start.ndim not in (3, 4):
+    if start.ndim not in (3, 4, 5):
         raise ValueError(f"x0 must be images of the result's shape, (B, C, H, W), but has {tuple(start.shape)}")
     return start
 

@@ -12,6 +12,7 @@ from torchsfp.imaging.levels import Levels, context_of
 from torchsfp.imaging.network import Cascade
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.observation import LEAST_NOISE, Measurement, Observation
+from torchsfp.imaging.roughness import least_roughness
 from torchsfp.imaging.scenes import Scene, build_scene, take_apart
 from torchsfp.imaging.scenes.base import FIT, NoiseBall
 from torchsfp.imaging.unrolled import Denoiser, Prior, View, WithPrior
@@ -67,12 +68,17 @@ class Strategy:
 
 @dataclass
 class LeastVariation(Strategy):
-    """Among the images that fit the data to within the noise, one of low total variation."""
+    """Among the images that fit the data to within the noise, one of low total variation.
+
+    Under a blur, the variation of a volume counts for less where it is bright.
+    """
 
     iterations: int
 
     def scene(self, measurement: Measurement) -> Scene:
         parts = take_apart(measurement.A)
+        if measurement.y.ndim == 5 and parts is not None and parts[1] is not None:
+            return super().scene(measurement)
         return super().scene(measurement.tempered(classical.WEIGHTING[parts is None or parts[1] is not None]))
 
     def expose(self, image: Tensor, noise: Noise) -> Exposure:
@@ -80,7 +86,8 @@ class LeastVariation(Strategy):
 
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
         _watch_start(seen)
-        return seen.scene.crop(classical.least_variation(seen, self.iterations))
+        deconvolves = seen.scene.start.ndim == 5 and seen.scene.local and seen.scene.blurred
+        return seen.scene.crop((least_roughness if deconvolves else classical.least_variation)(seen, self.iterations))
 
 
 @dataclass
@@ -92,7 +99,7 @@ class NoPrior(Strategy):
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
         _watch_start(seen)
         A, fits = seen.scene.constraint(seen.floored(seen.noise.level), seen.variance())
-        return seen.scene.crop(self.method(Problem(A, seen.exposure.box(), fits), seen.scene.start))
+        return seen.scene.crop(self.method(Problem(A, seen.box(), fits), seen.scene.start))
 
 
 def _watch_start(seen: Observation) -> None:
@@ -120,7 +127,7 @@ class Unrolled(Strategy):
         return Levels.of(seen, self.method.iterations, self.schedule, local=isinstance(self.denoiser, Cascade))
 
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
-        problem = Problem(seen.measurement.A, seen.exposure.box(), _fits(seen, seen.scene.count()))
+        problem = Problem(seen.measurement.A, seen.box(), _fits(seen, seen.scene.count()))
         return self.run(problem, seen.scene.crop(seen.scene.start), seen, views, whitened=False)
 
     def run(self, problem: Problem, start: Tensor, seen: Observation, views: Sequence[View], whitened: bool) -> Tensor:
@@ -159,7 +166,7 @@ class Whitened(Unrolled):
         return seen.scene.crop(self.on_canvas(seen, views))
 
     def on_canvas(self, seen: Observation, views: Sequence[View]) -> Tensor:
-        problem = Problem(Identity(), seen.exposure.box(), Box())
+        problem = Problem(Identity(), seen.box(), Box())
         return self.closed(self.run(problem, seen.scene.start, seen, views, whitened=True), seen)
 
     def closed(self, x: Tensor, seen: Observation) -> Tensor:

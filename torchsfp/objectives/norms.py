@@ -1,5 +1,6 @@
 """Norms and seminorms as objectives."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -70,13 +71,21 @@ class TotalVariation(Objective):
     Args:
         isotropic: Take each pixel's Euclidean length, or else the sum of the absolute differences.
         joint: Take a pixel's channels together, so that their edges coincide.
-        border: As for `operators.Gradient`.
+        border: As for `operators.Gradient`, like `dims`, which is 3 for volumes, and `spacing`.
     """
 
     least, _homogeneous = 0.0, True
 
-    def __init__(self, *, isotropic: bool = True, joint: bool = False, border: str = "replicate") -> None:
-        super().__init__(Gradient(border))
+    def __init__(
+        self,
+        *,
+        isotropic: bool = True,
+        joint: bool = False,
+        border: str = "replicate",
+        dims: int = 2,
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(Gradient(border, dims=dims, spacing=spacing))
         self.group = (*([1] if isotropic else []), *([2] if joint else []))
 
     def _sizes(self, v: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ POWER_MARGIN = 1.05
 
 @dataclass
 class Gram:
-    """A*A as a multiplier: of the entries, of the two-dimensional `rfft`, or of either if it is one number."""
+    """A*A as a multiplier: of the entries, of the `rfft` that `convolve` takes, or of either if it is one number."""
 
     basis: Literal["any", "entries", "fourier"]
     values: Scalar
@@ -67,7 +67,7 @@ class Operator(Part):
         return self.batch_size() is None and self.selectable() and not any(t.ndim > 1 and len(t) > 1 for t in masks)
 
     def envelope(self, x: Tensor) -> Tensor | None:
-        """A multiplier of the two-dimensional `rfft` that has about the shape of A*A, to precondition with."""
+        """A spectrum for `convolve` that has about the shape of A*A, to precondition with."""
         return None
 
     def dense(self) -> Tensor | None:
@@ -184,6 +184,12 @@ class ByAdjoint(torch.autograd.Function):
         return ctx.product(grad, not ctx.adjoint), None, None
 
 
-def check_image(owner: Operator, x: Tensor) -> None:
-    if x.ndim < 3:
-        raise ValueError(f"{type(owner).__name__} acts on images (B, C, H, W), but got shape {tuple(x.shape)}")
+def check_image(owner: Operator, x: Tensor, dims: int = 2) -> None:
+    if x.ndim < 3 or (dims == 3 and x.ndim != 5):
+        kind = "acts on images (B, C, H, W)" if dims == 2 else "with dims=3 acts on volumes (B, C, D, H, W)"
+        raise ValueError(f"{type(owner).__name__} {kind}, but got shape {tuple(x.shape)}")
+
+
+def check_dims(dims: int) -> None:
+    if dims not in (2, 3):
+        raise ValueError(f"dims must be 2 for images or 3 for volumes, but is {dims!r}")

@@ -1,5 +1,6 @@
 """Convolution, alone or followed by downsampling."""
 
+from collections.abc import Callable, Iterable
 from typing import Literal
 
 import torch
@@ -7,11 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.linalg import Scalar, fourier, full_precision, match_precision
-from torchsfp.operators.base import Gram, Operator, check_image
+from torchsfp.operators.base import Gram, Operator, check_dims, check_image
 from torchsfp.parts import Data, is_literal, to_tensor
+from torchsfp.runtime import readable, warn
 
 Border = Literal["circular", "valid", "reflect"]
-Size = tuple[int, int]
+Size = tuple[int, ...]
 
 
 def fast_size(size: int) -> int:
@@ -26,19 +28,36 @@ def fast_size(size: int) -> int:
         size += 1
 
 
+def last_dims(count: int) -> tuple[int, ...]:
+    return tuple(range(-count, 0))
+
+
+def padding(margins: Iterable[tuple[int, int]]) -> list[int]:
+    """The argument of `pad`, from what goes before and after along each of the last dimensions, in their order."""
+    return [width for pair in list(margins)[::-1] for width in pair]
+
+
+def shape_text(size: Iterable[int]) -> str:
+    return "×".join(map(str, size))
+
+
 def spectrum_of(kernel: Tensor, size: Size) -> Tensor:
-    """The `rfft2` of a kernel centred on pixel 0 of a periodic image, around which a larger kernel wraps."""
-    (h, w), (height, width) = kernel.shape[-2:], size
-    tiled = pad(kernel, (0, -w % width, 0, -h % height))
-    wrapped = tiled.unflatten(-1, (-1, width)).sum(-2).unflatten(-2, (-1, height)).sum(-3)
-    return fourier(torch.fft.rfft2, wrapped.roll((-(h // 2), -(w // 2)), (-2, -1)))
+    """The `rfftn` of a kernel centred on pixel 0 of a periodic image or volume, around which a larger kernel wraps."""
+    dims = last_dims(len(size))
+    shifts = [-(kernel.shape[d] // 2) for d in dims]
+    wrapped = pad(kernel, padding((0, -kernel.shape[d] % size[d]) for d in dims))
+    for d in dims:
+        wrapped = wrapped.unflatten(d, (-1, size[d])).sum(d - 1)
+    return fourier(torch.fft.rfftn, wrapped.roll(shifts, dims), dim=dims)
 
 
 def convolve(x: Tensor, spectrum: Tensor) -> Tensor:
-    """Multiply the `rfft2` of x by a spectrum."""
+    """Multiply the `rfftn` of x by a spectrum: over depth too if x holds volumes and the spectrum varies with depth."""
     if x.is_complex():
         return torch.complex(convolve(x.real, spectrum), convolve(x.imag, spectrum))
-    return fourier(torch.fft.irfft2, fourier(torch.fft.rfft2, full_precision(x)) * spectrum, s=x.shape[-2:])
+    dims = last_dims(3 if x.ndim == 5 and spectrum.ndim > 2 and spectrum.shape[-3] > 1 else 2)
+    transform = fourier(torch.fft.rfftn, full_precision(x), dim=dims)
+    return fourier(torch.fft.irfftn, transform * spectrum, s=x.shape[dims[0] :], dim=dims)
 
 
 def power_of(spectrum: Tensor) -> Tensor:
@@ -46,12 +65,13 @@ def power_of(spectrum: Tensor) -> Tensor:
 
 
 class Blur(Operator):
-    """True convolution of images (B, C, H, W), centred on index `size // 2` of the kernel.
+    """True convolution of images (B, C, H, W) or volumes (B, C, D, H, W), centred on index `size // 2` of the kernel.
 
     Args:
         kernel: (h, w), one per sample (B, h, w), or per sample and channel (B or 1, C or 1, h, w).
         border: "circular" wraps around, and "reflect" mirrors about the edge pixels; both keep the size. "valid" keeps
             only the pixels that the border does not affect, (H - h + 1, W - w + 1).
+        dims: 3 for volumes, whose kernels have (d, h, w) in the place of (h, w).
 
     Raises:
         ValueError: If the kernel is complex, does not fit the batch, or is too large for the image.
@@ -62,67 +82,97 @@ class Blur(Operator):
     """
 
     kernel: Tensor
-    factor = 1
+    factor, dims = 1, 2
 
-    def __init__(self, kernel: Data, border: Border = "circular") -> None:
+    def __init__(self, kernel: Data, border: Border = "circular", *, dims: int = 2) -> None:
         super().__init__()
-        kernel, literal = to_tensor(kernel, "kernel"), is_literal(kernel)
-        if kernel.ndim not in (2, 3, 4) or 0 in kernel.shape[kernel.ndim > 2 :] or kernel.is_complex():
+        check_dims(dims)
+        kernel, literal, one = to_tensor(kernel, "kernel"), is_literal(kernel), "h, w" if dims == 2 else "d, h, w"
+        if not dims <= kernel.ndim <= dims + 2 or 0 in kernel.shape[kernel.ndim > dims :] or kernel.is_complex():
             raise ValueError(
-                f"kernel must be real, of shape (h, w), (B, h, w) or (B, C, h, w), but has {tuple(kernel.shape)}"
+                f"kernel must be real, of shape ({one}), (B, {one}) or (B, C, {one}), but has {tuple(kernel.shape)}"
             )
         if border not in ("circular", "valid", "reflect"):
             raise ValueError(f"border must be 'circular', 'valid' or 'reflect', but is {border!r}")
-        self.hold("kernel", kernel, rank=2, loose=literal)
-        self.border = border
+        if dims == 2 and readable(kernel):
+            warn_if_one_volume(kernel)
+        self.hold("kernel", kernel, rank=dims, loose=literal)
+        self.border, self.dims = border, dims
 
     def forward(self, x: Tensor) -> Tensor:
-        check_image(self, x)
-        return self._bound(x, (x.shape[-2], x.shape[-1])).forward(x)
+        check_image(self, x, self.dims)
+        return self._bound(x, tuple(x.shape[-self.dims :])).forward(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        check_image(self, y)
+        check_image(self, y, self.dims)
         return self._bound(y, self.scene_size(y)).adjoint(y)
+
+    def _lost(self) -> Size:
+        """The pixels along each side that the blurred image has fewer than the scene."""
+        return tuple(side - 1 if self.border == "valid" else 0 for side in self.kernel.shape[-self.dims :])
 
     def scene_size(self, y: Tensor) -> Size:
         """The size of the x that y was taken from."""
-        h, w = self.kernel.shape[-2:] if self.border == "valid" else (1, 1)
-        return y.shape[-2] * self.factor + h - 1, y.shape[-1] * self.factor + w - 1
+        return tuple(side * self.factor + lost for side, lost in zip(y.shape[-self.dims :], self._lost(), strict=True))
 
     def kernel_for(self, x: Tensor) -> Tensor:
         """The kernel, shaped to broadcast against the leading dimensions of x."""
-        check_image(self, x)
+        check_image(self, x, self.dims)
         self.check_fits(x)
         kernel = match_precision(self.kernel, full_precision(x))
-        if kernel.ndim == 4 and (x.ndim != 4 or kernel.shape[1] not in (1, x.shape[1])):
+        if kernel.ndim == self.dims + 2 and (x.ndim != kernel.ndim or kernel.shape[1] not in (1, x.shape[1])):
             raise ValueError(f"the kernel has shape {tuple(kernel.shape)}, which does not fit images {tuple(x.shape)}")
-        return kernel[:, None] if kernel.ndim == 3 and x.ndim == 4 else kernel
+        return kernel[(slice(None), *[None] * (x.ndim - kernel.ndim))] if kernel.ndim > self.dims else kernel
 
     def bind(self, x: Tensor) -> Operator:
-        check_image(self, x)
-        return self if self.customized else self._bound(x, (x.shape[-2], x.shape[-1]))
+        check_image(self, x, self.dims)
+        return self if self.customized else self._bound(x, tuple(x.shape[-self.dims :]))
 
     def _bound(self, x: Tensor, size: Size) -> "Convolution":
         kernel = self.kernel_for(x)
-        h, w = kernel.shape[-2:]
-        limit = {"circular": (h, w), "valid": size, "reflect": (2 * size[0] - 1, 2 * size[1] - 1)}[self.border]
-        if h > limit[0] or w > limit[1]:
-            raise ValueError(
-                f"a {h}×{w} kernel is too large for a {size[0]}×{size[1]} image with {self.border} borders"
-            )
+        extent, limit = kernel.shape[-self.dims :], size if self.border == "valid" else [2 * n - 1 for n in size]
         if self.border == "circular":
             bound = Convolution(spectrum_of(kernel, size), size)
+        elif any(side > most for side, most in zip(extent, limit, strict=True)):
+            raise ValueError(
+                f"a {shape_text(extent)} kernel is too large for a {shape_text(size)} image with {self.border} borders"
+            )
         else:
             bound = _Bordered(kernel, size, self.border == "reflect")
         if self.factor == 1:
             return bound
-        seen = (size[0] - h + 1, size[1] - w + 1) if self.border == "valid" else size
-        if seen[0] % self.factor or seen[1] % self.factor:
-            raise ValueError(
-                f"the blurred image is {seen[0]}×{seen[1]}, which the factor {self.factor} does not divide"
-            )
+        seen = [side - lost for side, lost in zip(size, self._lost(), strict=True)]
+        if any(side % self.factor for side in seen):
+            raise ValueError(f"the blurred image is {shape_text(seen)}, which the factor {self.factor} does not divide")
         bound.factor = self.factor
         return bound
+
+
+@torch.no_grad()
+def warn_if_one_volume(kernel: Tensor) -> None:
+    """Warn of kernels (B, h, w) that are plainly the slices of one 3-D kernel, since they rise to a peak and fall.
+
+    The slices of a confocal kernel do so by their sums. Those of a widefield one all hold about the same light, but do
+    so by their brightest pixel.
+    """
+    if kernel.ndim != 3 or len(kernel) < 3 or min(kernel.shape[1:]) < 3:
+        return
+    sums, tops = kernel.sum((1, 2), dtype=torch.float64), kernel.amax((1, 2)).double()
+    if (sums - 1).abs().max() < 1e-3:  # Each was made to stand alone.
+        return
+    alike = torch.cosine_similarity(kernel[1:].flatten(1).double(), kernel[:-1].flatten(1).double()).min() > 0.95
+    if _peaks(sums, 1.2 if alike else 3.0) or _peaks(tops, 3.0):
+        warn(
+            f"the kernel {tuple(kernel.shape)} is taken as one 2-D kernel for each of {len(kernel)} images, but its "
+            "slices rise to a peak, as those of one 3-D kernel do: for a volume, pass dims=3"
+        )
+
+
+def _peaks(profile: Tensor, rise: float) -> bool:
+    """Whether it climbs steadily to so many times the height of both its ends."""
+    top = int(profile.argmax())
+    flanks = torch.cat([profile[: top + 1].diff(), -profile[top:].diff()])
+    return bool(profile[top] > rise * profile[[0, -1]].abs().max() and flanks.min() > -0.05 * profile[top])
 
 
 class Downsample(Blur):
@@ -153,7 +203,7 @@ class Downsample(Blur):
 
 
 class Convolution(Operator):
-    """Circular convolution by a spectrum on images of one size, then subsampling by `factor`."""
+    """Circular convolution by a spectrum on images or volumes of one size, then subsampling by `factor`."""
 
     spectrum: Tensor
     factor = 1
@@ -161,7 +211,7 @@ class Convolution(Operator):
 
     def __init__(self, spectrum: Tensor, size: Size) -> None:
         super().__init__()
-        self.hold("spectrum", spectrum, rank=2)
+        self.hold("spectrum", spectrum, rank=len(size))
         self.size = size
 
     def blur(self, x: Tensor) -> Tensor:
@@ -181,7 +231,7 @@ class Convolution(Operator):
         if self.factor > 1:
             return super().norm_bound(x)
         sizes = self.spectrum.abs()
-        return sizes.flatten(1).amax(1) if sizes.ndim > 2 else sizes.amax()
+        return sizes.flatten(1).amax(1) if sizes.ndim > len(self.size) else sizes.amax()
 
     def gram(self, x: Tensor) -> Gram | None:
         return Gram("fourier", power_of(self.spectrum)) if self.factor == 1 else None
@@ -198,32 +248,39 @@ class _Bordered(Convolution):
     """Valid convolution, of the image or of its mirrored extension, inside a periodic canvas of a fast size."""
 
     def __init__(self, kernel: Tensor, size: Size, reflect: bool) -> None:
-        h, w = kernel.shape[-2:]
-        extent = (size[0] + h - 1, size[1] + w - 1) if reflect else size
-        canvas = (fast_size(extent[0]), fast_size(extent[1]))
+        sides = kernel.shape[-len(size) :]
+        extent = [length + (side - 1 if reflect else 0) for length, side in zip(size, sides, strict=True)]
+        canvas = tuple(fast_size(length) for length in extent)
         super().__init__(spectrum_of(kernel, canvas), size)
-        self.reflect, self.extent, self.canvas = reflect, extent, canvas
-        self.margins = ((h - 1) // 2, h // 2), ((w - 1) // 2, w // 2)
+        self.reflect, self.margins = reflect, [((side - 1) // 2, side // 2) for side in sides]
+        self.spare = padding((0, room - length) for room, length in zip(canvas, extent, strict=True))
+        self.unseen = [a + b for a, b in zip(padding(self.margins), self.spare, strict=True)]
+
+    def _along_each_side(self, function: Callable[[Tensor, int, int], Tensor], x: Tensor) -> Tensor:
+        for dim, margins in zip(last_dims(len(self.size)), self.margins, strict=True):
+            x = function(x.transpose(dim, -1), *margins).transpose(dim, -1)
+        return x
 
     def blur(self, x: Tensor) -> Tensor:
-        (top, bottom), (left, right) = self.margins
-        height, width = self.extent
-        if self.reflect:
-            x = _mirror(_mirror(x, left, right).mT, top, bottom).mT
-        blurred = super().blur(pad(x, (0, self.canvas[1] - width, 0, self.canvas[0] - height)))
-        return blurred[..., top : height - bottom, left : width - right]
+        x = self._along_each_side(_mirror, x) if self.reflect else x
+        return _cropped(super().blur(pad(x, self.spare)), self.unseen)
 
     def correlate(self, y: Tensor) -> Tensor:
-        (top, bottom), (left, right) = self.margins
-        placed = pad(y, (left, self.canvas[1] - left - y.shape[-1], top, self.canvas[0] - top - y.shape[-2]))
-        x = super().correlate(placed)[..., : self.extent[0], : self.extent[1]]
-        return _fold(_fold(x, left, right).mT, top, bottom).mT if self.reflect else x
+        x = _cropped(super().correlate(pad(y, self.unseen)), self.spare)
+        return self._along_each_side(_fold, x) if self.reflect else x
 
     def gram(self, x: Tensor) -> None:
         return None
 
     def norm_bound(self, x: Tensor) -> Scalar:
         return Operator.norm_bound(self, x) if self.reflect else super().norm_bound(x)
+
+
+def _cropped(x: Tensor, widths: list[int]) -> Tensor:
+    """The adjoint of `pad`, as a view."""
+    for i, (before, after) in enumerate(zip(widths[::2], widths[1::2], strict=True)):
+        x = x.narrow(-1 - i, before, x.shape[-1 - i] - before - after)
+    return x
 
 
 def _mirror(x: Tensor, before: int, after: int) -> Tensor:

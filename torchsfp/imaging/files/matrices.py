@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.files.foreign import foreign_format
-from torchsfp.imaging.files.picture import Array, full_scale
+from torchsfp.imaging.files.picture import Array, Picture, full_scale
 from torchsfp.imaging.files.read import SUFFIXES, has_image_content, read_image
 from torchsfp.imaging.files.table import read_table
+from torchsfp.imaging.files.write import ARRAY_SUFFIXES, write_image
 from torchsfp.runtime import warn
 
 TWO_LEVEL = 0.9
@@ -25,6 +26,20 @@ def read_kernel(path: str | Path) -> Tensor:
         fault = "has a sum that is not positive" if kernel.any() else "is all zeros"
         raise ValueError(f"the kernel {path} {fault}: a blur's weights must sum to more than 0")
     return torch.from_numpy(kernel / kernel.sum()).float()
+
+
+def write_kernel(path: Path, kernel: Tensor) -> None:
+    """Write a kernel (h, w) as `read_kernel` takes it: as floats, or in a PNG as 16 bits with its peak as white."""
+    check_holds_kernels(path)
+    whole = path.suffix.lower() == ".png"
+    write_image(
+        path, Picture.of((kernel / kernel.max() if whole else kernel)[None, None], np.uint16 if whole else np.float32)
+    )
+
+
+def check_holds_kernels(path: Path) -> None:
+    if path.suffix.lower() not in (".png", *ARRAY_SUFFIXES):
+        raise ValueError(f"{path} cannot hold a kernel exactly: write a .png, .tif or .npy")
 
 
 def read_mask(path: str | Path) -> Tensor:

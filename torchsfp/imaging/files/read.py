@@ -19,11 +19,12 @@ from torchsfp.imaging.files.picture import Array, Picture, convert
 MAX_PIXELS = 300_000_000
 SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".npy")
 RAW_SUFFIXES = (".cr2", ".nef", ".nrw", ".arw", ".pef", ".srw")
-SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x93NUMPY")
+TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", *TIFF, b"\x93NUMPY")
 ORIENTATION, ICC_PROFILE, DNG_VERSION = 274, 34675, 50706
 
 
-class _RefusedError(ValueError):
+class RefusedError(ValueError):
     """A sound file that cannot be used."""
 
 
@@ -55,17 +56,23 @@ def read_image(path: str | Path, *, any_range: bool = False) -> Picture:
     path = Path(path)
     with path.open("rb") as file:
         head = file.read(8)
-    reader = (
-        _read_npy if head.startswith(b"\x93NUMPY") else _read_tiff if head.startswith(SIGNATURES[2:6]) else _read_other
-    )
-    try:
-        with _quiet_decoders():
-            picture = reader(path)
+    reader = _read_npy if head.startswith(b"\x93NUMPY") else _read_tiff if head.startswith(TIFF) else _read_other
+    with decoding(path):
+        picture = reader(path)
         if not any_range:
             _check_range(picture.colour)
             if picture.bands is not None:
                 _check_range(picture.bands)
-    except _RefusedError as error:
+    return picture
+
+
+@contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong while a file is decoded into a `ValueError` that names it."""
+    try:
+        with _quiet_decoders():
+            yield
+    except RefusedError as error:
         raise ValueError(f"{path} {error}") from None
     except MemoryError:
         raise
@@ -75,7 +82,6 @@ def read_image(path: str | Path, *, any_range: bool = False) -> Picture:
         raise ValueError(
             f"{path} is damaged, or not a PNG, JPEG, TIFF, BMP, WebP or .npy image: save it again ({error})"
         ) from error
-    return picture
 
 
 @contextmanager
@@ -96,23 +102,23 @@ def _quiet_decoders() -> Iterator[None]:
 
 def _check_header(height: int, width: int, pages: int = 1) -> None:
     if height * width > MAX_PIXELS:
-        raise _RefusedError(f"has {width}×{height} pixels, over the limit of {MAX_PIXELS // 10**6} megapixels: crop it")
+        raise RefusedError(f"has {width}×{height} pixels, over the limit of {MAX_PIXELS // 10**6} megapixels: crop it")
     if pages > 1:
-        raise _RefusedError(f"is a stack of {pages} pages or frames: save each as a file of its own")
+        raise RefusedError(f"is a stack of {pages} pages or frames: save each as a file of its own")
     if height * width == 0:
-        raise _RefusedError("has no pixels")
+        raise RefusedError("has no pixels")
 
 
 def _check_range(colour: Array) -> None:
     if colour.dtype.kind not in "uf":
-        raise _RefusedError(
+        raise RefusedError(
             f"holds {colour.dtype} samples, whose white is unknown: save it as uint8, uint16 or floats in [0, 1]"
         )
     if colour.dtype.kind == "f":
         if not np.isfinite(colour).all():
-            raise _RefusedError("has NaN or infinite pixels: replace them, and mark them with a mask")
+            raise RefusedError("has NaN or infinite pixels: replace them, and mark them with a mask")
         if colour.max() > 2 or colour.min() < -1:
-            raise _RefusedError(f"holds floats from {colour.min():g} to {colour.max():g}: scale them to [0, 1]")
+            raise RefusedError(f"holds floats from {colour.min():g} to {colour.max():g}: scale them to [0, 1]")
 
 
 def _assemble(
@@ -144,7 +150,7 @@ def _read_npy(path: Path) -> Picture:
         or (samples.ndim == 3 and not 0 < samples.shape[2] <= 4)
         or samples.dtype.kind not in "buif"
     ):
-        raise _RefusedError(
+        raise RefusedError(
             f"holds {samples.dtype} of shape {samples.shape}, a stack or no image: "
             "expected real (H, W), (H, W, 1 to 4) or (3, H, W)"
         )
@@ -196,14 +202,18 @@ def _from_luma_and_chroma(planes: Array, bits: int) -> Array:
     return convert(values @ weights.T, planes.dtype)
 
 
+def is_raw(path: Path, page: Any) -> bool:
+    """Whether a TIFF is a camera's raw file, whose first page is a preview."""
+    return DNG_VERSION in page.tags or path.suffix.lower() in RAW_SUFFIXES
+
+
 def _read_tiff(path: Path) -> Picture:
     import tifffile
 
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
-        # The first page of a raw file is a preview.
-        if DNG_VERSION in page.tags or path.suffix.lower() in RAW_SUFFIXES:
-            raise _RefusedError(refusal(*RAW))
+        if is_raw(path, page):
+            raise RefusedError(refusal(*RAW))
         pages = sum(not other.aspage().is_reduced for other in file.pages) * page.imagedepth
         _check_header(page.imagelength, page.imagewidth, max(pages, (file.imagej_metadata or {}).get("images", 1)))
         samples = np.atleast_3d(np.moveaxis(page.asarray(), 0, -1) if page.axes.startswith("S") else page.asarray())
@@ -234,9 +244,9 @@ def _read_tiff(path: Path) -> Picture:
     elif kind == names.SEPARATED and colours == 4:
         colour, profile = _from_ink(colour, profile), None
     elif kind not in (names.MINISBLACK, names.RGB, names.PALETTE) and not (kind == names.YCBCR and decoded_as_rgb):
-        raise _RefusedError(f"has the colour type {getattr(kind, 'name', kind)}: save it as grey or RGB")
+        raise RefusedError(f"has the colour type {getattr(kind, 'name', kind)}: save it as grey or RGB")
     if colour.shape[2] > 4:
-        raise _RefusedError(f"has {colour.shape[2]} channels: save it as grey or RGB")
+        raise RefusedError(f"has {colour.shape[2]} channels: save it as grey or RGB")
     if alpha and 1 in extras:
         floats = np.dtype(np.float32)
         colour = convert(convert(colour, floats) / np.maximum(convert(alpha[0], floats), 1e-6), colour.dtype)

@@ -21,7 +21,7 @@ NEARLY_WHITE = 0.25
 
 
 def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
-    """The standard deviation of the noise in each image (B, C, H, W), of shape (B,).
+    """The standard deviation of the noise in each image (B, C, H, W) or volume (B, C, D, H, W), of shape (B,).
 
     It is read from the flattest blocks of 16 × 16 pixels, and is the root mean square over the image if the noise is
     correlated between pixels or grows with the signal. Constant and clipped areas are left out, and so are pixels where
@@ -35,12 +35,12 @@ def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
     return found_noise(image, None if mask is None else mask != 0).level
 
 
-def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True) -> Noise:
-    """From the pixels that are `seen`. `sharp` says that the image was not blurred."""
-    if image.ndim != 4 or image.is_complex():
+def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True, volumes: bool = True) -> Noise:
+    """From the pixels that are `seen`. `sharp` says that the image was not blurred, and `volumes` that it may be one."""
+    if image.ndim not in (4, 4 + volumes) or image.is_complex():
         raise ValueError(
-            "the noise can be estimated only from real images (B, C, H, W), or by a restorer under a Fourier operator, "
-            f"not from {tuple(image.shape)} of {image.dtype}: pass noise="
+            "the noise can be estimated only from real images (B, C, H, W) or volumes, or by a restorer under a "
+            f"Fourier operator, not from {tuple(image.shape)} of {image.dtype}: pass noise="
         )
     image = full_precision(image)
     if possibly(~(finite := image.isfinite())):
@@ -48,6 +48,9 @@ def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True) -> No
     if seen is not None:
         seen = seen.expand(image.shape)
         image = torch.where(seen, image, 0.0)
+    whole, whole_seen = image, seen
+    # The slices of a volume, one below the other, are an image with the same noise.
+    image, seen = image.flatten(2, -2), None if seen is None else seen.flatten(2, -2)
     with no_autocast(image):
         fit = _Fit.of(image, seen, sharp)
         if seen is not None and image.shape[1] == 3 and min(image.shape[-2:]) >= 2 and possibly(~fit.valid):
@@ -57,9 +60,9 @@ def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True) -> No
         spectrum = torch.where(correlated[:, None, None], fit.spectrum, 1.0) if possibly(correlated) else None
         if not possibly(growing):
             return Noise(level, spectrum=spectrum)
-        gain = per_sample(torch.where(growing, fit.gain, 0.0), image)
-        floor, least = (per_sample(torch.where(growing, v, level.square()), image) for v in (fit.floor, fit.least))
-        noise = Noise.of_photons(image, gain, floor, seen, least)
+        gain = per_sample(torch.where(growing, fit.gain, 0.0), whole)
+        floor, least = (per_sample(torch.where(growing, v, level.square()), whole) for v in (fit.floor, fit.least))
+        noise = Noise.of_photons(whole, gain, floor, whole_seen, least)
         noise.spectrum = spectrum
         return noise
 

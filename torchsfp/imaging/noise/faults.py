@@ -33,7 +33,7 @@ def outlying_pixels(y: Tensor, noise: Noise, seen: Tensor | None, sharp: bool) -
     if math.prod(y.shape[1:]) < FEWEST_PIXELS:
         return None
     y = y.detach() if seen is None else torch.where(seen, y, masked_mean(y, seen)).detach()
-    values = sampled_rows(y).flatten(1)
+    values = sampled_rows(y.flatten(2, -2)).flatten(1)
     count = math.ceil(OUTLYING_SHARE * values.shape[1]) + 1
     low, high = (per_sample(values.topk(count, largest=end).values[:, -1], y) for end in (False, True))
     margin = REACH * (high - low + per_sample(noise.level + (0 if noise.photon is None else noise.photon), y).detach())

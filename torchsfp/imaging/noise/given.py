@@ -64,25 +64,40 @@ _CONDITIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 
 
 def noise_of(
-    y: Tensor, noise: NoiseLike, seen: Tensor | None, *, image: bool, blurred: bool, k_space: bool = False
+    y: Tensor, noise: NoiseLike, seen: Tensor | None, *, image: bool, blurred: bool, k_space: int = 0
 ) -> tuple[Tensor, Noise]:
     """The measurements without their offset, and their noise.
 
     Only the entries that are `seen` were measured. `image` says that y is one, and not a sinogram or the like.
+    `k_space` is the number of dimensions over which it is a Fourier transform.
     """
     if isinstance(noise, Noise):
         return y, noise
     if noise is not None:
         shifted, found = _stated(y, noise, seen)
-    elif y.is_complex() and y.ndim == 4 and (image or k_space):
-        return y, Noise(k_space_level(y, seen) if k_space else _complex_level(y, seen))
+    elif y.is_complex() and y.ndim in (4, 5) and (image or k_space):
+        return y, Noise(k_space_level(y, seen, k_space) if k_space else _complex_level(y, seen))
     else:
-        shifted, found = y, found_noise(y, seen, sharp=image and not blurred)
+        shifted, found = y, found_noise(y, seen, sharp=image and not blurred, volumes=image)
         found = found if image else Noise(found.level)
-    if image and y.ndim == 4 and not y.is_complex():
+    if image and y.ndim in (4, 5) and not y.is_complex():
         found.outlying = outlying_pixels(shifted, found, seen, sharp=not blurred)
         found.saturated = saturated_pixels(y, seen) if blurred else None
     return shifted, found
+
+
+def part_of(noise: NoiseLike, y: Tensor, samples: slice, channels: slice) -> NoiseLike:
+    """What the user said of the noise of y, for some of its samples and channels."""
+
+    def cut(value: Data, name: str) -> Data:
+        if isinstance(value, Real):
+            return value
+        values = _fitted(value, name, y, y.isfinite())
+        return values[samples, channels if values.shape[1] > 1 else slice(None)]
+
+    if isinstance(noise, Poisson):
+        return Poisson(*(cut(getattr(noise, name), name) for name in _POISSON_FIELDS))
+    return None if noise is None else cut(noise, "noise")
 
 
 def _complex_level(image: Tensor, seen: Tensor | None) -> Tensor:
@@ -94,8 +109,9 @@ def _stated(y: Tensor, noise: Data | Poisson, seen: Tensor | None) -> tuple[Tens
         if y.is_complex():
             raise ValueError("Poisson noise is that of counts, but y is complex: pass a number or a map")
         gain, read_noise, offset = (_fitted(getattr(noise, name), name, y, seen) for name in _POISSON_FIELDS)
-        _warn_if_gain_is_no_photon(y - offset, gain, read_noise)
-        return y - offset, Noise.of_photons(y - offset, gain, read_noise.square(), seen)
+        light = y - offset
+        _warn_if_gain_is_no_photon(light, gain, read_noise)
+        return light, Noise.of_photons(light, gain, read_noise.square(), seen)
     deviation = _fitted(noise, "noise", y, seen)
     if deviation[0].numel() == 1:
         return y, Noise(deviation.flatten())

@@ -16,18 +16,18 @@ LEAST_SHARE = 0.05
 """Of the outer ring's power, that is taken for noise even if the image explains it all."""
 
 
-def k_space_level(y: Tensor, seen: Tensor | None) -> Tensor:
-    """The root mean square of the complex noise, (B,), for y (B, coils, H, W) with frequency 0 at index 0.
+def k_space_level(y: Tensor, seen: Tensor | None, dims: int = 2) -> Tensor:
+    """The root mean square of the complex noise, (B,), for y (B, coils, ...) with frequency 0 at index 0.
 
     Entries that are 0 were not sampled. What the outer ring holds beyond the image's part is noise.
     """
-    y = y if seen is None else torch.where(seen, y, 0.0)
+    y = (y if seen is None else torch.where(seen, y, 0.0)).flatten(1, -1 - dims)
     scale = peak(y)
     scaled = y / scale
     power = (scaled.real.square() + scaled.imag.square()).flatten(2)
     sampled = (y != 0).flatten(2).any(1)
-    down, across = (torch.fft.fftfreq(n, dtype=power.dtype, device=y.device) for n in y.shape[-2:])
-    radius = torch.hypot(down[:, None], across).flatten().clamp(min=1e-3).expand_as(sampled)
+    sides = [torch.fft.fftfreq(n, dtype=power.dtype, device=y.device) for n in y.shape[2:]]
+    radius = torch.stack(torch.meshgrid(sides, indexing="ij")).norm(dim=0).flatten().clamp(min=1e-3).expand_as(sampled)
     low, high, edge = (quantile(radius, sampled, share) for share in (*INNER, OUTER))
     rings = sampled & (radius >= low) & (radius <= high), sampled & (radius >= edge)
     # The median ignores spikes. For complex Gaussian noise it is ln 2 times the mean.

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.resampling import box_sum
+from torchsfp.imaging.tiles import taken
 from torchsfp.linalg import per_sample, safe_divide
 from torchsfp.runtime import possibly
 
 WINDOWS = (19, 7, 3)
 """The sides of the squares over which the light is averaged."""
+SLAB = 2**20
 LEAST_VARIANCE = 1e-6
 ENOUGH_PHOTONS = 30.0
 """A square with this many gets half of the say, and the next larger one the rest."""
@@ -117,15 +119,14 @@ class Noise:
             return "no noise"
         return f"noise of {level} that is correlated between pixels" if correlated else f"white noise of {level}"
 
-    def part(self, rows: slice, columns: slice) -> "Noise":
+    def part(self, *spans: slice) -> "Noise":
         """The noise of a tile. It keeps the whole image's level, so that tiles match."""
 
         def cut(values: Tensor | None) -> Tensor | None:
             if values is None:
                 return None
-            height, width = values.shape[-2:]
-            part = values[..., rows if height > 1 else slice(None), columns if width > 1 else slice(None)]
-            return part if possibly(part != 0) or part.is_floating_point() else None
+            part = taken(values, spans)
+            return part if part.is_floating_point() or possibly(part) else None
 
         return replace(self, variance=cut(self.variance), saturated=cut(self.saturated), outlying=cut(self.outlying))
 
@@ -154,9 +155,20 @@ def _light(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None) -> Tenso
 
     Weights from a pixel's own count would trust the pixels that happen to be dark, and so lose light.
     """
-    light = masked_mean(y, seen).expand_as(y)
+    mean = masked_mean(y, seen)
+    if y.ndim != 5:
+        return _local_light(y, gain, floor, seen, mean)
+    # A few slices at a time, which bounds the memory.
+    step, whole = max(1, SLAB // y[0, 0, 0].numel()), slice(None)
+    slabs = [(slice(top, min(top + step, y.shape[2])), whole, whole) for top in range(0, y.shape[2], step)]
+    parts = ((taken(y, s), taken(gain, s), taken(floor, s), None if seen is None else taken(seen, s)) for s in slabs)
+    return torch.cat([_local_light(*part, mean) for part in parts], 2)
+
+
+def _local_light(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None, overall: Tensor) -> Tensor:
+    light = overall.expand_as(y)
     weights = torch.ones_like(y[:1, :1]) if seen is None else seen.to(y.dtype)
-    for side in WINDOWS if y.ndim == 4 else (1,):
+    for side in WINDOWS if y.ndim >= 4 else (1,):
         count = box_sum(weights, side)
         mean = safe_divide(box_sum(weights * y, side), count)
         variance = _photon_variance(torch.maximum(light, mean), gain, floor)

@@ -33,7 +33,7 @@ def build_scene(
         return k_space_scene(y, first, rest[:-1], rest[-1], noise)
     if isinstance(operator, Blockwise) and not operator.customized:
         return block_scene(y, operator, noise)
-    if isinstance(operator, Fourier) and not (operator.customized or from_adjoint):
+    if isinstance(operator, Fourier) and operator.dims == y.ndim - 2 and not (operator.customized or from_adjoint):
         return fourier_scene(y, operator, noise)
     return general_scene(y, operator, None if from_adjoint else noise)
 
@@ -44,6 +44,6 @@ def _with_even_noise(y: Tensor, A: Operator, variance: Tensor) -> tuple[Tensor, 
     first, *rest = factors_of(A)
     if isinstance(first, Fourier) and not first.customized:
         mask = weights if first.sampling is None else first.sampling(weights.expand(y.shape))
-        weighted = Fourier(mask, real_input=first.real_input)
+        weighted = Fourier(mask, real_input=first.real_input, dims=first.dims)
         return weights * y, Compose(weighted, *rest) if rest else weighted
     return weights * y, Mask(weights) @ A

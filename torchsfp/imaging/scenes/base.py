@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsfp.imaging.tiles import taken
 from torchsfp.linalg import Scalar, add_scaled, norm, peak, per_sample, safe_divide, total
 from torchsfp.operators import Operator
-from torchsfp.operators.blur import power_of
+from torchsfp.operators.blur import padding, power_of
 from torchsfp.sets import ConvexSet
 
 FIT = 0.92
@@ -34,14 +35,17 @@ class Scene:
     data: Tensor
     start: Tensor
     gain: Tensor
-    """What the user's noise is divided by to give the noise on `data`, (B or 1, 1, 1, 1)."""
+    """What the user's noise is divided by to give the noise on `data`, shaped to broadcast against it."""
     density: Tensor
     """Measurements for each pixel."""
     sharpness: Tensor | None = None
     """The Euclidean norm of the kernel, if there is one: 1 for no blur, and smaller for more."""
     variance: Tensor | None = None
     """Each entry's variance over the mean variance, on the data's grid. Only a local scene has one."""
-    window: tuple[slice, slice] = (slice(None), slice(None))
+    window: tuple[slice, ...] = ()
+    observed: Tensor | None = None
+    """1 for the entries of the data that count, and 0 for the others. `None` if all do."""
+    blurred: bool = False
     local = False
     """Whether each measurement sees only pixels near one another, as under a blur or a mask."""
 
@@ -72,13 +76,14 @@ class Scene:
         return usual * self.density.square()
 
     def crop(self, x: Tensor) -> Tensor:
-        return x[..., self.window[0], self.window[1]]
+        return taken(x, self.window)
 
     def embed(self, image: Tensor) -> Tensor:
         """An image of the window's size, extended over the canvas."""
-        height, width = self.start.shape[-2:]
-        (top, bottom, _), (left, right, _) = self.window[0].indices(height), self.window[1].indices(width)
-        return pad(image, (left, width - right, top, height - bottom), mode="replicate")
+        if not self.window:
+            return image
+        sides = zip(self.window, self.start.shape[2:], strict=True)
+        return pad(image, padding((span.start, length - span.stop) for span, length in sides), mode="replicate")
 
 
 class NoiseBall(ConvexSet):

@@ -4,20 +4,21 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
 from torchsfp.imaging.resampling import enlarged
 from torchsfp.imaging.scenes.base import NoiseBall, Scene, start_damping
 from torchsfp.imaging.scenes.general import check_real_images
-from torchsfp.linalg import complex_dtype, match_precision, peak, per_sample, safe_divide, total
+from torchsfp.linalg import match_precision, peak, per_sample, safe_divide, total
 from torchsfp.operators import Blur, Fourier, Identity, Mask, Operator
 from torchsfp.operators.base import factors_of
-from torchsfp.operators.blur import Convolution, convolve, fast_size, power_of, spectrum_of, spread
+from torchsfp.operators.blur import Convolution, convolve, fast_size, last_dims, padding, power_of, spectrum_of, spread
 from torchsfp.operators.conjugate_gradients import conjugate_gradients
 from torchsfp.sets import ConvexSet
 
 LEAST_MARGIN = 8
 """Unobserved pixels between opposite edges of the canvas, so that they do not bleed into each other."""
+UNSHARED_MARGIN = 24
 BORDER_ITERATIONS = 4
 
 
@@ -29,8 +30,6 @@ class _Convolved(Scene):
     """
 
     operator: Convolution
-    observed: Tensor | None = None
-    blurred: bool = True
     local = True
 
     def __post_init__(self) -> None:
@@ -39,14 +38,14 @@ class _Convolved(Scene):
         if A.factor > 1:  # AA* is a convolution on the coarse grid, by the kernel's subsampled autocorrelation.
             correlation = torch.fft.irfft2(self.gram, s=A.size)[..., :: A.factor, :: A.factor]
             self.gram = torch.fft.rfft2(correlation).real.relu()
-        self.transform = torch.fft.rfft2(self.data) if A.factor == 1 and self.observed is None else None
+        self.transform = torch.fft.rfftn(self.data, A.size) if A.factor == 1 and self.observed is None else None
 
     def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
         A, damping = self.operator, per_sample(damping, x)
         if self.transform is None or unevenness is not None:
             return A.adjoint(self._whitened(A(x) - self.data, damping, unevenness))
-        residual = A.spectrum * torch.fft.rfft2(x) - self.transform
-        return torch.fft.irfft2(A.spectrum.conj() * residual * (1 / (self.gram + damping)), s=x.shape[-2:])
+        residual = A.spectrum * torch.fft.rfftn(x, A.size) - self.transform
+        return torch.fft.irfftn(A.spectrum.conj() * residual * (1 / (self.gram + damping)), A.size)
 
     def _whitened(self, residual: Tensor, damping: Tensor, unevenness: Tensor | None) -> Tensor:
         """(AA* + damping · unevenness)⁻¹ residual, on the observed pixels."""
@@ -94,19 +93,18 @@ def fourier_scene(y: Tensor, operator: Fourier, noise: Tensor) -> Scene:
     """A real image has conjugate values at opposite frequencies, so A*A is a convolution."""
     back = operator.adjoint(y)
     check_real_images(back)
-    ones = torch.ones_like(back, dtype=complex_dtype(back.dtype))
-    power = power_of(ones if operator.sampling is None else operator.sampling(ones))
-    power = (power + power.flip(-2, -1).roll((1, 1), (-2, -1))) / 2
-    scale, density = peak(power), (power > 0).to(back.dtype).mean((1, 2, 3))
+    power = operator.real_gram(back)
+    scale, density = peak(power), (power > 0).to(back.dtype).flatten(1).mean(1)
     power, back = (power / scale)[..., : back.shape[-1] // 2 + 1], back / scale
     inverse = power.masked_fill(power == 0, 1.0).rsqrt() * (power > 0)
     gain = (2 * scale).sqrt()  # Half of the complex noise lies in directions that no real image has.
     return _Sampled(
-        operator=Convolution(power * inverse, (back.shape[-2], back.shape[-1])),
+        operator=Convolution(power * inverse, tuple(back.shape[2:])),
         data=convolve(back, inverse),
         start=convolve(back, (power > 0) / (power + start_damping(noise / gain.flatten(), back) / 10)),
         gain=gain,
         density=density,
+        blurred=True,
     )
 
 
@@ -119,8 +117,14 @@ def take_apart(operator: Operator) -> tuple[Mask | None, Blur | None] | None:
 
 
 def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None, variance: Tensor | None) -> Scene:
-    if y.ndim != 4 or y.is_complex():
-        raise ValueError(f"y must be real images of shape (B, C, H, W), but has shape {tuple(y.shape)} and {y.dtype}")
+    if y.ndim not in (4, 5) or y.is_complex():
+        raise ValueError(
+            f"y must be real images of shape (B, C, H, W) or volumes (B, C, D, H, W), but has shape {tuple(y.shape)} "
+            f"and {y.dtype}"
+        )
+    if y.ndim == 5 and blur is not None and blur.factor > 1:
+        raise ValueError(f"Downsample takes images (B, C, H, W), but y has shape {tuple(y.shape)}: enlarge each slice")
+    sides = last_dims(y.ndim - 2)
     observed, weight = None, y.new_ones(())
     if mask is not None:
         mask.check_fits(y)
@@ -129,29 +133,29 @@ def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None, variance: Ten
         y = torch.where(weights != 0, y, 0.0) / weights.masked_fill(weights == 0, 1.0)
         weight = peak(weights.expand_as(y)).masked_fill(total(observed) == 0, 1.0)
     kernel = y.new_ones(1, 1) if blur is None else blur.kernel_for(y)
-    kernel = kernel.reshape(*[1] * (4 - kernel.ndim), *kernel.shape)
-    gain = kernel.sum((-2, -1), keepdim=True).mean(1, keepdim=True)
-    gain = torch.where(gain.abs() > 1e-3 * kernel.abs().amax((1, 2, 3), keepdim=True), gain, 1.0)
+    kernel = kernel.reshape(*[1] * (y.ndim - kernel.ndim), *kernel.shape)
+    gain = kernel.sum(sides, keepdim=True).mean(1, keepdim=True)
+    gain = torch.where(gain.abs() > 1e-3 * peak(kernel), gain, 1.0)
     kernel, y = kernel / gain, y / gain
     factor, border = (1, "valid") if blur is None else (blur.factor, blur.border)
     start = y if observed is None else fill_holes(y, observed)
     if variance is not None:
-        variance = variance.expand(-1, -1, *y.shape[-2:])
+        variance = variance.expand(-1, -1, *y.shape[2:])
         variance = variance if observed is None else fill_holes(variance.expand_as(y), observed)
-    density = y.new_ones(1) if observed is None else observed.mean((1, 2, 3))
-    window = (slice(None), slice(None))
+    density = y.new_ones(1) if observed is None else observed.flatten(1).mean(1)
+    window: tuple[slice, ...] = ()
     if border != "circular":
-        rows, columns = (_Axis(y.shape[d], kernel.shape[d], factor, border == "valid") for d in (-2, -1))
-        margins, window = (*columns.margins, *rows.margins), (rows.window, columns.window)
+        axes = [_Axis(y.shape[d], kernel.shape[d], factor, border == "valid", y.ndim == 5) for d in sides]
+        margins, window = padding(axis.margins for axis in axes), tuple(axis.window for axis in axes)
         observed = pad(torch.ones_like(y[:1, :1]) if observed is None else observed, margins)
         y, start = pad(y, margins), pad(start, margins, mode="replicate")
         variance = None if variance is None else pad(variance, margins, mode="replicate")
     if factor > 1:
         start = enlarged(start, (factor * start.shape[-2], factor * start.shape[-1]))
-    canvas = (start.shape[-2], start.shape[-1])
+    canvas = tuple(start.shape[2:])
     convolution = Convolution(spectrum_of(kernel, canvas), canvas)
     convolution.factor = factor
-    sharpness = kernel.square().sum((-2, -1)).mean(1).sqrt()
+    sharpness = kernel.square().sum(sides).mean(1).sqrt()
     return _Convolved(
         operator=convolution,
         data=y,
@@ -166,10 +170,19 @@ def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None, variance: Ten
     )
 
 
+def shared_margin(kernel: int) -> int:
+    """The unobserved voxels between opposite faces, for a kernel of this side.
+
+    Voxels are costly, so under a wide kernel both faces share one margin, which keeps each out of the other's reach.
+    """
+    return min(kernel - 1, max(kernel // 2, UNSHARED_MARGIN))
+
+
 class _Axis:
     """Where the measured pixels and the wanted image lie along one side of the canvas."""
 
-    def __init__(self, measured: int, kernel: int, factor: int, whole_scene: bool) -> None:
+    def __init__(self, measured: int, kernel: int, factor: int, whole_scene: bool, volume: bool) -> None:
+        kernel = 1 + shared_margin(kernel) if volume and not whole_scene else kernel
         reach = (kernel - 1) // 2
         before = -(-max(reach, LEAST_MARGIN // 2) // factor)
         after = -(-max(kernel // 2, LEAST_MARGIN // 2) // factor)
@@ -180,10 +193,17 @@ class _Axis:
 
 def fill_holes(image: Tensor, observed: Tensor) -> Tensor:
     """Give each unobserved pixel the mean of the observed ones around it, at the finest scale that has any."""
-    if max(image.shape[-2:]) == 1:
+    if max(image.shape[2:]) == 1:
         return image
-    window = (min(2, image.shape[-2]), min(2, image.shape[-1]))
-    share = avg_pool2d(observed, window, ceil_mode=True)
-    coarse = safe_divide(avg_pool2d(image * observed, window, ceil_mode=True), share)
-    filled = enlarged(fill_holes(coarse, (share > 0).to(share.dtype)), image.shape[-2:])
+    count = _pair_sums(observed)
+    coarse = safe_divide(_pair_sums(image * observed), count)
+    filled = enlarged(fill_holes(coarse, (count > 0).to(count.dtype)), image.shape[2:])
     return torch.where(observed > 0, image, filled)
+
+
+def _pair_sums(image: Tensor) -> Tensor:
+    """The sums over blocks with a side of 2."""
+    image = pad(image, padding((0, side % 2) for side in image.shape[2:]))
+    for dim in range(2, image.ndim):
+        image = torch.add(*image.unflatten(dim, (-1, 2)).unbind(dim + 1))
+    return image

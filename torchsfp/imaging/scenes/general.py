@@ -44,8 +44,11 @@ def general_scene(y: Tensor, operator: Operator, noise: Tensor | None) -> Scene:
 
 
 def check_real_images(back: Tensor) -> None:
-    if back.ndim != 4:
-        raise ValueError(f"the operator must act on images (B, C, H, W), but its adjoint gave {tuple(back.shape)}")
+    if back.ndim not in (4, 5):
+        raise ValueError(
+            "the operator must act on images (B, C, H, W) or volumes (B, C, D, H, W), but its adjoint gave "
+            f"{tuple(back.shape)}"
+        )
     if back.is_complex():
         raise ValueError("y is real, but the operator's measurements are complex: pass those, as in A(image)")
 
@@ -57,7 +60,7 @@ def _smoothest(scene: Scene, noise: Tensor) -> Tensor:
     seen = squared_norm(flat)
     # An operator that is blind to brightness leaves it in the middle of the range.
     brightness = safe_divide(inner(flat, y), seen.masked_fill(seen < 1e-6 * y[0].numel(), 0.0), 0.5)
-    spectrum = photo_spectrum(Gradient().envelope(scene.start), REACH)
+    spectrum = photo_spectrum(Gradient(dims=scene.start.ndim - 2).envelope(scene.start), REACH)
     variance = per_sample(noise.square() + 1e-7, y)
     weights = solve_implicitly(
         lambda v: A(convolve(A.adjoint(v), spectrum)) + variance * v, y - brightness * flat, START_ITERATIONS

@@ -24,6 +24,7 @@ class _KSpace(Scene):
     """data = weights · FFT(inner(planes(x))), where `inner` has a norm of at most 1, and so have the weights."""
 
     weights: Tensor
+    fft: Fourier
     inner: Operator | None
     planes: Planes
     steps: int
@@ -33,19 +34,19 @@ class _KSpace(Scene):
         self.back = self._pulled(self.weights.conj() * self.data)
 
     def _pulled(self, k_space: Tensor) -> Tensor:
-        images = torch.fft.ifft2(k_space, norm="ortho")
+        images = self.fft.adjoint(k_space)
         return images if self.inner is None else self.inner.adjoint(images)
 
     def normal(self, image: Tensor) -> Tensor:
         """A*A of a complex image."""
         images = image if self.inner is None else self.inner(image)
-        return self._pulled(self.power * torch.fft.fft2(images, norm="ortho"))
+        return self._pulled(self.power * self.fft(images))
 
     def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
         image, damping = self.planes(x), per_sample(damping, x)
         if self.inner is not None:
             return self.planes.adjoint(self._inverse(self.normal(image) - self.back, damping))
-        misfit = self.weights * torch.fft.fft2(image, norm="ortho") - self.data
+        misfit = self.weights * self.fft(image) - self.data
         return self.planes.adjoint(self._pulled(self.weights.conj() / (self.power + damping) * misfit))
 
     def _inverse(self, residual: Tensor, damping: Tensor) -> Tensor:
@@ -71,7 +72,7 @@ class _KSpace(Scene):
         unevenness = 1 / power_of(weights) if possibly(weights != 1) else None
         count = 2 * total(observed.expand(self.data.shape).to(noise.dtype))
         ball = NoiseBall(self.data / weights, observed.to(noise.dtype), noise, count, unevenness)
-        return self.planes if self.inner is None else self.inner @ self.planes, Preimage(Fourier(), ball)
+        return self.planes if self.inner is None else self.inner @ self.planes, Preimage(self.fft, ball)
 
     def stiffness(self, usual: Tensor) -> Tensor:
         return torch.full_like(usual, 0.0 if self.inner is None else COIL_STIFFNESS)
@@ -84,22 +85,23 @@ def k_space_scene(y: Tensor, fourier: Fourier, factors: list[Operator], planes: 
     """For y = fourier(factors(planes(x))), with the factors in written order."""
     ones = torch.ones_like(y[:, :1].real if fourier.sampling is None else y.real)
     weights = ones if fourier.sampling is None else fourier.sampling(ones)
-    gain = peak(weights).masked_fill(~weights.flatten(1).any(1)[:, None, None, None], 1.0)
+    gain = peak(weights).masked_fill(per_sample(~weights.flatten(1).any(1), y), 1.0)
     weights, inner, shared = weights / gain, None, len(factors) == 1 and factors[0].acts_as(Coils)
     if factors:
         bound = (factors[0] if shared else Compose(*factors)).bind(planes.phase)
         size = per_sample(as_tensor(bound.norm_bound(planes.phase), y).detach(), y)
         size = size.masked_fill(size == 0, 1.0)
         inner, gain = bound @ Mask(1 / size), gain * size
-    sampled = (weights != 0).to(ones.dtype).mean((1, 2, 3))
+    sampled = (weights != 0).to(ones.dtype).flatten(1).mean(1)
     scene = _KSpace(
-        operator=Compose(Fourier(weights), *([] if inner is None else [inner]), planes),
+        operator=Compose(Fourier(weights, dims=fourier.dims), *([] if inner is None else [inner]), planes),
         data=y / gain,
         start=ones,
         gain=2**0.5 * gain,  # Each plane has half of the complex noise's variance.
         # Neighbouring coils see much the same, so they count for less than their number.
         density=(sampled * (y[0].numel() / planes.phase[0].numel()) ** 0.5).clamp(max=1),
         weights=weights,
+        fft=Fourier(dims=fourier.dims),
         inner=inner,
         planes=planes,
         steps=COIL_STEPS if shared else GENERAL_STEPS,

@@ -1,0 +1,5 @@
+"""Finding a photo's blur from its edges."""
+
+from torchsfp.imaging.blind.estimate import estimate_kernel, found_kernel
+
+__all__ = ["estimate_kernel", "found_kernel"]
