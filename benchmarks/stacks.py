@@ -5,11 +5,9 @@ from collections.abc import Iterator
 
 import torch
 from torch.fft import irfftn, rfftn
-from torch.nn.functional import pad
 
-from torchsfp.operators.blur import fast_size
-
-SIDES = (-3, -2, -1)
+from torchsfp.imaging import gaussian_kernel
+from torchsfp.operators.blur import fast_size, spectrum_of
 
 
 def widefield(shape=(25, 33, 33), aperture=0.9, voxel=(0.6, 0.2)):
@@ -22,18 +20,8 @@ def widefield(shape=(25, 33, 33), aperture=0.9, voxel=(0.6, 0.2)):
     return (kernel := kernel[:, : shape[1], : shape[2]]) / kernel.sum()
 
 
-def gaussian(widths):
-    a, b, c = ((-((torch.arange(-math.ceil(3 * w), math.ceil(3 * w) + 1) / w) ** 2) / 2).exp() for w in widths)
-    return (kernel := a[:, None, None] * b[:, None] * c) / kernel.sum()
-
-
-def spectrum(kernel, shape):
-    padded = pad(kernel, [n for d in (2, 1, 0) for n in (0, shape[d] - kernel.shape[d])])
-    return rfftn(padded.roll([-(side // 2) for side in kernel.shape], SIDES))
-
-
 def smoothed(volume, widths):
-    return irfftn(rfftn(volume) * spectrum(gaussian(widths), volume.shape), volume.shape)
+    return irfftn(rfftn(volume) * spectrum_of(gaussian_kernel(widths), volume.shape), volume.shape)
 
 
 def cells(shape, generator):
@@ -50,8 +38,8 @@ def cells(shape, generator):
     return smoothed(volume + 10 * vesicles, (0.5, 0.6, 0.6)).relu()
 
 
-def filaments(shape, generator):
-    """Thin, gently bent lines."""
+def filaments(shape, generator, widths=(0.6, 0.7, 0.7)):
+    """Gently bent lines."""
     volume, sides = torch.zeros(shape), torch.tensor(shape)
     for _ in range(math.prod(shape) // 12000):
         heading = torch.randn(3, generator=generator) + 0.04 * torch.randn(400, 3, generator=generator).cumsum(0)
@@ -59,14 +47,19 @@ def filaments(shape, generator):
         path = torch.rand(3, generator=generator) * sides + (0.3 * heading / heading.norm(dim=1)[:, None]).cumsum(0)
         brightness = (0.5 + torch.rand(1, generator=generator)).expand(400)
         volume.index_put_(tuple((path.long() % sides).T), brightness, accumulate=True)
-    return smoothed(volume, (0.6, 0.7, 0.7)).relu()
+    return smoothed(volume, widths).relu()
 
 
-def photographed(draw, kernel, photons, shape=(32, 96, 96), seed=0):
+def hairlines(shape, generator):
+    """Filaments that are one voxel thin."""
+    return filaments(shape, generator, (0.1, 0.1, 0.1))
+
+
+def photographed(draw, kernel, photons, shape=(24, 64, 64), seed=0):
     """The counts and the truth, cut from a larger scene. The brightest voxel expects `photons`, 2% of it background."""
     generator = torch.Generator().manual_seed(seed)
     scene = draw([side + reach for side, reach in zip(shape, kernel.shape, strict=True)], generator)
-    blurred = irfftn(rfftn(scene) * spectrum(kernel, scene.shape), scene.shape).relu()
+    blurred = irfftn(rfftn(scene) * spectrum_of(kernel, scene.shape), scene.shape).relu()
     window = tuple(slice(reach // 2, reach // 2 + side) for side, reach in zip(shape, kernel.shape, strict=True))
     gain = 0.98 * photons / blurred[window].max()
     counts = torch.poisson(gain * blurred[window] + 0.02 * photons, generator)
@@ -78,7 +71,7 @@ def richardson_lucy(stack, kernel, circular=False) -> Iterator[torch.Tensor]:
     shape = [
         side if circular else fast_size(side + reach) for side, reach in zip(stack.shape, kernel.shape, strict=True)
     ]
-    window, blur = tuple(map(slice, stack.shape)), spectrum(kernel / kernel.sum(), shape)
+    window, blur = tuple(map(slice, stack.shape)), spectrum_of(kernel / kernel.sum(), shape)
 
     def back(values):
         return irfftn(rfftn(values, shape) * blur.conj(), shape).relu()

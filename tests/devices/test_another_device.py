@@ -22,7 +22,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
-from torchsfp.imaging import Poisson, Restorer, coil_maps, deblur
+from torchsfp.imaging import Poisson, Restorer, coil_maps, deblur, estimate_kernel
 from torchsfp.imaging.files import Picture, write_image
 from torchsfp.training import train
 
@@ -186,6 +186,20 @@ def test_real_noise_and_highlights(other, measure):
     for y in (torch.poisson(20 * A(x)) / 20, A(x) + grain, (A(lit) + 0.01 * torch.randn_like(x)).clamp(0, 1), hot):
         for restore in (lambda net, A, y: net(y, A), lambda net, A, y: net(y, A, Poisson(0.01), clip=False)):
             assert_close(*(v.detach().cpu() for v in on_both(other, restore, net, A, y)), rtol=1e-3, atol=1e-3)
+
+
+def test_volumes(other):
+    x, kernel = 0.2 + 0.6 * torch.rand(1, 2, 4, 6, 6), torch.rand(3, 3, 3).pow(4)
+    net = Restorer(iterations=2)
+    check_gradients(other, lambda v, k: deblur(v, k, dims=3, restorer=net, spacing=(2, 1, 1)), x, kernel, atol=1e-2)
+
+
+def test_finding_a_kernel(other):
+    scene = torch.rand(1, 1, 6, 6).repeat_interleave(9, 2).repeat_interleave(9, 3)
+    photo = operators.Blur(torch.eye(5) / 5, "valid")(scene)
+    here, there = on_both(other, lambda v: estimate_kernel(v, size=7).cpu(), photo)
+    assert here.max() < 0.5
+    assert_close(here, there, rtol=0, atol=0.02)
 
 
 def test_training(other, tmp_path):

@@ -41,7 +41,13 @@ def with_holes(photo):
     return photo
 
 
+def with_lamps(photo):
+    lamps = 300.0 * (torch.rand(photo.shape[-2:]) < 2e-4)
+    return (photo / 3 + Blur(SHAKE)(lamps[None])).clamp(0, 1)
+
+
 CASES = {
+    "saturated lamps": (SHAKE, 0.005, with_lamps),
     "shake": (SHAKE, 0.005, lambda y: y),
     "defocus, in grey": (kernels.defocus(4), 0.005, lambda y: y.mean(1, keepdim=True)),
     "a short straight line": (torch.eye(7) / 7, 0.005, lambda y: y),
@@ -56,7 +62,7 @@ CASES = {
 def test_the_kernel_is_found_with_its_size_and_centred(name):
     kernel, noise, spoil = CASES[name]
     found = estimate_kernel(spoil(photographed(kernel, noise)[0])[0]).float()
-    places = torch.arange(len(found)) - len(found) // 2
+    places = torch.arange(len(found)) - float(len(found) // 2)
     assert likeness(found, kernel) > 0.9
     assert len(found) <= len(kernel) + 8
     assert found.min() >= 0
@@ -98,6 +104,7 @@ PLAIN = {
     "a ramp": (0.2 + 0.3 * STEPS + 0.3 * STEPS[:, None]),
     "waves": 0.5 + 0.3 * (20 * STEPS).sin() * (13 * STEPS[:, None]).cos(),
     "one straight edge": (0.2 + 0.6 * (40 * STEPS - 20).sigmoid()).expand(128, 128),
+    "an even texture": torch.rand(128, 128, generator=torch.Generator().manual_seed(1)) * 0.6 + 0.2,
     "tiny": SCENE[0, 0, 100:120, 100:120],
 }
 

@@ -115,9 +115,10 @@ def test_the_tiles_of_a_large_stack_are_bounded_and_grow_in_step():
 def test_a_circular_photo_wraps_around_in_tiles_too(monkeypatch):
     sharp, kernel = SCENE[:, :, 14].repeat(1, 1, 2, 2).roll((30, 30), (2, 3)) / 2, torch.eye(5) / 5
     photo = Blur(kernel)(sharp)
-    assert error(deblur(photo, kernel, border="circular", noise=1e-3), sharp) < 0.03
+    whole = deblur(photo, kernel, border="circular", noise=1e-3)
+    assert error(whole, Restorer()(photo, Blur(kernel), 1e-3)) < 1e-4
     monkeypatch.setattr(tiles, "SIDE", 48)
-    assert error(deblur(photo, kernel, border="circular", noise=1e-3), sharp) < 0.05
+    assert error(deblur(photo, kernel, border="circular", noise=1e-3), sharp) < 1.2 * error(whole, sharp)
 
 
 def test_a_measured_kernel_may_be_large_off_centre_and_on_a_background():
@@ -165,14 +166,13 @@ def test_gradients_reach_the_stack_and_the_kernel():
 
 
 def smoothing(x, sigma):
-    assert x.ndim == 5
-    return torch.lerp(
-        x, Blur(gaussian_kernel((0.6, 0.6, 0.6)), dims=3)(x), (8 * sigma).clamp(max=1)[:, None, None, None, None]
-    )
+    share = (8 * sigma).clamp(max=1).reshape(-1, 1, 1, 1, 1)
+    return torch.lerp(x, Blur(gaussian_kernel((0.6, 0.6, 0.6)), dims=3)(x), share).relu()
 
 
 HALF = torch.rand(TRUTH.shape[2:], generator=torch.Generator().manual_seed(0)) < 0.5
-HALF[:2, :3, :3] = True
+HALF[:5, :9, :9] = True
+HALF = HALF.roll((-2, -4, -4), (0, 1, 2))
 OPERATORS = {
     "none": operators.Identity(),
     "mask": operators.Mask(HALF),

@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+import tifffile
 import torch
 
 from torchsfp.imaging import kernels
@@ -37,6 +38,8 @@ def workplace(tmp_path, monkeypatch):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         write_image(tmp_path / name, Picture.of(image))
     np.save(tmp_path / "scan.npy", torch.fft.fft2(photo[0]) * (torch.fft.fftfreq(photo.shape[-1]).abs() < 0.3))
+    tifffile.imwrite(tmp_path / "stack.tif", np.random.default_rng(0).poisson(20, (8, 32, 32)).astype(np.uint16))
+    tifffile.imwrite(tmp_path / "psf.tif", kernels.gaussian_kernel((1, 1, 1)).numpy())
     (tmp_path / "small").mkdir()
     for i in (1, 2):
         write_image(tmp_path / "small" / f"{i}.png", Picture.of(torch.nn.functional.avg_pool2d(photo, 2)))

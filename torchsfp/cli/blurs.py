@@ -89,13 +89,15 @@ class Blurs:
         return self.finds or self.flat is not None or self.volume is not None
 
     def of_photo(self, photo: Tensor, seen: Tensor | None, scale: int, name: str) -> Tensor | None:
-        """The kernel on the grid of the result."""
+        """The kernel on the grid of the result. It is `None` if there is none, or none could be found."""
         if not self.finds:
             return self.flat
         try:
             kernel = found_kernel(photo, seen, self.size, name)
         except ValueError as error:
             raise ValueError(f"{name}: --kernel-{error}") from error
+        if kernel is None:
+            return None
         side = len(kernel)
         print(f"{name}: found " + (f"a blur of {side}×{side} pixels" if side > 1 else "no blur"), flush=True)
         return centred(magnified(kernel, scale)) if side > 1 and scale > 1 else kernel

@@ -129,9 +129,9 @@ class Restoration:
         picture = picture.with_colour(
             *(self._restored(*part, kernel, name) for part, name in zip(photos, names, strict=False))
         )
-        if kernel_target is not None and kernel is not None:
+        if kernel_target is not None:
             kernel_target.parent.mkdir(parents=True, exist_ok=True)
-            write_kernel(kernel_target, kernel)
+            write_kernel(kernel_target, torch.ones(1, 1) if kernel is None else kernel)
             print(f"wrote {kernel_target}", flush=True)
         target.parent.mkdir(parents=True, exist_ok=True)
         write_image(target, picture)
@@ -201,7 +201,7 @@ class Restoration:
 
     def _restored(self, photo: Tensor, seen: Tensor | None, kernel: Tensor | None, name: str, **options: Any) -> Tensor:
         def tell(noise: Noise) -> None:
-            if self.noise is None:
+            if self.noise is None and (kernel is not None or not self.blurs.finds):
                 print(f"{name}: found {noise.description()}", flush=True)
 
         options.setdefault("found", tell)
@@ -212,7 +212,7 @@ class Restoration:
                 None if kernel is None else kernel.to(self.device),
                 mask=seen,
                 scale=self.scale,
-                noise=self.noise,
+                noise=0.0 if self.blurs.finds and kernel is None and self.noise is None else self.noise,
                 estimated=self.blurs.finds,
                 circular=self.blurs.circular,
                 ensemble=self.ensemble,

@@ -88,10 +88,9 @@ def restore(
     from torchsfp.cli.restoration import Restoration, has_own_units, restore_all
 
     kernel = None if finds_kernel else kernel
+    noise_map = path if (path := map_file(noise)) is not None and path.is_file() else None
     model_file = None if model in (None, "classical", "pretrained", "sensing", "mri") else Path(str(model))
-    destinations = Destinations(
-        photo, output, reference, [kernel, mask, model_file, map_file(noise)], force, save_kernel
-    )
+    destinations = Destinations(photo, output, reference, [kernel, mask, model_file, noise_map], force, save_kernel)
     own_units = all(map(has_own_units, destinations.photos))
     stated = stated_noise(noise, poisson, own_units)
     if isinstance(stated, list) and len(stated) > 1:

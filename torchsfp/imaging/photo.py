@@ -59,7 +59,7 @@ def deblur(
             Floats on another scale keep it, and pixels that are not finite count as missing.
         kernel: (h, w), or (B, h, w) for one per photo. It is divided by its sum, and centred on index `size // 2`.
             One that is centred on its corner, or stands on a background, gets a warning. By default each photo's is
-            found by `estimate_kernel`, and a sharp photo is only denoised.
+            found by `estimate_kernel`. A sharp photo is then only denoised, and one with too few edges is left alone.
         noise: The noise's standard deviation, as a number, (B,) or a map; or a `Poisson`. By default it is found from
             the photo, with an allowance for errors of the kernel.
         restorer: By default the classical `Restorer()`.
@@ -94,7 +94,10 @@ def deblur(
     def alone(samples: slice, channels: slice) -> Tensor:
         part, stated = batch[samples, channels], part_of(noise, batch, samples, channels)
         if kernels is None:
-            return restore_photo(part, restorer, found_kernel(part, None), noise=stated, estimated=True, **options)
+            found = found_kernel(part, None)
+            # A photo without edges may be an even texture, which would be taken for noise.
+            stated = 0.0 if found is None and stated is None else stated
+            return restore_photo(part, restorer, found, noise=stated, estimated=True, **options)
         own = kernels[samples if len(kernels) > 1 else slice(None), channels if kernels.shape[1] > 1 else slice(None)]
         return restore_photo(part, restorer, own, noise=stated, **options)
 

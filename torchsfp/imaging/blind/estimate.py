@@ -49,7 +49,8 @@ def estimate_kernel(photo: Data, *, size: int | None = None) -> Tensor:
         tensor([[1.]])
     """
     batch, shape = as_batch(photo, 2)
-    found = [found_kernel(sample[None], None, size) for sample in batch]
+    verdicts = (found_kernel(sample[None], None, size) for sample in batch)
+    found = [batch.new_ones(1, 1) if kernel is None else kernel for kernel in verdicts]
     side = size or max((len(kernel) for kernel in found), default=1)
     padded = [resized(kernel, side) for kernel in found]
     return padded[0] if len(shape) < 4 else torch.stack(padded) if padded else batch.new_empty(0, side, side)
@@ -57,8 +58,11 @@ def estimate_kernel(photo: Data, *, size: int | None = None) -> Tensor:
 
 @eager
 @torch.no_grad()
-def found_kernel(photo: Tensor, seen: Tensor | None, size: int | None = None, name: str = "the photo") -> Tensor:
-    """The kernel of one photo (1, C, H, W), from the pixels that are `seen`, in the smallest square that holds it."""
+def found_kernel(photo: Tensor, seen: Tensor | None, size: int | None = None, name: str = "the photo") -> Tensor | None:
+    """The kernel of one photo (1, C, H, W), from the pixels that are `seen`, in the smallest square that holds it.
+
+    It is `None`, with a warning, if the photo has too few edges.
+    """
     side = min(photo.shape[-2:])
     if size is not None and (isinstance(size, bool) or not hasattr(size, "__index__") or not 1 <= size <= side):
         raise ValueError(f"size must be an integer from 1 to the photo's shorter side, {side}, but is {size!r}")
@@ -74,7 +78,7 @@ def found_kernel(photo: Tensor, seen: Tensor | None, size: int | None = None, na
             f"{name} has too few edges to tell its blur, so no blur is assumed: pass its kernel, or find one on a "
             "part of it that has corners and outlines"
         )
-    return photo.new_ones(1, 1) if kernel is None else kernel.to(photo.dtype)
+    return None if kernel is None else kernel.to(photo.dtype)
 
 
 def _prepared(photo: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor, float]:
@@ -84,11 +88,13 @@ def _prepared(photo: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor, float
     grey = (photo if seen.all() else fill_holes(photo.masked_fill(~seen, 0.0), seen.to(photo.dtype))).mean(1, True)
     seen, grey = seen.any(1, keepdim=True), (grey / peak(grey).clamp(min=1)).float()
     noise = found_noise(grey, seen, sharp=False)
-    if (outlying := outlying_pixels(grey, noise, seen, sharp=False)) is not None:
-        seen = seen & ~outlying
-        grey = fill_holes(grey, seen.float())
+    spoiled = outlying_pixels(grey, noise, seen, sharp=False)
     if saturated is not None and (saturated := saturated.any(1, keepdim=True)).float().mean() < SETTINGS.saturated:
-        seen = seen & ~dilated(saturated, 2, 2)
+        # A lamp's streak has sharp edges, and so would speak for no blur.
+        spoiled = dilated(saturated, 3, 3) if spoiled is None else spoiled | dilated(saturated, 3, 3)
+    if spoiled is not None:
+        seen = seen & ~spoiled
+        grey = fill_holes(grey, seen.float())
     gain = SETTINGS.contrast / max(float(grey.std()), 1e-4 * float(peak(grey)), 1e-30)
     return gain * (grey - grey.mean())[0, 0], seen[0, 0].float(), gain * float(noise.level)
 

@@ -90,6 +90,7 @@ def stack_type(path: Path) -> np.dtype[Any] | None:
             with tifffile.TiffFile(path) as file:
                 first = file.pages.first
                 several = len(_full_series(file)) > 1 or file.series[0].size > first.size or first.imagedepth > 1
+                several = several or (file.imagej_metadata or {}).get("images", 1) > 1
                 return first.dtype if several and not is_raw(path, first) else None
     except ValueError:
         return None

@@ -36,7 +36,7 @@ def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
 
 
 def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True, volumes: bool = True) -> Noise:
-    """From the pixels that are `seen`. `sharp` says that the image was not blurred, and `volumes` that it may be one."""
+    """From the pixels that are `seen`. A `sharp` image was not blurred, and with `volumes` it may be 3-D."""
     if image.ndim not in (4, 4 + volumes) or image.is_complex():
         raise ValueError(
             "the noise can be estimated only from real images (B, C, H, W) or volumes, or by a restorer under a "

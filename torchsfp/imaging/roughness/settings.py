@@ -11,23 +11,23 @@ class Settings:
     the stack without its noise, over that of the noise.
     """
 
-    variation: tuple[float, float, float] = (0.11, 0.65, 0.1)
+    variation: tuple[float, float, float] = (0.115, 0.33, 0.11)
     """a. More flattens cells and clears the dark, but dims filaments."""
-    roughness: tuple[float, float, float] = (0.012, 0.38, -0.37)
+    roughness: tuple[float, float, float] = (0.025, 0.85, -0.37)
     """b. More smooths what is bright."""
-    faint: tuple[float, float, float] = (0.39, -0.5, 0.0)
+    faint: tuple[float, float, float] = (0.41, -0.3, 0.13)
     """e, the light at which the prior starts to relax."""
-    data_weight: tuple[float, float, float] = (0.09, 0.0, -0.9)
-    gradient_weight: tuple[float, float, float] = (0.0026, 1.0, -1.35)
-    box_weight: tuple[float, float, float] = (0.0016, 1.0, -1.35)
+    data_weight: tuple[float, float, float] = (0.073, -0.24, -0.96)
+    gradient_weight: tuple[float, float, float] = (0.0066, 1.0, -1.8)
+    box_weight: tuple[float, float, float] = (0.0035, 1.0, -1.3)
     """These three are the splitting's. They set the speed, not the limit."""
-    weighting: float = 1.25
+    weighting: float = 1.15
     """v is this power of a measurement's variance over the mean."""
-    background: float = 0.1
+    background: float = 0.25
     """The background is the level that this share of the voxels lies below."""
     repeats: int = 2
     """The iterations for each of those that a photo gets."""
-    period: int = 4
+    period: int = 2
     """u is found anew after so many iterations."""
     relaxation: float = 1.7
 

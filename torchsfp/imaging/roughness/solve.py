@@ -34,7 +34,7 @@ def least_roughness(seen: Observation, iterations: int) -> Tensor:
     noise, weights = per_sample(seen.floored(seen.noise.level), observed), observed
     if variance is not None:  # A tile may have more or less noise than the whole.
         share = mean(variance)
-        noise, weights = noise * share.sqrt(), observed * (variance / share + 0.01) ** -SETTINGS.weighting
+        noise, weights = noise * share.sqrt(), observed * (0.99 * variance / share + 0.01) ** -SETTINGS.weighting
     y, sharpness, reach = scene.data / noise, per_sample(scene.sharpness, noise), A.adjoint(observed)
     signal = (mean((y - mean(y)).square()) - 1).clamp(min=0.1).sqrt()
 
