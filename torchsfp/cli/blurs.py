@@ -16,6 +16,7 @@ from torchsfp.imaging.kernels import gaussian, gaussian_kernel
 from torchsfp.imaging.point_spread import resampled
 from torchsfp.runtime import warn
 
+FEW_CHANNELS = 4
 SAME_SIZE = 0.05
 """Voxels whose lengths differ by less than this share count as equal."""
 
@@ -30,8 +31,9 @@ class PointSpread:
     @staticmethod
     def read(path: Path) -> "PointSpread":
         stack = read_stack(path)
-        if "Z" not in stack.axes:  # Its one other axis can only be depth, whatever the program that saved it thought.
-            stack.axes = "ZYX" if stack.axes[1:] == "YX" else stack.axes
+        # Some programs call plain pages channels or times. A few of those may really be, but many are depth.
+        if stack.axes[1:] == "YX" and (stack.axes[0] == "S" or len(stack.samples) > FEW_CHANNELS):
+            stack.axes = "ZYX"
         if "Z" not in stack.axes or stack.length("T") > 1 or (stack.length("C") > 1 and stack.length("S") > 1):
             raise ValueError(
                 f"the kernel {path} has {stack.description()}: it must be one volume, or one for each channel"
