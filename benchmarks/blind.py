@@ -61,6 +61,20 @@ def row(name, cases, restorer):
     return name, before, statistics.mean(found), min(found), known, statistics.median(seconds for seconds, _ in runs)
 
 
+def peer_row(cases):
+    """deepinv's blind Richardson–Lucy with total variation, told the kernel's size. Its blur wraps around."""
+    import deepinv
+
+    def restore(case):
+        prior, size = deepinv.optim.TVPrior(), len(case.kernel)
+        method = deepinv.optim.BlindRL(x_prior=prior, lambda_reg_x=0.01, kernel_size=size, use_fft=True, max_iter=200)
+        return method(torch.nn.functional.pad(case.y, (16,) * 4, "reflect"))[0][..., 16:-16, 16:-16]
+
+    runs = [timed(partial(restore, case), 1) for case in cases]
+    found = [aligned_psnr(x, case.clean) for (_, x), case in zip(runs, cases, strict=True)]
+    return "captured, deepinv", "", statistics.mean(found), min(found), "", statistics.median(t for t, _ in runs)
+
+
 def large_photo(height, width):
     scene = torch.nn.functional.interpolate(sample_photo().tensor(), scale_factor=1.3, mode="bicubic").clamp(0, 1)
     piece = Blur(kernels.shake(45, torch.Generator().manual_seed(3)))(scene)
@@ -74,7 +88,7 @@ def main():
     options = arguments(__doc__, data=True)
     data, device = options.data, options.device
     learned, real = Restorer.pretrained().to(device), captured(data, device)
-    rows = [row("captured, pretrained", real, learned), row("captured, classical", real, Restorer())]
+    rows = [row("captured, pretrained", real, learned), row("captured, classical", real, Restorer()), peer_row(real)]
     rows += [
         row(f"set7, {kind}", simulated(data, kind, device), learned)
         for kind in ("shake", "defocus", "JPEG", "noise of 0.03")

@@ -56,6 +56,6 @@ def test_it_runs_the_readme_the_demo_and_every_model(origin, workplace, run_apar
     run_apart(sys.executable, "-m", "pip", "--python", home / "bin/python", "install", "--no-deps", package)
     shutil.rmtree(source)
     link_dependencies(Path(sysconfig.get_path("purelib", vars={"base": home})))
-    before, after = map(float, re.findall(r"PSNR (\S+)", run_apart(home / "bin/torchsfp", "demo")))
-    assert after > before + 5
+    before, *after = map(float, re.findall(r"PSNR (\S+)", run_apart(home / "bin/torchsfp", "demo")))
+    assert min(after) > before + 5
     run_apart(home / "bin/python", "-c", blocks(ROOT / "README.md", "python") + EVERY_MODEL)
