@@ -12,8 +12,7 @@ from torchsfp.imaging.blind.support import centred, magnified
 from torchsfp.imaging.files import read_kernel
 from torchsfp.imaging.files.calibration import Calibration
 from torchsfp.imaging.files.stacks import Stack, read_stack, stack_type
-from torchsfp.imaging.kernels import gaussian, gaussian_kernel
-from torchsfp.imaging.point_spread import resampled
+from torchsfp.imaging.kernels import gaussian, gaussian_kernel, resampled
 from torchsfp.runtime import warn
 
 FEW_CHANNELS = 4

@@ -200,8 +200,11 @@ class Restoration:
         return photo, measured_entries(photo, holes)
 
     def _restored(self, photo: Tensor, seen: Tensor | None, kernel: Tensor | None, name: str, **options: Any) -> Tensor:
+        # As in `deblur`, a photo with too few edges is left alone, unless its noise is stated.
+        stated = 0.0 if self.blurs.finds and kernel is None and self.noise is None else self.noise
+
         def tell(noise: Noise) -> None:
-            if self.noise is None and (kernel is not None or not self.blurs.finds):
+            if stated is None:
                 print(f"{name}: found {noise.description()}", flush=True)
 
         options.setdefault("found", tell)
@@ -212,7 +215,7 @@ class Restoration:
                 None if kernel is None else kernel.to(self.device),
                 mask=seen,
                 scale=self.scale,
-                noise=0.0 if self.blurs.finds and kernel is None and self.noise is None else self.noise,
+                noise=stated,
                 estimated=self.blurs.finds,
                 circular=self.blurs.circular,
                 ensemble=self.ensemble,

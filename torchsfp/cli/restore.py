@@ -91,7 +91,7 @@ def restore(
     noise_map = path if (path := map_file(noise)) is not None and path.is_file() else None
     model_file = None if model in (None, "classical", "pretrained", "sensing", "mri") else Path(str(model))
     destinations = Destinations(photo, output, reference, [kernel, mask, model_file, noise_map], force, save_kernel)
-    own_units = all(map(has_own_units, destinations.photos))
+    own_units = (noise is not None or poisson is not None) and all(map(has_own_units, destinations.photos))
     stated = stated_noise(noise, poisson, own_units)
     if isinstance(stated, list) and len(stated) > 1:
         raise ValueError(f"--noise must be one number, with a decimal point, but is {noise}")

@@ -1,4 +1,4 @@
-"""Blur kernels that sum to 1."""
+"""Blur kernels that sum to 1, and their grids."""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +13,20 @@ from torchsfp.operators.gradient import checked_spacing
 def _grid(size: int) -> tuple[Tensor, Tensor]:
     offsets = torch.arange(size, dtype=torch.float32) - size // 2
     return offsets[:, None], offsets[None]
+
+
+def offsets(kernel: Tensor, dim: int = 0) -> Tensor:
+    """The distance of each index along a dimension from the kernel's middle, at `size // 2`."""
+    return torch.arange(kernel.shape[dim], dtype=kernel.dtype, device=kernel.device) - kernel.shape[dim] // 2
+
+
+def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
+    """The last dimensions on a grid that is finer by these factors, about the middle. The sum is not kept."""
+    for dim, factor in enumerate(factors, -len(factors)):
+        old, reach = offsets(kernel, dim), int(factor * (kernel.shape[dim] // 2))
+        distances = (torch.arange(-reach, reach + 1).to(old)[:, None] / factor - old).abs()
+        kernel = (kernel.movedim(dim, -1) @ (1 - distances * min(factor, 1)).relu().T).movedim(-1, dim)
+    return kernel
 
 
 def gaussian(sigma: float, size: int | None = None, *, aspect: float = 1.0, angle: float = 0.0) -> Tensor:

@@ -54,7 +54,7 @@ class Measurement:
         """`x0` gives its shape to a function that has none. `scaled` says that a complex image's white is 1."""
         y = unit_range(to_tensor(y, "y"))
         A = mosaic_as_mask(Identity() if operator is None else as_operator(operator), y)
-        A = A if x0 is None else with_input_shape(A, x0.expand(len(y), *x0.shape[-max(3, x0.ndim - 1) :]))
+        A = A if x0 is None else with_input_shape(A, for_batch(x0, len(y)))
         is_complex = takes_complex_images(A, y)
         y, A = without_gaps(y, _with_one_fourier(A, y) if is_complex else A)
         parts, seen = take_apart(A), measured_entries(y, A)
@@ -75,6 +75,10 @@ class Measurement:
         if take_apart(self.A) is not None or self.y.ndim == 4:
             return self.y.ndim == 5
         return self.A.adjoint(self.y.detach()).ndim == 5
+
+    def is_of_blurred_volumes(self) -> bool:
+        parts = take_apart(self.A)
+        return self.y.ndim == 5 and parts is not None and parts[1] is not None
 
     def in_planes(self, scaled: bool) -> "Measurement":
         """That of a complex image, as one of real planes that do not depend on the data's scale and global phase."""
@@ -129,7 +133,7 @@ class Measurement:
 
         A prior may shift a dark sky by a thousandth of white, which over the whole image is more than its stars hold.
         """
-        if x.ndim == 5 and (take_apart(self.A) or (None, None))[1] is not None:
+        if self.is_of_blurred_volumes():
             return x  # Much of a volume's light may lie past its faces, where only the scene knows of it.
         weights, variance, photon = torch.ones_like(self.y), self.noise.variance, self.noise.photon
         if variance is not None:  # Weights that were found from the counts would favour the low ones.
@@ -144,6 +148,11 @@ class Measurement:
         for highlights in (self.lamps, self.lone_pixels):
             x = x if highlights is None else highlights.put_back(x)
         return x
+
+
+def for_batch(start: Tensor, count: int) -> Tensor:
+    """An image (C, H, W), or a batch of images or volumes, as a batch of this size."""
+    return start.expand(count, *start.shape[start.ndim > 3 :])
 
 
 def with_input_shape(A: Operator, x: Tensor) -> Operator:

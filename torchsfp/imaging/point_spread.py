@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.imaging.kernel_checks import BACKGROUND_SHARE, SMALLEST_CHECKED, wraps_around
+from torchsfp.imaging.kernels import offsets
 from torchsfp.imaging.tiles import VOXELS
 from torchsfp.operators.blur import padding
 from torchsfp.runtime import warn
@@ -31,18 +32,9 @@ def ready_point_spread(kernel: Tensor, size: Sequence[int], circular: bool) -> T
     return torch.stack([one / one.sum() for one in padded]).reshape(*kernel.shape[:-3], *extent)
 
 
-def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
-    """Kernels (..., d, h, w) on a grid that is finer by these factors, with index `size // 2` staying in the middle."""
-    for dim, factor in zip((-3, -2, -1), factors, strict=True):
-        old, reach = _places(kernel, dim), int(factor * (kernel.shape[dim] // 2))
-        distances = (torch.arange(-reach, reach + 1).to(old)[:, None] / factor - old).abs()
-        kernel = (kernel.movedim(dim, -1) @ (1 - distances * min(factor, 1)).relu().T).movedim(-1, dim)
-    return kernel
-
-
 def _without_background(kernel: Tensor) -> Tensor:
     """The rim of the slice that is in focus gets next to no light, so what it holds is the camera's offset."""
-    if wraps_around(kernel.detach().amax(0)[None]).any() if max(kernel.shape[1:]) >= 5 else False:
+    if max(kernel.shape[1:]) >= 5 and wraps_around(kernel.detach().amax(0)[None]).any():
         kernel = torch.fft.fftshift(kernel)
     focus = kernel.detach()[int(kernel.amax((1, 2)).argmax())]
     if min(focus.shape) < SMALLEST_CHECKED:
@@ -62,28 +54,24 @@ def _centred(kernel: Tensor, limits: Sequence[int]) -> Tensor:
     """Move the bright core to the middle of the smallest box with odd sides that holds the kernel."""
     values = kernel.detach()
     core = (values - values.max() / 2).relu()
-    offsets = [float(_profile(core, d) @ _places(values, d) / core.sum()) for d in SIDES]
-    if math.hypot(*offsets) < OFF_CENTRE or core.count_nonzero() > CORE_SHARE * core.numel():
-        offsets = [0.0] * 3
+    shifts = [float(_profile(core, d) @ offsets(values, d) / core.sum()) for d in SIDES]
+    if math.hypot(*shifts) < OFF_CENTRE or core.count_nonzero() > CORE_SHARE * core.numel():
+        shifts = [0.0] * 3
     margins = []
-    for d, offset, limit in zip(SIDES, offsets, limits, strict=True):
-        distances, weights = (_places(values, d) - round(offset)).abs(), _profile(values.abs(), d)
+    for d, shift, limit in zip(SIDES, shifts, limits, strict=True):
+        distances, weights = (offsets(values, d) - round(shift)).abs(), _profile(values.abs(), d)
         beyond = (distances > distances[:, None]).to(weights.dtype) @ weights
         reach = min(int(distances[beyond <= NEGLIGIBLE * weights.sum()].min()), limit)
-        centre = kernel.shape[d] // 2 + round(offset)
+        centre = kernel.shape[d] // 2 + round(shift)
         margins.append((reach - centre, centre + reach + 1 - kernel.shape[d]))
     kernel = pad(kernel, padding(margins))
-    if not any(offsets):
+    if not any(shifts):
         return kernel
-    for d, offset in zip(SIDES, offsets, strict=True):  # What is left of a voxel is a phase in the spectrum.
-        angles = 2 * math.pi * (offset - round(offset)) * torch.fft.rfftfreq(kernel.shape[d], device=kernel.device)
+    for d, shift in zip(SIDES, shifts, strict=True):  # What is left of a voxel is a phase in the spectrum.
+        angles = 2 * math.pi * (shift - round(shift)) * torch.fft.rfftfreq(kernel.shape[d], device=kernel.device)
         phases = (1j * angles).exp().reshape(-1, *[1] * (2 - d))
         kernel = torch.fft.irfft(torch.fft.rfft(kernel, dim=d) * phases, kernel.shape[d], d)
     return kernel.relu() if values.min() >= 0 else kernel
-
-
-def _places(kernel: Tensor, dim: int) -> Tensor:
-    return torch.arange(kernel.shape[dim], dtype=kernel.dtype, device=kernel.device) - kernel.shape[dim] // 2
 
 
 def _profile(kernel: Tensor, dim: int) -> Tensor:

@@ -16,7 +16,7 @@ from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.model_file import load_model, save_model
 from torchsfp.imaging.network import Cascade
 from torchsfp.imaging.noise import NoiseLike
-from torchsfp.imaging.observation import Measurement
+from torchsfp.imaging.observation import Measurement, for_batch
 from torchsfp.imaging.released import earlier_configs, fit_architecture, shipped_file
 from torchsfp.imaging.unrolled import VIEWS, Denoiser
 from torchsfp.linalg import empty_result, norm, per_sample
@@ -240,7 +240,7 @@ class Restorer(nn.Module):
         start = None if x0 is None else _as_image(x0, to_tensor(y, "y"))
         if (y := to_tensor(y, "y")).ndim > 1 and y.shape[0] == 0:
             A = Identity() if operator is None else as_operator(operator)
-            x = A.adjoint(unit_range(y)) if start is None else start.expand(0, *start.shape[-max(3, start.ndim - 1) :])
+            x = A.adjoint(unit_range(y)) if start is None else for_batch(start, 0)
             return empty_result(x, [y, *self.parameters()])
         measurement = Measurement.of(y, operator, noise, x0=start, scaled=_exposure is not None)
         sides = 3 if measurement.is_of_volumes() else 2

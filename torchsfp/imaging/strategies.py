@@ -76,9 +76,9 @@ class LeastVariation(Strategy):
     iterations: int
 
     def scene(self, measurement: Measurement) -> Scene:
-        parts = take_apart(measurement.A)
-        if measurement.y.ndim == 5 and parts is not None and parts[1] is not None:
+        if measurement.is_of_blurred_volumes():
             return super().scene(measurement)
+        parts = take_apart(measurement.A)
         return super().scene(measurement.tempered(classical.WEIGHTING[parts is None or parts[1] is not None]))
 
     def expose(self, image: Tensor, noise: Noise) -> Exposure:
@@ -86,8 +86,8 @@ class LeastVariation(Strategy):
 
     def restore(self, seen: Observation, views: Sequence[View]) -> Tensor:
         _watch_start(seen)
-        deconvolves = seen.scene.start.ndim == 5 and seen.scene.local and seen.scene.blurred
-        return seen.scene.crop((least_roughness if deconvolves else classical.least_variation)(seen, self.iterations))
+        solve = least_roughness if seen.measurement.is_of_blurred_volumes() else classical.least_variation
+        return seen.scene.crop(solve(seen, self.iterations))
 
 
 @dataclass

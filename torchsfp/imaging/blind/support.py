@@ -5,11 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.imaging.blind.settings import SETTINGS
-
-
-def offsets(kernel: Tensor) -> Tensor:
-    """The distance of each row, or column, from the middle one."""
-    return torch.arange(len(kernel), dtype=kernel.dtype, device=kernel.device) - len(kernel) // 2
+from torchsfp.imaging.kernels import offsets, resampled
 
 
 def pruned(kernel: Tensor, faint: float) -> Tensor:
@@ -51,8 +47,5 @@ def resized(kernel: Tensor, side: int) -> Tensor:
 
 def magnified(kernel: Tensor, factor: float) -> Tensor:
     """The same blur on a grid that is finer by this factor, by linear interpolation."""
-    side = 2 * int(factor * (len(kernel) // 2 + 1)) + 1
-    places = offsets(kernel.new_empty(side))[:, None] / factor
-    weights = (1 - (places - offsets(kernel)).abs()).relu()
-    kernel = weights @ kernel @ weights.T
+    kernel = resampled(pad(kernel, (1, 1, 1, 1)), (factor, factor))  # The rim fades out over one more pixel.
     return kernel / kernel.sum()

@@ -173,7 +173,7 @@ def _read_tiff(path: Path) -> Stack:
     if (
         len(set(axes)) < len(axes)
         or not set(axes) <= set("TCZYXS")
-        or "ZYX".find("".join(a for a in axes if a in "ZYX")) < 0
+        or "".join(a for a in axes if a in "ZYX") not in "ZYX"
     ):
         raise RefusedError(
             f"has the shape {samples.shape} with the axes {axes}, which do not say what is depth, time and channel: "

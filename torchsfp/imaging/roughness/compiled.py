@@ -1,4 +1,4 @@
-"""`Reflection` as loops for the CPU, which work in place. On a large volume, tensors take five times as long."""
+"""`Reflection` as loops for the CPU, which work in place. On a large volume, tensors take about four times as long."""
 
 from typing import Any
 

@@ -45,7 +45,6 @@ class Scene:
     window: tuple[slice, ...] = ()
     observed: Tensor | None = None
     """1 for the entries of the data that count, and 0 for the others. `None` if all do."""
-    blurred: bool = False
     local = False
     """Whether each measurement sees only pixels near one another, as under a blur or a mask."""
 

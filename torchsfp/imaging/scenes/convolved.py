@@ -30,6 +30,7 @@ class _Convolved(Scene):
     """
 
     operator: Convolution
+    blurred: bool = True
     local = True
 
     def __post_init__(self) -> None:
@@ -104,7 +105,6 @@ def fourier_scene(y: Tensor, operator: Fourier, noise: Tensor) -> Scene:
         start=convolve(back, (power > 0) / (power + start_damping(noise / gain.flatten(), back) / 10)),
         gain=gain,
         density=density,
-        blurred=True,
     )
 
 
