@@ -1,4 +1,4 @@
-"""`minimize` with the ℓ1 norm, against spgl1 and scikit-learn's orthogonal matching pursuit."""
+"""`minimize` with the ℓ1 norm, against spgl1 and scikit-learn's orthogonal matching pursuit, all in float64."""
 
 from functools import partial
 
@@ -15,9 +15,9 @@ BATCH, PEER_SAMPLES, NONZEROS = 256, 32, 30
 
 
 def ours(A, b, radius):
-    solution = sfp.minimize(
-        sfp.objectives.L1(), sfp.Problem(A, Q=sets.Ball(b, radius) if radius else sets.Point(b)), rtol=1e-4
-    )
+    """A is copied, so that no call finds a factorisation of an earlier one."""
+    problem = sfp.Problem(A.clone(), Q=sets.Ball(b, radius) if radius else sets.Point(b))
+    solution = sfp.minimize(sfp.objectives.L1(), problem, rtol=1e-4)
     assert solution.solved.all()
     return solution.x.cpu().numpy()
 
@@ -36,11 +36,12 @@ def compare(noise, device):
     A, radius = torch.nn.functional.normalize(torch.randn(240, 1024), dim=0), noise * 240**0.5
     x = (4 * torch.rand(BATCH, 1024) - 2) * (torch.rand(BATCH, 1024).argsort(1) < NONZEROS)
     b = x @ A.T + noise * torch.randn(BATCH, 240)
-    wide, there = (A.double().numpy(), b.double().numpy()), (A.to(device), b.to(device))
+    wide, there = (A.double().numpy(), b.double().numpy()), (A.double().to(device), b.double().to(device))
     works = {
         "spgl1": partial(with_spgl1, wide[0], wide[1][:PEER_SAMPLES], radius),
         f"torchsfp, batch of {BATCH}": partial(ours, *there, radius),
         "torchsfp, alone": lambda: np.concatenate([ours(there[0], y[None], radius) for y in there[1][:PEER_SAMPLES]]),
+        "torchsfp, the batch in float32": partial(ours, A.to(device), b.to(device), radius),
         f"matching pursuit, batch of {BATCH}": partial(with_omp, *wide, radius),
     }
     results = {name: work() for name, work in works.items()}

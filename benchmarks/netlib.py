@@ -4,9 +4,10 @@ import statistics
 from dataclasses import dataclass, replace
 from functools import partial
 
+import highspy
 import numpy as np
 import torch
-from measure import arguments, print_table, timed
+from measure import arguments, interleaved, print_table, timed
 from scipy import optimize, sparse
 
 import torchsfp as sfp
@@ -76,6 +77,21 @@ def with_highs(s):
     return optimize.milp(np.zeros(s.A.shape[1]), constraints=rows, bounds=(s.x_lower, s.x_upper))
 
 
+def with_warm_highs(s):
+    """Solve each right-hand side in one HiGHS model, whose simplex method starts from the last one's basis."""
+    (m, n), highs = s.A.shape, highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.addVars(n, s.x_lower, s.x_upper)
+    highs.addRows(m, s.y_lower[0], s.y_upper[0], s.A.nnz, s.A.indptr[:-1], s.A.indices, s.A.data)
+    found, rows = [], np.arange(m, dtype=np.int32)
+    for lower, upper in zip(s.y_lower, s.y_upper, strict=True):
+        highs.changeRowsBounds(m, rows, lower, upper)
+        highs.run()
+        assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        found.append(highs.getSolution().col_value)
+    return found
+
+
 def is_decided(s, solution):
     status = sfp.Status(int(solution.status))
     assert status != sfp.Status.SOLVED or s.holds(solution.x.cpu().numpy())
@@ -112,11 +128,13 @@ def main():
     one_at_a_time(systems | more, options.device)
     rows = []
     for name, s in ((name, s.many(BATCH)) for name, s in systems.items() if s.feasible):
-        seconds, solution = timed(lambda s=s: ours(s, options.device), 1)
         each = [replace(s, y_lower=low, y_upper=high) for low, high in zip(s.y_lower, s.y_upper, strict=True)][:32]
-        slow = timed(lambda each=each: [with_highs(one) for one in each], 1)[0] / len(each)
-        rows.append((name, int(torch.sum(solution.solved)), 1e3 * seconds / BATCH, 1e3 * slow, slow * BATCH / seconds))
-    print_table([f"{BATCH} right-hand sides", "solved", "ms a problem", "HiGHS, ms", "speed-up"], rows)
+        cold = timed(lambda each=each: [with_highs(one) for one in each], 1)[0] / len(each) * BATCH
+        times = interleaved({ours: partial(ours, s, options.device), with_warm_highs: partial(with_warm_highs, s)}, 0.3)
+        own, warm, solved = times[ours], times[with_warm_highs], int(torch.sum(ours(s, options.device).solved))
+        rows.append((name, solved, 1e3 * own / BATCH, 1e3 * warm / BATCH, warm / own, cold / own))
+    header = ["solved", "ms a problem", "HiGHS, ms", "speed-up", "over HiGHS started afresh"]
+    print_table([f"{BATCH} right-hand sides", *header], rows)
 
 
 if __name__ == "__main__":

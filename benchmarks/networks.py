@@ -62,5 +62,6 @@ if __name__ == "__main__":
     for title, (name, images, A) in works.items():
         models = Restorer(), Restorer.pretrained(), Restorer.pretrained(name)
         found = [score(model.to(device), images, A.to(device)) for model in models]
-        rows.append((title, *(f"{decibels:.2f} in {seconds:.2f} s" for decibels, seconds in found)))
-    print_table(["dB, and the time an image", "classical", "photos", "sensing or mri"], rows)
+        plain = f"{score(lambda y, A, _: A.adjoint(y), images, A)[0]:.2f}"
+        rows.append((title, plain, *(f"{decibels:.2f} in {seconds:.2f} s" for decibels, seconds in found)))
+    print_table(["dB, and the time an image", "A*y", "classical", "photos", "sensing or mri"], rows)

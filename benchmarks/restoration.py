@@ -2,6 +2,7 @@
 
 import statistics
 from functools import partial
+from unittest.mock import patch
 
 import photos
 import torch
@@ -10,6 +11,7 @@ from torch.nn.functional import conv2d, pad
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer, deblur, kernels, psnr
+from torchsfp.imaging.files import read_image, read_kernel
 
 
 def peer(case):
@@ -95,9 +97,32 @@ def other_degradations(restorers, data, device):
     print(f"Malvar's linear filter on that mosaic: {linear:.2f} dB")
 
 
+def smooth_shading(restorers, data, device):
+    """What the spline for smooth shading adds, on real photos under a simulated blur and noise."""
+    torch.manual_seed(0)
+    kernel = read_kernel(data / "kernels" / "levin2.npy").to(device)
+    scenes = [read_image(path).tensor().to(device) for path in sorted((data / "camera_jpeg" / "clean").iterdir())]
+    inside, rows = (..., *[slice(len(kernel) // 2, -(len(kernel) // 2))] * 2), []
+    for noise in (0.002, 0.01):
+        shots = [operators.Blur(kernel, "valid")(x) for x in scenes]
+        shots = [(255 * (y + noise * torch.randn_like(y)).clamp(0, 1)).round() / 255 for y in shots]
+        for name, restorer in restorers.items():
+
+            def scores(restorer=restorer, shots=shots):
+                pairs = zip(shots, scenes, strict=True)
+                return torch.cat([psnr(deblur(y, kernel, restorer=restorer), x[inside]) for y, x in pairs])
+
+            with patch("torchsfp.imaging.photo.with_smooth_shading", lambda x, *_: x):
+                without = scores()
+            gains = scores() - without
+            rows.append((f"noise of {noise}, {name}", *(f"{v:+.2f}" for v in (gains.mean(), gains.min(), gains.max()))))
+    print_table(["dB added by the spline", "mean", "least", "most"], rows)
+
+
 if __name__ == "__main__":
     options = arguments(__doc__, data=True)
     chosen = {"classical": Restorer(), "pretrained": Restorer.pretrained().to(options.device)}
     with torch.no_grad():
         deblurring(chosen, options.data, options.device)
         other_degradations(chosen, options.data, options.device)
+        smooth_shading(chosen, options.data, options.device)

@@ -15,7 +15,7 @@ from torchsfp.imaging.files import Picture, sample_photo, write_image
 
 
 def recovery(device, batch, **options):
-    A, b, radius, _ = (t.to(device) for t in instance(240, 1024, batch))
+    A, b, radius, _ = (t.to(device) for t in instance(240, 1024, batch, torch.float32))
     return lambda: sfp.solve(sfp.Problem(A, sets.L1Ball(radius), sets.Point(b)), **options)
 
 

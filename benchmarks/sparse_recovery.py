@@ -1,4 +1,4 @@
-"""Recover sparse x from Ax = b and ‖x‖₁, every sample to 1e-4 relative, in float32, with all set-up timed."""
+"""Recover sparse x from Ax = b and ‖x‖₁, every sample to 1e-4 relative, in float64, with all set-up timed."""
 
 import contextlib
 import logging
@@ -14,11 +14,12 @@ ACCURACY, BATCH, ALONE = 1e-4, 256, 16
 SIZES = [(120, 512), (240, 1024), (512, 2048), (1024, 4096), (2048, 4096)]
 
 
-def instance(m, n, batch=BATCH):
+def instance(m, n, batch=BATCH, dtype=torch.float64):
     """A Gaussian matrix, and signals with m/8 non-zeros in [-2, 2]."""
     torch.manual_seed(0)
     A, support = torch.randn(m, n), torch.rand(batch, n).argsort(1)[:, : m // 8]
     x = torch.zeros(batch, n).scatter(1, support, 4 * torch.rand(support.shape) - 2)
+    A, x = A.to(dtype), x.to(dtype)
     return A, x @ A.T, x.abs().sum(1), x
 
 
@@ -27,7 +28,8 @@ def error(found, x):
 
 
 def ours(A, b, radius):
-    return sfp.solve(sfp.Problem(A, sets.L1Ball(radius), sets.Point(b))).x
+    """A is copied, so that no call finds a factorisation of an earlier one."""
+    return sfp.solve(sfp.Problem(A.clone(), sets.L1Ball(radius), sets.Point(b)), rtol=1e-5).x
 
 
 def with_spgl1(A, b, radius, tolerance):
@@ -98,7 +100,10 @@ def main():
     tolerances, counts = [10.0**-k for k in range(2, 9)], [round(50 * 1.25**k) for k in range(20)]
     data = instance(240, 1024)
     results = dict(zip(("torchsfp, batch of 256", "torchsfp, alone"), own_times(*data, device, ALONE), strict=True))
+    narrow = instance(240, 1024, dtype=torch.float32)
+    results["torchsfp, the batch in float32"] = own_times(*narrow, device, 1)[0]
     results["spgl1"] = peer_time(with_spgl1, tolerances, *data, ALONE)
+    results["spgl1 in float32"] = peer_time(with_spgl1, tolerances, *narrow, ALONE)
     results["SupPy, CQ"] = peer_time(with_suppy, counts, *data, 4)
     results["pyproximal, FISTA"] = peer_time(with_fista, counts, *data, 4)
     rows = [(name, 1e3 * seconds, results["spgl1"][0] / seconds, worst) for name, (seconds, worst) in results.items()]

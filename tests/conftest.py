@@ -8,10 +8,10 @@ import pytest
 import torch
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
-NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_GPU)])
+@pytest.fixture(params=DEVICES)
 def device(request):
     """The device under test. Tensors that the test makes are put there by default."""
     if request.param == "cpu":

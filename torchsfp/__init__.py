@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from torchsfp.solvers.jobs.solve import solve
     from torchsfp.solvers.solution import Solution, Status
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Problem",
     "Solution",

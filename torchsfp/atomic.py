@@ -2,6 +2,8 @@
 
 import os
 import secrets
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -11,6 +13,19 @@ def check_replaceable(target: Path, force: bool) -> None:
         raise IsADirectoryError(f"{target} is a folder: choose another name")
     if (target.exists() or target.is_symlink()) and not force:
         raise FileExistsError(f"{target} exists: pass --force to replace it, or choose another name")
+
+
+def check_can_write(folder: Path) -> None:
+    """Raise an `OSError` that names the folder if it, or the nearest one above it that exists, takes no file."""
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"{nearest} is a file, but must be a folder: choose another name")
+    try:
+        with tempfile.TemporaryFile(dir=nearest) as file:
+            file.write(bytes(4096))
+            file.flush()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from error
 
 
 def write_atomically(path: str | Path, content: bytes) -> None:
@@ -26,4 +41,5 @@ def write_atomically(path: str | Path, content: bytes) -> None:
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(target)) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # On a read-only disk this fails even for a missing file, and would hide the cause.
+            partial.unlink()

@@ -59,9 +59,15 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
     threads as PyTorch may use. The machine code is kept beside the package, or else in the user's cache folder.
     """
     try:
-        compiled = _compile(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+        dispatcher = _compile(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
     except RuntimeError:  # Neither is writable.
-        compiled = _compile(no_cfunc_wrapper=True, **OPTIONS)(function)
+        dispatcher = _compile(no_cfunc_wrapper=True, **OPTIONS)(function)
+
+    def compiled(*arguments: Any) -> None:
+        try:
+            dispatcher(*arguments)
+        except OSError:  # The disk is full. The code was compiled and has not run, and only saving it failed.
+            dispatcher(*arguments)
 
     def run(count: int, cost: float, *arguments: Any) -> None:
         worth = min(count, int(count * cost / LEAST_SHARE))

@@ -168,6 +168,11 @@ def widened(x: Tensor) -> Tensor:
     return (x if has_float64(x) else x.cpu()).to(torch.promote_types(x.dtype, torch.float64))
 
 
+def cholesky_solve(lower: Tensor, rhs: Tensor) -> Tensor:
+    """Return (LL*)⁻¹ rhs. On a GPU, `torch.cholesky_solve` and `torch.cholesky_inverse` may make the host wait."""
+    return torch.linalg.solve_triangular(lower.mH, torch.linalg.solve_triangular(lower, rhs, upper=False), upper=True)
+
+
 def probe(x: Tensor, which: int = 0) -> Tensor:
     """One of many fixed noise-like real points of unit norm, shaped like x and the same in every sample.
 

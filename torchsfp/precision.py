@@ -1,52 +1,101 @@
-"""Full precision for the products of a solve, whatever the user's script has chosen for its network."""
+"""A solve multiplies in full precision, whatever rounding the user's script has allowed for its network.
 
+PyTorch's settings for TF32 and bfloat16 belong to the whole process. So the first solve to begin switches that rounding
+off, and the last one to end, in whichever thread, puts the settings back.
+"""
+
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsfp.runtime import no_autocast, transformed
+from torchsfp.runtime import has_float64, no_autocast, transformed
 
-SETTINGS = (
-    ("generic", "all"),
-    *((backend, kind) for kind in ("all", "matmul", "conv", "rnn") for backend in ("cuda", "mkldnn")),
-)
-"""Each inherits from those before it, unless it was set itself."""
-MATMUL = (("cuda", "matmul"), ("mkldnn", "matmul"))
+_backends: Any = torch.backends
+_MATMUL = (_backends.cuda.matmul, _backends.mkldnn.matmul)
+_CUDNN = (_backends.cudnn.conv, _backends.cudnn.rnn)
+_LEVELS = (_backends, _backends.cudnn, *_MATMUL, *_CUDNN, _backends.mkldnn.conv, _backends.mkldnn.rnn)
+"""Each of these has an `fp32_precision`, which it inherits from the first two unless it was set itself."""
 _SOLVING = ContextVar("solving", default=False)
 
 
-@contextmanager
-def full_precision_products(*inputs: object) -> Iterator[None]:
-    """No autocast, TF32 or bfloat16 inside the block, on the devices of these tensors.
+class _Override:
+    """This counts the blocks that need full precision, over all threads, and holds the steps that undo it."""
 
-    PyTorch has two interfaces, and raises where they disagree, so both are set and both are put back.
+    def __init__(self) -> None:
+        self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
+
+    def enter(self, convolutions: bool) -> None:
+        with self.lock:
+            self.users += 1
+            if convolutions or any(level.fp32_precision not in ("ieee", "none") for level in _MATMUL):
+                self._switch_rounding_off()
+
+    def leave(self) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                self.undo.close()
+
+    def _switch_rounding_off(self) -> None:
+        """PyTorch has an older interface too, whose getters raise where the two disagree. So both are set."""
+        before = {level: level.fp32_precision for level in (*_MATMUL, *_CUDNN)}
+
+        def restore_later(*levels: Any) -> None:  # The older interface writes to these too.
+            for level in levels:
+                self.undo.callback(setattr, level, "fp32_precision", before[level])
+
+        if _backends.cudnn.fp32_precision == "none":  # A user's `cudnn.flags` would keep the "ieee" that it inherits.
+            self.undo.callback(setattr, _backends.cudnn, "fp32_precision", "none")
+        for level in _LEVELS:
+            if (chosen := level.fp32_precision) != "ieee":
+                self.undo.callback(setattr, level, "fp32_precision", chosen)
+                level.fp32_precision = "ieee"
+        if (older := torch.get_float32_matmul_precision()) != "highest":
+            restore_later(*_MATMUL)
+            self.undo.callback(torch.set_float32_matmul_precision, older)
+            torch.set_float32_matmul_precision("highest")
+        try:
+            allowed = _backends.cudnn.allow_tf32
+        except RuntimeError:  # It disagrees with "ieee".
+            allowed = True
+        if allowed:
+            restore_later(*_CUDNN)
+            self.undo.callback(setattr, _backends.cudnn, "allow_tf32", True)
+            _backends.cudnn.allow_tf32 = False
+
+
+_OVERRIDE = _Override()
+
+
+@contextmanager
+def full_precision_products(*inputs: object, convolutions: bool = True) -> Iterator[None]:
+    """Switch off TF32 and bfloat16 inside the block, and autocast on the devices of these tensors.
+
+    cuDNN rounds by default, and that default cannot be put back exactly. So a block with no `convolutions` leaves the
+    settings untouched, unless they round matrix products too.
     """
-    get, put = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
     with ExitStack() as stack:
         for x in {t.device.type: t for t in (torch.empty(0), *inputs) if isinstance(t, Tensor)}.values():
             stack.enter_context(no_autocast(x))
-        before = [get(*setting) for setting in MATMUL]
-        for setting in SETTINGS:
-            if (chosen := get(*setting)) != "ieee":
-                stack.callback(put, *setting, chosen)
-                put(*setting, "ieee")
-        if (older := torch.get_float32_matmul_precision()) != "highest":
-            for setting, chosen in zip(MATMUL, before, strict=True):  # The older interface writes to these too.
-                stack.callback(put, *setting, chosen)
-            stack.callback(torch.set_float32_matmul_precision, older)
-            torch.set_float32_matmul_precision("highest")
+        stack.callback(_OVERRIDE.leave)
+        _OVERRIDE.enter(convolutions)
         yield
 
 
 @contextmanager
-def solving(*inputs: object) -> Iterator[None]:
-    """A run to a tolerance: in full precision, and free to do on the host what the device cannot."""
+def solving(*inputs: object, user_code: bool) -> Iterator[None]:
+    """Mark a run to a tolerance, which has full precision, and may do on the host what the device cannot.
+
+    Only `user_code` can bring a convolution into it, since the package's own blurs use FFTs.
+    """
     token = _SOLVING.set(True)
     try:
-        with full_precision_products(*inputs):
+        with full_precision_products(*inputs, convolutions=user_code):
             yield
     finally:
         _SOLVING.reset(token)
@@ -54,3 +103,11 @@ def solving(*inputs: object) -> Iterator[None]:
 
 def is_solving() -> bool:
     return not transformed() and _SOLVING.get()
+
+
+def beyond_tf32(x: Tensor) -> Tensor:
+    """Return x in double precision, whose products nothing rounds. A device without float64 has no TF32 either.
+
+    Unlike `full_precision_products`, this survives `torch.export` and `torch.compile`, and covers the backward pass.
+    """
+    return x.to(torch.promote_types(x.dtype, torch.float64)) if has_float64(x) else x

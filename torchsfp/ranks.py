@@ -28,7 +28,9 @@ def process_group(device: torch.device, timeout: timedelta | None = None) -> Ite
     if joins:
         if device.type == "cuda":
             torch.cuda.set_device(device)
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timeout)
+        # PyTorch for Windows has no NCCL, and gloo takes CUDA tensors too.
+        backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
+        dist.init_process_group(backend, timeout=timeout)
     try:
         yield (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     finally:

@@ -10,7 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
+
+from torchsfp.internals import in_func_transform, is_fake
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -26,7 +27,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def transformed() -> bool:
     """Whether the code runs under `torch.compile`, `torch.export` or `torch.func`."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or in_func_transform()
 
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:
@@ -61,7 +62,7 @@ def possibly(flags: Tensor) -> bool:
 
 def checkable(x: Tensor) -> bool:
     """Whether the values of x can be read, if need be by waiting: it is real, and not being compiled or captured."""
-    if transformed() or x.is_meta or isinstance(x, FakeTensor):
+    if transformed() or x.is_meta or is_fake(x):
         return False
     return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
@@ -75,6 +76,19 @@ def has_float64(x: Tensor) -> bool:
     except (TypeError, RuntimeError):
         return False
     return True
+
+
+def default_device(device: str | torch.device) -> AbstractContextManager[object]:
+    """Make new tensors on this device inside the block. If it is the default already, that slows no operation."""
+    return nullcontext() if torch.get_default_device() == torch.device(device) else torch.device(device)
+
+
+def from_host(tensor: Tensor, like: Tensor) -> Tensor:
+    """Copy a tensor to the device of `like`, without waiting where that is safe.
+
+    CUDA has read the source when the call returns. MPS has not, and the source may be freed before it does.
+    """
+    return tensor.to(like.device, non_blocking=like.is_cuda)
 
 
 def tracked(*values: object) -> bool:

@@ -2,22 +2,31 @@ import pytest
 import torch
 from torch.utils import backend_registration
 
+CAN_REGISTER = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
+STAND_INS = ["stand-in", "stand-in without float64"] if CAN_REGISTER else []
 
-@pytest.fixture(params=["stand-in", "stand-in without float64", "cuda"])
-def other(request):
-    """A device beside the CPU, in deterministic mode."""
-    if request.param == "cuda" and not torch.cuda.is_available():
-        pytest.skip("needs a CUDA device")
-    if request.param != "cuda" and not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
-        pytest.skip("this version of torch cannot register a device from Python")
+
+def deterministic_on(name):
     torch.use_deterministic_algorithms(True)
     try:
-        if request.param == "cuda":
+        if name == "cuda":
             yield torch.device("cuda", 0)
         else:
             from devices.stand_in import stand_in
 
-            with stand_in(float64=request.param == "stand-in") as device:
+            with stand_in(float64=name == "stand-in") as device:
                 yield device
     finally:
         torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture(params=STAND_INS + ["cuda"] * torch.cuda.is_available())
+def other(request):
+    """Each device other than the CPU that there is, in deterministic mode."""
+    yield from deterministic_on(request.param)
+
+
+@pytest.fixture(params=STAND_INS)
+def counting(request):
+    """Each device that counts its operations and the host's waits."""
+    yield from deterministic_on(request.param)

@@ -1,7 +1,8 @@
 """A second device that computes on the CPU, but is as strict as a GPU.
 
 It refuses to mix with CPU tensors, counts the host's waits, refuses what CUDA cannot do deterministically, and can lack
-float64. Registering it cannot be undone, so these tests have a process of their own.
+float64. Like Apple's it has no sparse layouts, and no safe copy that does not block. Registering it cannot be undone,
+so these tests have a process of their own.
 """
 
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
 WAITING = {"_local_scalar_dense", "nonzero", "equal", "allclose", "_unique2", "masked_select", "bincount"}
-WAITING |= {"_linalg_svd", "_linalg_eigh", "_linalg_check_errors"}
+WAITING |= {"_linalg_svd", "_linalg_eigh", "_linalg_check_errors", "cholesky_inverse", "cholesky_solve"}
 NOT_DETERMINISTIC = {"nanmedian", "median", "kthvalue", "histc", "put_", "grid_sampler_2d_backward"}
 NOT_DETERMINISTIC |= {f"{name}_backward" for name in ("upsample_bilinear2d", "upsample_bicubic2d", "reflection_pad2d")}
 NOT_DETERMINISTIC |= {"_adaptive_avg_pool2d_backward", "adaptive_max_pool2d_backward", "avg_pool3d_backward"}
@@ -38,11 +39,9 @@ class Remote(torch.Tensor):
     def __new__(cls, local):
         if not state.float64 and local.dtype in (torch.float64, torch.complex128):
             raise TypeError("this device has no float64")
-        layout = (
-            {"strides": local.stride(), "storage_offset": local.storage_offset()}
-            if local.layout == torch.strided
-            else {}
-        )
+        if local.layout != torch.strided:
+            raise NotImplementedError("this device has no sparse layouts")
+        layout = {"strides": local.stride(), "storage_offset": local.storage_offset()}
         self = torch.Tensor._make_wrapper_subclass(cls, local.shape, dtype=local.dtype, device=DEVICE, **layout)
         torch._C._set_conj(self, local.is_conj())
         torch._C._set_neg(self, local.is_neg())
@@ -98,6 +97,8 @@ def _compute(function, args, kwargs):
         raise RuntimeError(f"{name} has no deterministic implementation")
     leaves = (target is not None and not _is_here(target)) or (name == "copy_" and not isinstance(args[0], Remote))
     masked = "index" in name and any(t.dtype == torch.bool for t in tree_leaves(args[1]) if isinstance(t, Remote))
+    if kwargs.get("non_blocking") or (name == "copy_" and args[2:] == (True,)):
+        raise RuntimeError("as on MPS, nothing makes this copy end before its tensors are used or freed")
     state.operations += 1
     state.waits += name in WAITING or leaves or masked
     function = torch.ops.aten.zeros.default if name == "_efficientzerotensor" else function
@@ -135,8 +136,6 @@ class _Constructors(TorchFunctionMode):
         kwargs = kwargs or {}
         if function in (torch.tensor, torch.as_tensor) and _is_here(kwargs.get("device")):
             return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
-        if function is torch.sparse_csr_tensor and isinstance(args[0], Remote):
-            return Remote(function(*map(_local, args), **kwargs))
         return function(*args, **kwargs)
 
 

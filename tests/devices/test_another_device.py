@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
 from catalogue import (
@@ -285,12 +286,10 @@ def test_bad_input_gets_the_same_error(other, call, message):
             call(torch.ones(1, 1, 8, 8, device=device))
 
 
-def test_sparse_recovery_seldom_waits_for_the_host(other):
-    if other.type == "cuda":
-        pytest.skip("only the stand-in counts")
+def test_sparse_recovery_seldom_waits_for_the_host(counting):
     from devices.stand_in import state
 
-    A, x = torch.randn(120, 512).to(other), (torch.randn(64, 512) * (torch.rand(64, 512) < 0.03)).to(other)
+    A, x = torch.randn(120, 512).to(counting), (torch.randn(64, 512) * (torch.rand(64, 512) < 0.03)).to(counting)
     for job in (
         lambda: sfp.solve(l1_problem(A, x @ A.T, x.abs().sum(1))),
         lambda: sfp.minimize(objectives.L1(), sfp.Problem(A, Q=sets.Point(x @ A.T)), max_iterations=20),
@@ -302,13 +301,11 @@ def test_sparse_recovery_seldom_waits_for_the_host(other):
         assert solution.solved.all()
 
 
-def test_a_small_layer_takes_few_operations_and_waits(other):
-    if other.type == "cuda":
-        pytest.skip("only the stand-in counts")
+def test_a_small_layer_takes_few_operations_and_waits(counting):
     from devices.stand_in import state
 
     shares = sfp.Problem(torch.ones(1, 10), C=sets.Box(0, 0.3), Q=sets.Point(1.0))
-    layer, u = sfp.nn.Projection(shares).to(other), torch.randn(32, 10).to(other).requires_grad_()
+    layer, u = sfp.nn.Projection(shares).to(counting), torch.randn(32, 10).to(counting).requires_grad_()
     state.waits = state.operations = 0
     layer(u).square().sum().backward()
     assert state.waits <= 5
@@ -331,3 +328,25 @@ def test_split_equality_with_a_sparse_matrix(other):
     A, B = torch.randn(4, 9).relu().to_sparse(), torch.randn(4, 7)
     problem = sfp.Problem.split_equality(A, B, sets.Box(1, 2), sets.Ball(0, 50))
     check_gradients(other, lambda p, u: sfp.project(u, p).x, problem, torch.randn(2, 16))
+
+
+@pytest.mark.parametrize("data_on", ["cpu", "the default device"])
+def test_a_default_device_changes_no_result(other, data_on, tmp_path):
+    where = "cpu" if data_on == "cpu" else other
+    A, x, image = torch.rand(3, 6), torch.rand(2, 6), torch.rand(1, 1, 24, 24)
+    small = {"steps": 2, "batch_size": 1, "patch_size": 16, "iterations": 1, "widths": (2,), "mixed_precision": False}
+
+    def results(run):
+        problem = sfp.Problem(A.to(where), sets.Box([0] * 6, 1), sets.Point(x.to(where) @ A.to(where).T))
+        cost = objectives.Quadratic(np.eye(6).tolist(), [1, 0, 0, 0, 0, 0])
+        net = train([image[0], image[0].flip(1)], tmp_path / run, device=where, progress=False, **small)
+        return [
+            sfp.solve(problem, x0=[0.0] * 6).x,
+            sfp.minimize(cost, problem).x,
+            deblur(image.to(where), [[1, 2], [2, 1]], restorer=net),
+            Restorer.load(tmp_path / run / "model.safetensors").to(where)(image.to(where)),
+        ]
+
+    expected = results("usual")
+    with torch.device(other):
+        assert_close(results("default"), expected)

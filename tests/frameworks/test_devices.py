@@ -30,6 +30,8 @@ SYNCHRONISING = (
     "_linalg_svd",
     "_linalg_eigh",
     "_linalg_check_errors",
+    "cholesky_inverse",
+    "cholesky_solve",
 )
 
 
@@ -54,15 +56,17 @@ def on_fake_cuda(build, run):
     return result
 
 
-@pytest.mark.parametrize("name", DIRECT_METHODS)
+@pytest.mark.parametrize("name", [name for name in DIRECT_METHODS if name != "Superiorized"])
 @pytest.mark.slow
 def test_methods_run_on_cuda_with_every_set_and_dense_operator(name):
+    """The objective of `Superiorized` needs autograd, so that method is checked on `meta`."""
+
     def build():
         exact = name == "DouglasRachford"
         level = sets.LevelSet(lambda x: x.square().flatten(1).sum(1) - 1, lambda x: 2 * x)
         left_out = (*DERIVED, "NuclearBall", "Rank", "PositiveSemidefinite", *["FixedPoints"] * exact)
         listed = [SETS[key](IMAGE) for key in SETS if key not in left_out] + ([] if exact else [level])
-        options = {} if name == "Superiorized" else {"sets": "simultaneous", "learnable": True}
+        options = {"sets": "simultaneous", "learnable": True}
         problems = [problem_with_operator(key) for key in DENSE_OPERATORS if key not in DERIVED]
         return make_method(name, iterations=3, **options), listed, problems, torch.randn(IMAGE)
 
@@ -71,8 +75,6 @@ def test_methods_run_on_cuda_with_every_set_and_dense_operator(name):
         chosen = problems if name in ("byrne", "tan-qin-wang-3", "DouglasRachford") else problems[:1]
         return [method(*pair) for pair in [(sfp.Problem(operators.Identity(), listed, listed), x0), *chosen]]
 
-    if name == "Superiorized":
-        pytest.skip("its objective needs autograd, so it is checked on meta")
     assert all(x.device.type == "cuda" for x in on_fake_cuda(build, run))
 
 

@@ -94,6 +94,19 @@ def test_smooth_shading_survives_to_the_borders(restorer, kernel, shading):
     assert_close(deblur(y, kernel, restorer=restorer), truth, rtol=0, atol=1 / 255)
 
 
+def test_noisy_shading_is_restored_without_steps_and_texture_is_left_to_the_restorer(monkeypatch):
+    steps = torch.linspace(0, 1, 96)
+    scene = (0.2 + 0.5 * steps.square() * steps[:, None]).expand(1, 3, 96, 96).clone()
+    scene[..., :24] += 0.1 * (torch.arange(24) % 8 < 4)
+    kernel = kernels.defocus(2)
+    y, truth = operators.Blur(kernel, "valid")(scene) + 0.01 * torch.randn(1, 3, 92, 92), scene[..., 2:-2, 2:-2]
+    found = deblur(y, kernel)
+    monkeypatch.setattr("torchsfp.imaging.photo.with_smooth_shading", lambda x, *_: x)
+    without = deblur(y, kernel)
+    assert torch.equal(found[..., :16], without[..., :16])
+    assert psnr(found[..., 40:], truth[..., 40:]) > psnr(without[..., 40:], truth[..., 40:]) + 1
+
+
 def test_a_wrong_adjoint_is_named(restorer, clean):
     with pytest.warns(UserWarning, match="dot test"):
         restorer(BLUR(clean), operators.Function(BLUR, lambda y: 1.05 * BLUR.adjoint(y)), 0.01)

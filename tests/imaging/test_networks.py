@@ -204,3 +204,9 @@ def test_format_1_gives_the_outputs_of_its_release(tmp_path):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_sensing_network_warns_of_a_ratio_that_it_is_poor_at():
+    A = operators.Blockwise(torch.randn(58, 64))
+    with pytest.warns(UserWarning, match="91% as many measurements"):
+        Restorer.pretrained("sensing")(A(torch.full((1, 1, 8, 8), 0.5)), A, 0.0)

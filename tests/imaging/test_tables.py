@@ -188,3 +188,28 @@ def test_any_header_gives_a_model_or_a_clear_error(saved, tmp_path, data, value)
     with suppress(ValueError):
         found = Restorer.load(tmp_path / "fuzzed")
     assert found is None or found(torch.rand(1, 1, 4, 4), noise=0.1).shape == (1, 1, 4, 4)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [{"iterations": 10**12}, {"iterations": 3, "method": {"name": "x", "class": "CQ", "step": {"max_trials": 10**12}}}],
+)
+def test_a_model_file_cannot_ask_for_endless_work(saved, tmp_path, config):
+    save_file({}, tmp_path / "endless", saved[0] | {"config": json.dumps(config)})
+    with pytest.raises(ValueError, match=r"endless: \w+ is 1000000000000, .* at most 1,000,000"):
+        Restorer.load(tmp_path / "endless")
+
+
+def test_no_model_is_saved_that_would_not_load(tmp_path):
+    with pytest.raises(ValueError, match="at most 1,000,000"):
+        Restorer(iterations=10**6 + 1).save(tmp_path / "model")
+    Restorer(iterations=10**6).save(tmp_path / "model")
+    assert Restorer.load(tmp_path / "model").iterations == 10**6
+
+
+@pytest.mark.parametrize(("reader", "most"), [(read_kernel, 10), (read_mask, 100)])
+def test_a_huge_table_is_refused_unread(tmp_path, reader, most):
+    with (tmp_path / "huge.txt").open("wb") as file:
+        file.truncate(216 * 10**6)
+    with pytest.raises(ValueError, match=f"216 MB, but as text it may have at most {most} MB"):
+        reader(tmp_path / "huge.txt")

@@ -1,6 +1,5 @@
 """`torchsfp compare`."""
 
-import os
 import sys
 import time
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from torchsfp.atomic import check_replaceable, write_atomically
+from torchsfp.atomic import check_can_write, check_replaceable, write_atomically
 from torchsfp.cli.messages import complain
 
 
@@ -87,11 +86,7 @@ def compare(
 
 def _free_targets(folder: Path, names: list[str], force: bool) -> dict[str, Path]:
     """The path of each file, once it is sure that all may be written."""
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    if not nearest.is_dir():
-        raise NotADirectoryError(f"{nearest} is a file: -o must name a folder")
-    if not os.access(nearest, os.W_OK):
-        raise PermissionError(f"{nearest} cannot be written to: check its permissions, or write elsewhere")
+    check_can_write(folder)
     targets = {name: folder / name for name in names}
     for target in targets.values():
         check_replaceable(target, force)

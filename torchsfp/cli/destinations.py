@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from torchsfp.atomic import check_replaceable
+from torchsfp.atomic import check_can_write, check_replaceable
 from torchsfp.imaging.files import check_writable, k_space, list_images
 from torchsfp.imaging.files.foreign import foreign_format
 from torchsfp.imaging.files.matrices import check_holds_kernels
@@ -91,6 +91,7 @@ class Destinations:
         if target.exists() and _identity(target) in self.inputs:
             raise ValueError(f"{target} is an input, which is never overwritten: choose another name")
         check_free(target, self.force)
+        check_can_write(target.parent)
         return target
 
     def reference_of(self, photo: Path) -> Path | None:

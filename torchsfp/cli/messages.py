@@ -20,6 +20,8 @@ def complain(cause: BaseException | str, kind: str = "error") -> None:
     text = str(cause)
     if isinstance(cause, OSError) and cause.strerror and cause.filename:
         text = f"{cause.filename}: {cause.strerror.lower()}: {REMEDIES.get(cause.errno or 0, 'check the file')}"
-    elif isinstance(cause, MemoryError) or "can't allocate memory" in text:
+    elif isinstance(cause, OSError) and cause.strerror and cause.errno in REMEDIES:
+        text = f"{cause.strerror.lower()}: {REMEDIES[cause.errno]}"
+    elif (isinstance(cause, MemoryError) and cause.__cause__ is None) or "can't allocate memory" in text:
         text = "out of memory: use a smaller image or batch"
     print(f"{kind}:", *text.splitlines(), file=sys.stderr, flush=True)

@@ -5,13 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
-
 from torchsfp.collection import family, geometry, images, signals
 from torchsfp.collection.case import Case
 from torchsfp.collection.draws import Draws
 from torchsfp.parts import check_count, check_name
-from torchsfp.runtime import warn
+from torchsfp.runtime import default_device, warn
 
 TAN = "Tan, Qin and Wang, Numerical Algorithms 95 (2024), 773–812"
 CHE = (
@@ -102,6 +100,6 @@ def load(name: str, size: int | None = None, seed: int = 0, batch: int = 1, **op
     accepted = list(inspect.signature(entry.build).parameters)[2:]
     if unknown := [key for key in options if key not in accepted]:
         raise TypeError(f"{name} has no option {unknown[0]!r}: it takes {', '.join(['size, seed, batch', *accepted])}")
-    with torch.device("cpu"):
+    with default_device("cpu"):
         case = entry.build(Draws(int(seed), int(batch)), int(size), **options)
     return replace(case, name=name, citation=entry.citation)

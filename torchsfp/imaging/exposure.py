@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.noise import Noise
-from torchsfp.imaging.resampling import box_sum
+from torchsfp.imaging.windows import box_sum
 from torchsfp.linalg import peak, per_sample, safe_divide
 from torchsfp.runtime import readable, warn
 from torchsfp.sets import Box

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.noise.faults import LONELY, stands_alone
-from torchsfp.imaging.resampling import dilated
+from torchsfp.imaging.windows import dilated
 from torchsfp.linalg import peak, per_sample, safe_divide
 from torchsfp.operators import Blur, Operator
 from torchsfp.operators.blur import last_dims

@@ -24,7 +24,7 @@ def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
     """The last dimensions on a grid that is finer by these factors, about the middle. The sum is not kept."""
     for dim, factor in enumerate(factors, -len(factors)):
         old, reach = offsets(kernel, dim), int(factor * (kernel.shape[dim] // 2))
-        distances = (torch.arange(-reach, reach + 1).to(old)[:, None] / factor - old).abs()
+        distances = (torch.arange(-reach, reach + 1, dtype=old.dtype, device=old.device)[:, None] / factor - old).abs()
         kernel = (kernel.movedim(dim, -1) @ (1 - distances * min(factor, 1)).relu().T).movedim(-1, dim)
     return kernel
 

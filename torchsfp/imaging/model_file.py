@@ -25,6 +25,10 @@ FORMAT_VERSION = 3
 DENOISER_PREFIX = "denoiser."
 TRAINING_PREFIX = "optimizer."
 """Of the tensors that only a checkpoint has."""
+MOST_REPEATS = 10**6
+"""A file may ask for at most this many passes of any loop, so that a damaged one cannot run for ever."""
+REPEATS = ("iterations", "max_trials", "steps")
+"""These keys of a configuration count the passes of a loop."""
 
 
 def save_model(restorer: "Restorer", path: str | Path) -> None:
@@ -89,12 +93,23 @@ def write_model_file(path: str | Path, tensors: Mapping[str, Tensor], descriptio
     for name, tensor in tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{name} is not finite, so {path} was not written")
+    _check_repeats(description.get("config"), path)
     if pairs := [name for name, tensor in tensors.items() if tensor.is_complex()]:
         description = {**description, "complex": pairs}
     metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION)} | {
         k: json.dumps(v) for k, v in description.items()
     }
     write_atomically(path, save({name: _stored(tensor) for name, tensor in tensors.items()}, metadata))
+
+
+def _check_repeats(config: object, path: str | Path) -> None:
+    pending = [config]
+    while pending:
+        if isinstance(part := pending.pop(), dict):
+            pending += part.values()
+            for name in REPEATS:
+                if isinstance(count := part.get(name), int | float) and count > MOST_REPEATS:
+                    raise ValueError(f"{path}: {name} is {count}, but a model file allows at most {MOST_REPEATS:,}")
 
 
 def _stored(tensor: Tensor) -> Tensor:
@@ -126,6 +141,7 @@ def read_model_file(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any]
     config = description.get("config")
     if not isinstance(config, dict):
         raise ValueError(f"{path} has a damaged header: its config is missing, or is no JSON object")
+    _check_repeats(config, path)
     if version == "1" and "widths" in config:
         config["from_adjoint"] = True
     return tensors, description

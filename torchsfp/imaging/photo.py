@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d, pad
+from torch.nn.functional import pad
 
 from torchsfp.imaging.blind import found_kernel
 from torchsfp.imaging.exposure import Exposure
@@ -18,10 +18,11 @@ from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
 from torchsfp.imaging.noise.differences import sampled_rows
 from torchsfp.imaging.noise.given import part_of
 from torchsfp.imaging.point_spread import ready_point_spread
-from torchsfp.imaging.resampling import dilated, enlarged
 from torchsfp.imaging.restorer import Restorer
+from torchsfp.imaging.shading import with_smooth_shading
 from torchsfp.imaging.strategies import Strategy
 from torchsfp.imaging.tiles import Track, taken, tiles_of, with_progress_bar
+from torchsfp.imaging.windows import dilated
 from torchsfp.linalg import peak, per_sample
 from torchsfp.operators import Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.blur import Border, warn_if_one_volume
@@ -30,8 +31,6 @@ from torchsfp.runtime import checkable, tracked
 
 GLARE_REACH = 6
 """Pixels this near a saturated one may be a lamp's streak, whose contrast is not the scene's."""
-SHADING = (0.007, 0.009)
-"""Below the first of these, the spread of errors is that of rounding to 8 bits. Above the second it is content."""
 CLASSICAL_KERNEL_ERROR, LEARNED_KERNEL_ERROR = 0.1, 0.35
 """A measured kernel is never exact. Its misfit counts as noise, of about this share of the photo's gradient.
 
@@ -183,7 +182,7 @@ def restore_photo(
         if kernel is None or scale > 1 or tile.shape[-2] < 2 * h or tile.shape[-1] < 2 * w or not strategy.mends:
             return x
         exposure = replace(exposure or strategy.expose(tile, grain), clips=clips)
-        return _keep_shading(x, tile, seen, kernel, grain.level, exposure)
+        return exposure.clip(with_smooth_shading(x, tile, seen, kernel, grain.part(*spans), exposure.gain))
 
     if len(tiles) == 1:
         return restore(tiles[0].spans, None)
@@ -223,24 +222,6 @@ def _shared_exposure(photo: Tensor, seen: Tensor | None, noise: Noise, strategy:
             noise.reaching(photo * noise.outlying),
         )
     return strategy.expose(photo if seen is None else torch.where(seen, photo, peak(photo * seen)), noise)
-
-
-def _keep_shading(
-    x: Tensor, photo: Tensor, seen: Tensor | None, kernel: Tensor, noise: Tensor, exposure: Exposure
-) -> Tensor:
-    """Where the photo is free of noise and one more blur only offsets it, undo that offset, and take it for x.
-
-    That is exact on smooth shading, which a prior would flatten towards the borders, where the data holds it least.
-    """
-    (h, w), size = kernel.shape[-2:], photo.shape[-2:]
-    inner = photo[..., (h - 1) // 2 : size[0] - h // 2, (w - 1) // 2 : size[1] - w // 2]
-    offset = pad(Blur(kernel, "valid")(photo) - inner, ((w - 1) // 2, w // 2, (h - 1) // 2, h // 2), "replicate")
-    cell, holes = max(h, w, 8), 0.0 if seen is None else ~seen * per_sample(exposure.white, photo)
-    high, low = (max_pool2d(max_pool2d(v, cell, ceil_mode=True), 3, 1, 1) for v in (offset + holes, holes - offset))
-    spread = (high + low).detach().amax(1, keepdim=True) + 3 * per_sample(noise.detach(), photo)
-    share = ((SHADING[1] - spread * per_sample(exposure.gain, photo)) / (SHADING[1] - SHADING[0])).clamp(0, 1)
-    share, mean = (enlarged(v, size) for v in (share, share * (high - low) / 2))
-    return exposure.clip(torch.lerp(x, photo, share) - mean)
 
 
 def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Noise) -> Tensor:

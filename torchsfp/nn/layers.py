@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from torchsfp.internals import below_autograd
 from torchsfp.linalg import full_precision
 from torchsfp.nn.outline import filled, outline
 from torchsfp.objectives import Linear, Objective
@@ -158,8 +159,9 @@ def _run_exported(u: Tensor, tensors: list[Tensor], problem: str, options: str) 
 
 def _run_or_trace(u: Tensor, *arguments: Any) -> Tensor:
     if u.is_meta or type(u) not in (Tensor, nn.Parameter):
-        with torch._C._AutoDispatchBelowAutograd():
-            return torch.ops.torchsfp.project(u, *arguments)
+        with below_autograd():
+            x = torch.ops.torchsfp.project(u, *arguments)
+        return x.clone() if x.is_inference() else x  # As the fallback of `below_autograd` leaves it.
     return _run_exported(u, *arguments)
 
 

@@ -1,5 +1,6 @@
 """Linear and quadratic objectives."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torchsfp.operators import Matrix, Operator, Sparse
 from torchsfp.operators.foreign import as_operator
 from torchsfp.operators.sparse import is_scipy_sparse
 from torchsfp.parts import Data, is_literal
-from torchsfp.runtime import readable
+from torchsfp.runtime import default_device, readable
 from torchsfp.sets import ConvexSet, Point
 
 
@@ -62,10 +63,11 @@ class Quadratic(Linear):
         super().__init__(0.0 if q is None else q)
         if not (isinstance(P, (Matrix, Sparse)) or is_literal(P) or hasattr(P, "__array__") or is_scipy_sparse(P)):
             raise TypeError(f"P must be a dense or sparse matrix, but is {type(P).__name__}: see SquaredNorm")
-        shape = tuple(getattr(P, "shape", getattr(P, "size", ())) or torch.as_tensor(P).shape)
+        shape = tuple(getattr(P, "shape", getattr(P, "size", ())) or torch.as_tensor(P, device="cpu").shape)
         if len(shape) not in (2, 3) or shape[-1] != shape[-2]:
             raise ValueError(f"P must have shape (n, n) or (B, n, n), but has shape {shape}")
-        self.P: Operator = Matrix(P) if is_literal(P) else as_operator(P)
+        with default_device("cpu") if is_literal(P) else nullcontext():  # A list follows x from there, as q's does.
+            self.P: Operator = Matrix(P) if is_literal(P) else as_operator(P)
         if any(t.is_complex() for t in self.tensors()):
             raise TypeError("Quadratic needs a real P and q: for complex x, add SquaredNorm(transform) and Linear")
         if isinstance(self.q, Tensor) and self.q.ndim and (self.q.ndim > 2 or self.q.shape[-1] != shape[-1]):

@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, as_tensor, widened
+from torchsfp.linalg import Scalar, as_tensor, cholesky_solve, widened
 from torchsfp.operators.base import Operator
 from torchsfp.operators.blur import convolve
 from torchsfp.operators.matrix import Matrix, multiply
@@ -104,8 +104,10 @@ def _dense_inverse(base: Tensor, terms: Sequence[Term], x: Tensor) -> Part:
     wide = 2 * rows.shape[1] < rows.shape[2]
     with no_autocast(x):
         gram = rows @ rows.mH if wide else rows.mH @ rows
-        lower = torch.linalg.cholesky_ex(gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)).L
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        lower = torch.linalg.cholesky_ex(gram + identity).L
         if wide:
             factor = torch.linalg.solve_triangular(lower, rows, upper=False) * scale
             return _Dense(factor.squeeze(0).to(x.dtype).to(x.device), 1 / base)
-        return _Dense((scale.mT * torch.cholesky_inverse(lower) * scale).squeeze(0).to(x.dtype).to(x.device))
+        inverse = torch.cholesky_inverse(lower) if lower.is_cpu else cholesky_solve(lower, identity)
+        return _Dense((scale.mT * inverse * scale).squeeze(0).to(x.dtype).to(x.device))

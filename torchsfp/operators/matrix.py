@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsfp.internals import onednn_linear
 from torchsfp.linalg import Scalar, complex_dtype, epsilon, full_precision
 from torchsfp.operators.base import Operator
 from torchsfp.parts import Data, is_literal, to_tensor
@@ -19,7 +20,7 @@ def multiply(x: Tensor, matrix: Tensor) -> Tensor:
             return (x[:, None] @ matrix.mT).squeeze(1)
         large = x.shape[0] * matrix.numel() >= SMALLEST_ONEDNN_PRODUCT and x.shape[0] > 4
         if large and x.dtype == torch.float32 and readable(x) and not tracked(x, matrix) and _has_onednn():
-            return torch.ops.mkldnn._linear_pointwise(x, matrix, None, "none", [], "")
+            return onednn_linear(x, matrix)
         return torch.nn.functional.linear(x, matrix)
 
 

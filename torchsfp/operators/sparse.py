@@ -20,7 +20,7 @@ RADIX_SORTED = 4000
 def csr(pointers: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(pointers, columns, values, size, check_invariants=False)
+        return torch.sparse_csr_tensor(pointers, columns, values, size, device=values.device, check_invariants=False)
 
 
 def is_scipy_sparse(value: object) -> bool:
@@ -152,12 +152,18 @@ class BoundSparse(Explicit):
     def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
         x = x.to(self.values.dtype)
         if transformed() or x.is_meta or len(self.values) == 0:  # Sparse layouts cannot be traced.
-            source, target = self.coordinates(adjoint)
-            terms = x[:, source] * (self.values.conj() if adjoint else self.values)
-            return x.new_zeros(x.shape[0], self.size[adjoint]).index_add(1, target, terms)
+            return self._scattered(x, adjoint, max(len(self.values), 1))
         if tracked(x, self.values):
             return _Product.apply(self.values, x, self, adjoint)
         return self.product(x, adjoint)
+
+    def _scattered(self, x: Tensor, adjoint: bool, at_once: int) -> Tensor:
+        """Multiply without a sparse layout, by gathering and adding the terms of so many non-zeros at once."""
+        arrays = *self.coordinates(adjoint), self.values.conj() if adjoint else self.values
+        result = x.new_zeros(x.shape[0], self.size[adjoint])
+        for source, target, values in zip(*(array.split(at_once) for array in arrays), strict=True):
+            result = result.index_add(1, target, x[:, source] * values)
+        return result
 
     def coordinates(self, adjoint: bool) -> tuple[Tensor, Tensor]:
         """For each non-zero, the entry of the input that it reads and the entry of the output that it adds to."""
@@ -175,6 +181,8 @@ class BoundSparse(Explicit):
         return self._assembled[adjoint]
 
     def product(self, x: Tensor, adjoint: bool) -> Tensor:
+        if not (x.is_cpu or x.is_cuda):  # Other devices, such as Apple's, have no CSR product.
+            return self._scattered(x, adjoint, max(1, GATHERED_AT_ONCE // max(len(x), 1)))
         matrix, x = self.assembled(adjoint), x.resolve_conj()
         with no_autocast(x):
             return (matrix @ x[0].contiguous())[None] if len(x) == 1 else (matrix @ x.T.contiguous()).T.contiguous()

@@ -1,13 +1,14 @@
 """The inverse of D + A*WA for real sparse matrices, on the host, where a factorisation pays."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import qdldl
 import torch
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor
@@ -53,8 +54,18 @@ def sparse_inverse(base: Tensor, terms: Sequence[tuple[Operator, Scalar]]) -> Pa
         return _SparseInverse(scale, rows if wide else None, lambda b: (inverse @ torch.from_numpy(b)).numpy())
     if side > LARGEST_DENSE_SIDE and _envelope(gram) > MOST_FILL:
         return None
-    factor = splu(gram.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    return _SparseInverse(scale, rows if wide else None, factor.solve)
+    try:
+        factor = qdldl.Solver(sparse.csc_matrix(sparse.triu(gram)), upper=True)
+    except RuntimeError:  # Rounding has left a pivot of exactly 0.
+        return None
+    return _SparseInverse(scale, rows if wide else None, partial(_by_columns, factor))
+
+
+def _by_columns(factor: Any, rhs: Any) -> Any:
+    found = np.array(rhs.T, order="C")
+    for column in found:
+        column[:] = factor.solve(column)
+    return found.T
 
 
 def _envelope(gram: Any) -> float:

@@ -12,7 +12,13 @@ from torchsfp.cache import unchanged
 from torchsfp.parts import Part
 from torchsfp.runtime import readable
 
+_PLAIN = (float, int, str, type(None))
 _MEMOS: WeakKeyDictionary[Part, "Memo"] = WeakKeyDictionary()
+
+
+def _is_plain(value: object) -> bool:
+    """Tell whether this is a number, a text or a tuple of them, which a user may have set anew between calls."""
+    return isinstance(value, _PLAIN) or (type(value) is tuple and all(map(_is_plain, value)))
 
 
 @dataclass
@@ -45,7 +51,7 @@ class Memo:
             *parts[1:],
             *map(id, tensors),
         ]
-        state += [value for part in parts for value in vars(part).values() if isinstance(value, float | int | None)]
+        state += [value for part in parts for value in vars(part).values() if _is_plain(value)]
         last = _MEMOS.get(problem)
         same = last is not None and last.state == state
         if same and last is not None and last.value is not None:

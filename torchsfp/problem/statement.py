@@ -151,8 +151,8 @@ class Problem(Part):
     def placed(self, point: Data, name: str) -> Tensor:
         """A point as a tensor. One that is given as numbers goes to the problem's device."""
         tensor = to_tensor(point, name)
-        elsewhere = [t for t in self.tensors() if not t.is_cpu] if is_literal(point) else []
-        return tensor.to(elsewhere[0].device) if elsewhere else tensor
+        held = self.tensors() if is_literal(point) else []
+        return tensor.to(next((t for t in held if not t.is_cpu), held[0]).device) if held else tensor
 
     def bind(self, x0: Data = None, like: Sequence[ConvexSet] = ()) -> tuple[BoundProblem, Tensor]:
         """The problem made ready for one run, and the batch of starting points.
@@ -164,6 +164,9 @@ class Problem(Part):
         bound = BoundProblem.build(list(self.operators), list(self.C), list(self.Q), self.weights, self.fixed_point, x)
         bound.batched = batched
         return bound, bound.cast(x)
+
+    def selectable(self) -> bool:
+        return self.fixed_point is None and super().selectable()
 
     def whitened(self) -> "Problem":
         """The same equations with orthonormal rows, on which most methods need far fewer iterations.

@@ -5,7 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import add_scaled, as_tensor, complex_dtype, inner, peak, safe_divide, squared_norm, widened
+from torchsfp.linalg import (
+    add_scaled,
+    as_tensor,
+    cholesky_solve,
+    complex_dtype,
+    inner,
+    peak,
+    safe_divide,
+    squared_norm,
+    widened,
+)
 from torchsfp.parts import Data, forbid, is_literal, to_tensor
 from torchsfp.runtime import no_autocast
 from torchsfp.sets.base import ConvexSet, Linear
@@ -174,7 +184,7 @@ class _FactoredSubspace(ConvexSet):
             wide = widened(matrix)
             gram = wide @ wide.mH
             ridge = 1e-12 * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-            inverse = torch.cholesky_solve(wide, torch.linalg.cholesky_ex(gram + ridge).L).mH
+            inverse = cholesky_solve(torch.linalg.cholesky_ex(gram + ridge).L, wide).mH
             for _ in range(3):
                 inverse = 2 * inverse - inverse @ (wide @ inverse)
         self.hold("inverse", inverse.to(matrix.dtype).to(matrix.device), rank=2)

@@ -6,7 +6,7 @@ polyhedron that is one linear system; elsewhere the splitting solves it.
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -175,8 +175,11 @@ class Derivative:
         self._warn(lost, "whose optimum is not unique, so that it is taken as 0", "add a small SquaredNorm")
         return found[0], Estimate.of(found[1:])
 
+    def solving(self, gradient: Tensor) -> AbstractContextManager[None]:
+        return solving(gradient, user_code=not self.program.blocks.selectable())
+
     def tangent(self, gradient: Tensor) -> Tensor:
-        with solving(gradient):
+        with self.solving(gradient):
             return self.solve(gradient)[0]
 
     def _small(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
@@ -230,7 +233,7 @@ class _Implicit(torch.autograd.Function):
         _, derivative, others = ctx.saved_tensors, ctx.derivative, ctx.needs_input_grad[3:]
         if not any(others) and all(g.polyhedral for g in derivative.program.blocks.sets):
             return None, None, -Symmetric.apply(gradient, derivative.tangent, None), *[None] * len(others)
-        with solving(gradient), torch.no_grad():
+        with derivative.solving(gradient), torch.no_grad():
             x, model = derivative.solve(gradient)
             parts = list(zip(derivative.stiffness, model.points, model.multipliers, strict=True))[: len(others) // 2]
             found = [-x, *(k * move + force for k, move, force in parts), *(-force for *_, force in parts)]

@@ -19,6 +19,7 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, per_sample, real_dtype
 from torchsfp.parts import check_count
 from torchsfp.problem import BoundProblem
+from torchsfp.runtime import from_host
 from torchsfp.solvers.certificate import descends
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
@@ -36,7 +37,7 @@ def read(*flags: Tensor) -> Array:
 def send(values: Array, like: Tensor) -> Tensor:
     """A copy on the device of `like`."""
     copy = torch.from_numpy(np.array(values))
-    return copy if like.is_cpu else copy.to(like.device, non_blocking=True)
+    return copy if like.is_cpu else from_host(copy, like)
 
 
 def masked(v: Tensor, samples: Array, other: Scalar = 0.0) -> Tensor:

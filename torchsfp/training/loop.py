@@ -13,13 +13,14 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import Dataset
 
-from torchsfp.atomic import write_atomically
+from torchsfp.atomic import check_can_write, write_atomically
 from torchsfp.imaging import Poisson, Restorer
 from torchsfp.imaging.architecture import name_of
 from torchsfp.imaging.model_file import write_model_file
 from torchsfp.imaging.unrolled import Denoiser
 from torchsfp.methods import Method
 from torchsfp.ranks import choose_device, process_group
+from torchsfp.runtime import default_device
 from torchsfp.training import own_denoiser
 from torchsfp.training.checkpoint import load_training_state, save_checkpoint, saved_settings
 from torchsfp.training.data import Data
@@ -79,7 +80,8 @@ def train(
         noise: The noise's standard deviation, a range (low, high) to draw it from, a map of it, or a `Poisson`. By
             default it varies widely. If a map has not the measurements' shape, each patch gets a random window of it.
             For pairs it is what their measurements hold, and by default is found from them.
-        resume: Go on from the checkpoint in `output`, with its settings, to the result of an unbroken run.
+        resume: Go on from the checkpoint in `output`, with its settings, to the result of an unbroken run. On
+            CUDA that is exact only under `torch.use_deterministic_algorithms(True)`.
         start_from: A trained restorer to fine-tune, which is left as it is. The run takes its architecture, to which it
             may add `colour`, `real_noise`, `complex`, larger `widths`, or a `method` if it has none.
         device: By default a GPU if there is one.
@@ -119,25 +121,28 @@ def train(
     if start_from is not None:
         given = continued(start_from, given, None if checkpoint is None else saved_settings(checkpoint))
     chosen = _settle(run, given) if checkpoint is None else resumed(checkpoint, given)
-    source = open_source(folder, degraded, "folder")
-    glance = Glance.at(source)
-    if checkpoint is None:
-        chosen = planned(given, set(settings), glance, operators, isinstance(source, Files))
-    channels = None
-    if denoiser is not None and glance.samples:
-        stored = 1 if settings.get("colour") is False else max(len(sample.clean) for sample in glance.samples)
-        channels = own_denoiser.channels_of(denoiser, stored, chosen, where)
-    photos = operator is None and chosen.operator is None and not glance.complex
-    model = model_for(chosen, method, denoiser, start_from, checkpoint, photos)
-    data = Data(source, glance, _validation_source(validation), Simulation(chosen, noise_map, channels), operators)
-    del glance
-    if checkpoint is None:
-        model.misfit = data.misfit
-    model.to(where).eval()
-    loss = log_error if loss is None else loss.to(where) if isinstance(loss, nn.Module) else loss
-    optimizers = optimizers_for(model, operators.learned().values(), chosen)
-    done = 0 if checkpoint is None else load_training_state(checkpoint, optimizers, data)
-    _run(run, model, optimizers, loss, data, done, workers, save_every, progress)
+    users_default = torch.get_default_device()
+    # Data and first weights are drawn on the host, so that a seed means the same on every device.
+    with default_device("cpu"):
+        source = open_source(folder, degraded, "folder")
+        glance = Glance.at(source)
+        if checkpoint is None:
+            chosen = planned(given, set(settings), glance, operators, isinstance(source, Files))
+        channels = None
+        if denoiser is not None and glance.samples:
+            stored = 1 if settings.get("colour") is False else max(len(sample.clean) for sample in glance.samples)
+            channels = own_denoiser.channels_of(denoiser, stored, chosen, where)
+        photos = operator is None and chosen.operator is None and not glance.complex
+        model = model_for(chosen, method, denoiser, start_from, checkpoint, photos)
+        data = Data(source, glance, _validation_source(validation), Simulation(chosen, noise_map, channels), operators)
+        del glance
+        if checkpoint is None:
+            model.misfit = data.misfit
+        model.to(where).eval()
+        loss = log_error if loss is None else loss.to(where) if isinstance(loss, nn.Module) else loss
+        optimizers = optimizers_for(model, operators.learned().values(), chosen)
+        done = 0 if checkpoint is None else load_training_state(checkpoint, optimizers, data)
+        _run(run, model, optimizers, loss, data, done, workers, save_every, progress, users_default)
     return model.train(denoiser is None)
 
 
@@ -151,6 +156,7 @@ def _run(
     workers: int | None,
     save_every: int,
     progress: bool,
+    users_default: torch.device,
 ) -> None:
     settings, where = data.settings, data.operators.device
     with ExitStack() as stack:
@@ -160,6 +166,7 @@ def _run(
         network = model if ranks == 1 else nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
         batches, report = stack.enter_context(closing(data.batches(done, workers))), None
         if rank == 0:
+            check_can_write(run)
             validation, report = data.validation_batches(), Report(run, done, settings.steps, progress)
             stack.callback(report.close)
             if done:
@@ -170,7 +177,11 @@ def _run(
             batch = next(batches).share(rank, ranks, where)
             waited = time.perf_counter() - began
             # A user's module may have dropout, which a resumed run must draw alike.
-            with seeded(settings.seed, "step", step, rank, device=where), _learning(model):
+            with (
+                seeded(settings.seed, "step", step, rank, device=where),
+                _learning(model),
+                default_device(users_default),
+            ):
                 value = take_step(network, optimizers, batch, step, settings, loss)
             bad_steps = bad_steps + 1 if value is None else 0
             if bad_steps >= min(MOST_BAD_STEPS, settings.steps):
@@ -181,8 +192,9 @@ def _run(
             if report is not None and value is not None:
                 report.step(step, value, waited)
             if report is not None and (step == settings.steps or (step % save_every == 0 and value is not None)):
-                with torch.no_grad():
-                    report.validate(step, model, [batch.share(0, 1, where) for batch in validation], loss)
+                batches_here = [batch.share(0, 1, where) for batch in validation]
+                with torch.no_grad(), default_device(users_default):
+                    report.validate(step, model, batches_here, loss)
                 # The model is written last, and again by a resumed run, so a kill between the two files loses nothing.
                 save_checkpoint(run / CHECKPOINT, model, optimizers, step, data)
                 _publish(run, model, data.operators)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchsfp.imaging import Restorer
+from torchsfp.internals import cpu_has_bfloat16
 from torchsfp.operators.blur import power_of
 from torchsfp.training.degradations import Batch
 from torchsfp.training.muon import Muon
@@ -86,4 +87,4 @@ def _check(value: object) -> None:
 def _has_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
+    return device.type == "cpu" and cpu_has_bfloat16()

@@ -15,8 +15,8 @@ from torchsfp.imaging.blind.support import centre_of, centred, pruned, resized
 from torchsfp.imaging.layout import as_batch
 from torchsfp.imaging.noise.estimate import found_noise
 from torchsfp.imaging.noise.faults import outlying_pixels, saturated_pixels
-from torchsfp.imaging.resampling import dilated
 from torchsfp.imaging.scenes.convolved import fill_holes
+from torchsfp.imaging.windows import dilated
 from torchsfp.linalg import peak
 from torchsfp.operators.blur import fast_size, spectrum_of
 from torchsfp.parts import Data

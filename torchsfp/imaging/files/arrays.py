@@ -19,15 +19,16 @@ def is_array_file(path: Path) -> bool:
 def read_array(path: Path, names: tuple[str, ...]) -> Array:
     """That of a .npy file. Of a .npz file it is the first of `names` that it has, or else its only image."""
     try:
-        content = np.load(path, allow_pickle=False)
+        # Mapping a file checks the size that its header claims, before any memory is asked for.
+        content = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(content, np.ndarray):
-            arrays = {"": content}
+            arrays = {"": np.array(content)}
         else:
             with content:
                 chosen = [name for name in names if name in content.files][:1] or content.files
                 arrays = {name: np.asarray(content[name]) for name in chosen}
-    except MemoryError:
-        raise
+    except MemoryError as error:
+        raise MemoryError(f"{path} holds, or claims to hold, more than fits in memory ({error})") from error
     except Exception as error:  # Zip, zlib and NumPy each have their own.
         raise ValueError(f"{path} is damaged, or holds no plain array: save it again ({error})") from error
     found = [array for array in arrays.values() if array.ndim > 1 or len(arrays) == 1]

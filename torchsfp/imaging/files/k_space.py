@@ -57,7 +57,7 @@ def holds_k_space(path: Path) -> bool:
         try:
             with zipfile.ZipFile(path) as archive:
                 return "kspace.npy" in archive.namelist()
-        except zipfile.BadZipFile:
+        except (zipfile.BadZipFile, NotImplementedError, ValueError):  # The reader of images then names the damage.
             return False
     return head.startswith(HDF5) or (is_array_file(path) and re.search(rb"'descr': *'[<>=]c\d", head) is not None)
 

@@ -16,6 +16,8 @@ from torchsfp.runtime import warn
 
 TWO_LEVEL = 0.9
 """The share of a drawn mask that is black or white; the rest are its soft edges."""
+MOST_KERNEL_TEXT, MOST_TEXT = 10**7, 10**8
+"""These limit the bytes of a kernel, and of any other table, as text. Reading a megabyte takes up to two seconds."""
 
 
 def read_kernel(path: str | Path) -> Tensor:
@@ -69,7 +71,7 @@ def read_k_space_mask(path: str | Path) -> Tensor:
 
 
 def with_zero_first(mask: Tensor) -> Tensor:
-    down, across = (torch.fft.fftfreq(side).abs() < 0.125 for side in mask.shape)
+    down, across = (torch.fft.fftfreq(side, device=mask.device).abs() < 0.125 for side in mask.shape)
     shifted, low = torch.fft.ifftshift(mask), down[:, None] & across
     # Every scan samples the lowest frequencies most densely.
     return shifted if shifted[low].float().mean() > mask[low].float().mean() + 0.1 else mask
@@ -111,6 +113,11 @@ def _read_matrix(path: Path, role: str) -> tuple[Array, Array | None]:
         values: Array = picture.colour.mean(2, dtype=np.float64)
         opacity = None if picture.alpha is None else picture.alpha[..., 0] / full_scale(picture.alpha.dtype)
     else:
+        if (size := path.stat().st_size) > (most := MOST_KERNEL_TEXT if role == "kernel" else MOST_TEXT):
+            raise ValueError(
+                f"the {role} {path} has {size / 1e6:.0f} MB, but as text it may have at most {most // 10**6} MB: "
+                "check that it is the right file, and if so save it as .npy"
+            )
         values = np.array(read_table(path.read_bytes(), f"the {role} {path}"))
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0] + 1

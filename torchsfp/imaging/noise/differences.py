@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.resampling import dilated
+from torchsfp.imaging.windows import dilated
 from torchsfp.runtime import possibly
 
 MEDIAN_OF_NORMAL = 0.6745

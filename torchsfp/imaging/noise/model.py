@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.resampling import box_sum
 from torchsfp.imaging.tiles import taken
+from torchsfp.imaging.windows import box_sum
 from torchsfp.linalg import per_sample, safe_divide
 from torchsfp.runtime import possibly
 

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from torchsfp.imaging.noise.bands import cosines
 from torchsfp.imaging.scenes.base import NoiseBall, Preimage, Scene, photo_spectrum
-from torchsfp.linalg import match_precision, per_sample
+from torchsfp.linalg import cholesky_solve, match_precision, per_sample
 from torchsfp.operators import Blockwise, Identity, Operator
-from torchsfp.precision import full_precision_products
 from torchsfp.problem.whitening import orthonormalize
-from torchsfp.runtime import no_autocast, transformed
+from torchsfp.runtime import no_autocast
 from torchsfp.sets import ConvexSet
 
 REACH = 15.0
@@ -21,8 +20,14 @@ RIDGE = 1e-6
 
 @dataclass(kw_only=True)
 class _Blocks(Scene):
+    reference: Tensor
+    """Products are taken with the difference from this image, which is small, so that TF32 rounds away little."""
+    misfit: Tensor
+    """This is A·reference - data."""
+
     def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
-        return self.operator.adjoint((self.operator(x) - self.data) / per_sample(1 + damping, self.data))
+        residual = self.operator(x - self.reference) + self.misfit
+        return self.operator.adjoint(residual / per_sample(1 + damping, self.data))
 
     def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
         count = self.density * self.start[0].numel()
@@ -37,17 +42,21 @@ def block_scene(y: Tensor, operator: Blockwise, noise: Tensor) -> Scene:
     operator.check_measurements(y)
     if y.ndim != 5 or y.is_complex():
         raise ValueError(f"y must be real, of shape (B, C, H/p, W/p, m), but has {tuple(y.shape)} and {y.dtype}")
-    # These factorisations are too ill-conditioned for TF32.
-    with no_autocast(y) if transformed() else full_precision_products(y):
-        rows, transform = orthonormalize(match_precision(operator.phi, y))
+    with no_autocast(y):
+        # All of this is in double precision, since it is too ill-conditioned for TF32.
+        rows, transform = orthonormalize(match_precision(operator.phi, y), in_double=True)
         rank = rows.detach().square().sum().clamp(min=1e-6)
         gain = (rank / (rows @ rows.T @ transform).detach().square().sum().clamp(min=1e-30)).sqrt()
-        data = y @ transform.T
+        data = y.to(rows.dtype) @ transform.T
         start = _smoothest(rows, data, noise / gain)
+        misfit = Blockwise(rows)(start) - data
+    rows, data, start, misfit, gain, rank = (value.to(y.dtype) for value in (rows, data, start, misfit, gain, rank))
     return _Blocks(
         operator=Blockwise(rows),
         data=data,
         start=start,
+        reference=start,
+        misfit=misfit,
         gain=gain.reshape(1, 1, 1, 1),
         density=rank[None] / rows.shape[1],
     )
@@ -63,6 +72,5 @@ def _smoothest(rows: Tensor, data: Tensor, noise: Tensor) -> Tensor:
     smoothed = (transform.T @ spectrum @ transform).flatten(1)
     identity = torch.eye(count, dtype=rows.dtype, device=rows.device)
     lower = torch.linalg.cholesky_ex(smoothed @ rows.T + (noise.square() + RIDGE)[:, None, None] * identity).L
-    halfway = torch.linalg.solve_triangular(lower, data.flatten(1, -2).mT, upper=False)
-    weights = torch.linalg.solve_triangular(lower.mT, halfway, upper=True)
+    weights = cholesky_solve(lower, data.flatten(1, -2).mT)
     return Blockwise(smoothed).adjoint(weights.mT.reshape(data.shape))

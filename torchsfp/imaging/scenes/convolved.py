@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import interpolate, pad
 
-from torchsfp.imaging.resampling import enlarged
 from torchsfp.imaging.scenes.base import NoiseBall, Scene, start_damping
 from torchsfp.imaging.scenes.general import check_real_images
 from torchsfp.linalg import match_precision, peak, per_sample, safe_divide, total
@@ -76,7 +75,7 @@ class _Convolved(Scene):
         return A, NoiseBall(data, observed, noise, count, variance)
 
     def on_canvas(self, values: Tensor) -> Tensor:
-        return values if self.operator.factor == 1 else enlarged(values, self.operator.size)
+        return values if self.operator.factor == 1 else _enlarged(values, self.operator.size)
 
     def stiffness(self, usual: Tensor) -> Tensor:
         return usual * (self.density.square() * (1 if self.blurred else 0.1))
@@ -151,7 +150,7 @@ def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None, variance: Ten
         y, start = pad(y, margins), pad(start, margins, mode="replicate")
         variance = None if variance is None else pad(variance, margins, mode="replicate")
     if factor > 1:
-        start = enlarged(start, (factor * start.shape[-2], factor * start.shape[-1]))
+        start = _enlarged(start, (factor * start.shape[-2], factor * start.shape[-1]))
     canvas = tuple(start.shape[2:])
     convolution = Convolution(spectrum_of(kernel, canvas), canvas)
     convolution.factor = factor
@@ -197,8 +196,12 @@ def fill_holes(image: Tensor, observed: Tensor) -> Tensor:
         return image
     count = _pair_sums(observed)
     coarse = safe_divide(_pair_sums(image * observed), count)
-    filled = enlarged(fill_holes(coarse, (count > 0).to(count.dtype)), image.shape[2:])
+    filled = _enlarged(fill_holes(coarse, (count > 0).to(count.dtype)), image.shape[2:])
     return torch.where(observed > 0, image, filled)
+
+
+def _enlarged(image: Tensor, size: tuple[int, ...]) -> Tensor:
+    return interpolate(image, size, mode="bilinear" if image.ndim == 4 else "trilinear")
 
 
 def _pair_sums(image: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchsfp.objectives.terms import Absolute, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.sparse import BoundSparse, expand_pointers
 from torchsfp.problem import BoundProblem
+from torchsfp.runtime import from_host
 from torchsfp.sets import ConvexSet
 from torchsfp.solvers.driver import Array, Run
 from torchsfp.solvers.program import Estimate, Program
@@ -110,7 +111,7 @@ class Form:
     def release(self, values: Any) -> Tensor:
         """An array or a tensor in the user's precision and on their device."""
         like, tensor = self.bounds, values if isinstance(values, Tensor) else torch.from_numpy(values)
-        return tensor.to(like.dtype).to(like.device, non_blocking=not like.is_cpu)
+        return from_host(tensor.to(like.dtype), like)
 
     def estimate(
         self, program: Program, x: Tensor, v: Tensor, multipliers: Tensor, at_kinks: Tensor | None = None

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import epsilon, widened
+from torchsfp.parts import to_tensor
 from torchsfp.sets.boxes import MISSING
 from torchsfp.solvers.driver import Array, Run, send
 from torchsfp.solvers.entries import NOISE
@@ -115,7 +116,7 @@ class Polyhedron:
         bounds = xp.concatenate([self.lower, self.upper], 1)
         noise = NOISE * peak(xp.where(xp.isfinite(bounds), bounds, 0.0)).clip(None, 1)
         slope, bend, bound = (
-            self.adopt(median(torch.as_tensor(abs(values))))
+            self.adopt(median(to_tensor(abs(values), "values")))
             for values in (xp.concatenate([self.cost, kink], 1), curvature, xp.where(abs(bounds) > noise, bounds, 0.0))
         )
         rest = xp.where(bend * slope > 0, slope * reciprocal(bend), math.inf)  # Where the objective alone is least.

@@ -85,7 +85,7 @@ def minimize(
     kinds = start is None, *((g.untyped, g.loose) if type(g) is Linear else None for g in summands)
     memo = Memo.of((minimize, kinds), problem, [*known([start]), *costs], held)
     inputs, graphed = [*memo.tensors, *costs], torch.is_grad_enabled()
-    with solving(start, *inputs):
+    with solving(start, *inputs, user_code=not (problem.selectable() and objective.selectable())):
         with torch.no_grad():
             ready = memo.value or _Prepared.of(objective, problem, start)
         if not differentiable:

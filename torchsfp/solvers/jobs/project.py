@@ -66,7 +66,7 @@ def project(
     if sample is not None and u.ndim > len(sample) + 1 and tuple(u.shape[-len(sample) :]) == sample:
         options = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations}
         return _over_leading(u, problem, x0, u.shape[: -len(sample)], options)
-    with solving(u):
+    with solving(u, user_code=not problem.selectable()):
         with torch.no_grad():
             memo = Memo.of(project, problem, [u])
             ready = memo.value or _Prepared.of(problem, u.detach())

@@ -83,7 +83,8 @@ def run_to_tolerance(
     if chosen is not None and not isinstance(chosen, Method):
         raise TypeError(f"method must be a Method or a preset's name, but is {type(method).__name__}")
     warn_of_lost_graph("solve", "Call a method as a module or use torchsfp.project", x0, *problem.tensors())
-    with torch.no_grad(), solving(x0, *problem.tensors()):
+    user_code = not problem.selectable() or (chosen is not None and not chosen.selectable())
+    with torch.no_grad(), solving(x0, *problem.tensors(), user_code=user_code):
         bound, first = problem.bind(x0)
         x, previous = second_point(first, x1), None if x1 is None else first
         bound = without_noise(bound, x)

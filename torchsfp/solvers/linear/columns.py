@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon
+from torchsfp.linalg import cholesky_solve, epsilon
 from torchsfp.operators.matrix import multiply
 from torchsfp.parts import Part
 from torchsfp.runtime import readable
@@ -83,15 +83,15 @@ class Columns(Part):
         count, found = max(1, at_once // (support.shape[1] * self.columns.shape[-1])), torch.zeros_like(rhs)
         groups: list[tuple[Any, int | None]] = [(slice(i, i + count), None) for i in range(0, len(support), count)]
         if len(groups) > 1 and readable(used):
-            widths, order = (used * torch.arange(1, used.shape[1] + 1)).amax(1).clamp(min=1).sort()
+            places = torch.arange(1, used.shape[1] + 1, device=used.device)
+            widths, order = (used * places).amax(1).clamp(min=1).sort()
             groups = [(order[some], int(widths[some][-1])) for some, _ in groups]
         for samples, k in groups:
             gram = self.products(support[samples, :k], samples)
             ridge = 2 * epsilon(gram) * gram.diagonal(dim1=1, dim2=2) + torch.finfo(gram.dtype).tiny
             gram.diagonal(dim1=1, dim2=2).add_(torch.where(used[samples, :k], ridge, LEFT_OUT))
             upper = torch.linalg.cholesky_ex(gram, upper=True).L
-            half = torch.linalg.solve_triangular(upper.mH, rhs[samples, :k], upper=False)
-            found[samples, :k] = torch.linalg.solve_triangular(upper, half, upper=True)
+            found[samples, :k] = cholesky_solve(upper.mH, rhs[samples, :k])
         return found * used[..., None]
 
 

@@ -138,10 +138,9 @@ class _Augmented(_Shared):
                 self.matrix.data[self.diagonal] = np.where(np.arange(len(diagonal)) < self.A.shape[1], 1.0, -1.0)
                 self.solvers.append(qdldl.Solver(self.matrix, upper=True))
             self.matrix.data[self.diagonal] = diagonal
-            try:
-                self.solvers[i].update(self.matrix, upper=True)
-            except (RuntimeError, ValueError):  # A pivot of exactly 0.
-                self.failed[i] = True
+            self.solvers[i].update(self.matrix, upper=True)
+            # An update that meets a pivot of exactly 0 stops in silence, and keeps the rest of the last factor.
+            self.failed[i] |= not self.solvers[i].factors()[1].all()
 
     def factor(self, dx: Values, dy: Values) -> Solver:
         diagonals, n = np.concatenate([dx, -dy], 1), dx.shape[1]
