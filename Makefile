@@ -1,8 +1,9 @@
 PYTHON ?= python3
 DEVICE ?= cuda
 BIN := .venv/bin
-# The tests are small, so a process on each core beats threads.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+# The tests are small, so a process on each core beats threads. With glibc, keeping freed memory saves page faults.
+ALLOCATOR := MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432
+PYTEST := OMP_NUM_THREADS=1 $(ALLOCATOR) $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo test test-slow lint docs bench-gpu
 

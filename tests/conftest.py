@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import subprocess
@@ -9,6 +10,12 @@ import torch
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from going through all that the imports have made, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(params=DEVICES)

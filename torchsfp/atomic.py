@@ -19,7 +19,7 @@ def check_can_write(folder: Path) -> None:
     """Raise an `OSError` that names the folder if it, or the nearest one above it that exists, takes no file."""
     nearest = next(path for path in (folder, *folder.parents) if path.exists())
     if not nearest.is_dir():
-        raise NotADirectoryError(f"{nearest} is a file, but must be a folder: choose another name")
+        raise NotADirectoryError(f"{nearest} is a file: the output must name a folder, or a place in one")
     try:
         with tempfile.TemporaryFile(dir=nearest) as file:
             file.write(bytes(4096))

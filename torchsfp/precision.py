@@ -49,7 +49,8 @@ class _Override:
             for level in levels:
                 self.undo.callback(setattr, level, "fp32_precision", before[level])
 
-        if _backends.cudnn.fp32_precision == "none":  # A user's `cudnn.flags` would keep the "ieee" that it inherits.
+        if _backends.cudnn.fp32_precision == _backends.fp32_precision:
+            # This level inherits, but a user's `cudnn.flags` would leave it set to "ieee".
             self.undo.callback(setattr, _backends.cudnn, "fp32_precision", "none")
         for level in _LEVELS:
             if (chosen := level.fp32_precision) != "ieee":

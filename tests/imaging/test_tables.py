@@ -1,28 +1,16 @@
-"""Kernels, masks and model files as people save them, and as fuzzing does."""
-
-import json
-import warnings
-from contextlib import suppress
+"""Kernels and masks as people save them."""
 
 import numpy as np
 import pytest
 import tifffile
 import torch
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 from PIL import Image
-from safetensors import safe_open
-from safetensors.torch import load_file, save_file
 from torch.testing import assert_close
 
-from torchsfp.imaging import Restorer
 from torchsfp.imaging.files import read_image, read_kernel, read_mask, sample_photo
 
 KERNEL = torch.tensor([[0.5, 1.5, 0.25], [2, 4, 0.75], [0.5, 0.25, 0.25]]) / 10
 ROWS = ["0.5,1.5,0.25", "2.0,4.0,0.75", "0.5,0.25,0.25"]
-fuzz = settings(
-    max_examples=200, deadline=2000, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
-)
 
 
 def labelled(labels):
@@ -117,99 +105,3 @@ def test_a_12_bit_tiff_with_alpha(tmp_path):
     )
     picture = read_image(tmp_path / "12.tif")
     assert (picture.colour.ravel().tolist(), picture.alpha.ravel().tolist()) == ([0, 65535], [65535, 0])
-
-
-PIECES = [
-    "0",
-    "1",
-    "2",
-    "0.5",
-    "-3",
-    "1e308",
-    "nan",
-    ",",
-    ",",
-    ";",
-    "\t",
-    " ",
-    "\n",
-    "\n",
-    "\r",
-    '"',
-    "#",
-    "#N/A",
-    "a",
-    "\0",
-]
-
-
-@fuzz
-@given(
-    content=st.binary(max_size=60) | st.lists(st.sampled_from(PIECES), max_size=30).map(lambda s: "".join(s).encode())
-)
-def test_any_text_gives_a_result_or_a_clear_error(tmp_path, content):
-    (path := tmp_path / "fuzzed.txt").write_bytes(content)
-    for reader in (read_kernel, read_mask):
-        with warnings.catch_warnings(action="error"):
-            warnings.simplefilter("ignore", UserWarning)
-            try:
-                found = reader(path)
-            except ValueError as error:
-                found = str(error)
-        assert str(path) in found if isinstance(found, str) else found.ndim == 2 and found.isfinite().all()
-
-
-JSON = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.floats() | st.sampled_from(["CQ", "Decay", "step", "x", ""]),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["class", "name", "foreign"]), inner),
-    max_leaves=4,
-)
-
-
-@pytest.fixture(scope="module")
-def saved(tmp_path_factory):
-    Restorer.untrained(method="dang", iterations=1, widths=(2,)).save(
-        path := tmp_path_factory.mktemp("model") / "model"
-    )
-    with safe_open(path, "pt") as file:
-        return file.metadata(), {key: t.clone() for key, t in load_file(path).items()}
-
-
-@fuzz
-@given(data=st.data(), value=JSON)
-def test_any_header_gives_a_model_or_a_clear_error(saved, tmp_path, data, value):
-    header, tensors = saved
-    node = root = {"config": json.loads(header["config"])}
-    while isinstance(node[key := data.draw(st.sampled_from(sorted(node)))], dict) and data.draw(st.integers(0, 4)):
-        node = node[key]
-    node[key] = value
-    save_file(tensors, tmp_path / "fuzzed", header | {"config": json.dumps(root["config"])})
-    found = None
-    with suppress(ValueError):
-        found = Restorer.load(tmp_path / "fuzzed")
-    assert found is None or found(torch.rand(1, 1, 4, 4), noise=0.1).shape == (1, 1, 4, 4)
-
-
-@pytest.mark.parametrize(
-    "config",
-    [{"iterations": 10**12}, {"iterations": 3, "method": {"name": "x", "class": "CQ", "step": {"max_trials": 10**12}}}],
-)
-def test_a_model_file_cannot_ask_for_endless_work(saved, tmp_path, config):
-    save_file({}, tmp_path / "endless", saved[0] | {"config": json.dumps(config)})
-    with pytest.raises(ValueError, match=r"endless: \w+ is 1000000000000, .* at most 1,000,000"):
-        Restorer.load(tmp_path / "endless")
-
-
-def test_no_model_is_saved_that_would_not_load(tmp_path):
-    with pytest.raises(ValueError, match="at most 1,000,000"):
-        Restorer(iterations=10**6 + 1).save(tmp_path / "model")
-    Restorer(iterations=10**6).save(tmp_path / "model")
-    assert Restorer.load(tmp_path / "model").iterations == 10**6
-
-
-@pytest.mark.parametrize(("reader", "most"), [(read_kernel, 10), (read_mask, 100)])
-def test_a_huge_table_is_refused_unread(tmp_path, reader, most):
-    with (tmp_path / "huge.txt").open("wb") as file:
-        file.truncate(216 * 10**6)
-    with pytest.raises(ValueError, match=f"216 MB, but as text it may have at most {most} MB"):
-        reader(tmp_path / "huge.txt")

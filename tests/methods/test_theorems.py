@@ -26,9 +26,10 @@ def ball_problem(relaxed=False):
 def test_every_method_converges(name, relaxed):
     problem, x = ball_problem(relaxed and name != "DouglasRachford")
     x0, method = 3 * torch.randn_like(x), make_method(name)
-    if name in ("yang", "wu-li-xu-2"):
-        history = sfp.solve(problem, method, x0=x0, max_iterations=300, history=True).history
-        assert (history[-1] < history[0] / 2).all()
+    if name == "wu-li-xu-2":  # Its anchor pulls x off the solutions with a weight of 1/n, so that is its rate.
+        history = sfp.solve(problem, method, x0=x0, rtol=1e-6, max_iterations=300, history=True).history
+        assert (history[300] < 0.01 * history[0]).all()
+        assert (300 * history[300] <= 1.1 * 100 * history[100]).all()
     else:
         assert sfp.solve(problem, method, x0=x0, rtol=1e-3).solved.all()
 

@@ -91,7 +91,7 @@ def check_gradient(objective_name, set_name, side):
     assert_close(slope, (values[0] - values[1]) / 2e-5, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize(("set_name", "objective_name"), zip(CONVEX_SETS, itertools.cycle(OBJECTIVES)))
+@pytest.mark.parametrize(("set_name", "objective_name"), list(zip(CONVEX_SETS, itertools.cycle(OBJECTIVES))))
 def test_the_gradient_of_minimize_with_every_set_and_every_objective(objective_name, set_name):
     check_gradient(objective_name, set_name, "Q")
 

@@ -37,7 +37,7 @@ def awkward(seed):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_what_it_calls_solved_is_within_the_tolerance_and_nearest(dtype, monkeypatch):
-    alone = more = 0
+    alone = more = compared = 0
     for seed in range(40):
         u, problem = stated(awkward(seed), dtype)
         solution, bound = sfp.project(u, problem, max_iterations=100), problem.bind(u)[0]
@@ -48,9 +48,10 @@ def test_what_it_calls_solved_is_within_the_tolerance_and_nearest(dtype, monkeyp
             other.setattr("torchsfp.solvers.support.small.MOST_WORK", 0)
             newton = sfp.project(u, problem, max_iterations=100)
         both = solution.solved & newton.solved
+        compared += both.sum()
         more += solution.solved.sum() - newton.solved.sum()
         assert_close(solution.x[both], newton.x[both], rtol=0, atol=1e-3 if dtype == torch.float32 else 1e-7)
-    assert (alone >= 30, more >= 0) == (True, True)
+    assert (alone >= 30, more >= 0, compared >= 280) == (True, True, True)
 
 
 def test_every_job_takes_it():

@@ -1,5 +1,7 @@
 """Linear and quadratic programs: their optimum, multipliers and rays, whatever their units."""
 
+from itertools import product
+
 import numpy as np
 import piqp
 import pytest
@@ -70,17 +72,28 @@ def in_other_units(seed, form, dtype, digits=4, **options):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.usefixtures("each_plan")
 def test_no_status_is_false_in_any_units(form):
+    """In units that are far apart a function is seldom decided, so it gets milder ones too."""
     seen = []
-    for seed in range(8 if form == "function" else 40):
+    for seed, digits in product(range(8), (4, 0.5)) if form == "function" else product(range(40), [4]):
         (solution, unit), (status, least) = (
-            in_other_units(seed, form, torch.float64, max_iterations=300),
+            in_other_units(seed, form, torch.float64, digits, max_iterations=300),
             reference(*random_program(seed)),
         )
         seen.append(Status(int(solution.status)))
         assert seen[-1] == status or (form == "function" and seen[-1] in UNDECIDED), seed
         if solution.solved:
             assert float(solution.objective) / unit == pytest.approx(least, rel=1e-5, abs=1e-5), seed
-    assert form == "function" or set(seen) == {Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED}
+    assert set(seen) >= (
+        {Status.SOLVED} if form == "function" else {Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED}
+    )
+
+
+def check_solved_or_undecided(solution, is_right, form):
+    """A function cannot be factorised, so a badly scaled one may be left undecided, but never with a false status."""
+    if form == "function" and not solution.solved:
+        assert Status(int(solution.status)) in UNDECIDED
+    else:
+        assert (bool(solution.solved), is_right) == (True, True)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -92,8 +105,7 @@ def test_a_large_weight_never_excuses_a_small_one(form):
         (objectives.L1(torch.tensor([1e12, 1, 1])), sets.Ball(4, 1), [0.0, 0, 1.5]),
     ):
         solution = sfp.minimize(objective, sfp.Problem(A, Q=Q), max_iterations=1000)
-        assert solution.solved or form == "function"
-        assert not solution.solved or torch.allclose(solution.x, torch.tensor(expected), atol=2e-3)
+        check_solved_or_undecided(solution, torch.allclose(solution.x, torch.tensor(expected), atol=2e-3), form)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -101,8 +113,7 @@ def test_the_smoothest_step_has_the_least_third_differences(form):
     eye = torch.eye(100)
     problem = sfp.Problem(eye[[0, 1, 2, -3, -2, -1]], Q=sets.Point(torch.tensor([0.0, 0, 0, 1, 1, 1])))
     solution = sfp.minimize(objectives.SquaredNorm(FORMS[form](eye.diff(3, 0))), problem, max_iterations=1500)
-    assert solution.solved or form == "function"
-    assert not solution.solved or float(solution.objective) == pytest.approx(8.39e-8, rel=0.01)
+    check_solved_or_undecided(solution, float(solution.objective) == pytest.approx(8.39e-8, rel=0.01), form)
 
 
 def test_a_ball_that_is_not_reached_changes_no_distant_projection():

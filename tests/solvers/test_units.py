@@ -99,7 +99,7 @@ def test_verdicts_agree_with_highs_and_numpy_in_any_units_and_order(seed, job):
         problem = sfp.Problem(matrix, sets.Box(*box), sets.Box(*bounds))
         solution = sfp.solve(problem, max_iterations=600) if job == "solve" else sfp.project(u, problem)
         assert solution.status == expected
-        if solution.solved:
+        if expected == Status.SOLVED:
             x = solution.x.numpy()
             assert (abs(A @ x - (A @ x).clip(lower, upper)) <= 3e-8 * (abs(A) @ abs(x) + 1)).all()
             assert (abs(x - x.clip(*box)) <= 3e-8).all()
@@ -111,9 +111,17 @@ def test_every_operator_meets_each_entry_whatever_the_units_of_one(name):
     y = A(x.tanh())
     scales = torch.ones_like(y[:1].real)
     scales.view(-1)[0] = 1e6
-    problem = sfp.Problem(operators.Mask(scales) @ A, sets.Box(-1, 1), sets.Point(scales * y))
-    solution = sfp.solve(problem, x0=torch.zeros_like(x), rtol=1e-6, max_iterations=100)
-    assert ((A(solution.x) - y).abs().flatten(1).amax(1)[solution.solved] < 1e-4).all()
+
+    def verdicts(target, x0, max_iterations):
+        problem = sfp.Problem(operators.Mask(scales) @ A, sets.Box(-1, 1), sets.Point(scales * target))
+        solution = sfp.solve(problem, x0=x0, rtol=1e-6, max_iterations=max_iterations)
+        return solution.solved, (A(solution.x) - target).abs().flatten(1).amax(1) < 1e-4
+
+    assert verdicts(y, x.tanh(), 0)[0].all()
+    # Against the norm of the whole, which the large entry decides, this error would pass.
+    assert not verdicts(y + 1e-3 * (scales == 1), x.tanh(), 0)[0].any()
+    solved, right = verdicts(y, torch.zeros_like(x), 100)
+    assert (right >= solved).all()
 
 
 @pytest.mark.parametrize("name", [name for name in CONVEX_SETS if name != "NuclearBall"])

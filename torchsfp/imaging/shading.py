@@ -1,7 +1,7 @@
 """Where a blurred photo shows only smooth shading, such as a sky or a wall, a spline restores it best.
 
 Total variation breaks shading into steps, and every prior flattens it towards the borders, where the data holds it
-least. So a bilinear spline is fitted to the photo, and is taken wherever its blur explains the photo to within the noise.
+least. So a bilinear spline is fitted to the photo, and taken wherever its blur explains the photo to within the noise.
 """
 
 import torch
@@ -56,7 +56,7 @@ class _Splines:
         self.on_scene = self._hats(places + centroid)
 
     def _hats(self, places: Tensor) -> Tensor:
-        """Return each knot's weight at these places, (..., places, knots). Past the ends the function goes on straight."""
+        """Return each knot's weight at these places, (..., places, knots). Past its ends the line goes on."""
         count = max(2, round(self.length / KNOT_SPACING) + 1)
         places = places[..., None] * ((count - 1) / (self.length - 1))
         below, knots = places.detach().floor().clamp(0, count - 2), torch.arange(count, device=places.device)

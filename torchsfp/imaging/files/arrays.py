@@ -19,12 +19,12 @@ def is_array_file(path: Path) -> bool:
 def read_array(path: Path, names: tuple[str, ...]) -> Array:
     """That of a .npy file. Of a .npz file it is the first of `names` that it has, or else its only image."""
     try:
-        # Mapping a file checks the size that its header claims, before any memory is asked for.
-        content = np.load(path, mmap_mode="r", allow_pickle=False)
-        if isinstance(content, np.ndarray):
-            arrays = {"": np.array(content)}
-        else:
-            with content:
+        with path.open("rb") as file:
+            if file.peek(len(NPY)).startswith(NPY):
+                # Mapping a file checks the size that its header claims, before any memory is asked for.
+                arrays = {"": np.array(np.load(path, mmap_mode="r", allow_pickle=False))}
+            else:
+                content = np.load(file, allow_pickle=False)
                 chosen = [name for name in names if name in content.files][:1] or content.files
                 arrays = {name: np.asarray(content[name]) for name in chosen}
     except MemoryError as error:

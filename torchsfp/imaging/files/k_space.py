@@ -22,7 +22,11 @@ from torchsfp.imaging.files.write import ARRAY_SUFFIXES, write_image
 HDF5, SUFFIXES = b"\x89HDF", (".h5", ".hdf5", ".npz")
 MOST_COILS = 64
 """A shorter last dimension, after two longer ones, is that of the coils."""
-SHOWN_SIZE = re.compile(rb"reconSpace>.*?matrixSize>.*?x>\s*(\d+).*?y>\s*(\d+)", re.DOTALL)
+MOST_HEADER_BYTES = 10**6
+"""A scanner's header has a few thousand bytes. A data set that is larger than this is not read as one."""
+SHOWN_SIZE = re.compile(
+    rb"reconSpace>(?>.{0,200}?matrixSize>)(?>.{0,99}?x>)\s*(\d{1,9}).{0,99}?y>\s*(\d{1,9})", re.DOTALL
+)
 
 
 @dataclass
@@ -93,6 +97,11 @@ def _scan_in(file: Any, path: Path) -> Scan:
     return scan
 
 
+def _shape_of(file: Any, name: str) -> tuple[int, ...] | None:
+    """Return the shape of a data set, or `None` if it is missing, empty or a group."""
+    return getattr(file.get(name), "shape", None)
+
+
 def _checked(scan: Scan) -> Scan:
     shape, dtype = scan.slices.shape or (), scan.slices.dtype
     if dtype.kind != "c" or len(shape) not in (3, 4) or 0 in shape or min(shape[-2:]) < 2:
@@ -107,14 +116,15 @@ def _checked(scan: Scan) -> Scan:
 
 def _mask_in(file: Any, scan: Scan) -> Tensor | None:
     """The challenge's files list the sampled columns."""
-    shape, plane = getattr(file.get("mask"), "shape", None), scan.slices.shape[-2:]
+    shape, plane = _shape_of(file, "mask"), scan.slices.shape[-2:]
     return torch.from_numpy(file["mask"][()] != 0) if shape in (plane, plane[1:]) else None
 
 
 def _shown_size(file: Any, scan: Scan) -> tuple[int, int] | None:
-    header = file["ismrmrd_header"][()] if hasattr(file.get("ismrmrd_header"), "shape") else b""
-    found = SHOWN_SIZE.search(header.tobytes() if isinstance(header, np.ndarray) else bytes(header))
-    stated = [file[name].shape[-2:] for name in ("reconstruction_rss", "reconstruction_esc") if name in file]
+    is_text = _shape_of(file, "ismrmrd_header") is not None and file["ismrmrd_header"].nbytes <= MOST_HEADER_BYTES
+    header = file["ismrmrd_header"][()] if is_text else b""
+    found = SHOWN_SIZE.search(header.tobytes() if isinstance(header, np.ndarray | np.generic) else bytes(header))
+    stated = [(_shape_of(file, name) or ())[-2:] for name in ("reconstruction_rss", "reconstruction_esc")]
     sizes = [
         size for size in (*stated, tuple(map(int, found.groups())) if found else ()) if len(size) == 2 and all(size)
     ]

@@ -62,7 +62,7 @@ def _lines(text: str) -> dict[int, str]:
         start = line.find("#")
         if start >= 0 and not SHEET_ERROR.match(line, start):
             line = line[:start].rstrip()
-        if line.strip(' \t,;"') and not line.lower().lstrip('"').startswith("sep="):
+        if re.search(r'[^\s,;"]', line) and not line.lower().lstrip('"').startswith("sep="):
             lines[number] = line
     return lines
 
