@@ -1,4 +1,4 @@
-"""Deblurring with no kernel: real shake, simulated blurs, sharp photos, and a large one."""
+"""Score deblurring with no kernel on real shake, simulated blurs, sharp photos, and a large one."""
 
 import io
 import math

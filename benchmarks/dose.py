@@ -1,4 +1,4 @@
-"""Five sets of dose bounds on the TG119 phantom, at rtol = 1e-4, beside HiGHS and SupPy under a time limit."""
+"""Decide five sets of dose bounds on the TG119 phantom at rtol = 1e-4, against HiGHS and SupPy under a time limit."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Eight kinds of polyhedron that people project onto inside a network.
+"""These are eight kinds of polyhedron that people project onto inside a network.
 
 Each case asks for the x nearest to u with x_lower ≤ x ≤ x_upper and y_lower ≤ Ax ≤ y_upper. Every sample is feasible.
 """

@@ -1,4 +1,4 @@
-"""A table to send us from a GPU: unrolled methods eager, compiled and as a CUDA graph, and the solvers."""
+"""Make a table to send us from a GPU: unrolled methods eager, compiled and as a CUDA graph, and the solvers."""
 
 import argparse
 import platform

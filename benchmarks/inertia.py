@@ -1,4 +1,4 @@
-"""What inertia and the update rule are worth in an image network: the same short training of each, scored on set11."""
+"""Compare inertia and update rules in an image network, by the same short training of each, scored on set11."""
 
 import tempfile
 

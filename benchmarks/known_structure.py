@@ -1,4 +1,4 @@
-"""`solve` with a known sparsity, against scikit-learn's orthogonal matching pursuit, and with a known rank."""
+"""Time `solve` with a known sparsity, against scikit-learn's orthogonal matching pursuit, and with a known rank."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""Large sparse problems: radiotherapy planning against SupPy's CQ, and a million unknowns."""
+"""Time large sparse problems: radiotherapy planning against SupPy's CQ, and a million unknowns."""
 
 import itertools
 import time

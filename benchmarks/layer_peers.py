@@ -1,4 +1,4 @@
-"""Other differentiable solvers on a `Case` of `families.py`.
+"""These run other differentiable solvers on a `Case` of `families.py`.
 
 Each function prepares what depends on the matrices' shapes alone, and returns the layer: it takes the case as tensors.
 """

@@ -1,4 +1,4 @@
-"""`minimize` with the ℓ1 norm, against spgl1 and scikit-learn's orthogonal matching pursuit, all in float64."""
+"""Time `minimize` with the ℓ1 norm against spgl1 and scikit-learn's orthogonal matching pursuit, all in float64."""
 
 from functools import partial
 

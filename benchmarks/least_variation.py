@@ -1,4 +1,4 @@
-"""`minimize` with total variation on measured scans, against PyProximal's and deepinv's primal–dual methods."""
+"""Time total variation on measured scans, against PyProximal's and deepinv's primal–dual methods."""
 
 import statistics
 from functools import partial

@@ -1,4 +1,4 @@
-"""Arguments, timing, memory and tables for the benchmarks."""
+"""The benchmarks share these helpers for arguments, timing, memory and tables."""
 
 import argparse
 import multiprocessing

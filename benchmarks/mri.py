@@ -1,4 +1,4 @@
-"""Complex scans from one coil and from many, and a phantom."""
+"""Score the restorers on complex scans from one coil and from many, and on a phantom."""
 
 import statistics
 from functools import partial

@@ -1,4 +1,4 @@
-"""The constraint systems of Netlib's linear programs, at rtol = atol = 1e-6, beside HiGHS."""
+"""Time the constraint systems of Netlib's linear programs at rtol = atol = 1e-6, against HiGHS."""
 
 import statistics
 from dataclasses import dataclass, replace

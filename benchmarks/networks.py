@@ -1,4 +1,4 @@
-"""The shipped networks under block sensing and k-space sampling, beside the general restorers."""
+"""Score the shipped networks under block sensing and k-space sampling, against the general restorers."""
 
 import statistics
 from functools import partial

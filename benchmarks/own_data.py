@@ -1,4 +1,4 @@
-"""Fine-tuning on pairs with column stripes, and how long a run waits for 12-megapixel files."""
+"""Fine-tune on pairs with column stripes, and measure how long a run waits for 12-megapixel files."""
 
 import os
 import tempfile

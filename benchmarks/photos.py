@@ -1,4 +1,4 @@
-"""The test cases that the imaging benchmarks share."""
+"""The imaging benchmarks share these test cases."""
 
 from dataclasses import dataclass
 from pathlib import Path

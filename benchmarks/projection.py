@@ -1,4 +1,4 @@
-"""`Projection`, forward and backward, against Moreau's and ProxQP's layers; its first call; and its memory."""
+"""Time `Projection` against Moreau's and ProxQP's layers, and measure its first call and its memory."""
 
 import statistics
 import warnings

@@ -1,4 +1,4 @@
-"""`FanBeam` at the full size of a measured scan, beside ASTRA's CPU projector if `astra-toolbox` is installed."""
+"""Time `FanBeam` at the full size of a measured scan, against ASTRA's CPU projector if that is installed."""
 
 from functools import partial
 from importlib.util import find_spec

@@ -1,4 +1,4 @@
-"""Maros and Mészáros's quadratic programs and those of model-predictive control, at rtol = 1e-7, beside PIQP."""
+"""Time Maros and Mészáros's quadratic programs and those of predictive control at rtol = 1e-7, against PIQP."""
 
 import statistics
 from dataclasses import dataclass, replace

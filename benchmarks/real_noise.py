@@ -1,4 +1,4 @@
-"""Noise from real cameras and microscopes, photon counts, and clean photos.
+"""Score the restorers on noise from real cameras and microscopes, on photon counts, and on clean photos.
 
 If the `bm3d` package is installed, it is the peer, at a level that suits. It is not in the `bench` extra.
 """

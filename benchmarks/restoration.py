@@ -1,4 +1,4 @@
-"""The restorers against deepinv's ADMM with total variation, and on colour, noise and other degradations."""
+"""Score the restorers against deepinv's ADMM with total variation, and on colour, noise and other degradations."""
 
 import statistics
 from functools import partial

@@ -1,4 +1,4 @@
-"""Time and memory against the batch, the pixels and the iterations; and a 24-megapixel photo."""
+"""Measure time and memory against the batch, the pixels and the iterations, and on a 24-megapixel photo."""
 
 import sys
 import tempfile

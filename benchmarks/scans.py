@@ -1,4 +1,4 @@
-"""The measured CT and MRI scans, as problems."""
+"""This states the measured CT and MRI scans as problems."""
 
 from dataclasses import dataclass
 

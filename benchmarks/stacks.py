@@ -1,4 +1,4 @@
-"""Simulated microscope stacks, and Richardson–Lucy, for the benchmark of volumes."""
+"""This simulates microscope stacks, and runs Richardson–Lucy, for the benchmark of volumes."""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Unrolled methods: an iteration against its products alone, checkpointing, many training steps, and compiling."""
+"""Time an unrolled iteration against its products alone, and measure checkpointing, training and compiling."""
 
 import torch
 from measure import arguments, in_new_process, peak_megabytes, print_table, timed

@@ -1,4 +1,4 @@
-"""Deconvolving volumes, beside Richardson–Lucy at the count that the truth shows to be best."""
+"""Score deconvolved volumes against Richardson–Lucy at the count that the truth shows to be best."""
 
 import sys
 import tempfile

@@ -1,4 +1,4 @@
-"""A photo with a camera's noise, restored with nothing to set, as `torchsfp restore photo.jpg -o out.png` does."""
+"""Remove a camera's noise with nothing to set, as `torchsfp restore photo.jpg -o out.png` does."""
 
 import torch
 from common import arguments, show_images

@@ -1,4 +1,4 @@
-"""A restorer in front of a torchvision classifier, trained end to end to tell which way up a blurred patch is."""
+"""Train a restorer and a torchvision classifier end to end, to tell which way up a blurred patch is."""
 
 import torch
 from common import arguments, print_table, show_images

@@ -1,4 +1,4 @@
-"""The flattest image that fits a sixth of a multi-coil MRI scan, with coil maps from the scan's own centre."""
+"""Find the flattest image that fits a sixth of a multi-coil MRI scan, with coil maps from the scan's own centre."""
 
 import numpy as np
 import torch

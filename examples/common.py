@@ -1,4 +1,4 @@
-"""The command line and the pictures that the examples share."""
+"""The examples share this command line and these pictures."""
 
 import argparse
 from pathlib import Path

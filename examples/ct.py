@@ -1,4 +1,4 @@
-"""Tomography from few views: fit the sinogram, within a box and a bound on total variation."""
+"""Reconstruct a slice from few views, by fitting the sinogram within a box and a bound on total variation."""
 
 import torch
 from common import arguments, show_images

@@ -1,4 +1,4 @@
-"""The flattest image that fits a fan-beam scan over a quarter turn, beside filtered back-projection."""
+"""Find the flattest image that fits a fan-beam scan over a quarter turn, and compare filtered back-projection."""
 
 import numpy as np
 import torch

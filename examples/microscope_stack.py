@@ -1,4 +1,4 @@
-"""A microscope's stack, deconvolved in 3-D, as `torchsfp restore stack.tif --kernel psf.tif -o out.tif` does."""
+"""Deconvolve a microscope's stack in 3-D, as `torchsfp restore stack.tif --kernel psf.tif -o out.tif` does."""
 
 import tifffile
 import torch

@@ -1,4 +1,4 @@
-"""A complex image from a third of its Fourier lines, under a bound on total variation."""
+"""Recover a complex image from a third of its Fourier lines, under a bound on total variation."""
 
 import torch
 from common import arguments, show_images

@@ -1,4 +1,4 @@
-"""An image from a fifth of k-space, on spokes, by an unrolled inertial method."""
+"""Recover an image from a fifth of k-space, on spokes, by an unrolled inertial method."""
 
 import numpy as np
 import torch

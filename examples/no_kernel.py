@@ -1,4 +1,4 @@
-"""A shaken photo, restored with no kernel, as `torchsfp restore photo.jpg --kernel auto -o out.png` does."""
+"""Restore a shaken photo with no kernel, as `torchsfp restore photo.jpg --kernel auto -o out.png` does."""
 
 import torch
 from common import arguments, show_images

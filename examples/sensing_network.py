@@ -1,4 +1,4 @@
-"""A photo from a quarter as many random block measurements as it has pixels, by an unrolled inertial method."""
+"""Recover a photo from a quarter as many block measurements as it has pixels, by an unrolled inertial method."""
 
 import torch
 from common import arguments, grey_photo, show_restorations

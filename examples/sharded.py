@@ -1,4 +1,4 @@
-"""One problem whose rows are split over processes: torchrun --standalone --nproc-per-node 2 examples/sharded.py"""
+"""Split one problem's rows over processes: torchrun --standalone --nproc-per-node 2 examples/sharded.py"""
 
 import torch
 import torch.distributed as dist

@@ -1,4 +1,4 @@
-"""Split feasibility in PyTorch: find x in C with Ax in Q, for a whole batch, differentiably."""
+"""torchsfp solves split feasibility problems in PyTorch: it finds x in C with Ax in Q, for a batch, differentiably."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""`python -m torchsfp`."""
+"""This module lets `python -m torchsfp` run the command line."""
 
 from torchsfp.cli import main
 

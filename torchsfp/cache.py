@@ -1,4 +1,4 @@
-"""Factorisations that outlive a call, for as long as their matrix exists and keeps its values."""
+"""This cache keeps factorisations between calls, for as long as their matrix exists and keeps its values."""
 
 from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
@@ -11,13 +11,18 @@ T = TypeVar("T")
 
 
 class Cache(Generic[T]):
-    """The last result for each matrix, with copies of all that went into it, since `_version` misses some changes."""
+    """A cache holds the last result for each matrix, with copies of its inputs, since `_version` misses
+    some changes.
+    """
 
     def __init__(self) -> None:
         self.entries = WeakIdKeyDictionary()
 
     def get(self, owner: Tensor, inputs: Sequence[Tensor], compute: Callable[[], T]) -> T:
-        """`compute()`, unless it was last called for this owner with equal inputs. It must not keep the owner."""
+        """Return `compute()`, or the kept result if this owner's inputs are unchanged.
+
+        The result must not hold the owner.
+        """
         known, result = self.entries.get(owner, ([], None))
         if not unchanged(known, inputs):
             result = compute()

@@ -1,4 +1,4 @@
-"""Loops that Numba compiles for the CPU, and the threads that run them. Import it only when one is needed."""
+"""This module compiles loops for the CPU with Numba, and runs them on threads. Import it only when one is needed."""
 
 import os
 import sys
@@ -18,11 +18,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 """Sums may be reordered, so that they are vectorised. NaN and infinity keep their meaning."""
 LEAST_SHARE = 3e5
-"""Multiplications that are worth waking a thread for."""
+"""A thread is woken only for at least this many multiplications. With fewer, waking it costs more than it saves."""
 PIECES = 8
-"""For each thread, so that one that starts late or gets the hard items holds up no other."""
+"""The work is cut into this many pieces for each thread, so that one that starts late holds up no other."""
 LONGEST_PIECE = 1e9
-"""In multiplications. Python can be interrupted only between pieces."""
+"""A piece has at most this many multiplications, since Python can be interrupted only between pieces."""
 index: Any = numba.uint64
 """A loop over unsigned indices is vectorised, since none of them can count from the end."""
 integer: Callable[[int], int] = numba.int64  # type: ignore[assignment]
@@ -31,18 +31,21 @@ _compile: Any = numba.njit
 
 
 def helper(function: F, **options: Any) -> F:
-    """A function that only kernels call. It cannot allocate, and so need not count references to its arrays."""
+    """Compile a function that only kernels call. It cannot allocate, and so need not count references to its arrays."""
     return cast(F, _compile(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS | options)(function))
 
 
 def inlined(function: F) -> F:
-    """A helper that is too short to be worth a call."""
+    """Compile a helper that is too short to be worth a call."""
     return helper(function, forceinline=True)
 
 
 @partial(helper, fastmath={"nnan", "nsz"})
 def largest_above(values: Any, floor: float) -> int:
-    """The place of the largest value, or -1 if none exceeds the floor. Of two passes, the first is vectorised."""
+    """Return the place of the largest value, or -1 if none exceeds the floor.
+
+    Of two passes, the first is vectorised.
+    """
     top = values.dtype.type(floor)
     for j in range(len(values)):
         top = values[j] if values[j] > top else top
@@ -111,5 +114,5 @@ event.register("numba:compile", _Notice())
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
+    """Return this process's pool of threads. Each process needs its own, since threads do not survive a fork."""
     return ThreadPoolExecutor(os.cpu_count(), "torchsfp")

@@ -41,7 +41,7 @@ def _linear(x: Tensor, matrix: Tensor, *_: object) -> Tensor:
 
 
 in_func_transform: Callable[[], bool] = _private("_C._are_functorch_transforms_active", _refuses_plain_functions)
-"""Tell whether the code runs inside `vmap`, `grad` or another transform of `torch.func`."""
+"""This tells whether the code runs inside `vmap`, `grad` or another transform of `torch.func`."""
 below_autograd: Callable[[], AbstractContextManager[object]] = _private(
     "_C._AutoDispatchBelowAutograd", torch.inference_mode
 )

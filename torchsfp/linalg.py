@@ -1,4 +1,7 @@
-"""Per-sample linear algebra. Reductions keep their dimensions, so results broadcast against their inputs."""
+"""These functions do linear algebra on each sample of a batch.
+
+Reductions keep their dimensions, so results broadcast against their inputs.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -28,7 +31,7 @@ def total(x: Tensor) -> Tensor:
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
-    """The real inner product of each pair of samples."""
+    """Return the real inner product of each pair of samples."""
     product = a.conj() * b if a.dtype.is_complex else a * b
     return total(product.real if product.dtype.is_complex else product)
 
@@ -38,30 +41,30 @@ def squared_norm(x: Tensor) -> Tensor:
 
 
 def norm(x: Tensor) -> Tensor:
-    """Each sample's Euclidean norm. Its gradient at 0 is 0."""
+    """Return each sample's Euclidean norm. Its gradient at 0 is 0."""
     return torch.linalg.vector_norm(_as_real(x), 2, sample_dims(x), True)
 
 
 def _as_real(x: Tensor) -> Tensor:
-    """Real and imaginary parts side by side. Norms of complex tensors take several times as long."""
+    """Put real and imaginary parts side by side. Norms of complex tensors take several times as long."""
     return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.dtype.is_complex and x.ndim > 1 else x
 
 
 def peak(x: Tensor) -> Tensor:
-    """Each sample's largest magnitude, as a constant that is safe to divide by."""
+    """Return each sample's largest magnitude, as a constant that is safe to divide by."""
     largest = x.detach().abs().amax(sample_dims(x), keepdim=True)
     return largest.clamp(min=torch.finfo(largest.dtype).tiny)
 
 
 def wide_norm(x: Tensor) -> Tensor:
-    """`norm` for entries whose squares would overflow or underflow."""
+    """Return `norm` of entries whose squares would overflow or underflow."""
     x = _as_real(x)
     scale = peak(x)
     return scale * norm(x / scale)
 
 
 def safe_divide(a: Scalar, b: Tensor, otherwise: float = 0.0, *, vanishes: Tensor | None = None) -> Tensor:
-    """a / b for b > 0, and `otherwise` where b vanishes, with finite gradients in both cases."""
+    """Return a / b for b > 0, and `otherwise` where b vanishes, with finite gradients in both cases."""
     vanishes = b < torch.finfo(b.dtype).tiny if vanishes is None else vanishes
     if tracked(a, b):
         return (a / b.masked_fill(vanishes, 1.0)).masked_fill(vanishes, otherwise)
@@ -100,24 +103,24 @@ def select_samples(value: Any, index: Tensor, batch: int, ndim: int) -> Any:
 
 
 def as_tensor(value: Scalar, x: Tensor) -> Tensor:
-    """A number as a real tensor beside x, made without a copy from the host."""
+    """Return a number as a real tensor beside x, made without a copy from the host."""
     return value if isinstance(value, Tensor) else x.new_full((), value, dtype=real_dtype(x.dtype))
 
 
 def add_scaled(x: Tensor, factor: Scalar, direction: Tensor, times: float = 1.0) -> Tensor:
-    """x + times · factor · direction in one pass."""
+    """Return x + times · factor · direction in one pass."""
     if isinstance(factor, Tensor):
         return torch.addcmul(x, factor, direction, value=times)
     return torch.add(x, direction, alpha=times * factor)
 
 
 def scaled(factor: Scalar, x: S) -> S | Tensor:
-    """factor · x, which costs nothing for the number 1."""
+    """Return factor · x, which costs nothing for the number 1."""
     return x if not isinstance(factor, Tensor) and factor == 1 else cast("S | Tensor", factor * x)
 
 
 def blend(a: Tensor, b: Tensor, weight: Scalar) -> Tensor:
-    """(1 - weight) a + weight b."""
+    """Return (1 - weight) a + weight b."""
     if isinstance(weight, Tensor):
         return torch.lerp(a, b.to(a.dtype), weight.to(a.dtype))
     return b if weight == 1 else torch.lerp(a, b.to(a.dtype), weight)
@@ -128,14 +131,16 @@ def add_all(terms: Iterable[Tensor]) -> Tensor:
 
 
 def fourier(transform: Callable[..., Tensor], x: Tensor, **options: Any) -> Tensor:
-    """One of `torch.fft`'s transforms over the last dimensions, also of the empty batch that they refuse."""
+    """Apply one of `torch.fft`'s transforms, also to the empty batch that they refuse."""
     if x.numel():
         return transform(x, **options)
     return transform(torch.cat([x, x.new_zeros(1, *x.shape[1:])]), **options)[:0]
 
 
 def empty_result(x: Tensor, inputs: Iterable[Tensor]) -> Tensor:
-    """The batch x of no samples, as a result whose gradient by each input is 0, as that of PyTorch's layers is."""
+    """Return the batch x of no samples, as a result whose gradient by each input is 0, as that of
+    PyTorch's layers is.
+    """
     return x + sum(t.flatten()[:0].real.sum().to(x.real) for t in inputs if t.requires_grad)
 
 
@@ -164,7 +169,7 @@ def match_precision(value: Tensor, x: Tensor) -> Tensor:
 
 
 def widened(x: Tensor) -> Tensor:
-    """x in double precision: on its device if that has it, and else on the host."""
+    """Return x in double precision: on its device if that has it, and else on the host."""
     return (x if has_float64(x) else x.cpu()).to(torch.promote_types(x.dtype, torch.float64))
 
 
@@ -174,7 +179,7 @@ def cholesky_solve(lower: Tensor, rhs: Tensor) -> Tensor:
 
 
 def probe(x: Tensor, which: int = 0) -> Tensor:
-    """One of many fixed noise-like real points of unit norm, shaped like x and the same in every sample.
+    """Return one of many fixed noise-like real points of unit norm, shaped like x and the same in every sample.
 
     It comes from an integer hash, so it touches no random generator and can be compiled.
     """

@@ -1,4 +1,4 @@
-"""The base of every piece of a problem: a module that holds tensors and knows which of them have a batch."""
+"""Every piece of a problem is a `Part`: a module that holds tensors and knows which of them have a batch."""
 
 import difflib
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -45,8 +45,8 @@ def is_literal(value: Data) -> bool:
     return isinstance(value, (int, float, complex, list, tuple))
 
 
-def narrowing(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """For tensors whose float64 the user did not choose: they become float32 on a device that has none."""
+def with_float32_fallback(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Wrap a move so that float64, which the user did not choose, becomes float32 on a device that has none."""
 
     def moved(tensor: Tensor) -> Tensor:
         try:
@@ -79,7 +79,7 @@ def _first_place(violated: bool | Tensor, rank: int | None) -> str:
 
 
 def common_batch(sizes: list[int]) -> int:
-    """Sizes of 1 broadcast, also to 0."""
+    """Return the batch size that these share. Sizes of 1 broadcast, also to 0."""
     return 0 if 0 in sizes else max(sizes)
 
 
@@ -112,15 +112,15 @@ def known(values: Iterable[T | None]) -> list[T]:
 
 
 class Part(nn.Module):
-    """A set, operator or anchor."""
+    """A part is a set, an operator, an objective or an anchor."""
 
     calls_user_code = False
     customized = False
-    """Whether a class outside the package has replaced what the part does. If not, its tensors say it all."""
+    """This is set if a class outside the package has replaced what the part does. If not, its tensors say it all."""
     untyped: tuple[str, ...]
-    """Values given as Python numbers, which have no say in a problem's dtype."""
-    loose: tuple[str, ...]
-    """Tensors that it made, or of no dimension, which follow x to its device."""
+    """These values were given as Python numbers, and so have no say in a problem's dtype."""
+    portable: tuple[str, ...]
+    """These tensors follow x to its device, since the part made them itself, or they have no dimension."""
     _fixed: tuple[str, ...]
     _ranks: dict[str, int | None]
     _ready: dict[tuple[str, int, torch.dtype], Tensor]
@@ -136,23 +136,26 @@ class Part(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         # A module's own way to set an attribute is slow enough to show in a small solve.
-        self.__dict__.update({"_ranks": {}, "untyped": (), "_fixed": (), "loose": (), "_ready": {}})
+        self.__dict__.update({"_ranks": {}, "untyped": (), "_fixed": (), "portable": (), "_ready": {}})
 
-    def hold(self, name: str, value: Data, rank: int | None = None, *, loose: bool = False) -> None:
+    def hold(
+        self, name: str, value: Data, rank: int | None = None, *, portable: bool = False, loose: bool = False
+    ) -> None:
         """Keep a value as a parameter, a buffer or a Python number.
 
         `rank` is the number of dimensions of one sample's value: 0 for a radius, 2 for a matrix. With `None` the
-        value broadcasts against the point.
+        value broadcasts against the point. A `portable` tensor follows x to its device, as a list does. `loose` is
+        another name for that option.
         """
         if isinstance(value, (int, float)) or (not isinstance(value, Tensor) and isinstance(value, Real)):
             setattr(self, name, float(value))
             return
         if isinstance(value, (list, tuple, complex)):
             self.untyped += (name,)
-            value, loose = np.array(value), True
+            value, portable = np.array(value), True
         value = to_tensor(value, name)
-        if loose or value.ndim == 0:
-            self.loose += (name,)
+        if portable or loose or value.ndim == 0:
+            self.portable += (name,)
         if rank == 0 and value.ndim > 1 and value.numel() != value.shape[0]:
             raise ValueError(f"{name} must be a number or have shape (B,), but has shape {tuple(value.shape)}")
         self._ranks[name] = rank
@@ -174,11 +177,12 @@ class Part(nn.Module):
         self.__dict__.update({name: value, "_fixed": (*self._fixed, name)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of the first release lack these.
-        super().__setstate__({"_fixed": (), "loose": (), "_ready": {}} | state)
+        # Pickles and exported programs of earlier releases lack these, or have `portable` under another name.
+        state = dict(state)
+        super().__setstate__({"_fixed": (), "portable": state.pop("loose", ()), "_ready": {}} | state)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        fn = narrowing(fn) if self.loose else fn
+        fn = with_float32_fallback(fn) if self.portable else fn
         for name in self._fixed:
             setattr(self, name, fn(getattr(self, name)))
         return super()._apply(fn, recurse)
@@ -200,7 +204,7 @@ class Part(nn.Module):
             super()._load_from_state_dict(*args, **kwargs)
 
     def value(self, name: str, x: Tensor) -> Scalar:
-        """A held value in the precision of x; one number per sample is shaped to broadcast against x."""
+        """Return a held value in the precision of x. One number per sample is shaped to broadcast against x."""
         if self._ready and (ready := self._ready.get((name, x.ndim, x.dtype))) is not None:
             return ready
         value: Scalar = getattr(self, name)
@@ -209,12 +213,12 @@ class Part(nn.Module):
         value = match_precision(value, x)
         return per_sample(value, x) if self._ranks[name] == 0 and value.ndim else value
 
-    def made_ready(self, x: Tensor) -> Self:
-        """A twin for one run on points like x, whose values are cast, moved and shaped once."""
-        strays = [name for name in self.loose if getattr(self, name).device != x.device]
+    def prepared_for(self, x: Tensor) -> Self:
+        """Return a copy for one run on points like x, whose values are cast, moved and shaped once."""
+        strays = [name for name in self.portable if getattr(self, name).device != x.device]
         if not strays and (not self._ranks or self.customized or self.calls_user_code):
             return self
-        ready = self.twin()
+        ready = self.shallow_copy()
         for name in strays:
             tensor = getattr(self, name)
             ready._replace(
@@ -236,11 +240,11 @@ class Part(nn.Module):
             yield name, getattr(self, name), rank
 
     def parts(self) -> list["Part"]:
-        """This part and those within it. Unlike `modules`, it works on a part built inside a compiled function."""
+        """List this part and those within it. Unlike `modules`, it works on a part built inside a compiled function."""
         return [self, *(part for child in self._modules.values() if isinstance(child, Part) for part in child.parts())]
 
     def tensors(self, *, of_user_modules: bool = True) -> list[Tensor]:
-        """The parameters and buffers of `parts`, and of the modules that users gave them."""
+        """List the parameters and buffers of `parts`, and of the modules that users gave them."""
         found: list[Tensor] = []
         for part in self.parts():
             found += _own_tensors(part) + [getattr(part, name) for name in part._fixed]
@@ -259,7 +263,7 @@ class Part(nn.Module):
         """Raise unless the held tensors suit the batch x."""
         for name, tensor, rank in self.held():
             label = f"{type(self).__name__}'s {name}"
-            if tensor.device != x.device and not (tensor.is_cpu and name in self.loose):
+            if tensor.device != x.device and not (tensor.is_cpu and name in self.portable):
                 raise ValueError(f"{label} is on {tensor.device}, but the point it acts on is on {x.device}")
             if rank is None:
                 pairs = zip(tensor.shape[::-1], x.shape[::-1], strict=False)
@@ -273,20 +277,20 @@ class Part(nn.Module):
                 )
 
     def batch_size(self) -> int | None:
-        """The batch that tensors of a known rank imply, if any."""
+        """Return the batch that tensors of a known rank imply, if any."""
         sizes = [
             t.shape[0] for part in self.parts() for _, t, rank in part.held() if rank is not None and t.ndim > rank
         ]
         return common_batch(sizes) if sizes else None
 
     def selectable(self) -> bool:
-        """Whether samples can be dropped from this part. A user's code always gets the whole batch."""
+        """Tell whether samples can be dropped from this part. A user's code always gets the whole batch."""
         own = not (self.customized or self.calls_user_code)
         return own and all(isinstance(child, Part) and child.selectable() for child in self.children())
 
     def select(self, index: Tensor, ndim: int) -> Self:
-        """A shallow copy for the samples in `index`, where points have `ndim` dimensions."""
-        chosen = self.twin()
+        """Return a shallow copy for the samples in `index`, where points have `ndim` dimensions."""
+        chosen = self.shallow_copy()
         for name, tensor, rank in self.held():
             if tensor.ndim > (ndim - 1 if rank is None else rank) and tensor.shape[0] > 1:
                 chosen._replace(name, tensor[index])
@@ -296,17 +300,17 @@ class Part(nn.Module):
         return chosen
 
     def snapshot(self) -> Self:
-        """A copy that shares the tensors, and keeps them if this part or one within it is given others."""
-        twin = self.twin()
-        twin._modules.update({name: part.snapshot() for name, part in self._modules.items() if isinstance(part, Part)})
-        return twin
+        """Return a copy that shares the tensors, and keeps them if this part or one within it is given others."""
+        copy = self.shallow_copy()
+        copy._modules.update({name: part.snapshot() for name, part in self._modules.items() if isinstance(part, Part)})
+        return copy
 
-    def twin(self) -> Self:
-        """A copy that shares the tensors, and whose attributes can be replaced freely."""
-        twin = object.__new__(type(self))  # The compiler cannot follow copy.copy.
+    def shallow_copy(self) -> Self:
+        """Return a copy that shares the tensors, and whose attributes can be replaced freely."""
+        copy = object.__new__(type(self))  # The compiler cannot follow copy.copy.
         own = {"_parameters": dict(self._parameters), "_buffers": dict(self._buffers), "_modules": dict(self._modules)}
-        twin.__dict__.update(self.__dict__ | own)
-        return twin
+        copy.__dict__.update(self.__dict__ | own)
+        return copy
 
 
 def _own_tensors(module: nn.Module) -> list[Tensor]:
@@ -321,7 +325,7 @@ P = TypeVar("P", bound=Part)
 
 
 class Parts(Part, Generic[P]):
-    """A fixed list of parts."""
+    """This is a fixed list of parts."""
 
     def __init__(self, parts: Iterable[P]) -> None:
         super().__init__()

@@ -42,7 +42,7 @@ class _Override:
                 self.undo.close()
 
     def _switch_rounding_off(self) -> None:
-        """PyTorch has an older interface too, whose getters raise where the two disagree. So both are set."""
+        """Change PyTorch's newer settings and its older ones, whose getters raise where the two disagree."""
         before = {level: level.fp32_precision for level in (*_MATMUL, *_CUDNN)}
 
         def restore_later(*levels: Any) -> None:  # The older interface writes to these too.

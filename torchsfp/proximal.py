@@ -1,4 +1,4 @@
-"""The proximal map, of which a set's projection is a case."""
+"""This module defines the proximal map, of which a set's projection is a case."""
 
 from torch import Tensor
 
@@ -7,8 +7,8 @@ from torchsfp.parts import Part
 
 
 class Proximal(Part):
-    """A convex function g that a splitting method can use."""
+    """This is a convex function g that a splitting method can use."""
 
     def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
-        """The minimiser of g(z) + ½·stiffness·‖z - v‖². The stiffness is positive, and broadcasts against v."""
+        """Return the minimiser of g(z) + ½·stiffness·‖z - v‖². The stiffness is positive, and broadcasts against v."""
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""The processes of a `torchrun` launch."""
+"""This module joins the processes of a `torchrun` launch."""
 
 import os
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 
 def choose_device(name: str | torch.device | None) -> torch.device:
-    """The named device, by default a GPU if there is one. Under `torchrun`, "cuda" is this rank's GPU."""
+    """Return the named device, by default a GPU if there is one. Under `torchrun`, "cuda" is this rank's GPU."""
     try:
         device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
         if device.type == "cuda" and device.index is None:

@@ -1,4 +1,6 @@
-"""What the current PyTorch execution mode allows: reading values, autocast and nested derivatives."""
+"""These functions tell what the current PyTorch execution mode allows: reading values, autocast and
+nested derivatives.
+"""
 
 import inspect
 import sys
@@ -26,7 +28,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def transformed() -> bool:
-    """Whether the code runs under `torch.compile`, `torch.export` or `torch.func`."""
+    """Tell whether the code runs under `torch.compile`, `torch.export` or `torch.func`."""
     return torch.compiler.is_compiling() or in_func_transform()
 
 
@@ -46,29 +48,34 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def readable(x: Tensor) -> bool:
-    """Whether Python can branch on the values of x for free: a real CPU tensor in eager mode."""
+    """Tell whether Python can branch on the values of x for free: a real CPU tensor in eager mode."""
     return not transformed() and x.is_cpu and type(x) in (Tensor, torch.nn.Parameter)
 
 
-def viewable(x: object) -> bool:
-    """Whether it is a readable tensor that NumPy can view. A NumPy call on a small one takes a third of the time."""
+def numpy_can_view(x: object) -> bool:
+    """Tell whether it is a readable tensor that NumPy can view.
+
+    A NumPy call on a small one takes a third of the time.
+    """
     return isinstance(x, Tensor) and readable(x) and x.dtype in (torch.float32, torch.float64)
 
 
-def possibly(flags: Tensor) -> bool:
-    """Whether any flag may be set. Where looking would make the host wait, it may."""
+def may_be_any(flags: Tensor) -> bool:
+    """Tell whether any flag may be set. Where looking would make the host wait, the answer is yes."""
     return not readable(flags) or bool(flags.any())
 
 
 def checkable(x: Tensor) -> bool:
-    """Whether the values of x can be read, if need be by waiting: it is real, and not being compiled or captured."""
+    """Tell whether the values of x can be read, if need be by waiting: it is real, and not being
+    compiled or captured.
+    """
     if transformed() or x.is_meta or is_fake(x):
         return False
     return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def has_float64(x: Tensor) -> bool:
-    """Whether the device of x has it, as Apple's does not."""
+    """Tell whether the device of x has it, as Apple's does not."""
     if x.is_cpu or x.is_cuda or x.is_meta:
         return True
     try:
@@ -92,7 +99,7 @@ def from_host(tensor: Tensor, like: Tensor) -> Tensor:
 
 
 def tracked(*values: object) -> bool:
-    """Whether a derivative may be asked of a result computed from these values."""
+    """Tell whether a derivative may be asked of a result computed from these values."""
     if torch.is_grad_enabled():
         for value in values:
             if isinstance(value, Tensor) and value.requires_grad:
@@ -136,8 +143,10 @@ def pull_back(
     return (value if wanted else value.detach()), gradient
 
 
-def final(derivative: Tensor, name: str, *inputs: Tensor) -> Tensor:
-    """A first derivative that raises if it is differentiated by `inputs`, on which it depends in ways not recorded."""
+def last_derivative(derivative: Tensor, name: str, *inputs: Tensor) -> Tensor:
+    """Return a first derivative that raises if it is differentiated by `inputs`, on which it depends in ways not
+    recorded.
+    """
     return _Final.apply(derivative, name, *inputs) if tracked(derivative, *inputs) else derivative
 
 
@@ -153,7 +162,7 @@ class _Final(torch.autograd.Function):
 
 
 def differentiable_once(result: Tensor, name: str, *inputs: Tensor) -> Tensor:
-    """A result of which only the first derivative by `inputs` is right, so that asking for the second raises."""
+    """Return a result of which only the first derivative by `inputs` is right, so that asking for the second raises."""
     return _Once.apply(result, name, *inputs) if tracked(*inputs) and not transformed() else result
 
 
@@ -170,4 +179,4 @@ class _Once(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return final(grad, ctx.owner, *ctx.saved_tensors), *[None] * (len(ctx.needs_input_grad) - 1)
+        return last_derivative(grad, ctx.owner, *ctx.saved_tensors), *[None] * (len(ctx.needs_input_grad) - 1)

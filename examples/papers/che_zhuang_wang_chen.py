@@ -1,6 +1,6 @@
-"""Che, Zhuang, Wang and Chen (2022): a sparse signal, average blur, and 60% sampling."""
+"""Repeat the experiments of Che, Zhuang, Wang and Chen (2022): a sparse signal, average blur, and 60% sampling."""
 
-from experiment import arguments, beside, grey_photo, print_table, run_until, save, show_images, snr
+from experiment import arguments, grey_photo, print_table, run_until, save, show_images, snr, with_published
 from matplotlib import pyplot as plt
 
 import torchsfp as sfp
@@ -20,7 +20,7 @@ def signal(options):
     for name in PUBLISHED:
         count, curve = run_until(sfp.preset(name), case, error, 6e-5, 3000)
         plt.semilogy(curve, label=name)
-        rows.append((name, *beside(count, [None])))
+        rows.append((name, *with_published(count, [None])))
     rows.append(("default", next(k for k in range(1, 99) if error(sfp.solve(case.problem, max_iterations=k).x) < 6e-5)))
     print_table([f"{n} samples (published as a figure)", "iterations to MSE 6e-5"], rows)
     plt.gca().set(xlabel="iteration", ylabel="MSE")
@@ -43,7 +43,9 @@ def images(options):
         show_images(options, f"che-{title}", {name: x / 255 for name, x in results.items()}, 5)
         columns.append({name: snr(x, case.truth) for name, x in results.items()})
     published = {"degraded": (26.28, 13.29), **PUBLISHED, "default": (None, None)}
-    rows = [(name, *beside([column[name] for column in columns], figures)) for name, figures in published.items()]
+    rows = [
+        (name, *with_published([column[name] for column in columns], figures)) for name, figures in published.items()
+    ]
     print_table([f"SNR after {iterations} iterations (published: other images)", "average blur", "60% sampling"], rows)
 
 

@@ -1,4 +1,4 @@
-"""What the papers' experiments share. Their problems come from `torchsfp.collection`, in float64 as in MATLAB."""
+"""The papers' experiments share this. Their problems come from `torchsfp.collection`, in float64 as in MATLAB."""
 
 import sys
 from itertools import islice
@@ -30,7 +30,7 @@ def solve(case, **options):
     return sfp.solve(case.problem, x0=case.x0 if case.x1 is None else case.x1, **options)
 
 
-def beside(ours, published):
+def with_published(ours, published):
     """Cells that read "ours (published)"."""
     cells = [
         "over" if value == torch.inf else f"{value:.5g}" if value % 1 == 0 else f"{value:.4g}"

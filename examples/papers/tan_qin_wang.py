@@ -1,7 +1,7 @@
-"""Tan, Qin and Wang (2023): Tables 1 to 3, the sweep of β, and the performance profiles."""
+"""Repeat Tables 1 to 3 of Tan, Qin and Wang (2023), their sweep of β, and their performance profiles."""
 
 import torch
-from experiment import arguments, beside, grey_photo, print_table, run_until, save, show_images, snr, solve
+from experiment import arguments, grey_photo, print_table, run_until, save, show_images, snr, solve, with_published
 from matplotlib import pyplot as plt
 
 import torchsfp as sfp
@@ -30,7 +30,7 @@ def sparse_recovery(options):
         method, limit = sfp.preset(name, **overrides), 60 if options.quick else 40_000
         return run_until(method, case, lambda v, _: (v - case.truth).square().mean(1), 1e-4, limit)
 
-    rows = [(name, *beside(run(name)[0], figures[0])) for name, figures in PUBLISHED.items()]
+    rows = [(name, *with_published(run(name)[0], figures[0])) for name, figures in PUBLISHED.items()]
     rows.append(("default", *solve(case).iterations.tolist()))
     rows.append(("default, exact ball", *solve(exact).iterations.tolist()))
     print_table(["Table 1: iterations to MSE 1e-4", "K = 10", "K = 20", "K = 30", "K = 40"], rows)
@@ -67,7 +67,7 @@ def deblurring(options):
     results, rows = restorations(clean), []
     for name, x in results.items():
         published = PUBLISHED[name][1] if name in PUBLISHED else [None] * 3
-        rows.append((name, *beside((snr(x, clean), psnr(x, clean), ssim(x, clean)), published)))
+        rows.append((name, *with_published((snr(x, clean), psnr(x, clean), ssim(x, clean)), published)))
     print_table(["Table 2: 100 iterations (published: pirate)", "SNR", "PSNR", "SSIM"], rows)
     show_images(options, "tan-deblurring", {"original": clean} | results, 5)
     quarters = clean.tensor_split(2 if options.quick else 4, -1)

@@ -1,8 +1,8 @@
-"""Wu, Li and Xu (2024): x in the unit disc with Ax = 0 and x = x - sin(x)/2, on many random matrices at once."""
+"""Repeat Wu, Li and Xu's experiment (2024): x in the unit disc with Ax = 0 and x = x - sin(x)/2, on many matrices."""
 
 from dataclasses import replace
 
-from experiment import arguments, beside, print_table, run_until, save, solve
+from experiment import arguments, print_table, run_until, save, solve, with_published
 from matplotlib import pyplot as plt
 
 import torchsfp as sfp
@@ -18,7 +18,7 @@ for name in ("wu-li-xu-1", "wu-li-xu-2", "ceng", "qu-xiu"):
     posed = without_map if name == "qu-xiu" else case
     counts, curve = run_until(sfp.preset(name), posed, lambda x, _: x.norm(dim=1), 1e-5, limit)
     plt.semilogy(curve.median(1).values[:300], label=name)
-    rows.append((name, *beside(counts.sort().values[[draws // 2, -1]], [None] * 2)))
+    rows.append((name, *with_published(counts.sort().values[[draws // 2, -1]], [None] * 2)))
 counts = solve(case, rtol=0, atol=5e-6).iterations  # ‖x - Tx‖ is about ‖x‖/2.
 rows.append(("default", int(counts.median()), int(counts.max())))
 print_table(["iterations to ‖x‖ < 1e-5 (published as a figure)", f"median of {draws}", "most"], rows)

@@ -1,6 +1,6 @@
-"""Zhang and Li (2022): Examples 4.1 to 4.3. Their "Yang's algorithm" is `byrne` on level sets."""
+"""Repeat Examples 4.1 to 4.3 of Zhang and Li (2022). Their "Yang's algorithm" is `byrne` on level sets."""
 
-from experiment import arguments, beside, print_table, run_until, save, solve
+from experiment import arguments, print_table, run_until, save, solve, with_published
 from matplotlib import pyplot as plt
 
 import torchsfp as sfp
@@ -30,7 +30,7 @@ def example_1(options):
             plt.semilogy(curve, label=name)
             counts.append(found)
         defaults = (int(solve(posed).iterations) for posed in (case, load("zhang-li-sparse", n, relaxed=False)))
-        columns.append([f"{n * 120 // 512} × {n}", *beside(counts, published), *defaults])
+        columns.append([f"{n * 120 // 512} × {n}", *with_published(counts, published), *defaults])
     header, *rows = zip(
         ["Table 1: iterations to 1e-4", *names, "default", "default, exact ball"], *columns, strict=True
     )
@@ -51,7 +51,7 @@ def example_2(options):
         rows = []
         for label, method in methods.items():
             counts, _ = run_until(method, case, lambda v, last: (v - last).norm(dim=1) / last.norm(dim=1), 1e-5, limit)
-            rows.append((label, *beside(counts[starts], table[label])))
+            rows.append((label, *with_published(counts[starts], table[label])))
         rows.append(("default, to a solution", *solve(case, rtol=1e-5).iterations[starts].tolist()))
         print_table([f"{title}: iterations to a step of 1e-5", *(f"start {i}" for i in range(1, 7))], rows)
 
@@ -64,7 +64,8 @@ def example_3(options):
         return sum(S.distance(v).square() for side, v in ((C, x), (Q, A(x))) for S in side) / 2
 
     rows = [
-        (name, *beside(run_until(sfp.preset(name), case, error, 1e-4, limit)[0], TABLE_4[name])) for name in TABLE_4
+        (name, *with_published(run_until(sfp.preset(name), case, error, 1e-4, limit)[0], TABLE_4[name]))
+        for name in TABLE_4
     ]
     rows.append(("default", *solve(case, rtol=0, atol=3e-3, max_iterations=limit).iterations.tolist()))
     print_table(["Table 4: ten sets a side, 20 × 20", "from 1", "from 0.1", "from 10·rand"], rows)

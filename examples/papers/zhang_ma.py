@@ -1,7 +1,7 @@
-"""Zhang and Ma (2025): Examples 1 to 3. Their "Gibali's algorithm" is `qu-xiu`."""
+"""Repeat Examples 1 to 3 of Zhang and Ma (2025). Their "Gibali's algorithm" is `qu-xiu`."""
 
 import torch
-from experiment import arguments, beside, print_table, run_until, save, solve
+from experiment import arguments, print_table, run_until, save, solve, with_published
 from matplotlib import pyplot as plt
 
 import torchsfp as sfp
@@ -27,7 +27,7 @@ def example_1(options):
             errors[name].append(curve[-1])
         errors["default"].append(error(solve(case, max_iterations=iterations).x))
         errors["default, exact ball"].append(error(solve(load("zhang-ma-sparse", n, relaxed=False)).x))
-    rows = [(name, *beside(found, TABLE_1.get(name, [None] * 2))) for name, found in errors.items()]
+    rows = [(name, *with_published(found, TABLE_1.get(name, [None] * 2))) for name, found in errors.items()]
     print_table([f"Table 1: error after {iterations} iterations", *(f"{n * 240 // 1024} × {n}" for n in sizes)], rows)
     plt.gca().set(xlabel="iteration", ylabel="relative error")
     plt.legend()
@@ -44,7 +44,7 @@ def example_2(_):
     rows = []
     for method, published in ((second, (7, 7, 9, 9)), (sfp.preset("ma-liu", initial=0.0003), (7, 7, 10, 9))):
         counts = torch.cat([run_until(method, case, step_length, eps, 1000)[0] for eps in (1e-2, 1e-3)])
-        rows.append((method.name, *beside(counts, published)))
+        rows.append((method.name, *with_published(counts, published)))
     found = [solve(case, rtol=0, atol=eps).iterations for eps in (1e-2, 1e-3)]
     rows.append(("default, to a residual", *torch.cat(found).tolist()))
     print_table(
@@ -63,7 +63,7 @@ def example_3(_):
         case = load("zhang-ma-paraboloids", n)
         counts.append(run_until(method, case, step_length, 1e-3, 1000)[0])
         defaults.append(int(solve(case, rtol=0, atol=1e-3).iterations))
-    rows = [(method.name, *beside(counts, (17, 19, 18))), ("default, to a residual", *defaults)]
+    rows = [(method.name, *with_published(counts, (17, 19, 18))), ("default, to a residual", *defaults)]
     print_table(["Table 3: iterations", "n = 10", "n = 20", "n = 30"], rows)
 
 

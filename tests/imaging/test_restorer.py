@@ -131,8 +131,8 @@ def test_the_noise_estimate(sigma):
 def test_a_model_is_rebuilt_from_its_file_alone(build, tmp_path):
     model, y = build(), torch.rand(1, 1, 12, 12)
     model.save(tmp_path / "model")
-    for twin in (Restorer.load(tmp_path / "model"), copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
-        assert torch.equal(twin(y), model(y))
+    for duplicate in (Restorer.load(tmp_path / "model"), copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert torch.equal(duplicate(y), model(y))
 
 
 def test_format_version_1_still_opens_and_computes_the_same():

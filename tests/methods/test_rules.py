@@ -101,8 +101,8 @@ def test_copies_act_alike(name):
         parameter.data.uniform_(-0.1, 0.1)
     expected = method(problem)
     other.load_state_dict(method.state_dict())
-    for twin in (other, copy.deepcopy(method), pickle.loads(pickle.dumps(method))):
-        assert torch.equal(twin(pickle.loads(pickle.dumps(problem))), expected)
+    for duplicate in (other, copy.deepcopy(method), pickle.loads(pickle.dumps(method))):
+        assert torch.equal(duplicate(pickle.loads(pickle.dumps(problem))), expected)
 
 
 def test_no_constraint_is_ignored(name):

@@ -58,12 +58,12 @@ def test_both_directions_can_be_differentiated_twice(name):
 def test_copies_act_alike(name):
     (A, x), (other, _) = make_operator(name), make_operator(name)
     A(x)
-    twins = [copy.deepcopy(A), pickle.loads(pickle.dumps(A))]
+    duplicates = [copy.deepcopy(A), pickle.loads(pickle.dumps(A))]
     if name != "Sparse":  # Another pattern has tensors of other shapes.
         other.load_state_dict(A.state_dict())
-        twins.append(other)
-    for twin in twins:
-        assert torch.equal(twin.adjoint(twin(x)), A.adjoint(A(x)))
+        duplicates.append(other)
+    for duplicate in duplicates:
+        assert torch.equal(duplicate.adjoint(duplicate(x)), A.adjoint(A(x)))
 
 
 def test_no_tensor_is_left_behind(name):

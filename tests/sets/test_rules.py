@@ -86,8 +86,8 @@ def test_gradients_are_finite_at_zero_and_on_the_boundary(name):
 def test_copies_project_alike(name):
     S, other, x = SETS[name](IMAGE), SETS[name](IMAGE), torch.randn(IMAGE)
     other.load_state_dict(S.state_dict())
-    for twin in (other, copy.deepcopy(S), pickle.loads(pickle.dumps(S))):
-        assert torch.equal(twin.project(x), S.project(x))
+    for duplicate in (other, copy.deepcopy(S), pickle.loads(pickle.dumps(S))):
+        assert torch.equal(duplicate.project(x), S.project(x))
 
 
 @every_set

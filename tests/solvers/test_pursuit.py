@@ -41,3 +41,11 @@ def test_repeated_and_zero_columns():
 def test_a_warm_start_near_a_dense_solution_is_kept():
     A, x = torch.randn(20, 60, dtype=torch.float64), torch.randn(60, dtype=torch.float64)
     assert_close(sfp.solve(l1_problem(A, A @ x, 100.0), x0=x + 1e-4).x, x, rtol=0, atol=1e-3)
+
+
+def test_data_that_was_rounded_to_float32_is_as_easy_in_float64():
+    A, x = torch.randn(60, 200), torch.randn(4, 200) * (torch.rand(4, 200).argsort(1) < 6)
+    problem = sfp.Problem(A.double(), Q=sets.Point((x @ A.T).double()))
+    solution = sfp.minimize(sfp.objectives.L1(), problem, rtol=1e-4)
+    assert (solution.method, bool(solution.solved.all())) == ("an active-set method on the support", True)
+    assert (solution.x - x).abs().max() < 1e-5

@@ -7,7 +7,7 @@ import torch
 
 import torchsfp as sfp
 from torchsfp import operators, sets
-from torchsfp.solvers.stopping import Measure, Tolerance, Watch, length
+from torchsfp.solvers.stopping import StallDetector, Tolerance, Violation, length
 
 RTOL = 1e-4
 
@@ -150,8 +150,8 @@ def test_lengths_beyond_the_range_of_their_squares(size):
 )
 def test_a_run_rests_when_nothing_falls_and_its_moves_are_small_and_shrinking(residuals, excesses, moves, expected):
     x = row(10, 0)
-    watch = Watch.of(x)
+    stalls = StallDetector.of(x)
     for residual, excess, move in zip(residuals, excesses, moves, strict=True):
-        watch.see(Measure(row(residual)[0], row(excess)[0]))
-        found = watch.close_window(x := x + row(0, move), 1e-5)
+        stalls.record(Violation(row(residual)[0], row(excess)[0]))
+        found = stalls.close_window(x := x + row(0, move), 1e-5)
     assert tuple(map(bool, found)) == expected

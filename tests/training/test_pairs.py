@@ -89,12 +89,12 @@ def test_the_noise_of_pairs_is_told_as_a_restorer_would_find_it(scale, batches_o
     pairs = list(zip(scale * clean, scale * (clean + 0.05 * torch.randn_like(clean)), strict=True))
     for noise in (None, 0.05 * scale):
         assert_close(
-            batches_of(pairs, noise=noise, workers=0)[0].told().level, torch.full((2,), 0.05), rtol=0.1, atol=0
+            batches_of(pairs, noise=noise, workers=0)[0].stated_noise().level, torch.full((2,), 0.05), rtol=0.1, atol=0
         )
         assert batches_of.model.misfit < 0.025
     counted = list(zip(scale * clean, scale * torch.poisson(40 * clean) / 40, strict=True))
     for batch in batches_of(counted, noise=Poisson(scale / 40), workers=0):
-        noise = batch.told()
+        noise = batch.stated_noise()
         assert_close(noise.level.view(-1, 1, 1, 1) ** 2 * noise.variance, batch.clean / 40, rtol=0.35, atol=0)
 
 
@@ -123,7 +123,7 @@ def test_measurements_that_see_the_whole_image_are_not_cropped(images, tmp_path,
         np.save(folder / path.stem, (y + 0.1 * torch.randn_like(y)).squeeze())
     for batch in batches_of(grey, degraded=folder, operator=A):
         assert float((batch.y - A(batch.clean)).std()) == pytest.approx(0.1, rel=0.1)
-        assert_close(batch.told().level, torch.full((2,), 0.1), rtol=0.1, atol=0)
+        assert_close(batch.stated_noise().level, torch.full((2,), 0.1), rtol=0.1, atol=0)
 
 
 def test_k_space_in_other_units_is_refused_with_advice_that_works(batches_of):

@@ -1,4 +1,4 @@
-"""The command line. Each command imports torch only when it runs, so that `--help` answers at once."""
+"""This package is the command line. Each command imports torch only when it runs, so that `--help` answers at once."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""What the options say of the blur: a photo's kernel, one to be found, or a stack's."""
+"""This module reads what the options say of the blur: a photo's kernel, one to be found, or a stack's."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,13 +16,14 @@ from torchsfp.imaging.kernels import gaussian, gaussian_kernel, resampled
 from torchsfp.runtime import warn
 
 FEW_CHANNELS = 4
+"""A kernel's file with up to this many pages may hold channels. More pages are taken for depth."""
 SAME_SIZE = 0.05
 """Voxels whose lengths differ by less than this share count as equal."""
 
 
 @dataclass
 class PointSpread:
-    """3-D kernels (channels or 1, d, h, w), and the size of their voxels."""
+    """This holds a microscope's 3-D kernels, of shape (channels or 1, d, h, w), and the size of their voxels."""
 
     kernels: Tensor
     calibration: Calibration = field(default_factory=Calibration)
@@ -43,7 +44,7 @@ class PointSpread:
         return PointSpread(kernels, stack.calibration)
 
     def for_each_part(self, stack: Stack, name: str) -> list[Tensor]:
-        """The kernel of each volume of a stack, on the stack's grid."""
+        """Return the kernel of each volume of a stack, on the stack's grid."""
         if "Z" not in stack.axes:
             raise ValueError(
                 f"{name} has {stack.description()} but no depth, and the kernel is 3-D: if those are slices, say so in "
@@ -90,7 +91,7 @@ class Blurs:
         return self.finds or self.flat is not None or self.volume is not None
 
     def of_photo(self, photo: Tensor, seen: Tensor | None, scale: int, name: str) -> Tensor | None:
-        """The kernel on the grid of the result. It is `None` if there is none, or none could be found."""
+        """Return the kernel on the grid of the result. It is `None` if there is none, or none could be found."""
         if not self.finds:
             return self.flat
         try:
@@ -104,7 +105,10 @@ class Blurs:
         return centred(magnified(kernel, scale)) if side > 1 and scale > 1 else kernel
 
     def of_stacks(self) -> PointSpread | None:
-        """The 3-D kernel. An array (3, h, w), which beside a photo is a kernel in colour, is here three slices."""
+        """Return the 3-D kernel.
+
+        An array (3, h, w), which beside a photo is a kernel in colour, is here three slices.
+        """
         if self.path is None:
             return self.volume
         try:

@@ -1,4 +1,4 @@
-"""`torchsfp compare`."""
+"""This module defines the command `torchsfp compare`."""
 
 import sys
 import time
@@ -60,7 +60,7 @@ def compare(
     # A fault in the user's code shows now, and not after minutes of other runs.
     for name, number, case in cases:
         for label in own:
-            with files.blamed(f"{label} on {name}"):
+            with files.reporting_errors(f"{label} on {name}"):
                 trial = run_trial(name, number, case, {label: chosen[label]}, replace(limits, max_iterations=3))
             if trial.refused and number in (seed, None):
                 complain(f"{label} is left out on {name}: {trial.refused[label]}", "note")
@@ -68,7 +68,7 @@ def compare(
     trials = []
     for k, (name, number, case) in enumerate(cases, 1):
         start = time.perf_counter()
-        with files.blamed(f"the run on {name}"):
+        with files.reporting_errors(f"the run on {name}"):
             trials.append(trial := run_trial(name, number, case, chosen, limits))
         decided = f"{sum(outcome.right for outcome in trial.outcomes.values())} of {len(trial.outcomes)} methods"
         print(f"[{k}/{len(cases)}] {name}: decided by {decided}, {time.perf_counter() - start:.0f} s", file=sys.stderr)
@@ -85,7 +85,7 @@ def compare(
 
 
 def _free_targets(folder: Path, names: list[str], force: bool) -> dict[str, Path]:
-    """The path of each file, once it is sure that all may be written."""
+    """Return the path of each file, once it is sure that all may be written."""
     check_can_write(folder)
     targets = {name: folder / name for name in names}
     for target in targets.values():

@@ -1,4 +1,4 @@
-"""`torchsfp demo`."""
+"""This module defines the command `torchsfp demo`."""
 
 import time
 from pathlib import Path
@@ -9,6 +9,7 @@ from typer import Option
 from torchsfp.cli.options import Device
 
 NOISE = 0.01
+"""The demo adds noise of this standard deviation to its blurred photo."""
 
 
 def demo(

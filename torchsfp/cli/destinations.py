@@ -1,4 +1,4 @@
-"""Where each photo's result goes, without overwriting anything of the user's."""
+"""This module decides where each photo's result goes, so that nothing of the user's is overwritten."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,7 +10,7 @@ from torchsfp.imaging.files.matrices import check_holds_kernels
 
 
 def _identity(path: Path) -> tuple[int, int]:
-    """The same for every name and link of one file."""
+    """Return a key that is the same for every name and link of one file."""
     status = path.stat()
     return status.st_dev, status.st_ino
 
@@ -21,7 +21,10 @@ def check_free(target: Path, force: bool) -> None:
 
 
 def _listed(folder: Path) -> list[Path]:
-    """Its images and scans. HDF5 files count if there are no images, since those of a project may hold anything."""
+    """List a folder's images and scans.
+
+    HDF5 files count if there are no images, since those of a project may hold anything.
+    """
     images, found = list_images(folder), list_images(folder, also=k_space.SUFFIXES)
     scans = [path for path in set(found) - set(images) if k_space.holds_k_space(path)]
     return sorted(images + [path for path in scans if not images or path.suffix.lower() == ".npz"])
@@ -69,7 +72,7 @@ class Destinations:
         self.inputs = {_identity(path) for path in inputs if path is not None}
 
     def target(self, photo: Path) -> Path:
-        """The photo's output, if it may be written."""
+        """Return the path of the photo's result, or raise if it may not be written."""
         target = self.output
         if self.is_folder or target.is_dir():
             target = target / _name_for(photo)
@@ -78,7 +81,7 @@ class Destinations:
         return self.checked(target)
 
     def kernel_target(self, photo: Path) -> Path | None:
-        """Where the photo's kernel goes, if it is wanted and may be written."""
+        """Return the path for the photo's kernel if one is wanted, or raise if it may not be written."""
         if (target := self.kernels) is None:
             return None
         target = target / f"{photo.name}.kernel.png" if self.is_folder or target.is_dir() else target

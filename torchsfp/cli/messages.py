@@ -1,4 +1,4 @@
-"""One-line reports of what went wrong."""
+"""This module reports each error or warning in one line."""
 
 import errno
 import sys

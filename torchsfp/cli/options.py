@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Several commands share these options."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -22,7 +22,7 @@ Photons = Annotated[
 
 
 def numbers(text: str) -> list[float] | None:
-    """Those between the commas, each of which may be a fraction. `None` if the text is something else."""
+    """Parse numbers or fractions between commas. Return `None` if the text is something else."""
     try:
         parts = (part.partition("/") for part in text.split(","))
         return [float(above) / (float(below) if slash else 1) for above, slash, below in parts]
@@ -41,14 +41,14 @@ def positive_numbers(text: str | None, option: str, counts: tuple[int, ...], mos
 
 
 def map_file(noise: str | None) -> Path | None:
-    """The file that --noise names, if it is not made of numbers."""
+    """Return the file that --noise names, if it is not made of numbers."""
     return None if noise is None or numbers(noise) is not None else Path(noise)
 
 
 def stated_noise(
     noise: str | None, poisson: str | None, own_units: bool = False
 ) -> "list[float] | Tensor | Poisson | None":
-    """What --noise and --poisson say: numbers, a map, or photon counts. White is 1, unless the data has `own_units`."""
+    """Parse --noise and --poisson into numbers, a map or a `Poisson`. White is 1, unless the data has `own_units`."""
     if noise is not None and poisson is not None:
         raise ValueError("--noise and --poisson both name the noise: pass one")
     if poisson is not None:

@@ -1,4 +1,4 @@
-"""Reconstructing files of k-space."""
+"""This module reconstructs images from files of k-space."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +21,7 @@ SPARSER = 1.5
 class Reconstruction:
     restorer: Restorer
     mask: Tensor | None
-    """Of the frequencies to keep, with 0 at index 0."""
+    """The mask marks the frequencies to keep, with frequency 0 at index 0."""
     noise: float | None
     ensemble: bool
     device: torch.device
@@ -40,7 +40,7 @@ class Reconstruction:
         print(f"wrote {written}" + ("" if truth is None else f": {_score(images.abs(), truth)}"), flush=True)
 
     def _image(self, kspace: Tensor, name: str) -> Tensor:
-        """(1, H, W), on the host."""
+        """Reconstruct one slice, and return it on the host as (1, H, W)."""
         if not kspace.any():
             return kspace[:, 0]
         try:

@@ -1,4 +1,4 @@
-"""Restoring files."""
+"""This module restores the files that `torchsfp restore` is given."""
 
 import sys
 from datetime import timedelta
@@ -57,18 +57,18 @@ def read_reference(path: Path, stack: Stack) -> Array:
 
 
 def correlation(found: Array, truth: Array) -> float:
-    """The score of a stack, which has no white to measure a PSNR by."""
+    """Return the correlation of two stacks. It is their score, since a stack has no white to measure a PSNR by."""
     a, b = (samples.astype(np.float32) - np.float32(samples.mean(dtype=np.float64)) for samples in (found, truth))
     return float(np.mean(a * b, dtype=np.float64) / max(a.std(dtype=np.float64) * b.std(dtype=np.float64), 1e-300))
 
 
 def has_own_units(path: Path) -> bool:
-    """Whether a file has no white: k-space, or a stack of other numbers than unsigned integers."""
+    """Tell whether a file has no white: k-space, or a stack of other numbers than unsigned integers."""
     return holds_k_space(path) or ((dtype := stack_type(path)) is not None and dtype.kind != "u")
 
 
 class Restoration:
-    """What to undo in each photo, and with what."""
+    """This knows what to undo in each file, and holds the restorers that do it."""
 
     def __init__(
         self,
@@ -164,7 +164,7 @@ class Restoration:
                 )
 
     def _restore_stack(self, source: Path, target: Path, reference: Path | None, track: Track) -> None:
-        """Each volume under a 3-D kernel, or else each slice as a photo."""
+        """Restore each volume of a stack under a 3-D kernel, or else each slice as a photo."""
         if self.blurs.finds or self.bayer is not None or self.scale > 1:
             raise ValueError(f"{source} is a stack: leave out --kernel auto, --bayer and --scale")
         check_holds_stacks(target)
@@ -191,7 +191,7 @@ class Restoration:
         print(f"wrote {target}{score}", flush=True)
 
     def _measured(self, photo: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The photo on the device, with a mosaic's three channels, and which of its pixels were measured."""
+        """Move the photo to the device, give a mosaic its three channels, and say which pixels were measured."""
         photo = photo.to(self.device)
         holes: Operator = Identity() if self.mask is None else Mask(self.mask)
         if self.bayer is not None:

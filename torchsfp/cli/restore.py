@@ -1,4 +1,4 @@
-"""`torchsfp restore`."""
+"""This module defines the command `torchsfp restore`."""
 
 from pathlib import Path
 from typing import Annotated

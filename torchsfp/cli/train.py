@@ -1,4 +1,4 @@
-"""`torchsfp train`."""
+"""This module defines the command `torchsfp train`."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A test problem, with what an experiment needs beside it."""
+"""A `Case` is a test problem, together with all else that an experiment needs."""
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -12,33 +12,33 @@ from torchsfp.problem.statement import require_problem
 
 @dataclass(frozen=True, repr=False)
 class Case:
-    """A problem with its starts and what is known of its answer. All points have shape (B, ...).
+    """A case is a problem with its starting points and what is known of its answer. All points have shape (B, ...).
 
     `load` returns one, and `torchsfp compare` also takes your own from a file.
     """
 
     problem: Problem
-    """What to solve."""
+    """This is the problem to solve."""
     x0: Tensor | None = None
-    """The start."""
+    """A run starts from this point."""
     x1: Tensor | None = None
-    """The second start of an inertial method, where the experiment has one."""
+    """An inertial method takes this as its second start, if the experiment has one."""
     solution: Tensor | None = None
-    """A solution, if one is known. There may be others."""
+    """This is a solution, if one is known. There may be others."""
     truth: Tensor | None = None
-    """The point that errors are measured from: the signal behind the measurements, or the only answer."""
+    """Errors are measured from this point, which is the signal behind the measurements, or the only answer."""
     infeasible: bool = False
-    """Whether the problem is known to have no solution."""
+    """This is true if the problem is known to have no solution."""
     name: str = ""
-    """As in `names()`."""
+    """This is the problem's name in `names()`."""
     citation: str = ""
-    """The source of the problem, or of its kind."""
+    """This names the source of the problem, or of its kind."""
 
     def __post_init__(self) -> None:
         require_problem(self.problem)
 
     def to(self, device: torch.device | str) -> "Case":
-        """A copy on another device."""
+        """Return a copy on another device."""
         points = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor)}
         return replace(self, problem=deepcopy(self.problem).to(device), **points)  # type: ignore[arg-type]
 

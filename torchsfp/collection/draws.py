@@ -1,4 +1,4 @@
-"""The random parts of a test problem."""
+"""This module draws the random parts of a test problem."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from torchsfp.sets import Ball, ConvexSet, Point
 
 
 class Draws:
-    """Draws in float64 from a generator of its own, for a batch of samples."""
+    """This draws float64 values for a batch of samples, from a random generator of its own."""
 
     def __init__(self, seed: int, batch: int) -> None:
         self.generator, self.batch = torch.Generator("cpu").manual_seed(seed), batch
@@ -22,15 +22,18 @@ class Draws:
         return low + (high - low) * torch.rand(shape, generator=self.generator, dtype=torch.float64)
 
     def matrix(self, m: int, n: int) -> Tensor:
-        """A Gaussian matrix whose columns have a length of about 1."""
+        """Draw a Gaussian matrix whose columns have a length of about 1."""
         return self.normal(m, n) / m**0.5
 
     def basis(self, n: int) -> Tensor:
-        """An orthogonal matrix."""
+        """Draw an orthogonal matrix."""
         return torch.linalg.qr(self.normal(n, n)).Q
 
     def spikes(self, n: int, counts: int | Sequence[int], *, signs: bool) -> Tensor:
-        """Signals with so many non-zeros, for all samples or for each. These are ±1, or else uniform in [-2, 2]."""
+        """Draw signals with so many non-zeros, for all samples or for each.
+
+        These are ±1, or else uniform in [-2, 2].
+        """
         count = torch.tensor(counts).reshape(-1, 1)
         if len(count) not in (1, self.batch) or not ((count >= 0) & (count <= n)).all():
             raise ValueError(f"spikes must be from 0 to {n}, once or for each of {self.batch} samples, but is {counts}")
@@ -38,18 +41,21 @@ class Draws:
         return (values.sign() if signs else values) * (self.uniform(self.batch, n).argsort(1) < count)
 
     def measured(self, clean: Tensor, noise: float, ball: bool) -> ConvexSet:
-        """Q for measurements with Gaussian noise: a `ball` a twentieth wider than that noise, or else their point."""
+        """Add Gaussian noise to the measurements.
+
+        Return as Q a `ball` a twentieth wider than the noise, or else their point.
+        """
         if not 0 <= noise < math.inf:
             raise ValueError(f"noise must be finite and not negative, but is {noise}")
         error = noise * self.normal(*clean.shape)
         return Ball(clean + error, 1.05 * error.flatten(1).norm(dim=1)) if ball and noise else Point(clean + error)
 
     def starts(self, published: Tensor) -> Tensor:
-        """A paper's starts in order, and for a larger batch random ones of the same size."""
+        """Return a paper's starts in order, and for a larger batch random ones of the same size."""
         more = self.normal(max(self.batch - len(published), 0), published.shape[1])
         return torch.cat([published[: self.batch], more * published.square().mean().sqrt()])
 
 
 def share(size: int, fraction: float) -> int:
-    """That fraction of a size, and at least 1."""
+    """Return that fraction of a size, and at least 1."""
     return max(round(size * fraction), 1)

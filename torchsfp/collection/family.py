@@ -1,4 +1,7 @@
-"""The other members of the split family, and a problem with no solution. Each is built around a planted answer."""
+"""These are the other members of the split family, and a problem with no solution.
+
+Each is built around a planted answer.
+"""
 
 import math
 
@@ -12,7 +15,7 @@ from torchsfp.sets import Ball, Box, FixedPoints
 
 
 def split_equality(draws: Draws, n: int) -> Case:
-    """x in a ball and y in a narrow box, neither of which contains the origin."""
+    """Build Ax = By for x in a ball and y in a narrow box, neither of which contains the origin."""
     m, p = share(n, 1 / 2), share(n, 2 / 3)
     A, B, x, y = draws.matrix(m, n), draws.matrix(m, p), draws.normal(draws.batch, n), draws.normal(draws.batch, p)
     y = y + (x @ A.T - y @ B.T) @ torch.linalg.pinv(B).T
@@ -31,12 +34,15 @@ def _box_then_ball(y: Tensor, lower: Tensor, upper: Tensor, center: Tensor, radi
 
 
 def _shrink(y: Tensor, center: Tensor) -> Tensor:
-    """The proximal map of ‖y - center‖₁."""
+    """Apply the proximal map of ‖y - center‖₁."""
     return y - (y - center).clamp(-1, 1)
 
 
 def fixed_point_pair(draws: Draws, n: int) -> Case:
-    """S rotates half of the dimensions, so its iterates never converge. T projects onto a box and then onto a ball."""
+    """Build a split common fixed-point problem.
+
+    S rotates half of the dimensions, so its own iterates never converge. T projects onto a box and then onto a ball.
+    """
     m, basis = share(n, 1 / 2), draws.basis(n)
     angles = draws.uniform(share(n, 1 / 4), low=math.pi / 6, high=math.pi)
     planes = torch.stack([angles.cos(), -angles.sin(), angles.sin(), angles.cos()], 1).reshape(-1, 2, 2)
@@ -49,7 +55,10 @@ def fixed_point_pair(draws: Draws, n: int) -> Case:
 
 
 def split_inclusion(draws: Draws, n: int) -> Case:
-    """0 = M(x - x*) for a monotone M that is not symmetric, and Ax minimises ‖y - Ax*‖₁. Only x* does both."""
+    """Build a split inclusion whose only solution is x*.
+
+    It asks that M(x - x*) = 0, for a monotone M that is not symmetric, and that Ax minimise ‖y - Ax*‖₁.
+    """
     m, rank = share(n, 1 / 2), share(n, 3 / 4)
     basis, root, turn = draws.basis(n)[:, :rank], draws.matrix(2 * rank, rank), draws.matrix(rank, rank)
     M = basis @ (root.T @ root + turn - turn.T) @ basis.T
@@ -60,7 +69,10 @@ def split_inclusion(draws: Draws, n: int) -> Case:
 
 
 def infeasible(draws: Draws, n: int) -> Case:
-    """A ball of radius 1 lies at distance 1 from the image of the unit cube. The best fit is one corner of the cube."""
+    """Build a problem whose Q, a ball of radius 1, lies at distance 1 from the image of the unit cube.
+
+    The best fit is one corner of the cube.
+    """
     A, direction = draws.matrix(share(n, 1 / 2), n), draws.normal(draws.batch, share(n, 1 / 2))
     corner = (direction @ A > 0).double()
     problem = Problem(A, Box(0, 1), Ball(corner @ A.T + 2 * direction / direction.norm(dim=1, keepdim=True), 1))

@@ -1,4 +1,4 @@
-"""Problems on slices: deblurring, sampling, tomography and dose planning."""
+"""These test problems are on images: deblurring, sampling, tomography and dose planning."""
 
 import math
 from dataclasses import replace
@@ -15,11 +15,11 @@ from torchsfp.sets import Box
 from torchsfp.solvers.support.target import center_and_radius
 
 JITTER = 0.03
-"""How far a seed moves the head's ellipses, in half-widths of the image."""
+"""A seed moves the head's ellipses by up to this many half-widths of the image."""
 
 
 def _images(draws: Draws, size: int, image: Tensor | None = None) -> Tensor:
-    """A head for each sample, or else the user's image."""
+    """Draw a head phantom for each sample, or else repeat the user's image."""
     if image is None:
         return head_phantom(size, draws.uniform(draws.batch, len(ELLIPSES), 2, low=-JITTER, high=JITTER))
     if not isinstance(image, Tensor) or image.ndim != 4 or len(image) not in (1, draws.batch):
@@ -39,7 +39,7 @@ def _restoration(draws: Draws, A: Operator, x: Tensor, white: float, noise: floa
 def tan_deblurring(
     draws: Draws, size: int, *, image: Tensor | None = None, noise: float = 1e-3, ball: bool = True
 ) -> Case:
-    """A 9 × 9 Gaussian blur of width 2. It starts from the blurred image."""
+    """Build Tan, Qin and Wang's deblurring, under a 9 × 9 Gaussian of width 2. It starts from the blurred image."""
     x, bell = _images(draws, size, image), torch.signal.windows.gaussian(9, std=2.0, dtype=torch.float64)
     case = _restoration(draws, Blur(bell.outer(bell) / bell.sum() ** 2), x, 1, noise, ball)
     return replace(case, x0=center_and_radius(case.problem.Q[0], torch.zeros_like(x))[0])
@@ -48,13 +48,16 @@ def tan_deblurring(
 def che_deblurring(
     draws: Draws, size: int, *, image: Tensor | None = None, noise: float = 0.25, ball: bool = True
 ) -> Case:
-    """The paper gives no size for its average blur, which is 3 × 3 here."""
+    """Build Che et al.'s deblurring. The paper gives no size for its average blur, which is 3 × 3 here."""
     A = Blur(torch.ones(3, 3, dtype=torch.float64) / 9)
     return _restoration(draws, A, 255 * _images(draws, size, image), 255, noise, ball)
 
 
 def che_sampling(draws: Draws, size: int) -> Case:
-    """The paper does not say what it samples. Its scores are too high for pixels, so these are frequencies."""
+    """Build Che et al.'s sampling, here of frequencies.
+
+    The paper does not say what it samples, and its scores are too high for pixels.
+    """
     x, frequency = _images(draws, size), torch.fft.fftfreq(size, dtype=torch.float64).abs()
     sampled = (draws.uniform(size, size) < 0.6) | (torch.maximum(frequency[:, None], frequency) < 0.06)
     return _restoration(draws, Fourier(sampled, real_input=True), 255 * x, 255)
@@ -66,7 +69,7 @@ def tomography(draws: Draws, size: int, *, views: int | None = None, noise: floa
 
 
 def dose(draws: Draws, size: int) -> Case:
-    """The seed turns the beams, and scales each sample's prescription by up to a tenth."""
+    """Build a radiotherapy plan. The seed turns the beams, and scales each sample's prescription by up to a tenth."""
     matrix, structures, _ = dose_phantom(size, float(draws.uniform(high=2 * math.pi)), torch.float64)
     lower, upper = dose_bounds(structures)[:, None] * draws.uniform(draws.batch, 1, low=0.9, high=1.1)
     return Case(Problem(matrix, Box(lower=0), Box(lower, upper)), lower.new_zeros(draws.batch, matrix.shape[1]))

@@ -1,4 +1,4 @@
-"""Made-up slices of a head and of a patient."""
+"""This module draws made-up slices of a head and of a patient."""
 
 import math
 
@@ -14,9 +14,9 @@ ELLIPSES = (
     (0.55, -0.12, 0.06, 0.06, 0.7),
     (0.58, 0.14, 0.04, 0.08, 0.6),
 )
-"""The centre's y and x, the two half-axes, and the density. Later ones cover earlier ones."""
+"""Each row is the y and x of an ellipse's centre, its two half-axes, and its density. Later ones cover earlier ones."""
 DOSE_LIMITS = {"target": (57.0, 65.0), "cord": (0.0, 30.0), "gland": (0.0, 45.0), "other tissue": (0.0, 63.0)}
-"""The least and the greatest dose in each structure, in Gy."""
+"""These are the least and the greatest dose in each structure, in Gy."""
 
 
 def _grid(size: int, dtype: torch.dtype | None) -> tuple[Tensor, ...]:
@@ -24,7 +24,7 @@ def _grid(size: int, dtype: torch.dtype | None) -> tuple[Tensor, ...]:
 
 
 def head_phantom(size: int, shifts: Tensor | None = None) -> Tensor:
-    """Ellipses of constant density, (1, 1, size, size). With `shifts` (B, ellipses, 2) of their centres, B of them."""
+    """Draw a head of ellipses, as (1, 1, size, size), or B heads if `shifts` (B, ellipses, 2) move the centres."""
     shifts = torch.zeros(1, len(ELLIPSES), 2) if shifts is None else shifts
     (y, x), image = _grid(size, shifts.dtype), shifts.new_zeros(len(shifts), size, size)
     for (top, left, height, width, density), shift in zip(ELLIPSES, shifts[..., None, None].unbind(1), strict=True):
@@ -35,7 +35,8 @@ def head_phantom(size: int, shifts: Tensor | None = None) -> Tensor:
 def dose_phantom(
     size: int, turn: float = 0.0, dtype: torch.dtype | None = None, beams: int = 9, beamlets: int = 48
 ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
-    """A C-shaped target around a spinal cord, under evenly spaced beams of which the first is at the angle `turn`.
+    """Build a C-shaped target around a spinal cord, under evenly spaced beams of which the first is at the angle
+    `turn`.
 
     Returns the sparse dose of each beamlet to each voxel of the body, each structure's voxels, and the body's outline.
     """
@@ -59,5 +60,5 @@ def dose_phantom(
 
 
 def dose_bounds(structures: dict[str, Tensor]) -> Tensor:
-    """The least and the greatest dose in each voxel, (2, voxels)."""
+    """Return the least and the greatest dose in each voxel, (2, voxels)."""
     return torch.stack([torch.tensor(DOSE_LIMITS[name])[:, None] * held for name, held in structures.items()]).sum(0)

@@ -1,4 +1,4 @@
-"""The test problems by name, with their usual sizes and their sources."""
+"""This module lists the test problems by name, with their usual sizes and their sources."""
 
 import inspect
 from collections.abc import Callable
@@ -66,12 +66,12 @@ ENTRIES = {
 
 
 def names() -> list[str]:
-    """The names that `load` takes."""
+    """Return the names that `load` takes."""
     return list(ENTRIES)
 
 
 def load(name: str, size: int | None = None, seed: int = 0, batch: int = 1, **options: Any) -> Case:
-    """A test problem, in float64 on the CPU. It neither reads nor changes the global random generator.
+    """Build a test problem, in float64 on the CPU. It neither reads nor changes the global random generator.
 
     Args:
         name: One of `names()`.

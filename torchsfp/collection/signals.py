@@ -1,4 +1,4 @@
-"""Recovery of sparse signals and of low-rank matrices."""
+"""These test problems ask for the recovery of sparse signals and of low-rank matrices."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Image restoration: deblurring, inpainting and super-resolution."""
+"""This package restores images: it removes blur and noise, fills holes, enlarges, and reconstructs scans."""
 
 from torchsfp.imaging.blind import estimate_kernel
 from torchsfp.imaging.coils import coil_maps

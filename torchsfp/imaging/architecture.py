@@ -1,4 +1,4 @@
-"""A restorer's parts as plain data, and back."""
+"""This module turns a restorer's parts into plain data, and builds a restorer from such data."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ PRIOR_FLAGS, RESTORER_FLAGS = ("feedback", "colour", "real_noise", "complex"), (
 
 
 def name_of(function: object) -> str:
-    """Of a function or a module of the user's."""
+    """Return the name of a user's function or module."""
     return str(getattr(function, "__name__", type(function).__name__))
 
 
@@ -40,7 +40,7 @@ def build(
     denoiser: Denoiser | None = None,
     tensors: float = math.inf,
 ) -> "Restorer":
-    """An untrained restorer of that description. `tensors`, how many its weights are, bounds what is built."""
+    """Build an untrained restorer from its description. The number of `tensors` in its weights bounds what is built."""
     arguments = dict(config)
     flags = {name: bool(arguments.pop(name, False)) for name in (*PRIOR_FLAGS, *RESTORER_FLAGS)}
     if "method" in arguments:

@@ -1,4 +1,4 @@
-"""Among the images in [0, 1] that fit the data to within the noise, one of low total variation."""
+"""The classical restorer finds, among the images in [0, 1] that fit the data, one of low total variation."""
 
 import math
 
@@ -16,14 +16,19 @@ from torchsfp.sets import Box
 from torchsfp.sets.boxes import Everywhere
 
 ITERATIONS = 30
+"""More iterations come nearer to the least variation, and take longer in proportion."""
 RELAXATION = 1.7
+"""Over-relaxation speeds the splitting up. At 2 it would no longer converge."""
 SHRINKAGE = 0.04
+"""Each iteration shrinks the gradient by this much. More is faster on flat regions, and slower on texture."""
 BOX_WEIGHT = 0.05
+"""This is the weight of the box against the gradient's 1. Like the next two, it sets the speed and not the limit."""
 DATA_WEIGHT = 0.6
-"""Weights against the gradient's 1. The data's is divided by the noise. They set the speed, not the limit."""
+"""This over the noise is the data's weight. A heavier one fits the data sooner, and smooths more slowly."""
 MOST_WEIGHT = 300
+"""The data's weight stops here, so that noiseless data does not stall the smoothing."""
 WEIGHTING = {False: 0.6, True: 0.8}
-"""The power of its variance that a squared misfit is divided by, by whether the operator mixes pixels.
+"""A squared misfit is divided by this power of its variance. The key says whether the operator mixes pixels.
 
 The best threshold for an edge grows as the noise does, and not as its variance, so 1 would flatten the noisiest parts.
 """
@@ -32,7 +37,7 @@ COARSENESS = 0.2
 EDGE = 0.05
 """A step of this size costs half as much as a gentle one, if edges are spared."""
 GENTLE, FLAT = 0.01, (0.066, 0.08)
-"""Steps cut off at the first of these hold a share of the variation below this range in a phantom, above in a scan."""
+"""With every step cut off at `GENTLE`, a phantom keeps a share of its variation below `FLAT`, and a scan one above."""
 
 
 class _Times(Proximal):
@@ -47,12 +52,12 @@ class _Times(Proximal):
         return self.g.prox(v, stiffness / self.factor)
 
 
-def least_variation(seen: Observation, iterations: int, weights: Tensor | None = None) -> Tensor:
-    """The image on the scene's whole canvas. `weights` (B, 1, 1, H, W) multiply each pixel's variation."""
-    scene, exposure, noise = seen.scene, seen.exposure, seen.floored(seen.noise.level)
-    if seen.noise.spectrum is not None:
-        noise = noise * (noise / seen.floored(seen.noise.as_white())).clamp(max=1) ** COARSENESS
-    A, fits = scene.constraint(noise, seen.variance())
+def least_variation(observation: Observation, iterations: int, weights: Tensor | None = None) -> Tensor:
+    """Return the image on the scene's whole canvas. `weights` (B, 1, 1, H, W) multiply each pixel's variation."""
+    scene, exposure, noise = observation.scene, observation.exposure, observation.floored(observation.noise.level)
+    if observation.noise.spectrum is not None:
+        noise = noise * (noise / observation.floored(observation.noise.as_white())).clamp(max=1) ** COARSENESS
+    A, fits = scene.constraint(noise, observation.variance())
     weight = scene.stiffness(DATA_WEIGHT / (exposure.gain * noise.detach())).clamp(1, MOST_WEIGHT)
     weight = per_sample(weight, scene.start if isinstance(A, Identity) else scene.data)
 
@@ -60,8 +65,8 @@ def least_variation(seen: Observation, iterations: int, weights: Tensor | None =
         return Graph.factorized(problem, x, [BOX_WEIGHT, weight, 1.0])
 
     # A fixed count of iterations with tuned weights, and so not `minimize`, since it must be differentiable.
-    dims, box = scene.start.ndim - 2, seen.box()
-    objective = TotalVariation(joint=True, border="circular", dims=dims, spacing=seen.measurement.spacing)
+    dims, box = scene.start.ndim - 2, observation.box()
+    objective = TotalVariation(joint=True, border="circular", dims=dims, spacing=observation.measurement.spacing)
     method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)
     factor = (SHRINKAGE * math.sqrt(scene.start.shape[1]) / exposure.gain).reshape(-1, 1, 1, *[1] * dims)
     method.maps = box, fits, _Times(objective, factor if weights is None else factor * weights)
@@ -72,12 +77,12 @@ def least_variation(seen: Observation, iterations: int, weights: Tensor | None =
 
 
 def sparing_edges(x: Tensor) -> Tensor:
-    """Weights for `least_variation` that are small where x, in [0, 1], jumps."""
+    """Return weights for `least_variation` that are small where x, in [0, 1], jumps."""
     return EDGE / (EDGE + _steps(x))
 
 
 def flatness(x: Tensor) -> Tensor:
-    """1 for an image of flat regions, and 0 for one with shading or texture, (B, 1, 1, 1)."""
+    """Return 1 for an image of flat regions, and 0 for one with shading or texture, (B, 1, 1, 1)."""
     magnitude = x.square().sum(1, keepdim=True).sqrt()
     steps = _steps(magnitude / peak(magnitude)).flatten(1)
     gentle = safe_divide(steps.clamp(max=GENTLE).sum(1), steps.sum(1), 1.0)

@@ -1,4 +1,4 @@
-"""The sensitivities of an MRI scanner's coils, from the scan itself."""
+"""This module finds the sensitivities of an MRI scanner's coils from the scan itself."""
 
 import math
 
@@ -9,11 +9,11 @@ from torchsfp.linalg import match_precision, peak, safe_divide
 from torchsfp.parts import Data, to_tensor
 
 LEAST_REACH, MOST_REACH = 2, 11
-"""Of the centre, in frequencies to each side of 0. More would put the image's own detail into the maps."""
+"""The centre reaches this many frequencies to each side of 0. More would put the image's own detail into the maps."""
 
 
 def coil_maps(kspace: Data) -> Tensor:
-    """Maps (B, coils, H, W) for `operators.Coils`, from the fully sampled centre of each sample's k-space.
+    """Estimate maps (B, coils, H, W) for `operators.Coils`, from the fully sampled centre of each sample's k-space.
 
     They are the coils' images at that low resolution over their root sum of squares (McKenzie et al. 2002), so the
     image that goes with them has about the magnitude of the full scan's root sum of squares.
@@ -37,7 +37,7 @@ def coil_maps(kspace: Data) -> Tensor:
 
 
 def maps_from(kspace: Tensor, reach: tuple[int, int]) -> Tensor:
-    """Through Hann's window on the frequencies within `reach` of 0."""
+    """Estimate the maps through Hann's window on the frequencies within `reach` of 0."""
     rows, columns = (
         (_frequencies(side) / min(r + 1, MOST_REACH)).clamp(max=1).mul(math.pi / 2).cos().square()
         for side, r in zip(kspace.shape[-2:], reach, strict=True)
@@ -51,7 +51,7 @@ def _frequencies(side: int) -> Tensor:
 
 
 def _reach(energy: Tensor, sample: int) -> tuple[int, int]:
-    """Of the largest box about frequency 0 that is sampled whole."""
+    """Return the reach of the largest box about frequency 0 that is sampled whole."""
     height, width = energy.shape
     down, across = _frequencies(height), _frequencies(width)
     low = (down < height / 8)[:, None] & (across < width / 8)

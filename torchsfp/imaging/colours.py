@@ -1,4 +1,4 @@
-"""Luminance and chroma."""
+"""This module turns red, green and blue into luminance and chroma, and back."""
 
 import math
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def turn_colours(x: Tensor) -> Tensor:
-    """The Hartley transform over three channels: orthonormal, its own inverse, and luminance first.
+    """Apply the Hartley transform over three channels. It is orthonormal, is its own inverse, and puts luminance first.
 
     An image with any other number of channels is left as it is.
     """

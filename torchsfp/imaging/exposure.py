@@ -1,4 +1,4 @@
-"""Images in the units that people have them in, such as dim or from 0 to 255, and what lies beyond their range."""
+"""Images come in many units, such as dim or from 0 to 255. This module finds their range, and clips to it."""
 
 from dataclasses import dataclass, replace
 
@@ -14,8 +14,9 @@ from torchsfp.sets import Box
 MOST_NOISE = 0.1
 """An image is brightened no further than to this noise, the most that the shipped priors know under a blur."""
 MOST_PHOTON_NOISE = 0.25
-"""An image with more is dimmed."""
+"""An image with more photon noise than this is dimmed, since the shipped priors know no more."""
 LOST_LIGHT, DEBT_WINDOW = 0.1, 11
+"""Clipping warns if it removes this share of the light. Negative values are paid for within a square of this side."""
 BEYOND_WHITE = 4.0
 """No image in [0, 1] gives a start this bright, whatever its noise or ringing."""
 MOST_MEAN, MOST_STRETCH = 1.5, 32
@@ -24,22 +25,31 @@ MOST_MEAN, MOST_STRETCH = 1.5, 32
 
 @dataclass
 class Exposure:
-    """Powers of two, of shape (B,). Both are 1 for an image that fills most of [0, 1]."""
+    """An exposure says how an image is scaled for a prior, by powers of two of shape (B,).
+
+    Both are 1 for an image that fills most of [0, 1].
+    """
 
     gain: Tensor
-    """What the image is multiplied by for the prior to see it at the usual contrast."""
+    """The image is multiplied by this, so that the prior sees it at the usual contrast."""
     white: Tensor
-    """The top of the image's range."""
+    """This is the top of the image's range."""
     clips: bool = True
-    """Whether the result is kept below white."""
-    watched: bool = True
-    """Whether light beyond white is worth a warning. It is not in a training patch, or in an overexposed photo."""
+    """If this is set, the result is kept below white."""
+    warns: bool = True
+    """If this is set, clipping much light gives a warning.
+
+    It is not in a training patch, or in an overexposed photo.
+    """
     paired: bool = False
-    """Whether the channels are the two planes of complex ones, which have no range to keep to."""
+    """If this is set, the channels are the two planes of complex ones, which have no range to keep to."""
 
     @staticmethod
     def of(start: Tensor, noise: Noise, *, by_contrast: bool = True) -> "Exposure":
-        """For noise in the start's units. With `by_contrast`, a hazy image is stretched too, beyond 1."""
+        """Find the exposure of a first estimate, whose noise is in the same units.
+
+        With `by_contrast`, a hazy image is stretched too, beyond 1.
+        """
         values, level = start.detach().flatten(1), noise.level.detach()
         top, bottom, mean = values.amax(1), values.amin(1), values.mean(1)
         spike = 6 * level if noise.photon is None else 6 * level + 3 * noise.photon.detach()
@@ -53,12 +63,12 @@ class Exposure:
 
     @staticmethod
     def plain(like: Tensor) -> "Exposure":
-        """That of images which are taken as they are, in [0, 1]."""
+        """Return the exposure of images that are taken as they are, in [0, 1]."""
         ones = like.real.new_ones(len(like))
-        return Exposure(ones, ones, watched=False)
+        return Exposure(ones, ones, warns=False)
 
     def dimmed(self, noise: Noise, every_kind: bool) -> "Exposure":
-        """So that a prior sees photon noise, or noise of every kind, at no more than the level that it knows."""
+        """Lower the gain until photon noise, or noise of `every_kind`, is no stronger than a prior knows."""
         most = torch.minimum(self.gain, (MOST_PHOTON_NOISE / noise.as_white().detach()).log2().floor().exp2())
         if every_kind or noise.photon is None:
             return replace(self, gain=most) if every_kind else self
@@ -76,7 +86,10 @@ class Exposure:
 
 
 def _without_negatives(x: Tensor) -> Tensor:
-    """Each negative value is paid for by the positive ones around it. Clipping it would add to a star's light."""
+    """Remove each negative value, and take as much from the positive ones around it.
+
+    Clipping it would add to a star's light.
+    """
     light, debt = x.relu(), (-x).relu()
     around = box_sum(light, DEBT_WINDOW)
     share = safe_divide(debt, around, vanishes=around < 1e-6 * peak(x))
@@ -84,8 +97,11 @@ def _without_negatives(x: Tensor) -> Tensor:
 
 
 def warn_if_light_is_lost(x: Tensor, exposure: Exposure, noise: Tensor | float = 0.0) -> None:
-    """Of an image that will be clipped. Light is counted above the image's mean, so that a sky adds none."""
-    if exposure.clips and exposure.watched and readable(x) and readable(exposure.white):
+    """Warn if clipping will remove much of an image's light.
+
+    Light is counted above the image's mean, so that a sky adds none.
+    """
+    if exposure.clips and exposure.warns and readable(x) and readable(exposure.white):
         values, white = x.detach().flatten(1), (exposure.white + 4 * noise).detach()
         lost, light = ((values - level[:, None]).relu().sum(1) for level in (white, values.mean(1)))
         if (much := (lost > LOST_LIGHT * light) & (values.amax(1) > 1.5 * white)).any():

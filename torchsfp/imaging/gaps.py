@@ -1,4 +1,4 @@
-"""Measurements that are missing: under a mask, which may be one of 0 and 255, or because they are not finite."""
+"""This module handles measurements that are missing, because a mask hides them or they are not finite."""
 
 import torch
 from torch import Tensor
@@ -16,15 +16,15 @@ def _outer_mask(A: Operator) -> Mask | None:
 
 
 def measured_entries(y: Tensor, A: Operator) -> Tensor | None:
-    """Booleans of y's shape, if the operator ends on a mask."""
+    """Return which entries of y were measured, if the operator ends on a mask."""
     if (mask := _outer_mask(A)) is None:
         return None
     mask.check_fits(y)
     return (match_precision(mask.mask, y) != 0).expand(y.shape)
 
 
-def hiding(y: Tensor, A: Operator, hidden: Tensor) -> tuple[Tensor, Operator]:
-    """An image under a mask and a blur, with more of its pixels missing."""
+def with_hidden_pixels(y: Tensor, A: Operator, hidden: Tensor) -> tuple[Tensor, Operator]:
+    """Return y and its operator, a mask and a blur, with the `hidden` pixels missing too."""
     mask, blur = take_apart(A) or (None, None)
     if mask is not None:
         mask.check_fits(y)
@@ -33,13 +33,13 @@ def hiding(y: Tensor, A: Operator, hidden: Tensor) -> tuple[Tensor, Operator]:
 
 
 def without_gaps(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
-    """Entries that are not finite become missing pixels, or are ignored where a mask hides them anyway."""
+    """Make entries that are not finite count as missing, or ignore them where a mask hides them anyway."""
     finite = y.isfinite()
     if readable(y) and finite.all():
         return y, A
     if take_apart(A) is not None and y.ndim in (4, 5):
         # Of a sample with nothing left, NaN is the honest result.
-        return hiding(y, A, ~finite & per_sample(finite.flatten(1).any(1), y))
+        return with_hidden_pixels(y, A, ~finite & per_sample(finite.flatten(1).any(1), y))
     if (mask := _outer_mask(A)) is not None:
         mask.check_fits(y)
         y = y.masked_fill(match_precision(mask.mask, y) == 0, 0.0)
@@ -53,7 +53,9 @@ def without_gaps(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
 
 
 def marking_factor(y: Tensor, A: Operator) -> Tensor | None:
-    """What y lacks, (B,), if the mask's 255 or 65535 merely marks the entries and y was not multiplied by it."""
+    """Return the factor (B,) that y lacks if a mask's 255 or 65535 merely marks the entries, and has not multiplied
+    them.
+    """
     mask = _outer_mask(A)
     if mask is None or mask.mask.dtype == torch.bool or mask.mask.is_complex():
         return None

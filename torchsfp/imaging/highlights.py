@@ -1,4 +1,7 @@
-"""Light far beyond the rest of an image. It is set aside, the rest is restored without it, and it is then put back."""
+"""A highlight is light far beyond the rest of an image.
+
+It is set aside, the rest is restored without it, and it is then put back.
+"""
 
 from dataclasses import dataclass
 
@@ -10,19 +13,27 @@ from torchsfp.imaging.windows import dilated
 from torchsfp.linalg import peak, per_sample, safe_divide
 from torchsfp.operators import Blur, Operator
 from torchsfp.operators.blur import last_dims
-from torchsfp.runtime import possibly
+from torchsfp.runtime import may_be_any
 
 ITERATIONS, ACCELERATION = 15, 1.5
+"""Lamps are fitted by this many Richardson–Lucy steps, each raised to this power.
+
+A higher one is faster, and less stable.
+"""
 LAMP, OVEREXPOSED, BRIGHTEST = 1.8, 1.12, 1e4
-"""In units of the saturation level. Ringing alone keeps x below the first, and Ax below the second."""
+"""These are multiples of the saturation level.
+
+Ringing alone keeps x below the first and Ax below the second, and no lamp exceeds the third.
+"""
 GLARE = 0.05
 """A measurement that gets this share of the saturation level from a lamp is not trusted for the rest of the scene."""
 DARKEST = 1e-3
+"""Light or weight below this share counts as none."""
 
 
 @dataclass
 class Highlights:
-    """The restored x becomes (1 - share) x + light."""
+    """Highlights are put back by turning the restored x into (1 - share) x + light."""
 
     share: Tensor
     light: Tensor
@@ -32,14 +43,16 @@ class Highlights:
 
 
 def makes_lone_pixels(blur: Blur, y: Tensor) -> Tensor:
-    """Whether a point of light can look like a hot pixel through each kernel, as through a core in a faint halo."""
+    """Tell whether a point of light can look like a hot pixel through each kernel, as through a core in
+    a faint halo.
+    """
     sizes = blur.kernel_for(y).detach().abs()
     spikes = stands_alone(sizes, 2 * LONELY) & (sizes > LONELY * sizes.amax(last_dims(blur.dims), keepdim=True))
     return spikes.any(last_dims(blur.dims), keepdim=True)
 
 
 def lone_pixels(y: Tensor, outlying: Tensor, A: Operator) -> Highlights:
-    """Outliers as they were measured, on the image's grid."""
+    """Return the outliers as highlights, with the values that they were measured at, on the image's grid."""
     flat = A(torch.ones_like(A.adjoint(y.detach())))
     weight = A.adjoint(flat)
     share, light = (
@@ -53,7 +66,7 @@ def lone_pixels(y: Tensor, outlying: Tensor, A: Operator) -> Highlights:
 def lamps(
     y: Tensor, saturated: Tensor, seen: Tensor | None, A: Operator, blur: Blur
 ) -> tuple[Highlights, Tensor, Tensor] | None:
-    """The sources that saturated y through a blur, what they add to y, and the measurements that they spoil.
+    """Find the sources that saturated y through a blur, what they add to y, and the measurements that they spoil.
 
     A saturated pixel says only that Ax is at least y, so Q is a box there. The iteration of Richardson (1972) and Lucy
     (1974) finds points of light in a few steps. Each step leaves out the bounds that hold already.
@@ -76,7 +89,7 @@ def lamps(
         A.adjoint(flags / gain) > 10 * DARKEST for flags in (saturated, saturated & (A(x) > OVEREXPOSED * gain))
     )
     sources = (near_saturated & (x > LAMP)) | (near_overexposed & (x > 1))
-    if not possibly(sources):
+    if not may_be_any(sources):
         return None
     share = (dilated(sources, blur.kernel.shape[-2] // 2, blur.kernel.shape[-1] // 2) & (x > 1)).to(y.dtype)
     glare = A(share * (x - 1)) / gain * per_sample(sources.flatten(1).any(1), y)

@@ -1,4 +1,4 @@
-"""Kernels that cannot be right, or are most likely stored in a way that their owner did not mean."""
+"""These checks find kernels that cannot be right, or are most likely stored in a way that their owner did not mean."""
 
 from collections.abc import Sequence
 
@@ -10,12 +10,13 @@ from torchsfp.parts import forbid
 from torchsfp.runtime import checkable, warn
 
 SMALLEST_CHECKED = 7
+"""A kernel with a shorter side than this has too small a rim to tell a background by."""
 BACKGROUND_SHARE = 0.1
-"""A background that holds this share of the kernel's weight is named."""
+"""A background that holds this share of the kernel's weight gets a warning."""
 
 
 def normalized_kernel(kernel: Tensor, size: Sequence[int]) -> Tensor:
-    """The kernel divided by its sum, if it can have blurred a photo or a volume of this size."""
+    """Divide a kernel by its sum, or raise if it cannot have blurred a photo or a volume of this size."""
     dims, one = len(size), "h, w" if len(size) == 2 else "d, h, w"
     if not dims <= kernel.ndim <= dims + 2 or 0 in kernel.shape[-dims:]:
         raise ValueError(f"the kernel must have shape ({one}) or (B, {one}), but has {tuple(kernel.shape)}")
@@ -57,7 +58,7 @@ def warn_if_suspect(kernel: Tensor, dims: int = 2) -> None:
 
 
 def wraps_around(kernels: Tensor) -> Tensor:
-    """Whether the first and last rows and columns hold far more weight than the middle ones."""
+    """Tell whether the first and last rows and columns hold far more weight than the middle ones."""
     sizes = kernels.abs() - kernels.abs().amin((1, 2), keepdim=True)
     profiles = [profile for profile in (sizes.sum(2), sizes.sum(1)) if profile.shape[1] >= 5]
     first, last, middle = (
@@ -68,7 +69,7 @@ def wraps_around(kernels: Tensor) -> Tensor:
 
 
 def _background(kernels: Tensor) -> Tensor:
-    """The share of the weight that a level floor under a small blur holds, or 0 if there is none to speak of."""
+    """Return the share of the weight that a level floor under a small blur holds, or 0 if there is none to speak of."""
     height, width = kernels.shape[1:]
     rim = torch.cat([kernels[:, 0], kernels[:, -1], kernels[:, 1:-1, 0], kernels[:, 1:-1, -1]], 1).mean(1)
     values = kernels.flatten(1).sort(1).values

@@ -1,4 +1,4 @@
-"""Blur kernels that sum to 1, and their grids."""
+"""These functions make blur kernels that sum to 1, and move them between grids."""
 
 import math
 from collections.abc import Sequence
@@ -16,12 +16,15 @@ def _grid(size: int) -> tuple[Tensor, Tensor]:
 
 
 def offsets(kernel: Tensor, dim: int = 0) -> Tensor:
-    """The distance of each index along a dimension from the kernel's middle, at `size // 2`."""
+    """Return the distance of each index along a dimension from the kernel's middle, at `size // 2`."""
     return torch.arange(kernel.shape[dim], dtype=kernel.dtype, device=kernel.device) - kernel.shape[dim] // 2
 
 
 def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
-    """The last dimensions on a grid that is finer by these factors, about the middle. The sum is not kept."""
+    """Resample the last dimensions onto a grid that is finer by these factors, about the middle.
+
+    The sum is not kept.
+    """
     for dim, factor in enumerate(factors, -len(factors)):
         old, reach = offsets(kernel, dim), int(factor * (kernel.shape[dim] // 2))
         distances = (torch.arange(-reach, reach + 1, dtype=old.dtype, device=old.device)[:, None] / factor - old).abs()
@@ -30,7 +33,7 @@ def resampled(kernel: Tensor, factors: Sequence[float]) -> Tensor:
 
 
 def gaussian(sigma: float, size: int | None = None, *, aspect: float = 1.0, angle: float = 0.0) -> Tensor:
-    """A Gaussian of standard deviation sigma along `angle`, and aspect·sigma across it."""
+    """Make a Gaussian of standard deviation sigma along `angle`, and aspect·sigma across it."""
     if not 0 < sigma < math.inf:
         raise ValueError(f"a Gaussian's sigma must be positive and finite, but is {sigma}")
     rows, columns = _grid(2 * math.ceil(3 * sigma) + 1 if size is None else size)
@@ -43,7 +46,7 @@ def gaussian(sigma: float, size: int | None = None, *, aspect: float = 1.0, angl
 
 
 def gaussian_kernel(widths: Sequence[float], *, spacing: Sequence[float] | None = None) -> Tensor:
-    """A Gaussian blur along the axes, for a microscope whose kernel has not been measured. It sums to 1.
+    """Make a Gaussian blur along the axes, for a microscope whose kernel has not been measured. It sums to 1.
 
     It suits confocal and light-sheet stacks. A widefield kernel also has a cone of haze, which a Gaussian lacks.
 
@@ -71,14 +74,14 @@ def gaussian_kernel(widths: Sequence[float], *, spacing: Sequence[float] | None 
 
 
 def defocus(radius: float, size: int | None = None) -> Tensor:
-    """A disc with an anti-aliased rim."""
+    """Make a disc with an anti-aliased rim."""
     rows, columns = _grid(2 * math.ceil(radius) + 1 if size is None else size)
     kernel = (radius + 0.5 - torch.hypot(rows, columns)).clamp(0, 1)
     return kernel / kernel.sum()
 
 
 def shake(size: int, generator: torch.Generator | None = None) -> Tensor:
-    """A random path of a camera, with changing speed and direction, seen through a slightly soft lens."""
+    """Draw a random path of a camera, with changing speed and direction, seen through a slightly soft lens."""
     extent, turning, dwelling, softness = torch.rand(4, generator=generator).tolist()
     steps = torch.randn(2, 256, generator=generator)
     heading = 2 * math.pi * torch.rand(1, generator=generator) + (0.03 + 0.25 * turning) * steps[0].cumsum(0)

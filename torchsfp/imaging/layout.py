@@ -1,4 +1,4 @@
-"""Photos and stacks as users pass them, with or without their leading dimensions."""
+"""Users pass photos and stacks with or without their leading dimensions. This module makes batches of them."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torchsfp.parts import Data, to_tensor
 
 
 def as_batch(photo: Data, dims: int) -> tuple[Tensor, torch.Size]:
-    """Floats (B, C, H, W), or (B, C, D, H, W) with three `dims`, and the shape that the photo came in."""
+    """Return floats (B, C, H, W), or (B, C, D, H, W) with three `dims`, and the shape that the photo came in."""
     check_dims(dims)
     image, sides = unit_range(to_tensor(photo, "photo")), "H, W" if dims == 2 else "D, H, W"
     channels_last = image.ndim == dims + 1 and image.shape[-1] <= 4 < image.shape[0]

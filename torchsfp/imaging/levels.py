@@ -1,4 +1,4 @@
-"""How strongly each iteration denoises, and how closely it then follows the data."""
+"""This module sets how strongly each iteration denoises, and how closely it then follows the data."""
 
 from dataclasses import dataclass
 
@@ -9,39 +9,50 @@ from torchsfp.imaging.network import CONTEXT
 from torchsfp.imaging.noise.bands import BANDS
 from torchsfp.imaging.observation import Observation
 from torchsfp.linalg import per_sample, safe_divide
-from torchsfp.runtime import possibly
+from torchsfp.runtime import may_be_any
 
 FIRST_STRENGTH, LAST_STRENGTH = 0.12, 0.01
+"""The prior's strength falls from the first of these towards the second. A stronger start removes more ringing."""
 DAMPING = 0.3
+"""The data step's damping is this times (noise/strength)². Less follows the data more closely, and its noise too."""
 FEATURES = 5
+"""This many numbers describe a measurement to the learned schedule."""
 USUAL_NOISE, USUAL_SHARPNESS = 0.015, 0.25
-"""Where the features are 0. Operators with no kernel all sit there, so that a network carries over between them."""
+"""The features are 0 at this noise and sharpness.
+
+Operators with no kernel all sit there, so that a network carries over between them.
+"""
 LEAST_DENSITY, UNBLURRED = 0.02, 0.99
+"""The features know no lower density than the first, and take a kernel sharper than the second for no blur."""
 MOST_LOCAL_NOISE = 0.6
 """A pixel with more noise than this counts for little in the data, but the prior is not told of the excess."""
 LEAST_BAND = 0.03
+"""A network is told of no band that is weaker than this share of the usual, or stronger than its reciprocal."""
 
 
 @dataclass
 class Levels:
-    """The prior's strength σₙ, which falls to about the noise, and the data step's damping ρₙ ∝ (noise/σₙ)².
+    """The levels are the prior's strength σₙ, which falls to about the noise, and the data's damping ρₙ ∝ (noise/σₙ)².
 
     Learned, log σₙ and log ρₙ are linear in a few numbers that describe the measurement, which lets one model serve
     every kernel, mask and noise level. The first dimension of each tensor here is the iteration.
     """
 
     strength: Tensor
-    """(iterations, B), or a map on the data's grid for each."""
+    """This has shape (iterations, B), or holds a map on the data's grid for each of those."""
     damping: Tensor
-    """(iterations, B)."""
+    """This has shape (iterations, B)."""
     unevenness: Tensor | None = None
-    """Each measurement's damping over `damping`."""
+    """This is each measurement's damping over `damping`."""
 
     @staticmethod
-    def of(seen: Observation, iterations: int, schedule: Tensor | None, *, local: bool) -> "Levels":
-        """With `local`, for a prior that takes a map, the strength follows the noise from place to place."""
-        noise = seen.exposure.gain * seen.floored(seen.noise.as_white())
-        features, variance = _features(seen, noise), seen.variance()
+    def of(observation: Observation, iterations: int, schedule: Tensor | None, *, local: bool) -> "Levels":
+        """Find the levels.
+
+        With `local`, for a prior that takes a map, the strength follows the noise from place to place.
+        """
+        noise = observation.exposure.gain * observation.floored(observation.noise.as_white())
+        features, variance = _features(observation, noise), observation.variance()
         strength, damping = _scheduled(noise, noise, features, iterations, schedule)
         if variance is None or not local:
             return Levels(strength, damping, None if variance is None else variance.expand(iterations, *variance.shape))
@@ -53,8 +64,8 @@ class Levels:
         return Levels(strength, damping, excess * damping_here / damping[..., None, None, None])
 
 
-def _features(seen: Observation, noise: Tensor) -> Tensor:
-    scene = seen.scene
+def _features(observation: Observation, noise: Tensor) -> Tensor:
+    scene = observation.scene
     sharpness = torch.full_like(noise, USUAL_SHARPNESS) if scene.sharpness is None else scene.sharpness
     described = (
         (noise / USUAL_NOISE).log(),
@@ -68,7 +79,7 @@ def _features(seen: Observation, noise: Tensor) -> Tensor:
 def _scheduled(
     noise: Tensor, mean: Tensor, features: Tensor, iterations: int, schedule: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The strength and the damping for a noise of any shape (B, ...). The features are those of its `mean`."""
+    """Return the strength and the damping for a noise of any shape (B, ...). The features are those of its `mean`."""
     trailing = [1] * (noise.ndim - 1)
     progress = torch.linspace(0, 1, iterations, dtype=noise.dtype, device=noise.device).reshape(-1, 1, *trailing)
     strength = FIRST_STRENGTH ** (1 - progress) * (noise.square() + LAST_STRENGTH**2) ** (progress / 2)
@@ -84,21 +95,21 @@ def _scheduled(
     return strength * factors[0], damping * factors[1]
 
 
-def context_of(seen: Observation) -> Tensor:
-    """What a U-Net that knows real noise is told of the measurement, (B, CONTEXT).
+def context_of(observation: Observation) -> Tensor:
+    """Return what a U-Net that knows real noise is told of the measurement, (B, CONTEXT).
 
     After the schedule's features come the noise's spectrum, the size of a photon, and the noise in red, green and blue.
     All of those are 0 for white noise.
     """
-    noise, white = seen.noise, seen.noise.as_white()
-    features = _features(seen, seen.exposure.gain * seen.floored(white))
+    noise, white = observation.noise, observation.noise.as_white()
+    features = _features(observation, observation.exposure.gain * observation.floored(white))
     spectrum, photon, colours = white.new_zeros(len(white), CONTEXT - FEATURES).split([2 * BANDS, 1, 3], 1)
     if noise.spectrum is not None:
         bands = noise.spectrum / noise.spectrum[:, :1, :2].square().mean(2, keepdim=True).sqrt()
         spectrum = bands.flatten(1).clamp(LEAST_BAND, 1 / LEAST_BAND).log()
-    if noise.photon is not None and possibly(noise.photon > 0):
+    if noise.photon is not None and may_be_any(noise.photon > 0):
         photon = 2 * safe_divide(noise.photon, noise.level).tanh()[:, None]
-    if (variance := seen.variance()) is not None and variance.shape[1] == 3:
+    if (variance := observation.variance()) is not None and variance.shape[1] == 3:
         means = variance.flatten(2).mean(2)
         colours = (means / means.mean(1, keepdim=True)).sqrt() - 1
     return torch.cat([features[:, :1], features[:, 1:] / 2, spectrum / 2, photon, 2 * colours], 1)

@@ -1,4 +1,4 @@
-"""Scores of images (B, C, H, W), one for each image. Complex images are compared by their magnitudes."""
+"""These functions score each image of a batch (B, C, H, W). Complex images are compared by their magnitudes."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torchsfp.objectives import TotalVariation
 
 
 def unit_range(image: Tensor) -> Tensor:
-    """Floats as they are, and unsigned integers divided by their largest value."""
+    """Leave floats as they are, and divide unsigned integers by their largest value."""
     if image.dtype in (torch.uint8, torch.uint16):
         return image.float() / torch.iinfo(image.dtype).max
     return full_precision(image)
@@ -24,7 +24,7 @@ def _pair(image: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def psnr(image: Tensor, reference: Tensor) -> Tensor:
-    """The peak signal-to-noise ratio in dB, of shape (B,), after clipping the image to [0, 1].
+    """Return the peak signal-to-noise ratio in dB, of shape (B,), after clipping the image to [0, 1].
 
     Raises:
         ValueError: Unless both are batches (B, C, H, W) of one shape.
@@ -38,7 +38,8 @@ def psnr(image: Tensor, reference: Tensor) -> Tensor:
 
 
 def ssim(image: Tensor, reference: Tensor) -> Tensor:
-    """The structural similarity with an 11-pixel Gaussian window, of shape (B,), after clipping the image to [0, 1].
+    """Return the structural similarity with an 11-pixel Gaussian window, of shape (B,), after clipping the image to [0,
+    1].
 
     Raises:
         ValueError: Unless both are batches (B, C, H, W) of one shape, with sides of 11 or more.
@@ -60,5 +61,5 @@ def ssim(image: Tensor, reference: Tensor) -> Tensor:
 
 
 def total_variation(image: Tensor, *, isotropic: bool = True) -> Tensor:
-    """The sum of the gradient's lengths, or if not `isotropic` of its absolute values, of shape (B,)."""
+    """Return the sum of the gradient's lengths, or if not `isotropic` of its absolute values, of shape (B,)."""
     return TotalVariation(isotropic=isotropic)(image)

@@ -1,4 +1,4 @@
-"""Tensors with a versioned description, as safetensors. Reading runs no pickle."""
+"""A model file holds tensors and a versioned description, as safetensors. Reading runs no pickle."""
 
 import json
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ FORMAT = "torchsfp.restorer"
 FORMAT_VERSION = 3
 DENOISER_PREFIX = "denoiser."
 TRAINING_PREFIX = "optimizer."
-"""Of the tensors that only a checkpoint has."""
+"""The tensors that only a checkpoint has are named with this prefix."""
 MOST_REPEATS = 10**6
 """A file may ask for at most this many passes of any loop, so that a damaged one cannot run for ever."""
 REPEATS = ("iterations", "max_trials", "steps")
@@ -74,7 +74,7 @@ def load_model(
 
 
 def _check_denoiser(denoiser: Denoiser | None, weights: Mapping[str, Tensor], path: str | Path) -> None:
-    """Before any of its weights is overwritten."""
+    """Raise unless the denoiser fits the file, before any of its weights is overwritten."""
     if denoiser is not None and (isinstance(denoiser, type) or not callable(denoiser)):
         raise TypeError(f"denoiser must be an instance of your module, but is {denoiser!r}")
     held = denoiser.state_dict() if isinstance(denoiser, nn.Module) else {}
@@ -89,7 +89,7 @@ def _check_denoiser(denoiser: Denoiser | None, weights: Mapping[str, Tensor], pa
 
 
 def write_model_file(path: str | Path, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
-    """Each entry of `description` is stored as JSON in the header."""
+    """Write the tensors, with each entry of `description` as JSON in the header."""
     for name, tensor in tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{name} is not finite, so {path} was not written")
@@ -113,7 +113,7 @@ def _check_repeats(config: object, path: str | Path) -> None:
 
 
 def _stored(tensor: Tensor) -> Tensor:
-    """A real copy, since the format takes no two tensors that share memory, as tied weights do."""
+    """Return a real copy, since the format takes no two tensors that share memory, as tied weights do."""
     tensor = tensor.detach().to("cpu", copy=True).contiguous()
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 

@@ -1,4 +1,4 @@
-"""The trainable prior: small U-Nets at half resolution that are told the noise level."""
+"""The trainable prior is made of small U-Nets, which work at half resolution and are told the noise level."""
 
 import math
 from collections.abc import Sequence
@@ -13,21 +13,29 @@ from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, pad, pixel
 from torchsfp.imaging.colours import turn_colours
 
 CONTRAST = 0.04
-"""The size of typical detail in a photo, to which the network's input is scaled along with the noise."""
+"""Typical detail in a photo has this size. The network's input is scaled by it and by the noise."""
 CARRIED = 0.5
-"""The weight of the last U-Net's features in the next."""
+"""The last U-Net's features enter the next with this weight."""
 MOVE_GAIN, BRIGHTNESS_GAIN = 2.0, 3.0
+"""These bring two of the U-Net's inputs to a size of about 1.
+
+Trained weights depend on them, as on all numbers here.
+"""
 CHROMA_CONTRAST = 0.015
-"""The size of typical detail in the chroma. Under stronger noise, the first guess is that all such detail is noise."""
+"""Typical detail in the chroma has this size.
+
+Under stronger noise, the first guess is that all such detail is noise.
+"""
 MIDDLE_GREY = 0.5
+"""A plane that has both signs is shifted by this, so that it looks like a photo."""
 CELL = 4
-"""Pixels in a cell of the half resolution."""
+"""A cell of the half resolution has this many pixels."""
 CONTEXT = 17
-"""How many numbers describe the measurement and its noise. The first is always 1."""
+"""This many numbers describe the measurement and its noise. The first is always 1."""
 
 
 class Filters(nn.Module):
-    """A convolution. It keeps its filters as a matrix, their channels-last layout and the shape that Muon updates."""
+    """This convolution keeps its filters as a matrix, which is their channels-last layout and what Muon updates."""
 
     def __init__(self, outputs: int, inputs: int, size: int, gain: float = 1.0) -> None:
         super().__init__()
@@ -39,7 +47,10 @@ class Filters(nn.Module):
         return weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
 
     def forward(self, x: Tensor, outputs: int | None = None) -> Tensor:
-        """Size 3 keeps the resolution, and size 2 halves it. Inputs and outputs past those in use are left out."""
+        """Convolve x, at the same resolution for size 3 and at half of it for size 2.
+
+        Inputs and outputs past those in use are left out.
+        """
         filters = self.filters(x)[:outputs, : x.shape[1]]
         return conv2d(x, filters, padding=1) if self.size == 3 else conv2d(x, filters, stride=2)
 
@@ -56,6 +67,8 @@ class Filters(nn.Module):
 
 
 class Block(nn.Module):
+    """This residual block has two convolutions with a ReLU between them."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first, self.second = Filters(width, width, 3, math.sqrt(2)), Filters(width, width, 3, 0.3)
@@ -66,7 +79,7 @@ class Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """Finds the noise in images (N, 1, H, W) of any size. `widths` gives each scale's channels.
+    """A U-Net finds the noise in images (N, 1, H, W) of any size. `widths` gives each scale's channels.
 
     With `feedback` it also sees the brightness, and how far the method has moved x since the last U-Net's result. With
     more `planes`, which need that, it also takes (N, 2, H, W), a complex image, or (N, 3, H, W), a luminance and two
@@ -88,7 +101,7 @@ class UNet(nn.Module):
     def forward(
         self, x: Tensor, sigma: Tensor, move: Tensor | None, earlier: Sequence[Tensor], context: Tensor | None
     ) -> tuple[Tensor, list[Tensor]]:
-        """The noise, and the features at each scale, finest first, which are the next U-Net's `earlier`."""
+        """Return the noise, and the features at each scale, finest first, which are the next U-Net's `earlier`."""
         h, features = self._seen(x, sigma, move), []
         biases: Sequence[Tensor | None] = [None] * (len(self.encode) + len(self.decode))
         if context is not None and self.thresholds is not None:
@@ -104,7 +117,7 @@ class UNet(nn.Module):
         return noise + _chroma_noise(x, sigma) if x.shape[1] == 3 else noise, features
 
     def _seen(self, x: Tensor, sigma: Tensor, move: Tensor | None) -> Tensor:
-        """The input, in cells. Further planes come last, so that grey images use the first filters alone."""
+        """Assemble the input, in cells. Further planes come last, so that grey images use the first filters alone."""
         if sigma[0].numel() > 1:
             sigma = self._cells(sigma).mean(1, keepdim=True)
         scale = (sigma.square() + CONTRAST**2).sqrt()
@@ -131,7 +144,10 @@ class UNet(nn.Module):
 
 
 def _chroma_noise(x: Tensor, sigma: Tensor) -> Tensor:
-    """Wiener's guess, from what a 3 × 3 binomial filter removes. It spares the U-Net from carrying every pixel."""
+    """Guess the chroma's noise as Wiener would, from what a 3 × 3 binomial filter removes.
+
+    It spares the U-Net from carrying every pixel.
+    """
     chroma = x[:, 1:]
     smooth = pad(chroma, (1, 1, 1, 1), mode="replicate")
     for _ in range(2):
@@ -143,7 +159,7 @@ def _chroma_noise(x: Tensor, sigma: Tensor) -> Tensor:
 
 @dataclass
 class Relay:
-    """What the U-Nets of one restoration hand on: a result and then the features, from iteration n - 1 to n."""
+    """A relay carries a U-Net's result, and then its features, from iteration n - 1 to n of one restoration."""
 
     n: int = 1
     received: Sequence[Tensor] = ()
@@ -151,7 +167,7 @@ class Relay:
 
 
 class Cascade(nn.Module):
-    """A U-Net for each iteration, each of which builds on the features of the one before.
+    """A cascade has a U-Net for each iteration, each of which builds on the features of the one before.
 
     Colour goes through as one luminance and two chroma planes, in which the noise is still white and most of the detail
     is in the first. With `colour` the U-Nets see the three together, and with `complex` the two planes of a complex

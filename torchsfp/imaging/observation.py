@@ -1,4 +1,4 @@
-"""A measurement made ready for any strategy: its gaps, its units, its noise and its highlights."""
+"""This module makes a measurement ready for any strategy, by handling its gaps, units, noise and highlights."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.exposure import Exposure
-from torchsfp.imaging.gaps import hiding, marking_factor, measured_entries, without_gaps
+from torchsfp.imaging.gaps import marking_factor, measured_entries, with_hidden_pixels, without_gaps
 from torchsfp.imaging.highlights import Highlights, lamps, lone_pixels, makes_lone_pixels
 from torchsfp.imaging.kernel_checks import warn_if_suspect
 from torchsfp.imaging.metrics import unit_range
@@ -27,31 +27,37 @@ from torchsfp.runtime import readable
 from torchsfp.sets import Box
 
 LEAST_NOISE = 1e-3
-"""Added in quadrature: about the rounding of 8-bit pixels, which keeps the data step well conditioned."""
+"""This much noise is always added in quadrature.
+
+It is about the rounding of 8-bit pixels, and keeps the data step well conditioned.
+"""
 
 
 @dataclass
 class Measurement:
-    """y = Ax + noise, with y finite, in floats, and without an offset."""
+    """A measurement is y = Ax + noise, with y finite, in floats, and without an offset."""
 
     y: Tensor
     A: Operator
     noise: Noise
     exact: bool = False
-    """Whether the user said that there is no noise."""
+    """This is set if the user said that there is no noise."""
     lone_pixels: Highlights | None = None
     lamps: Highlights | None = None
     planes: Planes | None = None
-    """For a complex image, the last factor of A. The user's image is white · planes(x)."""
+    """This is, for a complex image, the last factor of A. The user's image is white · planes(x)."""
     white: Tensor | None = None
     spacing: tuple[float, ...] | None = None
-    """A pixel's length along each side, over the shortest of them."""
+    """These are a pixel's length along each side, over the shortest of them."""
 
     @staticmethod
     def of(
         y: Data, operator: Any, noise: NoiseLike, *, x0: Tensor | None = None, scaled: bool = False
     ) -> "Measurement":
-        """`x0` gives its shape to a function that has none. `scaled` says that a complex image's white is 1."""
+        """Check and convert a user's input.
+
+        `x0` gives its shape to a function that has none, and `scaled` says that a complex image's white is 1.
+        """
         y = unit_range(to_tensor(y, "y"))
         A = mosaic_as_mask(Identity() if operator is None else as_operator(operator), y)
         A = A if x0 is None else with_input_shape(A, for_batch(x0, len(y)))
@@ -81,7 +87,9 @@ class Measurement:
         return self.y.ndim == 5 and parts is not None and parts[1] is not None
 
     def in_planes(self, scaled: bool) -> "Measurement":
-        """That of a complex image, as one of real planes that do not depend on the data's scale and global phase."""
+        """Restate a complex image's measurement for real planes, which do not depend on the data's scale and global
+        phase.
+        """
         back = self.A.adjoint(self.y)
         check_real_images(back.real)
         guess = first_guess(back, self.A.bind(back))
@@ -91,7 +99,7 @@ class Measurement:
         return replace(self, y=y, A=A, noise=self.noise.times(inverse), planes=planes, white=white)
 
     def from_image(self, image: Tensor) -> Tensor:
-        """One of the user's, as a strategy takes it."""
+        """Convert one of the user's images to the form that a strategy takes."""
         if self.planes is None or self.white is None:
             return image
         return self.planes.adjoint(image * safe_divide(1.0, self.white))
@@ -100,7 +108,7 @@ class Measurement:
         return x if self.planes is None or self.white is None else self.white * self.planes(x)
 
     def without_highlights(self) -> "Measurement":
-        """With outliers and saturating lamps set aside, and the measurements that they spoil hidden."""
+        """Set outliers and saturating lamps aside, and hide the measurements that they spoil."""
         if (parts := take_apart(self.A)) is None:
             return self
         rest, blur = self, parts[1]
@@ -110,18 +118,18 @@ class Measurement:
             else:  # It may be a star, and so is kept.
                 lone = lone_pixels(self.y, outlying, self.A)
                 rest = replace(rest, noise=rest.noise.reaching(lone.light), lone_pixels=lone)
-            y, A = hiding(self.y, self.A, outlying)
+            y, A = with_hidden_pixels(self.y, self.A, outlying)
             rest = replace(rest, y=y, A=A)
         if self.noise.saturated is not None and self.y.ndim == 5:
             # Most sources in a volume outshine its blurred image, so none is a lamp to set aside.
-            y, A = hiding(rest.y, rest.A, self.noise.saturated)
+            y, A = with_hidden_pixels(rest.y, rest.A, self.noise.saturated)
             rest = replace(rest, y=y, A=A)
         elif self.noise.saturated is not None and blur is not None and max(blur.kernel.shape[-2:]) > blur.factor:
             seen = measured_entries(rest.y, rest.A)
             saturated = self.noise.saturated if seen is None else self.noise.saturated & seen
             if (found := lamps(rest.y, saturated, seen, rest.A, blur)) is not None:
                 sources, glare, spoiled = found
-                y, A = hiding(rest.y - glare, rest.A, spoiled)
+                y, A = with_hidden_pixels(rest.y - glare, rest.A, spoiled)
                 rest = replace(rest, y=y, A=A, noise=rest.noise.reaching(self.y * (saturated & spoiled)), lamps=sources)
         return rest
 
@@ -129,7 +137,7 @@ class Measurement:
         return replace(self, noise=self.noise.tempered(power, measured_entries(self.y, self.A)))
 
     def with_its_light(self, x: Tensor) -> Tensor:
-        """x plus the constant in each channel that best fits y, for a blur or a mask.
+        """Return x plus the constant in each channel that best fits y, for a blur or a mask.
 
         A prior may shift a dark sky by a thousandth of white, which over the whole image is more than its stars hold.
         """
@@ -151,12 +159,12 @@ class Measurement:
 
 
 def for_batch(start: Tensor, count: int) -> Tensor:
-    """An image (C, H, W), or a batch of images or volumes, as a batch of this size."""
+    """Expand an image (C, H, W), or a batch of images or volumes, to a batch of this size."""
     return start.expand(count, *start.shape[start.ndim > 3 :])
 
 
 def with_input_shape(A: Operator, x: Tensor) -> Operator:
-    """A function with neither an adjoint nor a shape takes that of x, so that autograd can find its adjoint."""
+    """Give the shape of x to a function with neither an adjoint nor a shape, so that autograd can find its adjoint."""
     lacks = any(isinstance(f, Function) and f.shape is None and f.transpose is None for f in factors_of(A))
     return A.bind(x) if lacks else A
 
@@ -166,7 +174,7 @@ def takes_complex_images(A: Operator, y: Tensor) -> bool:
 
 
 def _with_one_fourier(A: Operator, y: Tensor) -> Operator:
-    """The same product, flat, and with the masks that follow a `Fourier` moved into it."""
+    """Flatten a product of operators, and move the masks that follow a `Fourier` into it."""
     factors, masks = _flattened(A), []
     while len(factors) > 1 and factors[0].acts_as(Mask):
         masks.append(factors.pop(0))
@@ -185,7 +193,9 @@ def _flattened(A: Operator) -> list[Operator]:
 
 @dataclass
 class Observation:
-    """A measurement, with the scene that inverts its operator and the exposure at which a prior sees it."""
+    """An observation is a measurement, with the scene that inverts its operator and the exposure at which a prior sees
+    it.
+    """
 
     measurement: Measurement
     scene: Scene
@@ -196,15 +206,15 @@ class Observation:
         return self.measurement.noise
 
     def box(self) -> Box:
-        """The range of the image."""
+        """Return the range of the image."""
         return self.exposure.box(self.scene.start)
 
     def floored(self, level: Tensor) -> Tensor:
-        """A level of the user's noise, (B,), as it is on the scene's data."""
+        """Convert a level of the user's noise, (B,), to the units of the scene's data, and add `LEAST_NOISE`."""
         return ((level / self.scene.gain.flatten()).square() + (LEAST_NOISE / self.exposure.gain) ** 2).sqrt()
 
     def variance(self) -> Tensor | None:
-        """On the scene's data, each entry's variance over the square of the floored level. `None` if all are 1."""
+        """Return each entry's variance on the scene's data, over the floored level's square, or `None` if all are 1."""
         if (variance := self.scene.variance) is None:
             return None
         floor = (LEAST_NOISE / self.exposure.gain / self.floored(self.noise.level)).square()

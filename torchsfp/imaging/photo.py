@@ -1,4 +1,4 @@
-"""Real photos and stacks: unknown borders, an inexact kernel, and any size."""
+"""This module deblurs real photos and stacks, which have unknown borders, an inexact kernel, and any size."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -108,7 +108,7 @@ def deblur(
 
 
 def _kernels_for(batch: Tensor, kernel: Data) -> Tensor:
-    """The user's kernel, checked, as (B or 1, C or 1, ...)."""
+    """Check the user's kernel, and shape it as (B or 1, C or 1, ...)."""
     given = kernel if isinstance(kernel, Tensor) else to_tensor(kernel, "kernel").to(batch.device)
     dims = batch.ndim - 2
     if dims == 2 and checkable(given):
@@ -124,7 +124,7 @@ def _kernels_for(batch: Tensor, kernel: Data) -> Tensor:
 
 
 def _is_no_blur(kernel: Tensor) -> bool:
-    """Whether a kernel that sums to 1 is known to leave every pixel as it is."""
+    """Tell whether a kernel that sums to 1 is known to leave every pixel as it is."""
     if tracked(kernel) or not checkable(kernel):
         return False
     centre = kernel[..., kernel.shape[-2] // 2, kernel.shape[-1] // 2]
@@ -179,7 +179,13 @@ def restore_photo(
             return x
         h, w = extent
         x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
-        if kernel is None or scale > 1 or tile.shape[-2] < 2 * h or tile.shape[-1] < 2 * w or not strategy.mends:
+        if (
+            kernel is None
+            or scale > 1
+            or tile.shape[-2] < 2 * h
+            or tile.shape[-1] < 2 * w
+            or not strategy.postprocesses
+        ):
             return x
         exposure = replace(exposure or strategy.expose(tile, grain), clips=clips)
         return exposure.clip(with_smooth_shading(x, tile, seen, kernel, grain.part(*spans), exposure.gain))
@@ -204,7 +210,7 @@ def _ready_kernel(kernel: Tensor, size: Sequence[int], circular: bool) -> Tensor
 
 
 def _blur(kernel: Tensor | None, scale: int, photo: Tensor, wraps: bool) -> Operator:
-    """The operator of one tile."""
+    """Return the operator of one tile."""
     if kernel is None and scale == 1:
         return Identity()
     if photo.ndim == 5:  # A restorer takes mirrored borders as unknown, and needs less room for them than for "valid".
@@ -215,7 +221,10 @@ def _blur(kernel: Tensor | None, scale: int, photo: Tensor, wraps: bool) -> Oper
 
 
 def _shared_exposure(photo: Tensor, seen: Tensor | None, noise: Noise, strategy: Strategy) -> Exposure:
-    """One for all tiles, so that they match. Missing pixels and outliers take the value of the brightest other."""
+    """Find one exposure for all tiles, so that they match.
+
+    Missing pixels and outliers take the value of the brightest other.
+    """
     if noise.outlying is not None:
         seen, noise = (
             ~noise.outlying if seen is None else seen & ~noise.outlying,
@@ -225,7 +234,7 @@ def _shared_exposure(photo: Tensor, seen: Tensor | None, noise: Noise, strategy:
 
 
 def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Noise) -> Tensor:
-    """The mean squared difference of neighbouring pixels, less the noise's part in it."""
+    """Return the mean squared difference of neighbouring pixels, less the noise's part in it."""
 
     def strips(values: Tensor) -> Tensor:
         return sampled_rows(values if values.ndim == 4 else values[:, :, :: -(-values.shape[2] // 8)].flatten(1, 2))
@@ -244,12 +253,12 @@ def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Noise) -> Tensor
 
 
 def photo_operator(kernel: Tensor | None, scale: int, border: Border = "reflect") -> Operator:
-    """What `restore_photo` undoes, for a scene of `scale` times the photo's size."""
+    """Return the operator that `restore_photo` undoes, for a scene of `scale` times the photo's size."""
     whole = _with_block(kernel, scale, torch.ones(()))
     return Downsample(scale, pad(whole, (0, scale - 1, 0, scale - 1)), border)
 
 
 def _with_block(kernel: Tensor | None, scale: int, photo: Tensor) -> Tensor:
-    """The kernel convolved with the block that one pixel of the photo averages."""
+    """Return the kernel convolved with the block that one pixel of the photo averages."""
     kernel = photo.new_ones(1, 1) if kernel is None else kernel
     return pad(kernel, (scale - 1,) * 4).unfold(-2, scale, 1).unfold(-2, scale, 1).mean((-2, -1))

@@ -1,4 +1,4 @@
-"""A complex image as two real planes, so that every method and prior for real images can restore it."""
+"""A complex image is restored as two real planes, so that every method and prior for real images can serve."""
 
 import math
 
@@ -11,14 +11,15 @@ from torchsfp.operators.base import Gram
 from torchsfp.operators.conjugate_gradients import conjugate_gradients
 
 GUESS_ITERATIONS = 3
+"""The first guess takes this many conjugate gradients. It only has to show the phase and the brightness."""
 PHASE_REACH = 3.0
-"""The radius in pixels over which the phase is averaged. The kernel's long tails carry it into the background."""
+"""The phase is averaged over this radius in pixels. The kernel's long tails carry it into the background."""
 BRIGHT_SHARE, USUAL_BRIGHTNESS, MOST_BRIGHTNESS = 0.005, 0.8, 4.0
 """In the planes, this share of the pixels exceeds the second number, unless one would then exceed the third."""
 
 
 class Planes(Operator):
-    """(u, v) to phase · (u + iv), from real (B, 2C, H, W) to complex (B, C, H, W). It is unitary.
+    """This unitary operator maps (u, v) to phase · (u + iv), from real (B, 2C, H, W) to complex (B, C, H, W).
 
     With the image's own smooth phase taken out, u is much like its magnitude and v is small.
     """
@@ -45,7 +46,7 @@ class Planes(Operator):
 
 
 def first_guess(back: Tensor, A: Operator) -> Tensor:
-    """A few steps towards the least-squares image, from A*y, for an operator of any size."""
+    """Take a few steps towards the least-squares image, from A*y, for an operator of any size."""
     gain = per_sample(peak(A(back / peak(back))).flatten(), back)
     return conjugate_gradients(lambda v: A.adjoint(A(v / gain)) / gain, back / gain / gain, GUESS_ITERATIONS)
 
@@ -59,7 +60,7 @@ def smooth_phase(image: Tensor) -> Tensor:
 
 
 def white_of(image: Tensor) -> Tensor:
-    """The magnitude that a prior is to see as 1, (B, 1, 1, 1). It is 0 for an image of zeros."""
+    """Return the magnitude that a prior is to see as 1, (B, 1, 1, 1). It is 0 for an image of zeros."""
     scale = peak(image)
     scaled = image / scale
     top = (scaled.real.square() + scaled.imag.square()).flatten(1)

@@ -1,4 +1,6 @@
-"""A microscope's 3-D kernel as it was measured: on a background, off centre, and as large as the stack."""
+"""This module cleans a measured 3-D kernel, which stands on a background, is off centre, and is as
+large as the stack.
+"""
 
 import math
 from collections.abc import Sequence
@@ -23,7 +25,7 @@ NEGLIGIBLE, MOST_REACH = 1e-4, 48
 
 
 def ready_point_spread(kernel: Tensor, size: Sequence[int], circular: bool) -> Tensor:
-    """Kernels (..., d, h, w) for a volume of this size, which sum to 1, are centred, and are no larger than need be."""
+    """Make kernels (..., d, h, w) sum to 1, centre them, and crop them to what a volume of this size needs."""
     whole = circular and math.prod(size) <= VOXELS
     limits = [max(kernel.shape) if whole else min(length - 1, MOST_REACH) for length in size]
     ready = [_centred(_without_background(one), limits) for one in kernel.reshape(-1, *kernel.shape[-3:])]
@@ -33,7 +35,7 @@ def ready_point_spread(kernel: Tensor, size: Sequence[int], circular: bool) -> T
 
 
 def _without_background(kernel: Tensor) -> Tensor:
-    """The rim of the slice that is in focus gets next to no light, so what it holds is the camera's offset."""
+    """Subtract the camera's offset, which the rim of the slice in focus shows, since that gets next to no light."""
     if max(kernel.shape[1:]) >= 5 and wraps_around(kernel.detach().amax(0)[None]).any():
         kernel = torch.fft.fftshift(kernel)
     focus = kernel.detach()[int(kernel.amax((1, 2)).argmax())]

@@ -1,4 +1,4 @@
-"""The shipped models, and the architectures that they had in earlier releases.
+"""This module lists the shipped models, and the architectures that they had in earlier releases.
 
 A user's own `state_dict` of one of those loads into today's model, which then becomes that earlier one.
 """
@@ -60,7 +60,10 @@ def _shapes(module: nn.Module) -> dict[str, torch.Size]:
 
 
 def _take_over(restorer: "Restorer", other: "Restorer") -> None:
-    """Parameters of the same name stay the same objects, so that an optimiser that holds them goes on working."""
+    """Give the restorer the other's parts.
+
+    Parameters of the same name stay the same objects, so that an optimiser that holds them goes on working.
+    """
     kept = dict(restorer.named_parameters())
     like: Tensor = next(iter(kept.values()))
     other.to(like.dtype).to_empty(device=like.device).train(restorer.training).requires_grad_(like.requires_grad)

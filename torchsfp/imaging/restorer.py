@@ -1,4 +1,4 @@
-"""Image restoration as a layer."""
+"""`Restorer` is image restoration as a layer."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,6 +30,7 @@ from torchsfp.parts import Data, is_literal, to_tensor
 from torchsfp.runtime import checkable, transformed, warn
 
 DENOISER_ITERATIONS, CASCADE_ITERATIONS = 8, 5
+"""A user's denoiser and the U-Nets get these iterations by default. More restore a little better, and take longer."""
 MOST_SENSING_RATIO = 0.7
 """The network "sensing" was trained up to a ratio of 0.5. Its results improve up to 0.6, and then fall."""
 NO_VOLUMES = (
@@ -39,7 +40,7 @@ NO_VOLUMES = (
 
 
 class Restorer(nn.Module):
-    """Restores images in [0, 1] from y = Ax + noise, differentiably.
+    """A restorer finds images in [0, 1] from y = Ax + noise, differentiably.
 
     `Restorer()` is classical: among the images that fit y to within the noise, one of low total variation. With a
     `denoiser` it is an unrolled network: the iterations of `method`, with the denoiser in the place of P_C, or of T if
@@ -67,15 +68,18 @@ class Restorer(nn.Module):
 
     schedule: nn.Parameter | None
     misfit: Tensor | None
-    """Set in a model trained on pairs: their error beyond their noise, such as stripes, which it allows for too."""
+    """A model trained on pairs also allows for this error beyond their noise, such as stripes."""
     from_adjoint = False
-    """Set in models of format 1, which keep the start that they were released with."""
+    """This is set in models of format 1, which keep the start that they were released with."""
     refines = False
-    """Set in a model trained on blurs and masks alone: under other operators it refines the classical result."""
+    """This is set in a model trained on blurs and masks alone.
+
+    Under other operators it refines the classical result.
+    """
     flattens = False
-    """Set in a model trained on simulated scans: total variation finishes an image that turns out to be flat."""
+    """This is set in a model trained on simulated scans. Total variation then finishes an image that turns out flat."""
     architectures: tuple[dict[str, Any], ...] = ()
-    """Set in a shipped model: those that it has had, any of which a `state_dict` may bring back."""
+    """A shipped model lists here the architectures that it has had, any of which a `state_dict` may bring back."""
     most_block_ratio: float | None = None
     """A shipped model warns if `Blockwise` takes more measurements for each pixel than this."""
 
@@ -122,7 +126,8 @@ class Restorer(nn.Module):
         real_noise: bool = False,
         complex: bool = False,
     ) -> "Restorer":
-        """A whitened restorer with a new U-Net for each iteration, of `widths` channels at 1/2, 1/4, … of the size.
+        """Build a whitened restorer with a new U-Net for each iteration, of `widths` channels at 1/2, 1/4, … of the
+        size.
 
         `method` is a `Method`, or the name of a preset, which gets `iterations` (5 by default) and `learnable`. With
         `colour` the U-Nets see red, green and blue together, and otherwise one channel at a time. With `real_noise`
@@ -143,7 +148,7 @@ class Restorer(nn.Module):
 
     @classmethod
     def pretrained(cls, name: str = "photos") -> "Restorer":
-        """A model that ships with the package: "photos" for blur, noise, holes and enlarging; "sensing"; or "mri".
+        """Load a model that ships with the package: "photos" for blur, noise, holes and enlarging; "sensing"; or "mri".
 
         Loading a `state_dict` that was saved from this call in an earlier release turns it into that release's model.
         """
@@ -167,7 +172,7 @@ class Restorer(nn.Module):
         return load_model(cls, path, method, denoiser)
 
     def config(self) -> dict[str, Any]:
-        """What a model file records of this restorer."""
+        """Return what a model file records of this restorer."""
         return describe_parts(self)
 
     def save(self, path: str | Path) -> None:
@@ -180,7 +185,7 @@ class Restorer(nn.Module):
 
     @property
     def strategy(self) -> strategies.Strategy:
-        """The way in which these parts restore an image."""
+        """Return the way in which these parts restore an image."""
         if self.method is None:
             return strategies.LeastVariation(self.iterations)
         if self.denoiser is None:
@@ -257,20 +262,24 @@ class Restorer(nn.Module):
             lengths = checked_spacing(spacing, sides)
             measurement.spacing = tuple(length / min(lengths) for length in lengths)
         clip = sides == 2 if clip is None else clip
-        seen = strategy.observe(measurement, _exposure, clip)
-        if (misfit := self._buffers.get("misfit")) is not None and seen.scene.local:
-            error = misfit.to(seen.exposure.gain.dtype) * seen.scene.gain.flatten() / seen.exposure.gain
+        observation = strategy.observe(measurement, _exposure, clip)
+        if (misfit := self._buffers.get("misfit")) is not None and observation.scene.local:
+            error = (
+                misfit.to(observation.exposure.gain.dtype)
+                * observation.scene.gain.flatten()
+                / observation.exposure.gain
+            )
             measurement = replace(measurement, noise=measurement.noise.plus_white(error.square()), exact=False)
-            seen = strategy.observe(measurement, seen.exposure, clip)
+            observation = strategy.observe(measurement, observation.exposure, clip)
         if start is not None:
-            like = measurement.to_image(seen.scene.crop(seen.scene.start))
-            seen.scene.start = seen.scene.embed(measurement.from_image(_checked_start(start, like)))
-        x = strategy.restore(seen, VIEWS if ensemble else VIEWS[:1])
-        if not seen.measurement.A.selectable() and checkable(x):
-            _check_adjoint(seen.measurement, x)
-        if not clip and seen.scene.local:
-            x = seen.measurement.with_its_light(x)
-        return measurement.to_image(seen.exposure.clip(seen.measurement.with_highlights(x)))
+            like = measurement.to_image(observation.scene.crop(observation.scene.start))
+            observation.scene.start = observation.scene.embed(measurement.from_image(_checked_start(start, like)))
+        x = strategy.restore(observation, VIEWS if ensemble else VIEWS[:1])
+        if not observation.measurement.A.selectable() and checkable(x):
+            _check_adjoint(observation.measurement, x)
+        if not clip and observation.scene.local:
+            x = observation.measurement.with_its_light(x)
+        return measurement.to_image(observation.exposure.clip(observation.measurement.with_highlights(x)))
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""K-space as scanners and their data sets store it, made into a measurement and its operator."""
+"""This module turns k-space, as scanners and their data sets store it, into a measurement and its operator."""
 
 import math
 
@@ -11,11 +11,11 @@ from torchsfp.operators import Coils, Fourier, Operator
 from torchsfp.operators.blur import power_of
 
 OFF_CENTRE = 0.1
-"""The least first Fourier coefficient of an image's energy, over its mean, that says where the object lies."""
+"""The first Fourier coefficient of an image's energy says where the object lies if it has this share of the mean."""
 
 
 def is_centred(kspace: Tensor) -> bool:
-    """Whether the lowest frequencies of (..., H, W) lie in its middle."""
+    """Tell whether the lowest frequencies of (..., H, W) lie in its middle."""
     energy = power_of(kspace / kspace.abs().max().clamp(min=1e-30)).reshape(-1, *kspace.shape[-2:]).sum(0)
     down, across = (torch.fft.fftfreq(side, device=kspace.device).abs() <= 1 / 8 for side in energy.shape)
     low = down[:, None] & across
@@ -23,7 +23,7 @@ def is_centred(kspace: Tensor) -> bool:
 
 
 def uncentred(kspace: Tensor) -> Tensor:
-    """One scan (1, coils, H, W) laid out as `Fourier` gives it, and still 0 where it was not sampled.
+    """Lay out one scan (1, coils, H, W) as `Fourier` gives it. It stays 0 where it was not sampled.
 
     Centred k-space is taken to have the image's origin in the middle too, as fastMRI's and BART's has, unless the
     object would then lie in the corners.
@@ -41,12 +41,15 @@ def uncentred(kspace: Tensor) -> Tensor:
 
 
 def operator_of(kspace: Tensor) -> Operator:
-    """For k-space (B, coils, H, W) that is 0 where it was not sampled. The maps are found from it."""
+    """Return the operator of k-space (B, coils, H, W) that is 0 where it was not sampled.
+
+    The maps are found from it.
+    """
     fourier = Fourier((kspace != 0).any(1, keepdim=True))
     return fourier if kspace.shape[1] == 1 else fourier @ Coils(coil_maps(kspace))
 
 
 def middle_of(image: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Scanners sample a wider field than they show."""
+    """Crop an image to its middle, since scanners sample a wider field than they show."""
     top, left = ((whole - part) // 2 for whole, part in zip(image.shape[-2:], size, strict=True))
     return image[..., top : top + size[0], left : left + size[1]]

@@ -1,4 +1,4 @@
-"""A large photo or volume as overlapping tiles, which fade into one another."""
+"""A large photo or volume is restored in overlapping tiles, which fade into one another."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -10,23 +10,28 @@ import torch
 from torch import Tensor
 
 SIDE = 640
-"""The side of a photo's tile in restored pixels, before its overlap."""
+"""A photo's tile has this side in restored pixels, before its overlap.
+
+Larger tiles waste less, and take more memory.
+"""
 VOXELS = 7_000_000
-"""The most voxels in a volume's tile, with its overlap and its margins. It sets the memory."""
+"""A volume's tile has at most this many voxels, with its overlap and its margins. That sets the memory."""
 BLEND = {2: 16, 3: 8}
-"""Half the width of a seam, by the number of dimensions."""
+"""A seam has twice this width, for each number of dimensions. A wider one hides more, and costs more overlap."""
 MOST_REACH = 12
 """A volume's tiles overlap by the seam and the kernel's reach, up to this. Light from further off is mere haze."""
 Track = Callable[[Sequence[Any]], Iterable[Any]]
-"""It goes through some parts, as `iter` and `with_progress_bar` do."""
+"""A tracker goes through some parts, as `iter` and `with_progress_bar` do."""
 
 
 @dataclass
 class Tile:
+    """A tile is one part of a large image, with the seams at which it fades into its neighbours."""
+
     spans: tuple[slice, ...]
-    """Its measured pixels along each side. In a scene that wraps around, they may run past the ends."""
+    """These are its measured pixels along each side. In a scene that wraps around, they may run past the ends."""
     seams: tuple[tuple[float, float], ...]
-    """Where it hands over to its neighbours on both ends."""
+    """Along each side, it hands over to its two neighbours at these places."""
     scale: int
 
     def add(self, x: Tensor, result: Tensor) -> None:
@@ -43,7 +48,7 @@ class Tile:
 
 
 def tiles_of(size: Sequence[int], kernel: Sequence[int], scale: int, circular: bool) -> list[Tile]:
-    """The tiles of a photo or a volume, under a kernel of this extent."""
+    """List the tiles of a photo or a volume, under a kernel of this extent."""
     if len(size) == 2:
         overlaps = [math.ceil((side + 2 * BLEND[2]) / scale) for side in kernel]
         counts = [math.ceil(scale * length / max(SIDE, 8 * side)) for length, side in zip(size, kernel, strict=True)]
@@ -79,7 +84,7 @@ def _along(length: int, count: int, overlap: int, wraps: bool) -> list[tuple[sli
 
 
 def taken(values: Tensor, spans: Sequence[slice]) -> Tensor:
-    """The spans of the last dimensions, which wrap around where they run past an end. A side of 1 broadcasts."""
+    """Take the spans of the last dimensions, which wrap around where they run past an end. A side of 1 broadcasts."""
     for dim, span in enumerate(spans, values.ndim - len(spans)):
         if (length := values.shape[dim]) == 1 or span == slice(None):
             continue

@@ -1,4 +1,4 @@
-"""A method with a prior put in."""
+"""This module runs a method with a denoiser as its prior."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ PATCH = 64
 
 @dataclass(frozen=True)
 class View:
-    """One of the eight flips and turns of an image.
+    """A view is one of the eight flips and turns of an image.
 
     Only the prior is shown the turned image. That is the same as turning the image, kernel and mask, and the result
     back, and it needs nothing of the operator.
@@ -48,14 +48,14 @@ VIEWS = tuple(View(*view) for view in product(((), (-1,), (-2,), (-2, -1)), (Fal
 
 @dataclass
 class Prior:
-    """A denoiser that is shown the image at an exposure's `gain`, in one view."""
+    """A prior is a denoiser that is shown the image at an exposure's `gain`, in one view."""
 
     denoiser: Denoiser
     gain: Tensor
     view: View
     context: Tensor | None
     paired: bool
-    """Whether the channels are the planes of complex ones."""
+    """If this is set, the channels are the planes of complex ones."""
 
     def __call__(self, x: Tensor, strength: Tensor, relay: Relay) -> Tensor:
         gain = per_sample(self.gain, x)
@@ -71,7 +71,7 @@ class Prior:
         return same_shape(self.denoiser(x, strength), x, "the denoiser")
 
     def _of_planes(self, x: Tensor, strength: Tensor) -> Tensor:
-        """A denoiser of real images gets one plane at a time, with the second one around middle grey."""
+        """Denoise a complex image. A denoiser of real ones gets one plane at a time, the second around middle grey."""
         u, v = x[:, 0::2], x[:, 1::2]
         if takes_complex(self.denoiser):
             found = self._of(torch.complex(u, v), 2**0.5 * strength)
@@ -82,13 +82,15 @@ class Prior:
 
 
 def takes_complex(denoiser: Denoiser) -> bool:
-    """A denoiser says so by an attribute of that name, or by having complex weights."""
+    """Tell whether a denoiser takes complex images, which it shows by an attribute of that name or by
+    complex weights.
+    """
     weights = denoiser.parameters() if isinstance(denoiser, nn.Module) else ()
     return bool(getattr(denoiser, "takes_complex", any(weight.is_complex() for weight in weights)))
 
 
 class _Map(ConvexSet):
-    """A map in the place of a projection."""
+    """This puts a map in the place of a projection."""
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
@@ -99,7 +101,7 @@ class _Map(ConvexSet):
 
 
 class WithPrior(Method):
-    """Runs a method's own iteration, with a denoiser in the place of P_C, or of T if the method has one.
+    """This runs a method's own iteration, with a denoiser in the place of P_C, or of T if the method has one.
 
     If `whitened`, the problem's operator is the identity and P_Q v is v - A*(AA* + ρₙ)⁻¹(Av - y). That is the
     problem with the rows of A made orthonormal, so ‖A‖ = 1 and a step of 1 fits the data. No convergence theorem covers
@@ -111,7 +113,7 @@ class WithPrior(Method):
         self.method, self.prior, self.levels, self.scene, self.whitened = method, prior, levels, scene, whitened
 
     def _during(self, problem: BoundProblem, relay: Relay) -> BoundProblem:
-        """The problem as the iteration `relay.n` sees it."""
+        """Return the problem as the iteration `relay.n` sees it."""
         levels, scene, index = self.levels, self.scene, relay.n - 1
         strength, damping = levels.strength[index], levels.damping[index]
         if strength.ndim > 1:

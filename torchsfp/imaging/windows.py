@@ -10,7 +10,7 @@ def box_sum(image: Tensor, side: int) -> Tensor:
 
 
 def dilated(flags: Tensor, rows: int, columns: int) -> Tensor:
-    """Whether any flag is set within so many rows and columns of each pixel."""
+    """Mark the pixels that have a flag within so many rows and columns."""
     near = flags.float()
     for reach in ((rows, 0), (0, columns)):
         near = max_pool2d(near, (2 * reach[0] + 1, 2 * reach[1] + 1), 1, reach)

@@ -1,4 +1,4 @@
-"""Iterative methods: an update rule × an inertia rule × a step rule × an optional anchor."""
+"""An iterative method is made of an update rule, an inertia rule, a step rule and an optional anchor."""
 
 from torchsfp.methods.anchors import Halpern, Viscosity
 from torchsfp.methods.base import Method

@@ -1,4 +1,4 @@
-"""Anchors, which pull each iterate slightly so that the limit is one particular solution."""
+"""An anchor pulls each iterate slightly, so that the limit is one particular solution."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,13 +17,15 @@ HARMONIC = Decay(shift=1)
 
 
 class Anchor(Part):
+    """This is the base of the anchors. A subclass defines `forward`, which gives xₙ₊₁."""
+
     def __init__(self, weight: Schedule) -> None:
         super().__init__()
         self.weight = weight
         expect(self, "weight", weight, 0, 1, "(]")
 
     def remember(self, x0: Tensor) -> dict[Any, Any]:
-        """The rule's first state."""
+        """Return the rule's first state."""
         return {}
 
     def forward(self, it: Iteration, z: Tensor) -> Tensor:
@@ -36,7 +38,7 @@ class _Pull:
 
 
 class Halpern(Anchor):
-    """xₙ₊₁ = πₙu + (1 - πₙ)z, where πₙ is `weight` and u is `point`, by default x₀ (Halpern 1967).
+    """Halpern's anchor (1967) takes xₙ₊₁ = πₙu + (1 - πₙ)z, where πₙ is `weight` and u is `point`, by default x₀.
 
     If πₙ → 0 and Σπₙ = ∞, the limit is the solution nearest to u. `torchsfp.project` finds that point much faster.
     """
@@ -56,7 +58,8 @@ class Halpern(Anchor):
 
 
 class Viscosity(Anchor):
-    """xₙ₊₁ = αₙγh(v) + (I - αₙD)z, where αₙ is `weight` (Moudafi 2000; with D, Che, Zhuang, Wang and Chen 2022).
+    """The viscosity anchor takes xₙ₊₁ = αₙγh(v) + (I - αₙD)z, where αₙ is `weight` (Moudafi 2000; with D, Che, Zhuang,
+    Wang and Chen 2022).
 
     The contraction h and the strongly positive linear D are numbers or functions of a batch. v is the inertial point,
     unless the update rule names another. Converges if αₙ → 0, Σαₙ = ∞, and γ·Lip(h) is below D's least eigenvalue.

@@ -1,4 +1,4 @@
-"""The one iteration step that `forward` and `solve` share."""
+"""`Method` has the one iteration step that `forward` and `solve` share."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -24,7 +24,7 @@ from torchsfp.runtime import readable
 
 
 class Options(TypedDict, total=False):
-    """The arguments of `Method`, which every update rule passes on."""
+    """These are the arguments of `Method`, which every update rule passes on."""
 
     iterations: int
     step: Step | Schedule | None
@@ -40,7 +40,7 @@ class Options(TypedDict, total=False):
 
 
 class Method(nn.Module):
-    """An iteration, unrolled a fixed number of times. A subclass defines `update`, the map from w to z:
+    """A method is an iteration, unrolled a fixed number of times. A subclass defines `update`, the map from w to z:
 
         w = xₙ + θₙ(xₙ - xₙ₋₁),   z = update(w),   z ← (1 - κ)z + κTz,   xₙ₊₁ = anchor((1 - α)w + αz)
 
@@ -122,7 +122,7 @@ class Method(nn.Module):
             expect(self, "theta", self.inertia.theta, low, high, ends)
 
     def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
-        """The update rule: z from w."""
+        """Apply the update rule, which maps the inertial point w to the next point z."""
         raise NotImplementedError(f"{type(self).__name__} must define update(model, w, it)")
 
     def descend(
@@ -166,7 +166,7 @@ class Method(nn.Module):
         return self.step.needs_norm()
 
     def selectable(self) -> bool:
-        """Whether `solve` may drop finished samples, which a user's code must never see."""
+        """Tell whether `solve` may drop finished samples, which a user's code must never see."""
         rules = (self, self.step, self.inertia)
         own = all(type(rule).__module__.startswith("torchsfp.") for rule in rules)
         return own and (self.anchor is None or self.anchor.selectable())
@@ -177,7 +177,7 @@ class Method(nn.Module):
         return State(1, x1, x0, {} if self.anchor is None else dict(self.anchor.remember(x0)))
 
     def advance(self, problem: BoundProblem, state: State) -> State:
-        """One iteration."""
+        """Take one iteration."""
         n, x = state.n, state.x
         gain, push, stretch = self.learned.at(n, x)
         it = Iteration(state, gain, problem.unit)
@@ -193,7 +193,7 @@ class Method(nn.Module):
         return State(n + 1, it.settled(z), x, it.memory)
 
     def output(self, problem: BoundProblem, state: State) -> Tensor:
-        """The estimate of x in a state."""
+        """Return the estimate of x in a state."""
         return state.x
 
     def displace(self, problem: BoundProblem, state: State, shift: Tensor) -> State:
@@ -202,7 +202,7 @@ class Method(nn.Module):
         return State(state.n, x, x if state.previous is state.x else state.previous + shift, state.memory)
 
     def multipliers(self, problem: BoundProblem, state: State, effort: int = 0) -> list[Tensor] | None:
-        """A candidate certificate of infeasibility, if the method has a better one than the residuals.
+        """Return a candidate certificate of infeasibility, if the method has a better one than the residuals.
 
         The method may spend `effort` iterations on it.
         """
@@ -271,5 +271,5 @@ def second_point(x0: Tensor, x1: Data) -> Tensor:
 
 
 def projected(model: LocalModel) -> Callable[[Tensor], Evaluation]:
-    """The usual `visit` of `Method.descend`: project onto C, and evaluate f there."""
+    """Return the usual `visit` of `Method.descend`, which projects onto C and evaluates f there."""
     return lambda v: model.evaluate(model.project(v))

@@ -1,4 +1,4 @@
-"""Checks of parameters against the ranges of the convergence theorems."""
+"""These functions check parameters against the ranges of the convergence theorems."""
 
 import math
 
@@ -6,10 +6,11 @@ from torchsfp.methods.schedules import Schedule, value_at
 from torchsfp.runtime import warn
 
 SAMPLED_ITERATIONS = (1, 2, 3, 10, 100)
+"""A schedule is checked at these iterations."""
 
 
 class ConvergenceWarning(UserWarning):
-    """A method or a solve may not give what its theorem or its caller expects."""
+    """This warns that a method or a solve may not give what its theorem or its caller expects."""
 
 
 def samples(schedule: Schedule, name: str = "a parameter") -> list[float]:

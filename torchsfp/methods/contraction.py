@@ -1,4 +1,4 @@
-"""The projection and contraction update."""
+"""This module has the projection and contraction update."""
 
 from typing import Unpack
 
@@ -16,7 +16,8 @@ from torchsfp.problem import LocalModel
 
 
 class ProjectionContraction(Method):
-    """Projection and contraction (Dong, Liu and Yao 2021; with β, Tan, Qin and Wang 2023, Algorithms 3.3 and 3.4).
+    """This is the projection and contraction method (Dong, Liu and Yao 2021; with β, Tan, Qin and Wang 2023, Algorithms
+    3.3 and 3.4).
 
         y = P_C(w - βλ∇f(w)),   d = w - y - βλ(∇f(w) - ∇f(y)),   φ = (⟨w - y, d⟩ + 2βλf(y))/‖d‖²,
         z = w - τφd              by default (3.3)
@@ -44,12 +45,12 @@ class ProjectionContraction(Method):
         beta, tau = value_at(self.beta, it.n), value_at(self.tau, it.n)
         at_w = model.evaluate(w)
         step, at_y = self.descend(it, at_w, projected(model), beta)
-        leg = at_w.leg_to(at_y)
-        direction = add_scaled(leg.move, step, leg.change, -beta)
+        secant = at_w.secant_to(at_y)
+        direction = add_scaled(secant.move, step, secant.change, -beta)
         size = squared_norm(direction)
         # After a step that is too long the direction is pure rounding error, and would throw x anywhere.
-        rounding = add_scaled(size, leg.length, leg.length, -epsilon(w)) < torch.finfo(size.dtype).tiny
-        progress = add_scaled(inner(leg.move, direction), step, at_y.squared_distance, beta)
+        rounding = add_scaled(size, secant.length, secant.length, -epsilon(w)) < torch.finfo(size.dtype).tiny
+        progress = add_scaled(inner(secant.move, direction), step, at_y.squared_distance, beta)
         length = it.steady(safe_divide(progress, size, vanishes=rounding))
         if self.reproject:
             return model.project(add_scaled(w, length * step, at_y.gradient, -tau))

@@ -1,4 +1,4 @@
-"""The CQ update."""
+"""This module has the CQ update."""
 
 from torch import Tensor
 
@@ -8,7 +8,7 @@ from torchsfp.problem import LocalModel
 
 
 class CQ(Method):
-    """Projected gradient descent on f (Byrne 2002; on level sets, Yang 2004).
+    """The CQ method is projected gradient descent on f (Byrne 2002; on level sets, Yang 2004).
 
         z = P_C(w - λ∇f(w))
 

@@ -1,4 +1,4 @@
-"""A method as plain values that a file can hold, and back."""
+"""This module turns a method into plain values that a file can hold, and back."""
 
 import inspect
 import warnings
@@ -15,11 +15,11 @@ CLASSES: dict[str, type] = {name: getattr(methods, name) for name in methods.__a
 
 
 class _ForeignError(Exception):
-    """A class, function or tensor of the user's."""
+    """This is raised on meeting a class, function or tensor of the user's."""
 
 
 def describe(method: Method) -> dict[str, Any]:
-    """Every value that decides the iteration, or only the class's name if the method holds a user's code."""
+    """Return every value that decides the iteration, or only the class's name if the method holds a user's code."""
     try:
         return {"name": method.name, **_encode(method)}
     except _ForeignError:

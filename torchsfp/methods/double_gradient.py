@@ -1,4 +1,4 @@
-"""The update with two gradient steps."""
+"""This module has the update with two gradient steps."""
 
 from typing import Unpack
 
@@ -12,7 +12,8 @@ from torchsfp.problem import LocalModel
 
 
 class DoubleGradient(Method):
-    """Two gradient steps for one projection (Kesornprom, Pholasa and Cholamjiak 2020; Zhang and Ma 2025).
+    """This method takes two gradient steps for one projection (Kesornprom, Pholasa and Cholamjiak 2020; Zhang and Ma
+    2025).
 
         y = w - τ∇f(w),   z = P_C(y - λ∇f(y))
 

@@ -1,4 +1,4 @@
-"""Extragradient updates, which step from w along the gradient at a trial point."""
+"""Extragradient updates step from w along the gradient at a trial point."""
 
 import math
 from typing import Unpack
@@ -18,14 +18,14 @@ INVERSE_SQUARE = Decay(power=2, shift=1)
 
 
 def contraction_factor(step: Step) -> float | None:
-    """The μ with λ‖∇f(w) - ∇f(y)‖ ≤ μ‖w - y‖ that a step rule ensures, if it ensures one."""
+    """Return the μ with λ‖∇f(w) - ∇f(y)‖ ≤ μ‖w - y‖ that a step rule ensures, if it ensures one."""
     if isinstance(step, ConstantStep) and step.value is None:
         return max(samples(step.scale))
     return step.mu if isinstance(step, (Adaptive, Armijo)) and step.mu > 0 else None
 
 
 class Extragradient(Method):
-    """The extragradient update (Qu and Xiu 2005; with β, Tan, Qin and Wang 2023, Algorithms 3.1 and 3.2).
+    """This is the extragradient update (Qu and Xiu 2005; with β, Tan, Qin and Wang 2023, Algorithms 3.1 and 3.2).
 
         y = P_C(w - λ∇f(w)),    z = P_C(w - βλ∇f(y))     by default (3.1)
         y = P_C(w - βλ∇f(w)),   z = P_C(w - λ∇f(y))      with `beta_first` (3.2)
@@ -69,7 +69,8 @@ class Extragradient(Method):
 
 
 class RegularizedExtragradient(Method):
-    """The extragradient update on G(v) = ∇f(v) + εₙ‖A‖²v, where εₙ is `regularization` (Ceng, Ansari and Yao 2012).
+    """This is the extragradient update on G(v) = ∇f(v) + εₙ‖A‖²v, where εₙ is `regularization` (Ceng, Ansari and Yao
+    2012).
 
         y = P_C(w - λG(w)),   z = P_C(w - λG(y))
 
@@ -100,7 +101,7 @@ class RegularizedExtragradient(Method):
 
 
 class TwoStepExtragradient(Method):
-    """The extragradient update whose line search looks at both trial points (Wu, Li and Xu 2024).
+    """This is the extragradient update whose line search looks at both trial points (Wu, Li and Xu 2024).
 
         y = P_C(w - λ∇f(w)),   z = P_C(w - λ∇f(y)),
         λ·max(‖∇f(z) - ∇f(y)‖, ‖∇f(y) - ∇f(w)‖) ≤ μ(‖z - y‖ + ‖y - w‖)

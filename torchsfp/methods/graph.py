@@ -1,4 +1,6 @@
-"""The graph {(x, …, x, A₁x, A₂x, …)} of a problem's operators, with one block for each set."""
+"""This module projects onto the graph {(x, …, x, A₁x, A₂x, …)} of a problem's operators, with one block
+for each set.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,12 +17,16 @@ from torchsfp.problem import BoundProblem
 from torchsfp.runtime import readable
 
 RIDGE = 1e-5
-"""Stands in for the weight of C where there is none. It damps the steps and does not move the limit."""
+"""This stands in for the weight of C where there is none. It damps the steps and does not move the limit."""
 CG_ITERATIONS, CG_RTOL = 30, 0.02
+"""With no factorisation, a solve takes up to this many conjugate gradients, to this tolerance.
+
+A rough one is cheaper, and the next iteration corrects it.
+"""
 
 
 class Graph(Part):
-    """Projects onto the graph in the metric of `weights`, one for each set. A point packs the blocks as (B, N)."""
+    """This projects onto the graph in the metric of `weights`, one for each set. A point packs the blocks as (B, N)."""
 
     def __init__(self, points: list[Tensor], weights: Sequence[Scalar], inverse: Part | None) -> None:
         super().__init__()
@@ -53,19 +59,19 @@ class Graph(Part):
         return [scaled(weight, block) for weight, block in zip(self.weights, blocks, strict=True)]
 
     def pull(self, problem: BoundProblem, blocks: Sequence[Tensor]) -> Tensor:
-        """Σ Aⱼ*Wⱼ bⱼ."""
+        """Return Σ Aⱼ*Wⱼ bⱼ."""
         weighted, count = self.weighted(blocks), len(problem.C)
         return add_all([*weighted[:count], problem.pull(weighted[count:])])
 
     def correction(self, problem: BoundProblem, misfit: Tensor) -> Tensor:
-        """The change of x whose blocks best match `misfit`.
+        """Return the change of x whose blocks best match `misfit`.
 
         Solving for the change, not for x, makes the errors of an inexact inverse vanish as a run converges.
         """
         return self.solve(problem, self.pull(problem, self.unpack(misfit)))
 
     def solve(self, problem: BoundProblem, rhs: Tensor) -> Tensor:
-        """(Σ Aⱼ*WⱼAⱼ)⁻¹ rhs, or where there is no factorisation, a rough estimate of it."""
+        """Return (Σ Aⱼ*WⱼAⱼ)⁻¹ rhs, or where there is no factorisation, a rough estimate of it."""
         if self.inverse is not None:
             return self.inverse(rhs)
 

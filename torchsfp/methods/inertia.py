@@ -1,4 +1,4 @@
-"""Inertia rules: the θₙ in w = xₙ + θₙ(xₙ - xₙ₋₁)."""
+"""An inertia rule chooses the θₙ in w = xₙ + θₙ(xₙ - xₙ₋₁)."""
 
 from dataclasses import dataclass
 
@@ -12,27 +12,27 @@ from torchsfp.methods.schedules import Decay, Schedule, value_at
 
 
 class Inertia:
-    """No inertia. A subclass defines `coefficient`."""
+    """This base rule has no inertia. A subclass defines `coefficient`."""
 
     def coefficient(self, it: Iteration) -> Scalar:
         return 0.0
 
     def extrapolate(self, it: Iteration, learned: Tensor | None) -> Tensor:
-        """w, which is xₙ itself wherever the two are known to be equal."""
+        """Return w, which is xₙ itself wherever the two are known to be equal."""
         theta = self.coefficient(it) if learned is None else self.coefficient(it) + learned
         if it.previous is it.x or (not isinstance(theta, Tensor) and theta == 0):
             return it.x
         return add_scaled(it.x, theta, it.delta)
 
     def points(self, it: Iteration, learned: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The point to relax from, and the point w to step from."""
+        """Return the point to relax from, and the point w to step from."""
         w = self.extrapolate(it, learned)
         return w, w
 
 
 @dataclass
 class ConstantInertia(Inertia):
-    """θₙ = theta at every iteration (Polyak 1964). An averaged update converges for 0 ≤ theta < 1/3."""
+    """This rule takes θₙ = theta at every iteration (Polyak 1964). An averaged update converges for 0 ≤ theta < 1/3."""
 
     theta: Schedule = 0.3
 
@@ -45,7 +45,8 @@ class ConstantInertia(Inertia):
 
 @dataclass
 class Alternated(Inertia):
-    """θₙ = theta for odd n and 0 for even n, which keeps the even iterates Fejér monotone (Shehu and Gibali 2021).
+    """This rule takes θₙ = theta for odd n and 0 for even n, which keeps the even iterates Fejér monotone (Shehu and
+    Gibali 2021).
 
     Each update rule has its own range for theta, and checks it.
     """
@@ -58,7 +59,7 @@ class Alternated(Inertia):
 
 @dataclass
 class Capped(Inertia):
-    """θₙ = min(theta, εₙ/‖Δ‖^power), with Δ = xₙ - xₙ₋₁ (Dang, Sun and Xu 2017).
+    """This rule takes θₙ = min(theta, εₙ/‖Δ‖^power), with Δ = xₙ - xₙ₋₁ (Dang, Sun and Xu 2017).
 
     Converges for 0 ≤ theta < 1 and summable εₙ. With several powers, the smallest of their caps holds.
 
@@ -90,7 +91,7 @@ class Capped(Inertia):
 
 @dataclass
 class _Streak:
-    """The iterations since the last restart, and the last extrapolated point."""
+    """This holds the iterations since the last restart, and the last extrapolated point."""
 
     count: Tensor
     w: Tensor
@@ -98,7 +99,7 @@ class _Streak:
 
 @dataclass
 class Restarted(Inertia):
-    """Nesterov's θ = k/(k + delay), where k counts each sample's iterations since it last moved uphill.
+    """This rule takes Nesterov's θ = k/(k + delay), where k counts each sample's iterations since it last moved uphill.
 
     That is the gradient restart of O'Donoghue and Candès (2015). It is the fastest rule in practice, for steps up to
     1/‖A‖², but no theorem covers its restarts.
@@ -130,7 +131,8 @@ class Restarted(Inertia):
 
 @dataclass
 class TwoStep(Inertia):
-    """Two extrapolations (Wu, Li and Xu 2024): the update steps from `inner`'s point, and relaxes from `outer`'s.
+    """This rule makes two extrapolations (Wu, Li and Xu 2024): the update steps from `inner`'s point, and relaxes from
+    `outer`'s.
 
     Each is an inertia rule, or a number or schedule for constant inertia. `TwoStepExtragradient` checks the range.
     """

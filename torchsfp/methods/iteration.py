@@ -1,4 +1,4 @@
-"""What a run carries from one iteration to the next, and what the rules of one iteration share."""
+"""These classes hold what a run carries from one iteration to the next, and what the rules of one iteration share."""
 
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -11,12 +11,15 @@ from torchsfp.runtime import tracked
 
 T = TypeVar("T")
 CONVERGED, AT_REST = 1000, 30
-"""Moves of up to so many rounding errors of x."""
+"""A sample has converged, or is at rest, if it moves by no more than these many rounding errors of x."""
 
 
-class Remembering:
-    """Holds the rules' own states. Each is a small dataclass of per-sample tensors, parts or plain values, and is found
-    by its class. It is replaced, never changed, so that a checkpointed segment can be replayed."""
+class RuleStates:
+    """This holds the rules' own states.
+
+    Each is a small dataclass of per-sample tensors, parts or plain values, and is found by its class. It is replaced,
+    never changed, so that a checkpointed segment can be replayed.
+    """
 
     memory: dict[Any, Any]
 
@@ -31,8 +34,8 @@ class Remembering:
 
 
 @dataclass
-class State(Remembering):
-    """xₙ and xₙ₋₁, and the rules' own states."""
+class State(RuleStates):
+    """A state holds xₙ and xₙ₋₁, and the rules' own states."""
 
     n: int
     x: Tensor
@@ -46,8 +49,11 @@ class State(Remembering):
         return State(self.n, x, previous, memory)
 
 
-class Iteration(Remembering):
-    """Iteration n. What the rules keep in it becomes the next state's. A user's rule may also use `memory` by name."""
+class Iteration(RuleStates):
+    """This is iteration n, as its rules see it.
+
+    What the rules keep in it becomes the next state's. A user's rule may also use `memory` by name.
+    """
 
     def __init__(self, state: State, gain: Scalar, unit: Scalar = 1.0) -> None:
         self.n, self.x, self.previous, self.memory = state.n, state.x, state.previous, dict(state.memory)
@@ -62,7 +68,7 @@ class Iteration(Remembering):
 
     @property
     def delta(self) -> Tensor:
-        """xₙ - xₙ₋₁."""
+        """Return xₙ - xₙ₋₁."""
         if self._delta is None:
             self._delta = self.x - self.previous
         return self._delta
@@ -77,7 +83,7 @@ class Iteration(Remembering):
         return torch.where(self._is_rounding(self.delta, CONVERGED), ratio.detach(), ratio)
 
     def settled(self, z: Tensor) -> Tensor:
-        """z, with the derivative of xₙ in the samples at rest, where too long a step would blow it up."""
+        """Return z, with the derivative of xₙ in the samples at rest, where too long a step would blow it up."""
         if not self.tests_step or self.previous is self.x or not tracked(z):
             return z
         resting = self._is_rounding(self.delta, AT_REST) & self._is_rounding(z - self.x, AT_REST)

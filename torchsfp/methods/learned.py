@@ -1,4 +1,4 @@
-"""Learned corrections to a method's classical values."""
+"""This module holds learned corrections to a method's classical values."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from torchsfp.linalg import Scalar, real_dtype
 
 
 class Corrections(nn.Module):
-    """A logarithmic factor on the step and on the relaxation, and a term added to the inertia.
+    """The corrections are a logarithmic factor on the step and on the relaxation, and a term added to the inertia.
 
     All start at 0, have no units, and cover the first `iterations` iterations.
     """
@@ -38,7 +38,7 @@ class Corrections(nn.Module):
         return 1.0 if term is None else term.exp()
 
     def at(self, n: int, x: Tensor) -> tuple[Scalar, Tensor | None, Scalar]:
-        """The step's factor, the inertia's term and the relaxation's factor."""
+        """Return the step's factor, the inertia's term and the relaxation's factor."""
         if not self.names:
             return 1.0, None, 1.0
         return self.factor("step", n, x), self.term("inertia", n, x), self.factor("relaxation", n, x)

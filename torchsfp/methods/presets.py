@@ -1,4 +1,4 @@
-"""The published methods, each a row of values over an update rule."""
+"""Each published method is a row of values over an update rule."""
 
 import inspect
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from torchsfp.methods.steps import Adaptive, AdaptivePolyak, Armijo, ConstantSte
 from torchsfp.parts import check_name
 
 row: Callable[..., partial[Any]] = partial
-"""A class with its values. Those that are rows themselves are built when the preset is."""
+"""A row is a class with its values. Those that are rows themselves are built when the preset is."""
 
 CONSTANT = row(ConstantStep)
 ARMIJO = row(Armijo, gamma=1.0, shrink=0.5, mu=0.5)
@@ -110,19 +110,19 @@ NOTES: dict[str, tuple[str, str, str]] = {
     "wu-li-xu-1": ("Wu, Li and Xu 2024, Algorithm 1", "μ < 1/3 and α < 0.32; the published 0.5 warns", "2 + 4t"),
     "wu-li-xu-2": ("Wu, Li and Xu 2024, Algorithm 2", "μ < 1/3 and anchor weights αₙ → 0 with Σαₙ = ∞", "2 + 4t"),
 }
-"""For the manual: each preset's source, what it converges for, and its products with A or A* in an iteration.
+"""For the manual, this has each preset's source, what it converges for, and its products in an iteration.
 
 L is ‖A‖², and t the trials of a line search.
 """
 
 
 def presets() -> list[str]:
-    """The names that `preset` takes."""
+    """Return the names that `preset` takes."""
     return list(PRESETS)
 
 
 def preset(name: str, **overrides: Any) -> Method:
-    """A published method with its paper's values.
+    """Build a published method with its paper's values.
 
     An override is any argument of the method (`iterations=16`, `beta=1.5`, `step=Armijo()`), or of its step, inertia
     or anchor (`mu=0.3`, `theta=0.1`).

@@ -1,4 +1,4 @@
-"""Descent on the proximity function F = ½ mean‖(I - P_Cᵢ)x‖² + f, which treats C like Q."""
+"""These methods descend on the proximity function F = ½ mean‖(I - P_Cᵢ)x‖² + f, which treats C like Q."""
 
 from dataclasses import dataclass
 from typing import Unpack
@@ -17,7 +17,7 @@ CHE_BETA = Decay(0.7e-8, power=2)
 
 
 class ProximityDescent(Method):
-    """Gradient descent on F (Censor, Elfving, Kopf and Bortfeld 2005; Shehu, Dong and Liu 2021).
+    """This is gradient descent on F (Censor, Elfving, Kopf and Bortfeld 2005; Shehu, Dong and Liu 2021).
 
         z = w - λ∇F(w)
 
@@ -44,7 +44,7 @@ class _Last:
 
 
 class ConjugateProximity(Method):
-    """Descent on F along a conjugate direction (Che, Zhuang, Wang and Chen 2022).
+    """This is descent on F along a conjugate direction (Che, Zhuang, Wang and Chen 2022).
 
         d = -λ∇F(w) + τβₙd₋,   y = w + d,   z = P_C y
 

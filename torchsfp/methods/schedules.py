@@ -1,4 +1,4 @@
-"""Parameters that are a number, or a function of the iteration n = 1, 2, …."""
+"""A schedule is a parameter that is a number, or a function of the iteration n = 1, 2, …."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ Schedule = float | Callable[[int], float]
 
 @dataclass(frozen=True)
 class Decay:
-    """The schedule offset + scale / (n + shift)^power. Unlike a lambda, it can be pickled.
+    """This is the schedule offset + scale / (n + shift)^power. Unlike a lambda, it can be pickled.
 
     Example:
         >>> [methods.Decay(power=2)(n) for n in (1, 2)]

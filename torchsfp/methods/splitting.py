@@ -1,4 +1,4 @@
-"""Douglas–Rachford splitting between the sets and the graph of the operators."""
+"""This module has Douglas–Rachford splitting between the sets and the graph of the operators."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,11 +16,11 @@ from torchsfp.proximal import Proximal
 
 GraphBuilder = Callable[[BoundProblem, Tensor], Graph]
 TARGET_WEIGHT = 30.0
-"""Of each Q against C, for an operator of norm 1."""
+"""Each Q has this weight against C, for an operator of norm 1. A heavier one meets Q sooner, and C later."""
 
 
 def norm_weights(problem: BoundProblem, x: Tensor, ratio: float) -> list[Scalar]:
-    """1 for each C, and ratio/‖Aⱼ‖² for each Q."""
+    """Return a weight of 1 for each C, and of ratio/‖Aⱼ‖² for each Q."""
     pairs = zip(problem.squared_norms(x), problem.images(x), strict=True)
     return [1.0] * len(problem.C) + [per_sample(safe_divide(ratio, as_tensor(s, x).detach(), 1.0), y) for s, y in pairs]
 
@@ -31,7 +31,9 @@ def _default_graph(problem: BoundProblem, x: Tensor) -> Graph:
 
 @dataclass
 class Split:
-    """The last iteration's x, its packed points y of the sets and v of the graph, and any maps in the sets' place."""
+    """This holds the last iteration's x, its packed points y of the sets and v of the graph, and any maps in the sets'
+    place.
+    """
 
     graph: Graph
     maps: tuple[Proximal, ...]
@@ -45,7 +47,7 @@ class Split:
 
 
 class DouglasRachford(Method):
-    """Alternating reflections in the sets and in the graph {(x, Ax)} (Lions and Mercier 1979), which is ADMM.
+    """This method reflects in the sets and in the graph {(x, Ax)} in turn (Lions and Mercier 1979), which is ADMM.
 
         y = P_{C×Q}(w),   v = P_graph(2y - w),   z = w + v - y
 
@@ -64,7 +66,7 @@ class DouglasRachford(Method):
     can_learn = ("inertia", "relaxation")
     patience = 1000
     maps: tuple[Proximal, ...] = ()
-    """Proximal maps to use in the place of the projections, one for each set, which makes the run a minimisation."""
+    """These proximal maps, one for each set, take the place of the projections, which makes the run a minimisation."""
 
     def __init__(self, *, graph: GraphBuilder = _default_graph, **options: Unpack[Options]) -> None:
         for name in ("step", "anchor", "mixing"):
@@ -101,7 +103,10 @@ class DouglasRachford(Method):
         return super().displace(problem, moved, packed)
 
     def multipliers(self, problem: BoundProblem, state: State, effort: int = 0) -> list[Tensor]:
-        """With no solution, v - y tends to the shortest vector from the sets to the graph."""
+        """Return a candidate certificate.
+
+        With no solution, v - y tends to the shortest vector from the sets to the graph.
+        """
         split, count = state.recall(Split), len(problem.C)
         graph, normal = split.graph, split.graph.separating(problem, split.v - split.y, effort)
         blocks: list[Tensor] = graph.weighted(graph.unpack(normal))

@@ -1,4 +1,4 @@
-"""Step rules: the λₙ in w - λₙ∇f(w). Steps are per sample, and a step whose denominator is 0 is 0."""
+"""A step rule chooses the λₙ in w - λₙ∇f(w). Steps are per sample, and a step whose denominator is 0 is 0."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,17 +16,20 @@ from torchsfp.problem import Evaluation
 
 Probes = Sequence[Evaluation]
 Trial = Callable[[Scalar], Probes]
-"""Maps a step to the points that the update rule would visit with it."""
+"""A trial maps a step to the points that the update rule would visit with it."""
 
 
 class Step:
-    """A subclass defines `length`, or `choose` if it needs to look at trial points."""
+    """This is the base of the step rules.
+
+    A subclass defines `length`, or `choose` if it needs to look at trial points.
+    """
 
     def length(self, it: Iteration, at_w: Evaluation) -> Scalar:
         raise NotImplementedError(f"{type(self).__name__} must define length(it, at_w)")
 
     def choose(self, it: Iteration, at_w: Evaluation, trial: Trial, key: str) -> tuple[Scalar, Probes]:
-        """The step and its trial points. A rule that remembers keeps its value in `it.memory[key]`."""
+        """Return the step and its trial points. A rule that remembers keeps its value in `it.memory[key]`."""
         step = self.length(it, at_w)
         return step, trial(step)
 
@@ -35,13 +38,13 @@ class Step:
 
 
 def _polyak_ratio(it: Iteration, at: Evaluation, damping: float = 0.0, otherwise: float = 0.0) -> Tensor:
-    """f/‖∇f‖², which is at least 1/(2‖A‖²)."""
+    """Return f/‖∇f‖², which is at least 1/(2‖A‖²)."""
     return it.steady(safe_divide(at.squared_distance / 2, squared_norm(at.gradient) + damping * it.unit**2, otherwise))
 
 
 @dataclass
 class ConstantStep(Step):
-    """λ = scale/‖A‖² (Byrne 2002), or λ = value if that is given. CQ converges for 0 < λ‖A‖² < 2.
+    """This rule takes λ = scale/‖A‖² (Byrne 2002), or λ = value if that is given. CQ converges for 0 < λ‖A‖² < 2.
 
     Raises:
         ValueError: If `value` or `scale` is not positive.
@@ -66,7 +69,7 @@ class ConstantStep(Step):
 
 @dataclass
 class Diminishing(Step):
-    """λ = ρₙ/‖∇f‖ (Yang 2005). Converges, slowly, if Σρₙ = ∞ and Σρₙ² < ∞.
+    """This rule takes λ = ρₙ/‖∇f‖ (Yang 2005). It converges, slowly, if Σρₙ = ∞ and Σρₙ² < ∞.
 
     Raises:
         ValueError: If `rho` is not positive.
@@ -83,7 +86,7 @@ class Diminishing(Step):
 
 @dataclass
 class Polyak(Step):
-    """λ = ρ·f/(‖∇f‖² + dampingₙ) (López, Martín-Márquez, Wang and Xu 2012). Converges for 0 < ρ < 4.
+    """This rule takes λ = ρ·f/(‖∇f‖² + dampingₙ) (López, Martín-Márquez, Wang and Xu 2012). It converges for 0 < ρ < 4.
 
     Raises:
         ValueError: If `rho` is not positive.
@@ -103,7 +106,8 @@ class Polyak(Step):
 
 @dataclass
 class Armijo(Step):
-    """The largest λ = γ·shrinkᵐ with λ‖∇f(w) - ∇f(y)‖ ≤ μ‖w - y‖, y being the trial point (Qu and Xiu 2005).
+    """This line search takes the largest λ = γ·shrinkᵐ with λ‖∇f(w) - ∇f(y)‖ ≤ μ‖w - y‖, y being the trial point (Qu
+    and Xiu 2005).
 
     Converges for 0 < μ < 1, and λ ≥ min(γ, μ·shrink/‖A‖²). The default γ is 2f/‖∇f‖², which follows the scale of A.
     A sample that fails `max_trials` trials takes the last. The search reads one flag a trial on the host.
@@ -143,7 +147,10 @@ class Armijo(Step):
 
 @dataclass
 class _Carried(Step):
-    """λₙ₊₁ = min(a local bound, growthₙ·λₙ + incrementₙ). With no `initial` step, λ₁ follows the scale of A."""
+    """These rules take λₙ₊₁ = min(a local bound, growthₙ·λₙ + incrementₙ).
+
+    With no `initial` step, λ₁ follows the scale of A.
+    """
 
     initial: float | None = None
     growth: Schedule = Decay(power=1.1, shift=1, offset=1)  # noqa: RUF009 (frozen)
@@ -175,7 +182,7 @@ class _Carried(Step):
 
 @dataclass
 class Adaptive(_Carried):
-    """λₙ₊₁ = min(μ‖w - y‖/‖∇f(w) - ∇f(y)‖, growthₙ·λₙ + incrementₙ) (Tan, Qin and Wang 2023).
+    """This rule takes λₙ₊₁ = min(μ‖w - y‖/‖∇f(w) - ∇f(y)‖, growthₙ·λₙ + incrementₙ) (Tan, Qin and Wang 2023).
 
     Converges for 0 < μ < 1 if growthₙ - 1 and incrementₙ are summable, and λₙ ≥ min(λ₁, μ/‖A‖²). λ₁ is `initial`, or
     by default 2μf/‖∇f‖², which follows the scale of A. It needs no norm and no line search.
@@ -194,13 +201,14 @@ class Adaptive(_Carried):
         return 2 * self.mu * _polyak_ratio(it, at_w)
 
     def bound(self, it: Iteration, at_w: Evaluation, probes: Probes) -> Tensor:
-        leg = at_w.leg_to(probes[0])
-        return safe_divide(self.mu * leg.length, norm(leg.change), math.inf)
+        secant = at_w.secant_to(probes[0])
+        return safe_divide(self.mu * secant.length, norm(secant.change), math.inf)
 
 
 @dataclass
 class AdaptivePolyak(_Carried):
-    """λₙ₊₁ = min(multiple·δ·f(w)/‖∇f(w)‖², growthₙ·λₙ + incrementₙ) (Zhang and Ma 2025; Ma and Liu's multiple is 2).
+    """This rule takes λₙ₊₁ = min(multiple·δ·f(w)/‖∇f(w)‖², growthₙ·λₙ + incrementₙ) (Zhang and Ma 2025; Ma and Liu's
+    multiple is 2).
 
     Converges for 0 < δ < 1 if growthₙ - 1 and incrementₙ are summable, and λₙ ≥ min(λ₁, multiple·δ/(2‖A‖²)). λ₁ is
     `initial`, or by default the first term of the minimum, which follows the scale of A.

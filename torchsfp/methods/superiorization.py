@@ -1,4 +1,4 @@
-"""Steering a method towards solutions with a low value of a function."""
+"""Superiorization steers a method towards solutions with a low value of a function."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,8 @@ class _Steering:
 
 
 class Superiorized(Method):
-    """Any method, with small steps down an objective before each iteration (Censor, Davidi and Herman 2010).
+    """Superiorization runs any method with small steps down an objective before each iteration (Censor,
+    Davidi and Herman 2010).
 
     Each step has the direction -∇φ/‖∇φ‖ and the length `length`·decayⁿ, and is shortened for good in a sample where it
     would raise φ. The lengths are summable, so a method that tolerates summable errors still reaches a solution. It

@@ -1,4 +1,4 @@
-"""Layers that enforce constraints, or minimise under them."""
+"""These layers enforce constraints, or minimise under them."""
 
 from torchsfp.nn.layers import Minimization, Projection
 

@@ -1,4 +1,4 @@
-"""`project` and `minimize` as modules."""
+"""This module wraps `project` and `minimize` as PyTorch modules."""
 
 import json
 import warnings
@@ -20,7 +20,7 @@ from torchsfp.solvers.solution import Solution
 
 
 class _Layer(nn.Module):
-    """Holds a problem, if it is given one, and the options of its job."""
+    """A layer holds a problem, if it is given one, and the options of its job."""
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class _Layer(nn.Module):
 
 
 class Projection(_Layer):
-    """`project` as a layer: maps u (B, ...) to the nearest x with x in C and Ax in Q, differentiably.
+    """This layer maps u (B, ...) to the nearest x with x in C and Ax in Q, differentiably, by `project`.
 
     Args:
         problem: Held as a submodule, so that the layer fits in `nn.Sequential`. Or pass one with each call.
@@ -70,7 +70,7 @@ class Projection(_Layer):
 
 
 class Minimization(_Layer):
-    """`minimize` as a layer: returns the solution x (B, ...) of least objective, differentiably.
+    """This layer returns the solution x (B, ...) of least objective, differentiably, by `minimize`.
 
     The objective and the problem are each given here, or with each call, in either order. What is given here is held
     as a submodule, so its parameters are learned. A call may also give a tensor q, which adds `Linear(q)` to the
@@ -150,7 +150,10 @@ def _projected(u: Tensor, problem: Problem, on_failure: str, **options: Any) -> 
 
 
 def _run_exported(u: Tensor, tensors: list[Tensor], problem: str, options: str) -> Tensor:
-    """An exported program holds the layer as one operator, which builds its own graph as the layer does."""
+    """Run the one operator that stands for the layer in an exported program.
+
+    It builds its own graph, as the layer does.
+    """
     x = _projected(u, filled(problem, tensors), **json.loads(options))
     if x.shape != u.shape or x.dtype != u.dtype:
         raise ValueError(f"an exported Projection needs u of its result's shape {tuple(x.shape)} and {x.dtype}")

@@ -1,4 +1,4 @@
-"""A problem as a string and a list of tensors, which is what an exported program can hold."""
+"""This module restates a problem as a string and a list of tensors, which is what an exported program can hold."""
 
 import json
 from importlib import import_module
@@ -11,7 +11,7 @@ from torchsfp.parts import Part
 
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 _OWN_CODE: dict[str, Any] = {}
-"""Users' functions and classes, which only the process that exported them can run."""
+"""These are users' functions and classes, which only the process that exported them can run."""
 
 
 def outline(part: Part) -> tuple[str, list[Tensor]]:
@@ -41,7 +41,7 @@ def outline(part: Part) -> tuple[str, list[Tensor]]:
 
 
 def filled(text: str, tensors: list[Tensor]) -> Any:
-    """The part that `outline` describes, around these tensors."""
+    """Rebuild the part that `outline` describes, around these tensors."""
 
     def decode(value: Any) -> Any:
         if not isinstance(value, dict):
@@ -71,5 +71,5 @@ def filled(text: str, tensors: list[Tensor]) -> Any:
 def _assembled(kind: type[Part], plain: dict[str, Any], held: dict[str, Tensor], children: dict[str, Any]) -> Part:
     part = kind.__new__(kind)
     nn.Module.__init__(part)
-    vars(part).update(plain, _buffers=held, _modules=children)
+    part.__setstate__(plain | {"_buffers": held, "_modules": children})
     return part

@@ -1,4 +1,7 @@
-"""Convex functions for `minimize`. They add, and scale by a positive number. Calling one gives its value, (B,)."""
+"""These are convex functions for `minimize`.
+
+They add, and scale by a positive number. Calling one gives its value, (B,).
+"""
 
 from torchsfp.objectives.base import Objective
 from torchsfp.objectives.custom import Custom

@@ -1,4 +1,4 @@
-"""What every objective offers, and their sums and multiples."""
+"""This module defines what every objective offers, and their sums and multiples."""
 
 import math
 from typing import Any
@@ -13,7 +13,9 @@ from torchsfp.proximal import Proximal
 
 
 class Objective(Proximal):
-    """g(Lx), for a convex g and a linear `transform` L. A subclass defines `of` and `prox`, both on v = Lx.
+    """An objective is g(Lx), for a convex g and a linear `transform` L.
+
+    A subclass defines `of` and `prox`, both on v = Lx.
 
     Objectives add, and scale by a positive factor: a number, or a tensor with one number in all or for each sample.
 
@@ -24,9 +26,9 @@ class Objective(Proximal):
     """
 
     least: float = -math.inf
-    """A lower bound on g. A feasible point that attains it is optimal."""
+    """This is a lower bound on g. A feasible point that attains it is optimal."""
     _homogeneous = False
-    """Whether g(tv) = t·g(v) for t > 0, so that its value along a ray is its slope."""
+    """This says whether g(tv) = t·g(v) for t > 0, so that its value along a ray is its slope."""
     __array_ufunc__ = None  # NumPy then leaves a product with an objective to `__rmul__`.
 
     def __init__(self, transform: Any = None) -> None:
@@ -42,15 +44,17 @@ class Objective(Proximal):
         return self.of(v)
 
     def of(self, v: Tensor) -> Tensor:
-        """g(v), of shape (B,)."""
+        """Return g(v), of shape (B,)."""
         raise NotImplementedError(f"{type(self).__name__} must define of(v)")
 
     def _summands(self, x: Tensor) -> list[tuple[Scalar, "Objective"]]:
-        """The plain objectives that this one sums, each with a factor that is a number or has shape (1 or B,)."""
+        """Return the plain objectives that this one sums, each with a factor that is a number or has
+        shape (1 or B,).
+        """
         return [(1.0, self)]
 
     def _batch(self, x: Tensor) -> int:
-        """The batch that its weights imply for a single point like x, or 1."""
+        """Return the batch size that the weights imply for a single point like x, or 1."""
         weights = [t for _, t, rank in self.held() if rank is None and t.ndim > 1 and len(t) != 1]
         usable = weights and self.batch_size() is None
         return len(weights[0]) if usable and weights[0].ndim == self.transform(x).ndim else 1
@@ -59,7 +63,7 @@ class Objective(Proximal):
         return Sum(self, other) if isinstance(other, Objective) else NotImplemented
 
     def __radd__(self, other: int) -> "Objective":
-        """Python's `sum` starts from 0."""
+        """Let Python's `sum`, which starts from 0, add objectives."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, factor: Data) -> "Objective":
@@ -72,7 +76,7 @@ class Objective(Proximal):
 
 
 class Sum(Objective):
-    """The sum of some objectives."""
+    """This is the sum of some objectives."""
 
     def __init__(self, *terms: Objective) -> None:
         super().__init__()
@@ -86,7 +90,7 @@ class Sum(Objective):
 
 
 class Multiple(Objective):
-    """An objective times a positive factor."""
+    """This is an objective times a positive factor."""
 
     factor: Scalar
 

@@ -1,4 +1,4 @@
-"""An objective that is defined by a user's functions."""
+"""This module has an objective that is defined by a user's functions."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from torchsfp.sets.custom import UserFunction, same_shape
 
 
 class Custom(Objective, UserFunction):
-    """Your own convex g, through its proximal map. Both functions always get the whole batch.
+    """This is your own convex g, through its proximal map. Both functions always get the whole batch.
 
     Args:
         value: `value(v, *args)` is g(v), of shape (B,).

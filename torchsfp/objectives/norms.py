@@ -1,4 +1,4 @@
-"""Norms and seminorms as objectives."""
+"""These objectives are norms and seminorms."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,13 +16,13 @@ from torchsfp.sets.nuclear import map_singular_values
 
 
 def _shrunk(v: Tensor, sizes: Tensor, amount: Scalar) -> Tensor:
-    """v with each of its `sizes` reduced by `amount`, or to 0."""
+    """Reduce each of the `sizes` of v by `amount`, or to 0."""
     amount = as_tensor(amount, v)
     return v * (1 - amount / torch.maximum(sizes, amount.clamp(min=torch.finfo(sizes.dtype).tiny)))
 
 
 def soft_threshold(v: Tensor, amount: Tensor) -> Tensor:
-    """v with the modulus of each entry reduced by `amount`, or to 0."""
+    """Reduce the modulus of each entry of v by `amount`, or to 0."""
     if v.is_complex():
         return _shrunk(v, v.abs(), amount)
     if tracked(v, amount):  # An entry of no weight has slope 1 at 0 too.
@@ -31,7 +31,7 @@ def soft_threshold(v: Tensor, amount: Tensor) -> Tensor:
 
 
 class L1(Objective):
-    """Σ wᵢ|(Lx)ᵢ|, which is least at sparse x. Complex entries count by their modulus.
+    """The ℓ1 norm Σ wᵢ|(Lx)ᵢ| is least at sparse x. Complex entries count by their modulus.
 
     Args:
         weights: w ≥ 0, a number or a tensor that broadcasts against Lx.
@@ -66,7 +66,7 @@ class L1(Objective):
 
 
 class TotalVariation(Objective):
-    """The sum of the lengths of an image's gradient, which is least at images with flat regions and sharp edges.
+    """Total variation sums the lengths of an image's gradient, and is least at flat regions with sharp edges.
 
     Args:
         isotropic: Take each pixel's Euclidean length, or else the sum of the absolute differences.
@@ -99,7 +99,10 @@ class TotalVariation(Objective):
 
 
 class SquaredNorm(Objective):
-    """‖Lx‖², for an optional `transform` L as in `L1`. To come near a point instead, use `project`."""
+    """The squared norm is ‖Lx‖², for an optional `transform` L as in `L1`.
+
+    To come near a point instead, use `project`.
+    """
 
     least = 0.0
 
@@ -111,7 +114,9 @@ class SquaredNorm(Objective):
 
 
 class NuclearNorm(Objective):
-    """The sum of the singular values of matrices (B, ..., m, n), which is least at low rank. It takes an SVD a step.
+    """The nuclear norm sums the singular values of matrices (B, ..., m, n), and is least at low rank.
+
+    It takes an SVD in each step.
 
     Raises:
         ValueError: If the samples are not matrices.

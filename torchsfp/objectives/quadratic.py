@@ -1,4 +1,4 @@
-"""Linear and quadratic objectives."""
+"""These objectives are linear or quadratic."""
 
 from contextlib import nullcontext
 from typing import Any
@@ -18,7 +18,9 @@ from torchsfp.sets import ConvexSet, Point
 
 
 class Linear(Objective):
-    """qᵀx, for a q that broadcasts against x, such as (n,) or (B, n). For complex x it is the real inner product.
+    """A linear objective is qᵀx, for a q that broadcasts against x, such as (n,) or (B, n).
+
+    For complex x it is the real inner product.
 
     Example:
         >>> objectives.Linear(torch.tensor([1.0, 2.0]))(torch.tensor([[3.0, -4.0]]))
@@ -38,12 +40,12 @@ class Linear(Objective):
         return v - self.value("q", v) / stiffness
 
     def _like_x(self) -> list[ConvexSet]:
-        """Points that show what the tensors say of the shape and dtype of x. A list has no say in the dtype."""
+        """Return points that show what the tensors say of the shape and dtype of x. A list has no say in the dtype."""
         return [Point(q.detach() != 0 if name in self.untyped else q.detach()) for name, q, _ in self.held()]
 
 
 class Quadratic(Linear):
-    """½xᵀPx + qᵀx, for real vectors x of shape (B, n).
+    """A quadratic objective is ½xᵀPx + qᵀx, for real vectors x of shape (B, n).
 
     Args:
         P: A positive semidefinite matrix: dense (n, n), one for each sample (B, n, n), or a sparse tensor or SciPy
@@ -92,6 +94,6 @@ class Quadratic(Linear):
 
     def _like_x(self) -> list[ConvexSet]:
         (name, entries, _), *_ = (held for held in self.P.held() if held[0] != "known_norm")
-        dtype = torch.bool if name in self.P.loose else entries.dtype
+        dtype = torch.bool if name in self.P.portable else entries.dtype
         shape = (*entries.shape[:-2], *(self.P.input_shape() or ()))
         return [Point(entries.new_zeros(shape, dtype=dtype)), *super()._like_x()]

@@ -1,4 +1,4 @@
-"""A positive semidefinite matrix as D + R*R, for a diagonal D, or the error that it is not one."""
+"""This module writes a positive semidefinite matrix as D + R*R, for a diagonal D, or raises if it is not one."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from torchsfp.runtime import no_autocast, warn
 
 Array = NDArray[Any]
 NOISE = 4e-15
-"""With P scaled to a unit diagonal, the size of a pivot or an eigenvalue that float64 cannot tell from 0."""
+"""With P scaled to a unit diagonal, float64 cannot tell a pivot or an eigenvalue of this size from 0."""
 ROUNDING, LEAST_ROUNDING = 16, 1e-10
 """An eigenvalue may be negative by so many rounding errors times √n, and by the second figure in any case."""
 DENSE = 0.3
@@ -27,15 +27,18 @@ REFUSAL = "Quadratic's P must be positive semidefinite, but has a negative eigen
 
 @dataclass
 class Root:
-    """P = D + R*R in float64. The variables that P does not couple to others are in D, and the rest in R."""
+    """A root says that P = D + R*R in float64.
+
+    The variables that P does not couple to others are in D, and the rest in R.
+    """
 
     diagonal: Tensor
-    """(1 or B, n)."""
+    """This is D's diagonal, of shape (1 or B, n)."""
     factor: Any
-    """R as a tensor or a SciPy matrix, or `None` if P is diagonal."""
+    """This is R as a tensor or a SciPy matrix, or `None` if P is diagonal."""
 
     def parts(self, x: Tensor) -> tuple[Tensor | None, Operator | None]:
-        """D, unless it is 0, and R, for a run on points like x."""
+        """Return D, unless it is 0, and R, for a run on points like x."""
         diagonal = self.diagonal.to(x.dtype).to(x.device) if self.diagonal.any() else None
         if self.factor is None:
             return diagonal, None
@@ -50,7 +53,10 @@ _ROOTS: Cache[Root] = Cache()
 
 @torch.no_grad()
 def square_root(P: Operator) -> Root:
-    """Of the symmetric part of a dense or sparse matrix. A sample that is not finite gets a root that is not."""
+    """Return the root of the symmetric part of a dense or sparse matrix.
+
+    A sample that is not finite gets a root that is not.
+    """
     if (dense := P.dense()) is not None:
         with no_autocast(dense):
             return _ROOTS.get(dense, [dense], lambda: _dense_root(dense))
@@ -95,7 +101,7 @@ def _dense_root(entries: Tensor) -> Root:
 
 
 def _symmetric_part(P: Sparse) -> tuple[Array, Array, Array]:
-    """The rows, the columns and the values of its non-zeros, in row order."""
+    """Return the rows, the columns and the values of the symmetric part's non-zeros, in row order."""
     pointers, columns, mirror = (t.numpy(force=True) for t in (P.pointers, P.columns, P.column_order))
     values, places = P.values.detach().cpu().double().numpy(), np.arange(P.size[0])
     rows = places.repeat(pointers[1:] - pointers[:-1])
@@ -112,7 +118,7 @@ def _symmetric_part(P: Sparse) -> tuple[Array, Array, Array]:
 
 
 def _sparse_root(P: Sparse) -> Root:
-    """It works on arrays, since each of SciPy's operations takes longer than the factorisation of a small matrix."""
+    """Find the root on plain arrays, since each of SciPy's operations takes longer than a small factorisation."""
     (rows, columns, values), n = _symmetric_part(P), P.size[0]
     diagonal, coupled = (
         np.bincount(rows, values * (rows == columns), n).astype(float),
@@ -139,7 +145,7 @@ def _sparse_root(P: Sparse) -> Root:
 
 
 def _cholesky(rows: Array, columns: Array, values: Array, most: float) -> tuple[Array, Array, Array]:
-    """R's non-zeros from those of the lower triangle of R*R, whose diagonal is 1. Both are in row order.
+    """Return R's non-zeros from those of the lower triangle of R*R, whose diagonal is 1. Both are in row order.
 
     A singular matrix needs a shift, which is the least that works. Rows that are mere rounding are left out.
     """

@@ -1,4 +1,4 @@
-"""The summands of an objective as the solvers see them: each a function of one point, with its weight."""
+"""A term is a summand of the objective as the solvers see it: a function of one point, with its weight."""
 
 import math
 
@@ -13,10 +13,13 @@ from torchsfp.sets.boxes import Everywhere
 
 
 class Term(Everywhere):
-    """A summand of the objective, times a `weight`. As a set it is its own domain, which is the whole space."""
+    """A term is a summand of the objective, times a `weight`.
+
+    As a set it is its own domain, which is the whole space.
+    """
 
     least = 0.0
-    """A lower bound on its value."""
+    """This is a lower bound on its value."""
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         super().__init__()
@@ -30,25 +33,25 @@ class Term(Everywhere):
         return as_tensor(self.value("weight", v), v)
 
     def of(self, v: Tensor) -> Tensor:
-        """The value, (B,)."""
+        """Return the value, (B,)."""
         return v.real.new_zeros(len(v))
 
     def slopes(self, v: Tensor) -> Tensor:
-        """About the size of a subgradient's entries at points as large as v."""
+        """Estimate the size of a subgradient's entries at points as large as v."""
         slope = safe_divide((self.of(v) - self.of(0 * v)).abs(), total(v.abs()).flatten())
         return per_sample(slope.nan_to_num(0.0, 0.0), v)
 
     def subgradient(self, v: Tensor, estimate: Tensor) -> Tensor:
-        """One at v, from an estimate that rounding may have spoilt."""
+        """Return a subgradient at v, from an estimate that rounding may have spoilt."""
         return estimate
 
     def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
-        """An upper bound on the slope far along a direction v, whose entries may be off by `rounding`."""
+        """Return an upper bound on the slope far along a direction v, whose entries may be off by `rounding`."""
         return self.of(v)
 
 
 class Absolute(Term):
-    """Σ weightᵢ|vᵢ|."""
+    """This term is Σ weightᵢ|vᵢ|."""
 
     separable = True
 
@@ -66,7 +69,7 @@ class Absolute(Term):
 
 
 class Squares(Term):
-    """½ Σ weightᵢ|vᵢ|²."""
+    """This term is ½ Σ weightᵢ|vᵢ|²."""
 
     separable = True
 
@@ -87,7 +90,10 @@ class Squares(Term):
 
 
 class RootSquares(Squares):
-    """The squares of Rx, for P = R*R. Where P is singular, R is exact only to the square root of the rounding."""
+    """This term sums the squares of Rx, for P = R*R.
+
+    Where P is singular, R is exact only to the square root of the rounding.
+    """
 
     def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
         return torch.where(
@@ -95,12 +101,12 @@ class RootSquares(Squares):
         )
 
 
-class General(Term):
-    """Any other objective, through its own value and proximal map."""
+class GeneralTerm(Term):
+    """This term is any other objective, through its own value and proximal map."""
 
     def __init__(self, g: Objective, weight: Scalar) -> None:
         super().__init__(weight)
-        self.g = g.twin()
+        self.g = g.shallow_copy()
         self.least = weight * g.least if isinstance(weight, float) else 0.0 if g.least == 0 else -math.inf
         self.g.transform = Identity()
 

@@ -1,4 +1,4 @@
-"""Linear operators with exact adjoints."""
+"""These linear operators all have exact adjoints."""
 
 from torchsfp.operators.base import Compose, Operator
 from torchsfp.operators.blockwise import Blockwise

@@ -1,4 +1,4 @@
-"""What every operator offers, and their composition."""
+"""This module defines what every operator offers, and their composition."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,31 +11,37 @@ from torchsfp.linalg import Scalar, as_tensor, norm, peak, probe, safe_divide, w
 from torchsfp.parts import Part
 
 POWER_ITERATIONS = 50
+"""A norm is estimated by this many power iterations, each of which costs a product with A and one with A*."""
 # After 50 iterations a singular value can only hide behind others that are within about 5% of it.
 POWER_MARGIN = 1.05
+"""The estimate lies below the norm, so it is multiplied by this. More is safer, and makes steps shorter."""
 
 
 @dataclass
 class Gram:
-    """A*A as a multiplier: of the entries, of the `rfft` that `convolve` takes, or of either if it is one number."""
+    """This is A*A as a multiplier: of the entries, of the `rfft` that `convolve` takes, or of either if it is one
+    number.
+    """
 
     basis: Literal["any", "entries", "fourier"]
     values: Scalar
 
 
 class Operator(Part):
-    """A linear map on batches. A subclass defines `forward` and `adjoint`; `A @ B` composes two."""
+    """An operator is a linear map on batches. A subclass defines `forward` and `adjoint`; `A @ B` composes two."""
 
     def forward(self, x: Tensor) -> Tensor:
-        """Ax: (B, ...) to (B, ...)."""
+        """Apply the operator to a batch, which gives Ax of shape (B, ...)."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """A*y, for the real inner product."""
+        """Apply the adjoint for the real inner product, which gives A*y."""
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
 
     def norm(self, shape: Sequence[int] | None = None) -> Tensor:
-        """An upper estimate of ‖A‖ on points of `shape`, batch included: one number, or (B,) if A differs by sample."""
+        """Return an upper estimate of ‖A‖ on points of `shape`, batch included: one number, or (B,) if A differs by
+        sample.
+        """
         if shape is None:
             if (sample := self.input_shape()) is None:
                 raise ValueError(f"{type(self).__name__}.norm needs the shape of x, batch included")
@@ -48,10 +54,13 @@ class Operator(Part):
         return bound.squeeze(0) if self.batch_size() is None and len(bound) == 1 else bound
 
     real_input = False
-    """Whether x is real even though the operator's tensors are complex."""
+    """This is set if x is real even though the operator's tensors are complex."""
 
     def norm_bound(self, x: Tensor) -> Scalar:
-        """`norm` for points like x, as a number or one per sample. The default is power iteration with a margin."""
+        """Return `norm` for points like x, as a number or one per sample.
+
+        The default is power iteration with a margin.
+        """
         with torch.no_grad():
             v = probe(x[:1] if self.is_shared(x) else x)
             for _ in range(POWER_ITERATIONS):
@@ -62,46 +71,46 @@ class Operator(Part):
         return POWER_MARGIN * wide_norm(self(v)).flatten()
 
     def is_shared(self, x: Tensor) -> bool:
-        """Whether the operator is known to be the same for every sample."""
+        """Tell whether the operator is known to be the same for every sample."""
         masks = [t for part in self.parts() for _, t, rank in part.held() if rank is None]
         return self.batch_size() is None and self.selectable() and not any(t.ndim > 1 and len(t) > 1 for t in masks)
 
     def envelope(self, x: Tensor) -> Tensor | None:
-        """A spectrum for `convolve` that has about the shape of A*A, to precondition with."""
+        """Return a spectrum for `convolve` that has about the shape of A*A, to precondition with."""
         return None
 
     def dense(self) -> Tensor | None:
-        """The matrix (m, n) or (B, m, n) of an operator that is given as one."""
+        """Return the matrix (m, n) or (B, m, n) of an operator that is given as one."""
         return None
 
     def nonzeros(self) -> Tensor | None:
-        """The stored entries of an operator that is given as a sparse matrix."""
+        """Return the stored entries of an operator that is given as a sparse matrix."""
         return None
 
     @property
     def explicit(self) -> bool:
-        """Whether it is given as a matrix, dense or sparse."""
+        """Tell whether it is given as a matrix, dense or sparse."""
         return self.dense() is not None or self.nonzeros() is not None
 
     def absolute(self) -> "Operator | None":
-        """|A| of a bound operator, entry by entry, if its entries are known."""
+        """Return |A| of a bound operator, entry by entry, if its entries are known."""
         return None
 
     def bind(self, x: Tensor) -> "Operator":
-        """The same map, with whatever it derives from its tensors computed for one run on points like x."""
+        """Return the same map, with whatever it derives from its tensors computed for one run on points like x."""
         self.check_fits(x)
         return self
 
     def gram(self, x: Tensor) -> Gram | None:
-        """A*A of a bound operator, if it is a multiplier."""
+        """Return A*A of a bound operator, if it is a multiplier."""
         return None
 
     def input_shape(self) -> tuple[int, ...] | None:
-        """The shape of one sample of x, if the operator fixes it."""
+        """Return the shape of one sample of x, if the operator fixes it."""
         return None
 
     def output_shape(self) -> tuple[int, ...] | None:
-        """The shape of one sample of Ax, if the operator fixes it."""
+        """Return the shape of one sample of Ax, if the operator fixes it."""
         return None
 
     def __matmul__(self, other: "Operator") -> "Compose":
@@ -111,7 +120,7 @@ class Operator(Part):
 
 
 class Compose(Operator):
-    """The product of operators, in written order: `Compose(A, B)(x)` is A(B(x)).
+    """A composition is the product of operators, in written order: `Compose(A, B)(x)` is A(B(x)).
 
     Raises:
         TypeError: If a factor is not an operator.
@@ -154,7 +163,7 @@ class Compose(Operator):
         return bound
 
     def select(self, index: Tensor, ndim: int) -> Self:
-        chosen = self.twin()
+        chosen = self.shallow_copy()
         for i, factor in enumerate(self.factors):
             chosen._modules[str(i)] = factor.select(index, self.ndims[i] if self.ndims else ndim)
         return chosen
@@ -167,12 +176,15 @@ class Compose(Operator):
 
 
 def factors_of(A: Operator) -> list[Operator]:
-    """The factors of a product, outermost first, or else A alone."""
+    """Return the factors of a product, outermost first, or else A alone."""
     return A.factors if isinstance(A, Compose) and not A.customized else [A]
 
 
 class ByAdjoint(torch.autograd.Function):
-    """`product(v, adjoint)` for a linear map that autograd cannot follow: its derivative is the other direction."""
+    """This runs `product(v, adjoint)` for a linear map that autograd cannot follow.
+
+    Its derivative is the other direction.
+    """
 
     @staticmethod
     def forward(ctx: Any, v: Tensor, product: Callable[[Tensor, bool], Tensor], adjoint: bool) -> Tensor:

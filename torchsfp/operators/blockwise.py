@@ -1,4 +1,4 @@
-"""Block compressed sensing."""
+"""This is the operator of block compressed sensing."""
 
 import math
 
@@ -11,7 +11,7 @@ from torchsfp.parts import Data, is_literal, to_tensor
 
 
 class Blockwise(Operator):
-    """Measures every p × p block of an image with one matrix: (B, C, H, W) to (B, C, H/p, W/p, m).
+    """This operator measures every p × p block of an image with one matrix, from (B, C, H, W) to (B, C, H/p, W/p, m).
 
     Args:
         phi: A real matrix (m, p²), whose columns are a block's pixels in row order. An `nn.Parameter` is learned.
@@ -34,7 +34,7 @@ class Blockwise(Operator):
                 f"phi must be real, of shape (m, p²) for blocks of p × p pixels, but has {tuple(phi.shape)} and "
                 f"{phi.dtype}"
             )
-        self.hold("phi", phi, rank=2, loose=literal)
+        self.hold("phi", phi, rank=2, portable=literal)
         self.block = math.isqrt(phi.shape[1])
 
     def forward(self, x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Convolution, alone or followed by downsampling."""
+"""These operators convolve, and may then downsample."""
 
 from collections.abc import Callable, Iterable
 from typing import Literal
@@ -17,7 +17,7 @@ Size = tuple[int, ...]
 
 
 def fast_size(size: int) -> int:
-    """The next even length whose prime factors are 2, 3 and 5, for which FFTs are fastest."""
+    """Return the next even length whose prime factors are 2, 3 and 5, for which FFTs are fastest."""
     while True:
         rest = size
         for prime in (2, 3, 5):
@@ -33,7 +33,9 @@ def last_dims(count: int) -> tuple[int, ...]:
 
 
 def padding(margins: Iterable[tuple[int, int]]) -> list[int]:
-    """The argument of `pad`, from what goes before and after along each of the last dimensions, in their order."""
+    """Return the argument of `pad`, from what goes before and after along each of the last dimensions,
+    in their order.
+    """
     return [width for pair in list(margins)[::-1] for width in pair]
 
 
@@ -42,7 +44,9 @@ def shape_text(size: Iterable[int]) -> str:
 
 
 def spectrum_of(kernel: Tensor, size: Size) -> Tensor:
-    """The `rfftn` of a kernel centred on pixel 0 of a periodic image or volume, around which a larger kernel wraps."""
+    """Return the `rfftn` of a kernel centred on pixel 0 of a periodic image or volume, around which a larger kernel
+    wraps.
+    """
     dims = last_dims(len(size))
     shifts = [-(kernel.shape[d] // 2) for d in dims]
     wrapped = pad(kernel, padding((0, -kernel.shape[d] % size[d]) for d in dims))
@@ -65,7 +69,10 @@ def power_of(spectrum: Tensor) -> Tensor:
 
 
 class Blur(Operator):
-    """True convolution of images (B, C, H, W) or volumes (B, C, D, H, W), centred on index `size // 2` of the kernel.
+    """A blur convolves images (B, C, H, W) or volumes (B, C, D, H, W) with a kernel that is centred on index `size //
+    2`.
+
+    It is true convolution, not correlation.
 
     Args:
         kernel: (h, w), one per sample (B, h, w), or per sample and channel (B or 1, C or 1, h, w).
@@ -96,7 +103,7 @@ class Blur(Operator):
             raise ValueError(f"border must be 'circular', 'valid' or 'reflect', but is {border!r}")
         if dims == 2 and readable(kernel):
             warn_if_one_volume(kernel)
-        self.hold("kernel", kernel, rank=dims, loose=literal)
+        self.hold("kernel", kernel, rank=dims, portable=literal)
         self.border, self.dims = border, dims
 
     def forward(self, x: Tensor) -> Tensor:
@@ -108,15 +115,15 @@ class Blur(Operator):
         return self._bound(y, self.scene_size(y)).adjoint(y)
 
     def _lost(self) -> Size:
-        """The pixels along each side that the blurred image has fewer than the scene."""
+        """Count the pixels along each side that the blurred image has fewer than the scene."""
         return tuple(side - 1 if self.border == "valid" else 0 for side in self.kernel.shape[-self.dims :])
 
     def scene_size(self, y: Tensor) -> Size:
-        """The size of the x that y was taken from."""
+        """Return the size of the x that y was taken from."""
         return tuple(side * self.factor + lost for side, lost in zip(y.shape[-self.dims :], self._lost(), strict=True))
 
     def kernel_for(self, x: Tensor) -> Tensor:
-        """The kernel, shaped to broadcast against the leading dimensions of x."""
+        """Return the kernel, shaped to broadcast against the leading dimensions of x."""
         check_image(self, x, self.dims)
         self.check_fits(x)
         kernel = match_precision(self.kernel, full_precision(x))
@@ -169,14 +176,16 @@ def warn_if_one_volume(kernel: Tensor) -> None:
 
 
 def _peaks(profile: Tensor, rise: float) -> bool:
-    """Whether it climbs steadily to so many times the height of both its ends."""
+    """Tell whether a profile climbs steadily to so many times the height of both its ends."""
     top = int(profile.argmax())
     flanks = torch.cat([profile[: top + 1].diff(), -profile[top:].diff()])
     return bool(profile[top] > rise * profile[[0, -1]].abs().max() and flanks.min() > -0.05 * profile[top])
 
 
 class Downsample(Blur):
-    """Blur, then keep every `factor`-th pixel from the first. The factor must divide the blurred image's size.
+    """This operator blurs, and then keeps every `factor`-th pixel from the first.
+
+    The factor must divide the blurred image's size.
 
     The default kernel averages each block of factor × factor pixels. Otherwise as `Blur`.
 
@@ -199,11 +208,11 @@ class Downsample(Blur):
                 torch.ones(factor, factor, dtype=torch.float64, device="cpu") / factor**2, (0, after, 0, after)
             )
         super().__init__(kernel, border)
-        self.factor, self.loose = factor, ("kernel",) if block else self.loose
+        self.factor, self.portable = factor, ("kernel",) if block else self.portable
 
 
 class Convolution(Operator):
-    """Circular convolution by a spectrum on images or volumes of one size, then subsampling by `factor`."""
+    """This convolves images or volumes of one size circularly by a spectrum, and then subsamples by `factor`."""
 
     spectrum: Tensor
     factor = 1
@@ -238,14 +247,16 @@ class Convolution(Operator):
 
 
 def spread(y: Tensor, factor: int) -> Tensor:
-    """The adjoint of keeping every factor-th pixel."""
+    """Apply the adjoint of keeping every factor-th pixel."""
     if factor == 1:
         return y
     return pad(y[..., :, None, :, None], (0, factor - 1, 0, 0, 0, factor - 1)).flatten(-2).flatten(-3, -2)
 
 
 class _Bordered(Convolution):
-    """Valid convolution, of the image or of its mirrored extension, inside a periodic canvas of a fast size."""
+    """This takes the valid convolution, of the image or of its mirrored extension, inside a periodic canvas of a fast
+    size.
+    """
 
     def __init__(self, kernel: Tensor, size: Size, reflect: bool) -> None:
         sides = kernel.shape[-len(size) :]
@@ -277,7 +288,7 @@ class _Bordered(Convolution):
 
 
 def _cropped(x: Tensor, widths: list[int]) -> Tensor:
-    """The adjoint of `pad`, as a view."""
+    """Apply the adjoint of `pad`, as a view."""
     for i, (before, after) in enumerate(zip(widths[::2], widths[1::2], strict=True)):
         x = x.narrow(-1 - i, before, x.shape[-1 - i] - before - after)
     return x
@@ -289,7 +300,7 @@ def _mirror(x: Tensor, before: int, after: int) -> Tensor:
 
 
 def _fold(x: Tensor, before: int, after: int) -> Tensor:
-    """The adjoint of `_mirror`."""
+    """Apply the adjoint of `_mirror`."""
     size = x.shape[-1] - before - after
     head, body, tail = x.split([before, size, after], -1)
     return body + pad(head.flip(-1), (1, size - 1 - before)) + pad(tail.flip(-1), (size - 1 - after, 1))

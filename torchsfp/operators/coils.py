@@ -1,4 +1,4 @@
-"""The receiver coils of an MRI scanner."""
+"""This operator models the receiver coils of an MRI scanner."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,9 @@ from torchsfp.parts import Data, is_literal, to_tensor
 
 
 class Coils(Operator):
-    """An image as each coil sees it: (B, 1, H, W) to (B, coils, H, W). `Fourier(mask) @ Coils(maps)` is a scan.
+    """This operator gives an image as each coil sees it, from (B, 1, H, W) to (B, coils, H, W).
+
+    `Fourier(mask) @ Coils(maps)` is a scan.
 
     Args:
         maps: The coils' sensitivities, (coils, H, W) or (B or 1, coils, H, W), such as `imaging.coil_maps` finds.
@@ -26,7 +28,7 @@ class Coils(Operator):
         maps, literal = to_tensor(maps, "maps"), is_literal(maps)
         if maps.ndim not in (3, 4) or maps.numel() == 0:
             raise ValueError(f"maps must have shape (coils, H, W) or (B, coils, H, W), but has {tuple(maps.shape)}")
-        self.hold("maps", maps, rank=3, loose=literal)
+        self.hold("maps", maps, rank=3, portable=literal)
 
     def _maps_for(self, v: Tensor, channels: int) -> Tensor:
         expected = (channels, *self.maps.shape[-2:])

@@ -1,4 +1,4 @@
-"""Positive definite systems that are known only by their products."""
+"""This module solves positive definite systems that are known only by their products."""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,7 +43,7 @@ def conjugate_gradients(
 
 
 def solve_implicitly(apply: Map, rhs: Tensor, iterations: int, **options: Any) -> Tensor:
-    """The same x, with the derivative of the system's solution, for a run that ends near it.
+    """Solve as `conjugate_gradients` does, but with the derivative of the exact solution, for a run that ends near it.
 
     The derivative of the iterations themselves amplifies whatever `rhs` happens to lack, and over many solves can
     grow a millionfold. It is kept in double precision, where derivatives are checked against tiny differences, and
@@ -59,7 +59,7 @@ def solve_implicitly(apply: Map, rhs: Tensor, iterations: int, **options: Any) -
 
 
 class _NewtonStep(torch.autograd.Function):
-    """Zero, with the derivative of `solve(residual)`."""
+    """This returns zero, with the derivative of `solve(residual)`."""
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, solve: Map) -> Tensor:

@@ -1,4 +1,4 @@
-"""Operators that act on each entry by itself."""
+"""These operators act on each entry by itself."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torchsfp.parts import Data, is_literal, to_tensor
 
 
 class Identity(Operator):
-    """Ax = x."""
+    """The identity has Ax = x."""
 
     def forward(self, x: Tensor) -> Tensor:
         return x
@@ -31,13 +31,13 @@ class Identity(Operator):
 
 
 class Mask(Operator):
-    """Ax = mask · x, for a mask that broadcasts against x: Boolean, or any real or complex weights."""
+    """A mask has Ax = mask · x, for a mask that broadcasts against x: Boolean, or any real or complex weights."""
 
     mask: Tensor
 
     def __init__(self, mask: Data) -> None:
         super().__init__()
-        self.hold("mask", to_tensor(mask, "mask"), loose=is_literal(mask))
+        self.hold("mask", to_tensor(mask, "mask"), portable=is_literal(mask))
 
     def _weights(self, x: Tensor) -> Tensor:
         self.check_fits(x)

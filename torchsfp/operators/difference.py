@@ -1,4 +1,4 @@
-"""The operator of a split equality problem."""
+"""This is the operator of a split equality problem."""
 
 import math
 from typing import Self
@@ -16,7 +16,7 @@ from torchsfp.precision import is_solving
 
 
 class Difference(Operator):
-    """(x, y) ↦ Ax - By, for x and y joined along the last dimension.
+    """This maps (x, y) ↦ Ax - By, for x and y joined along the last dimension.
 
     `shapes` are those of one sample of x and of y. If they differ in more than their last size, both are flattened.
     For a run, two matrices become the one matrix [A, -B], so that every stage for matrices applies.
@@ -54,12 +54,12 @@ class Difference(Operator):
     def bind(self, x: Tensor) -> Operator:
         self.check_fits(x)
         pairs = zip((self.A, self.B), split_pieces(x, self.pieces), strict=True)
-        A, B = ((side.made_ready(piece) if side.loose else side).bind(piece) for side, piece in pairs)
+        A, B = ((side.prepared_for(piece) if side.portable else side).bind(piece) for side, piece in pairs)
         matrix = _as_matrix(A, B, x)
         return Difference(A, B, self.shapes) if matrix is None else matrix.bind(x)
 
     def select(self, index: Tensor, ndim: int) -> Self:
-        chosen = self.twin()
+        chosen = self.shallow_copy()
         for name, shape in zip("AB", self.shapes, strict=True):
             chosen._modules[name] = getattr(self, name).select(index, len(shape) + 1)
         return chosen
@@ -70,7 +70,7 @@ class Difference(Operator):
 
 
 class _Sum(Difference):
-    """(x, y) ↦ Ax + By."""
+    """This maps (x, y) ↦ Ax + By."""
 
     def forward(self, x: Tensor) -> Tensor:
         first, second = split_pieces(x, self.pieces)
@@ -86,7 +86,7 @@ def check_same_space(left: Shape | None, right: Shape | None) -> None:
 
 
 def _as_matrix(A: Operator, B: Operator, x: Tensor) -> Operator | None:
-    """[A, -B] of two bound operators, if they are matrices, or a matrix and the identity."""
+    """Return [A, -B] of two bound operators, if they are matrices, or a matrix and the identity."""
     shape = A.output_shape() or B.output_shape()
     if x.ndim != 2 or shape is None or not all(side.explicit or side.acts_as(Identity) for side in (A, B)):
         return None
@@ -113,7 +113,7 @@ def _dense(A: Operator, rows: int, x: Tensor) -> Tensor:
 
 
 def _entries(A: Operator, height: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows and columns of a matrix's entries, on the host and in row order, and their values."""
+    """Return the rows and columns of a matrix's entries, on the host and in row order, and their values."""
     if isinstance(A, BoundSparse):
         rows, columns = A.coordinates(adjoint=True)
         return rows.cpu().long(), columns.cpu().long(), A.values

@@ -1,4 +1,4 @@
-"""An operator whose rows are spread over processes."""
+"""This operator's rows are spread over processes."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from torchsfp.runtime import tracked
 
 
 class ShardedRows(Operator):
-    """One operator, of which each rank of a `torch.distributed` group holds a block of rows, in rank order.
+    """This is one operator, of which each rank of a `torch.distributed` group holds a block of rows, in rank order.
 
     Only the operator is split. Every rank holds the whole of x, of Ax (B, m) and of the sets, makes the same calls
     and gets the same answer. Gradients reach x, and not the rows.
@@ -60,7 +60,7 @@ class ShardedRows(Operator):
             return torch.cat([block[:, :height] for block, height in zip(blocks, self.heights, strict=True)], 1)
 
     def bind(self, x: Tensor) -> Operator:
-        bound = self.twin()
+        bound = self.shallow_copy()
         bound.local = self.local.bind(x)
         return bound
 

@@ -1,4 +1,4 @@
-"""Whether a user's adjoint is the adjoint."""
+"""The dot test checks that a user's adjoint is the adjoint, by ⟨Ax, y⟩ = ⟨x, A*y⟩."""
 
 import math
 from collections.abc import Sequence
@@ -12,15 +12,18 @@ from torchsfp.operators.base import Operator
 from torchsfp.runtime import no_autocast, warn
 
 SLIGHT = 0.2
+"""A relative error below this may come from discretising. A larger one is a mistake."""
 
 
 @dataclass
 class Mismatch:
+    """A mismatch says by how much an adjoint fails the dot test."""
+
     error: float
 
     @property
     def slight(self) -> bool:
-        """Whether it is like that of a back-projector that was discretised by itself."""
+        """Tell whether it is like that of a back-projector that was discretised by itself."""
         return self.error < SLIGHT
 
     def report(self, harmless: bool, outcome: str) -> None:
@@ -34,14 +37,14 @@ class Mismatch:
 
 
 def adjoint_mismatch(operators: Sequence[Operator], x: Tensor) -> Mismatch | None:
-    """The worst failure, on points like x, of the bound operators that run a user's code."""
+    """Return the worst failure, on points like x, of the bound operators that run a user's code."""
     errors = [_error(A, x.detach()) for A in operators if len(x) and not A.selectable()]
     worst = float(torch.cat(errors).nan_to_num(0.0).max()) if errors else 0.0
     return Mismatch(worst) if worst > (1e-5 if epsilon(x) < 1e-10 else 1e-3) else None
 
 
 def _error(A: Operator, x: Tensor) -> Tensor:
-    """Against y = Ax, which shows a wrong scale, and against unrelated y, which show the rest."""
+    """Measure the error against y = Ax, which shows a wrong scale, and against unrelated y, which show the rest."""
     with torch.no_grad(), no_autocast(x):
         v = _noise(x, 0).contiguous()
         image = A(v)

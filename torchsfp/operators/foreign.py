@@ -1,4 +1,4 @@
-"""Other libraries' objects as operators, recognised by what they offer so that none of them is imported."""
+"""This module wraps other libraries' operators. It knows them by what they offer, so that none is imported."""
 
 import math
 from typing import Any
@@ -34,7 +34,7 @@ def as_operator(A: Any) -> Operator:
 
 
 class _Physics(torch.nn.Module):
-    """The noiseless part of a deepinv physics; calling the physics itself would add noise."""
+    """This is the noiseless part of a deepinv physics; calling the physics itself would add noise."""
 
     def __init__(self, physics: Any) -> None:
         super().__init__()
@@ -48,7 +48,7 @@ class _Physics(torch.nn.Module):
 
 
 class _HostOperator(Operator):
-    """A SciPy or PyLops `LinearOperator`, run by NumPy on flattened samples. Ax has shape (B, m)."""
+    """This is a SciPy or PyLops `LinearOperator`, run by NumPy on flattened samples. Ax has shape (B, m)."""
 
     calls_user_code = True
 

@@ -1,4 +1,4 @@
-"""Undersampled Fourier measurements, as in MRI."""
+"""This operator takes undersampled Fourier measurements, as in MRI."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torchsfp.parts import Data
 
 
 class Fourier(Operator):
-    """The unitary FFT of complex images (B, C, H, W), times a mask that broadcasts against them.
+    """This operator is the unitary FFT of complex images (B, C, H, W), times a mask that broadcasts against them.
 
     Frequency 0 is at index 0, as in `torch.fft`; apply `ifftshift` to a centred mask. Pass `real_input=True` for
     real images.
@@ -48,7 +48,7 @@ class Fourier(Operator):
         return None if x.ndim == 5 and self.dims == 2 else self.real_gram(x)[..., : x.shape[-1] // 2 + 1]
 
     def real_gram(self, x: Tensor) -> Tensor:
-        """A*A at each frequency, for real x, whose opposite frequencies hold conjugate values."""
+        """Return A*A at each frequency, for real x, whose opposite frequencies hold conjugate values."""
         ones, dims = torch.ones_like(x.real), last_dims(self.dims)
         power = ones if self.sampling is None else power_of(self.sampling(ones))
         return (power + power.flip(dims).roll([1] * self.dims, dims)) / 2

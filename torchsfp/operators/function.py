@@ -1,4 +1,4 @@
-"""A user's linear function as an operator."""
+"""This module makes an operator of a user's linear function."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,7 +11,7 @@ from torchsfp.runtime import pull_back
 
 
 class Function(Operator):
-    """A linear function of whole batches. If it is a module, its parameters are the operator's.
+    """This operator calls a linear function of whole batches. If it is a module, its parameters are the operator's.
 
     Args:
         forward: Maps (B, ...) to (B, ...), each sample by itself.

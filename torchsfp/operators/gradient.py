@@ -1,4 +1,4 @@
-"""The gradient of an image or a volume."""
+"""This operator takes the gradient of an image or a volume."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from torchsfp.operators.base import Gram, Operator, check_dims, check_image
 
 
 class Gradient(Operator):
-    """Forward differences, down and then across: (B, C, H, W) to (B, 2, C, H, W).
+    """The gradient takes forward differences, down and then across, from (B, C, H, W) to (B, 2, C, H, W).
 
     Total variation is the `GroupBall` norm of the result if isotropic, and its ℓ1 norm if not.
 
@@ -35,7 +35,7 @@ class Gradient(Operator):
         self.circular, self.spacing = border == "circular", checked_spacing(spacing, dims)
 
     def _sides(self) -> list[tuple[int, float]]:
-        """Each dimension, and what its differences are multiplied by."""
+        """List each dimension, and what its differences are multiplied by."""
         return [(i - len(self.spacing), 1 / length) for i, length in enumerate(self.spacing)]
 
     def forward(self, x: Tensor) -> Tensor:
@@ -86,5 +86,5 @@ def checked_spacing(spacing: Sequence[float] | None, dims: int) -> tuple[float, 
 
 
 def _with_zeros(x: Tensor, dim: int, before: int) -> Tensor:
-    """One layer of zeros after x along a dimension, and so many before it."""
+    """Put one layer of zeros after x along a dimension, and so many before it."""
     return pad(x, [0, 0] * (-1 - dim) + [before, 1])

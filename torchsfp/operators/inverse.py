@@ -1,4 +1,6 @@
-"""Fast inverses of Σ Aⱼ*WⱼAⱼ, for positive diagonal weights Wⱼ, chosen by the operators' structure."""
+"""This module builds fast inverses of Σ Aⱼ*WⱼAⱼ, for positive diagonal weights Wⱼ, chosen by the
+operators' structure.
+"""
 
 from collections.abc import Sequence
 from typing import cast
@@ -16,13 +18,14 @@ from torchsfp.precision import is_solving
 from torchsfp.runtime import no_autocast, readable, tracked
 
 Term = tuple[Operator, Scalar]
-"""An operator, and a weight that is a number or has as many dimensions as the operator's output."""
+"""A term is an operator, and a weight that is a number or has as many dimensions as the operator's output."""
 
 LARGEST_DENSE_SIDE = 5000
+"""No dense matrix with a longer side is factorised. The time grows as its cube, and the memory as its square."""
 
 
 def invert(terms: Sequence[Term], x: Tensor) -> Part | None:
-    """A module that applies the inverse to points like x, or `None` if the structure offers none.
+    """Return a module that applies the inverse to points like x, or `None` if the structure offers none.
 
     One term must be positive definite by itself, such as the identity.
     """
@@ -72,7 +75,7 @@ class _Multiplier(Part):
 
 
 class _Dense(Part):
-    """A stored inverse, or with `diagonal` the form D - U*U that Woodbury's identity gives it."""
+    """This applies a stored inverse, or with `diagonal` the form D - U*U that Woodbury's identity gives it."""
 
     matrix: Tensor
     diagonal: Tensor | None

@@ -1,4 +1,4 @@
-"""Dense matrices."""
+"""This module has the operator of a dense matrix."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,9 @@ from torchsfp.parts import Data, is_literal, to_tensor
 from torchsfp.runtime import autocasting, no_autocast, readable, tracked
 
 LARGEST_SQUARED = 256
+"""Up to this side, repeated squaring of the Gram matrix finds the norm. Beyond it, power iteration is cheaper."""
 SMALLEST_ONEDNN_PRODUCT = 2**23
+"""From this many multiplications on, oneDNN's faster product is worth its slower call."""
 
 
 def multiply(x: Tensor, matrix: Tensor) -> Tensor:
@@ -25,13 +27,13 @@ def multiply(x: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _has_onednn() -> bool:
-    """oneDNN uses AVX-512 on every processor that has it, which the default BLAS does not."""
+    """Tell whether oneDNN will pay. It uses AVX-512 on every processor that has it, which the default BLAS does not."""
     usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
     return bool(usable) and torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 class Explicit(Operator):
-    """What dense and sparse matrices share: a size, a known norm and a real domain."""
+    """This holds what dense and sparse matrices share: a size, a known norm and a real domain."""
 
     size: tuple[int, int]
 
@@ -73,13 +75,13 @@ class Explicit(Operator):
 
 
 def common_dtype(entries: Tensor, x: Tensor) -> torch.dtype:
-    """The precision of x, complex if either is."""
+    """Return the precision of x, complex if either is."""
     dtype = full_precision(x).dtype
     return complex_dtype(dtype) if entries.is_complex() else dtype
 
 
 class Matrix(Explicit):
-    """A dense matrix (m, n), or one per sample (B, m, n): (B, n) to (B, m).
+    """This operator applies a dense matrix (m, n), or one per sample (B, m, n), from (B, n) to (B, m).
 
     Args:
         tensor: The entries. An `nn.Parameter` is learned.
@@ -100,24 +102,24 @@ class Matrix(Explicit):
             raise TypeError("Matrix takes a dense tensor, but got a sparse one: use operators.Sparse")
         if tensor.ndim not in (2, 3) or tensor.shape[-1] == 0:
             raise ValueError(f"A must have shape (m, n) or (B, m, n) with n > 0, but has {tuple(tensor.shape)}")
-        self.hold("tensor", tensor, rank=2, loose=literal)
+        self.hold("tensor", tensor, rank=2, portable=literal)
         self.size = (tensor.shape[-2], tensor.shape[-1])
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_rows(x, 1)
-        return self.product(x, self._beside(x))
+        return self.product(x, self._entries_for(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.check_rows(y, 0)
-        x = self.product(y, self._beside(y).mH)
+        x = self.product(y, self._entries_for(y).mH)
         return x.real if self.real_input else x
 
-    def _beside(self, rows: Tensor) -> Tensor:
-        return self.tensor.to(rows.device) if self.loose and "tensor" in self.loose else self.tensor
+    def _entries_for(self, rows: Tensor) -> Tensor:
+        return self.tensor.to(rows.device) if self.portable and "tensor" in self.portable else self.tensor
 
     @staticmethod
     def product(rows: Tensor, matrix: Tensor) -> Tensor:
-        """`multiply` in the precision of the rows."""
+        """Call `multiply` in the precision of the rows."""
         if rows.dtype != matrix.dtype:
             dtype = common_dtype(matrix, rows)
             rows, matrix = rows.to(dtype), matrix.to(dtype)
@@ -128,7 +130,7 @@ class Matrix(Explicit):
         dtype = common_dtype(self.tensor, x)
         if self.customized:
             return self
-        tensor = self._beside(x).to(dtype)
+        tensor = self._entries_for(x).to(dtype)
         small = tensor.ndim == 2 and (len(x) * tensor.numel() < SMALLEST_ONEDNN_PRODUCT or not x.is_cpu)
         if small and dtype == x.dtype and not (self.real_input and dtype.is_complex) and not autocasting(x):
             return _Plain(tensor, self.given_norm())
@@ -141,7 +143,9 @@ class Matrix(Explicit):
         return None if self.customized else Matrix(self.tensor.abs())
 
     def estimate_norm(self, x: Tensor) -> Scalar:
-        """For a small side, ‖Gᵖ‖_F^(1/2p) with G the Gram matrix: never below ‖A‖, and soon equal to it."""
+        """For a small side, return ‖Gᵖ‖_F^(1/2p) with G the Gram matrix, which is never below ‖A‖ and
+        soon equal to it.
+        """
         side = min(self.size)
         if side > LARGEST_SQUARED or self.customized:
             return super().estimate_norm(x)
@@ -158,7 +162,7 @@ class Matrix(Explicit):
 
 
 class _Plain(Matrix):
-    """One matrix during a run that needs no cast and no check, so that a product is a single call."""
+    """This is one matrix during a run that needs no cast and no check, so that a product is a single call."""
 
     def __init__(self, tensor: Tensor, norm: Data) -> None:
         super().__init__(tensor, norm)

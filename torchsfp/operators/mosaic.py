@@ -1,4 +1,4 @@
-"""A camera's colour filter array."""
+"""This operator models a camera's colour filter array."""
 
 from functools import reduce
 from itertools import takewhile
@@ -14,7 +14,7 @@ PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 
 class Bayer(Operator):
-    """Keeps one colour of each pixel of an image (B, 3, H, W), and sets the other two to 0.
+    """A Bayer mosaic keeps one colour of each pixel of an image (B, 3, H, W), and sets the other two to 0.
 
     A sensor's raw frame (B, 1, H, W) becomes such a measurement as `Bayer(pattern)(raw.expand(-1, 3, -1, -1))`.
 
@@ -36,7 +36,7 @@ class Bayer(Operator):
         self.pattern = pattern.upper()
 
     def mask_for(self, x: Tensor) -> Mask:
-        """The same operator, for images of x's size."""
+        """Return the same operator as a mask for images of x's size."""
         if x.ndim < 3 or x.shape[-3] != 3:
             raise ValueError(
                 f"Bayer takes images (B, 3, H, W), but got {tuple(x.shape)}: expand a raw frame to three channels"
@@ -69,7 +69,7 @@ class Bayer(Operator):
 
 
 def mosaic_as_mask(A: Operator, y: Tensor) -> Operator:
-    """A, with the mosaic and the masks that it ends on as one `Mask` for measurements like y."""
+    """Return A with the mosaic, and the masks that it ends on, as one `Mask` for measurements like y."""
     factors = factors_of(A)
     outer = list(takewhile(lambda part: part.acts_as(Bayer) or part.acts_as(Mask), factors))
     if not any(isinstance(part, Bayer) for part in outer):

@@ -1,4 +1,4 @@
-"""Joseph's method on the CPU, compiled, with no stored weights.
+"""This is Joseph's method on the CPU, compiled, with no stored weights.
 
 A ray is sampled once on each *line*: each row if it runs steeply, and else each column. So images are kept both ways
 round, (2, B, side, side + 3), with zeros around each line.
@@ -14,7 +14,7 @@ from torchsfp.compiled import index, kernel
 
 
 class Rays:
-    """For each: which way round it reads, the lines on which it meets the image, and its course across them."""
+    """For each ray, this holds which way round it reads, the lines on which it meets the image, and its course."""
 
     def __init__(self, rays: Tensor, size: tuple[int, int], unit: float) -> None:
         (height, width), (cos, sin, offset) = size, rays.numpy(force=True).astype(np.float64)
@@ -46,7 +46,7 @@ class Rays:
 
 @kernel
 def _integrate(first: int, last: int, spans: Any, courses: Any, images: Any, found: Any) -> None:
-    """The items are rays."""
+    """Integrate the images along a range of rays."""
     for b in range(len(found)):
         for ray in range(first, last):
             image, start, slope, total = images[spans[ray, 0], b], courses[ray, 0], courses[ray, 1], 0.0
@@ -60,7 +60,7 @@ def _integrate(first: int, last: int, spans: Any, courses: Any, images: Any, fou
 
 @kernel
 def _spread(first: int, last: int, spans: Any, courses: Any, images: Any, values: Any) -> None:
-    """The items are lines, so that no two threads write to one pixel."""
+    """Spread the values back over a range of lines, so that no two threads write to one pixel."""
     for b in range(len(values)):
         for ray in range(len(spans)):
             image, start, slope = images[spans[ray, 0], b], courses[ray, 0], courses[ray, 1]

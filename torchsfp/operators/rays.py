@@ -1,4 +1,4 @@
-"""Line integrals of images along any rays, by Joseph's method (1982)."""
+"""This module takes line integrals of images along any rays, by Joseph's method (1982)."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,13 +12,19 @@ from torchsfp.operators.sparse import Sparse
 from torchsfp.runtime import readable, tracked, transformed
 
 MOST_STORED = 3e7
-"""Rays times lines, up to which the weights are kept as a sparse matrix, of some 50 bytes for each."""
+"""Up to this many rays times lines, the weights are kept as a sparse matrix.
+
+That is faster, and takes some 50 bytes for each.
+"""
 SAMPLES_AT_ONCE, SAMPLES_ON_DEVICE = 2**18, 2**22
-"""The first suits a cache, and the second, for a whole batch, a device on which each launch counts."""
+"""So many weights are computed at once.
+
+The first count suits a cache, and the second, for a whole batch, a device on which each launch counts.
+"""
 
 
 def ray_matrix(rays: Tensor, size: tuple[int, int], unit: float) -> Operator:
-    """The operator from flattened images to the integrals along column·cos + row·sin = offset.
+    """Return the operator from flattened images to the integrals along column·cos + row·sin = offset.
 
     `rays` is (3, count): cos, sin, and the offset in pixels from the image's middle. `unit` is a pixel's side.
     """
@@ -39,7 +45,7 @@ def ray_matrix(rays: Tensor, size: tuple[int, int], unit: float) -> Operator:
 
 
 def _weights(rays: Tensor, size: tuple[int, int], unit: float, at_once: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """For a few rays at a time, the pixels (rays, 2·lines) that each meets, and their weights.
+    """Yield, for a few rays at a time, the pixels (rays, 2·lines) that each meets, and their weights.
 
     A ray is sampled once in each row or in each column, whichever it crosses more steeply, by linear interpolation.
     """
@@ -62,7 +68,7 @@ def _weights(rays: Tensor, size: tuple[int, int], unit: float, at_once: int) -> 
 
 
 class _Streamed(Operator):
-    """Computes the weights anew in each product, which takes next to no memory."""
+    """This computes the weights anew in each product, which takes next to no memory."""
 
     rays: Tensor
     compiled: Any = None
@@ -85,7 +91,7 @@ class _Streamed(Operator):
         return self.product(v, adjoint)
 
     def bind(self, x: Tensor) -> Operator:
-        bound = self.twin()
+        bound = self.shallow_copy()
         bound.compiled = self._compiled() if readable(x) and readable(self.rays) else None
         return bound
 

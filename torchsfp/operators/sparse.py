@@ -1,4 +1,4 @@
-"""Sparse matrices, whose memory follows the non-zeros in the backward pass too."""
+"""This module has the operator of a sparse matrix, whose memory follows the non-zeros in the backward pass too."""
 
 import warnings
 from typing import Any
@@ -13,6 +13,7 @@ from torchsfp.parts import Data
 from torchsfp.runtime import no_autocast, readable, tracked, transformed
 
 GATHERED_AT_ONCE = 2**22
+"""So many terms are gathered at once. More take fewer launches, and more memory."""
 RADIX_SORTED = 4000
 """Up to so many non-zeros, NumPy transposes a matrix in less time than SciPy takes to build one."""
 
@@ -44,12 +45,12 @@ def _three_arrays(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def row_pointers(rows: Tensor, count: int) -> Tensor:
-    """Where each of `count` rows begins among the non-zeros, from the row of each."""
+    """Return where each of `count` rows begins among the non-zeros, from the row of each."""
     return torch.nn.functional.pad(torch.bincount(rows, minlength=count).cumsum(0), (1, 0))
 
 
 def _transposed(pointers: Any, columns: Any, size: tuple[int, int]) -> list[Any]:
-    """The pointers and the rows of the transpose, and the place of each of its entries, by a counting sort."""
+    """Find the pointers and the rows of the transpose, and the place of each of its entries, by a counting sort."""
     if size[1] < 2**16 and len(columns) < RADIX_SORTED:
         order, rows = columns.astype(np.uint16).argsort(kind="stable"), np.arange(size[0]).repeat(np.diff(pointers))
         arrays = columns[order].searchsorted(np.arange(size[1] + 1)), rows[order], order
@@ -61,12 +62,12 @@ def _transposed(pointers: Any, columns: Any, size: tuple[int, int]) -> list[Any]
 
 
 def expand_pointers(pointers: Tensor, count: int) -> Tensor:
-    """The row of each non-zero."""
+    """Return the row of each non-zero."""
     return torch.repeat_interleave(pointers.diff(), output_size=count) if count else pointers[:0]
 
 
 class Sparse(Explicit):
-    """A sparse matrix (m, n), from a sparse tensor of any layout or a SciPy matrix: (B, n) to (B, m).
+    """This operator applies a sparse matrix (m, n), a tensor of any layout or a SciPy matrix, from (B, n) to (B, m).
 
     The non-zeros are `values`, in row order; `learnable=True` makes them a parameter. `norm` and `real_input` are as
     for `Matrix`.
@@ -129,7 +130,7 @@ class Sparse(Explicit):
 
 
 class BoundSparse(Explicit):
-    """A sparsity pattern with values, assembled for products in each direction when first needed."""
+    """This is a sparsity pattern with values, assembled for products in each direction when first needed."""
 
     def __init__(self, pattern: Sparse, values: Tensor) -> None:
         super().__init__(pattern.given_norm(), pattern.real_input)
@@ -166,7 +167,9 @@ class BoundSparse(Explicit):
         return result
 
     def coordinates(self, adjoint: bool) -> tuple[Tensor, Tensor]:
-        """For each non-zero, the entry of the input that it reads and the entry of the output that it adds to."""
+        """Return, for each non-zero, the entry of the input that it reads and the entry of the output
+        that it adds to.
+        """
         rows, columns = expand_pointers(self.pattern.pointers, len(self.values)), self.pattern.columns
         return (rows, columns) if adjoint else (columns, rows)
 

@@ -1,4 +1,4 @@
-"""The inverse of D + A*WA for real sparse matrices, on the host, where a factorisation pays."""
+"""This module inverts D + A*WA for real sparse matrices, on the host, where a factorisation pays."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,10 +17,11 @@ from torchsfp.operators.sparse import BoundSparse
 from torchsfp.parts import Part
 
 MOST_PRODUCTS = 2e8
-"""Multiplications to form the Gram matrix."""
+"""The Gram matrix is not formed if that would take more multiplications than this."""
 MOST_FILL = 3e7
-"""Entries in the envelope of the Gram matrix, a bound on those of a banded factor."""
+"""It is not factorised if its envelope, a bound on a banded factor, has more entries than this."""
 LARGEST_DENSE_SIDE = 4000
+"""Up to this side, a Gram matrix that is not very sparse is inverted as a dense one, which is faster to apply."""
 
 
 def to_scipy(A: Operator) -> Any:

@@ -1,4 +1,4 @@
-"""Parallel-beam and fan-beam tomography."""
+"""These are the operators of parallel-beam and fan-beam tomography."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,16 +14,17 @@ from torch.nn.functional import pad
 from torchsfp.linalg import full_precision, match_precision
 from torchsfp.operators.base import Operator
 from torchsfp.operators.rays import ray_matrix
-from torchsfp.parts import Data, narrowing, to_tensor
+from torchsfp.parts import Data, to_tensor, with_float32_fallback
 from torchsfp.runtime import has_float64, warn
 
 PIXELS_AT_ONCE = 2**20
+"""Back-projection handles so many pixels of all views at once. More take fewer launches, and more memory."""
 TAPER = 0.3
-"""Radians over which the weights of a short scan fade in and out."""
+"""The weights of a short scan fade in and out over this many radians."""
 
 
 class _Scan(Operator):
-    """Views of each channel from a source at `source` from the axis, on a line of cells through the axis.
+    """A scan takes views of each channel from a source at `source` from the axis, on a line of cells through the axis.
 
     A point at (column, row) from the middle lies at column·cos + row·sin along that line, and at
     source + column·sin - row·cos from the source.
@@ -32,7 +33,7 @@ class _Scan(Operator):
     def __init__(
         self, image: tuple[int, int], angles: Tensor, cells: int, spacing: float, source: float, unit: float
     ) -> None:
-        """`spacing` and `source` are in pixels, and `unit` is a pixel's side."""
+        """Here `spacing` and `source` are in pixels, and `unit` is a pixel's side."""
         super().__init__()
         self.image, self.sinogram, self.angles = image, (len(angles), cells), angles.tolist()
         self.spacing, self.source, self.unit = spacing, source, unit
@@ -51,13 +52,13 @@ class _Scan(Operator):
         self.to(angles.device)
 
     def _cells(self) -> tuple[Tensor, Tensor]:
-        """Each cell's place, and its ray's angle to the central one."""
+        """Return each cell's place, and its ray's angle to the central one."""
         count = self.sinogram[1]
         places = (torch.arange(count, dtype=torch.float64, device="cpu") - (count - 1) / 2) * self.spacing
         return places, (places / self.source).atan()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(narrowing(fn), recurse)
+        return super()._apply(with_float32_fallback(fn), recurse)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.matrix(self._rows(x, self.image)).reshape(*x.shape[:-2], *self.sinogram)
@@ -66,12 +67,15 @@ class _Scan(Operator):
         return self.matrix.adjoint(self._rows(y, self.sinogram)).reshape(*y.shape[:-2], *self.image)
 
     def bind(self, x: Tensor) -> Operator:
-        bound = self.twin()
+        bound = self.shallow_copy()
         bound.matrix = self.matrix.bind(self._rows(x, self.image))
         return bound
 
     def envelope(self, x: Tensor) -> Tensor:
-        """A*A is about a convolution by 1/distance, whose spectrum is 1/frequency until the image's size caps it."""
+        """Return about the spectrum of A*A.
+
+        That is a convolution by 1/distance, whose spectrum is 1/frequency until the image's size caps it.
+        """
         down = torch.fft.fftfreq(self.image[0], dtype=x.real.dtype, device=x.device)[:, None]
         across = torch.fft.rfftfreq(self.image[1], dtype=x.real.dtype, device=x.device)
         return (down.square() + across.square() + (1.5 / max(self.image)) ** 2).rsqrt()
@@ -84,7 +88,8 @@ class _Scan(Operator):
         return x.reshape(-1, size[0] * size[1])
 
     def fbp(self, y: Tensor) -> Tensor:
-        """Filtered back-projection, with the ramp filter: (B, C, views, cells) to images, differentiably.
+        """Reconstruct images from (B, C, views, cells) by filtered back-projection with the ramp filter,
+        differentiably.
 
         It inverts the operator if the views cover half a turn and the fan's width, or more.
         """
@@ -111,7 +116,9 @@ class _Scan(Operator):
 
 
 class Radon(_Scan):
-    """Parallel line integrals, in pixels: (B, C, H, W) to (B, C, views, detectors). `fbp(y)` inverts it.
+    """The Radon transform takes parallel line integrals, in pixels, from (B, C, H, W) to (B, C, views, detectors).
+
+    `fbp(y)` inverts it.
 
     Joseph's method: a ray is sampled once per row or column, by linear interpolation, and the adjoint is exact. The
     weights are kept as a sparse matrix, or for a large scan computed in each product. At angle 0 the rays sum the
@@ -139,7 +146,10 @@ class Radon(_Scan):
 
 
 class FanBeam(_Scan):
-    """Line integrals from a point source to a flat detector: (B, C, H, W) to (B, C, views, cells). `fbp(y)` inverts it.
+    """A fan beam takes line integrals from a point source to a flat detector, from (B, C, H, W) to (B,
+    C, views, cells).
+
+    `fbp(y)` inverts it.
 
     All lengths share one unit, in which it integrates. At angle 0 the source is below the image, and the cells run from
     left to right. As the source recedes it becomes `Radon`, with the same sense of rotation and the same method.
@@ -216,7 +226,9 @@ def _angles(angles: Data, turn: float) -> Tensor:
 
 
 def _view_weights(angles: list[float], fan: Tensor) -> Tensor:
-    """(views, cells): the angle that each view stands for, shared between a ray and the one that runs the other way."""
+    """Return the angle that each view stands for, (views, cells), shared between a ray and the one that runs the other
+    way.
+    """
     turned, order = (fan.new_tensor(angles) % (2 * math.pi)).sort()
     gaps = turned.diff(append=turned[:1] + 2 * math.pi)
     widest, usual = gaps.argmax(), gaps[gaps > 1e-9].median()
@@ -235,7 +247,7 @@ def _view_weights(angles: list[float], fan: Tensor) -> Tensor:
 
 
 def _ramp_filtered(views: Tensor) -> Tensor:
-    """Convolution with Ramachandran and Lakshminarayanan's kernel, for cells one unit apart."""
+    """Convolve with Ramachandran and Lakshminarayanan's kernel, for cells one unit apart."""
     count = views.shape[-1]
     lags = torch.arange(2 * count, device=views.device)
     lags = torch.minimum(lags, 2 * count - lags).to(views.dtype)

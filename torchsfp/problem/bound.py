@@ -1,4 +1,4 @@
-"""A problem during one run."""
+"""A `BoundProblem` is a problem during one run."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -26,7 +26,7 @@ from torchsfp.sets.custom import same_shape
 
 @dataclass
 class BoundProblem:
-    """A problem whose spectra, casts and norm are computed once. There is one operator, or one for each Q."""
+    """This is a problem whose spectra, casts and norm are computed once. There is one operator, or one for each Q."""
 
     operators: list[Operator]
     C: list[ConvexSet]
@@ -35,13 +35,13 @@ class BoundProblem:
     fixed_point: Callable[..., Tensor] | None
     dtype: torch.dtype
     ndims: list[int]
-    """The number of dimensions of x, and then of each operator's output."""
+    """These are the number of dimensions of x, and then of each operator's output."""
     batched: bool = True
     known_lipschitz: Scalar | None = None
     tally: Counter[str] | None = None
-    """Counts the products with A and A*, and the projections, if given."""
+    """If given, this counts the products with A and A*, and the projections."""
     unit: Scalar = 1.0
-    """The length of x that counts as 1 in the rules whose constants are lengths, such as a cap on the inertia."""
+    """This length of x counts as 1 in the rules whose constants are lengths, such as a cap on the inertia."""
 
     def __post_init__(self) -> None:
         self.exact = all(S.exact and type(S).relax is ConvexSet.relax for S in self.sets)
@@ -59,7 +59,7 @@ class BoundProblem:
     ) -> "BoundProblem":
         if any(A.output_shape() == (0,) for A in operators):
             return BoundProblem.build(*_without_empty(operators, C, Q, x), weights, fixed_point, x)
-        bound = [(A.made_ready(x) if A.loose else A).bind(x) for A in operators]
+        bound = [(A.prepared_for(x) if A.portable else A).bind(x) for A in operators]
         images = [_image_like(A, x) for A in bound]
         if not x.is_complex() and any(y.is_complex() for y in images) and not any(A.real_input for A in operators):
             return BoundProblem.build(operators, C, Q, weights, fixed_point, x.to(complex_dtype(x.dtype)))
@@ -69,7 +69,7 @@ class BoundProblem:
             constraint.check_fits(point)
             if not any(A.output_shape() for A in operators):  # Otherwise the problem has warned already.
                 warn_of_column(constraint, tuple(point.shape[1:]))
-            sets.append(constraint.made_ready(point).bind(point))
+            sets.append(constraint.prepared_for(point).bind(point))
         betas: list[Scalar] = (
             list(match_precision(weights, x).unbind()) if isinstance(weights, Tensor) else list(weights)
         )
@@ -90,12 +90,12 @@ class BoundProblem:
         return self.operators[j % len(self.operators)]
 
     def images(self, x: Tensor) -> list[Tensor]:
-        """Aⱼx for each Q. An operator that the sets share is applied once."""
+        """Return Aⱼx for each Q. An operator that the sets share is applied once."""
         self.count("products", len(self.operators))
         return [self.operators[0](x)] * len(self.Q) if len(self.operators) == 1 else [A(x) for A in self.operators]
 
     def pull(self, vectors: Sequence[Tensor]) -> Tensor:
-        """Σ Aⱼ* vⱼ. An operator that the sets share is applied once."""
+        """Return Σ Aⱼ* vⱼ. An operator that the sets share is applied once."""
         self.count("products", len(self.operators))
         if len(self.operators) == 1:
             result = self.operators[0].adjoint(vectors[0] if len(vectors) == 1 else add_all(vectors))
@@ -108,7 +108,7 @@ class BoundProblem:
             self.tally[kind] += number
 
     def points(self, x: Tensor) -> list[Tensor]:
-        """The point that each of `sets` constrains."""
+        """Return the point that each of `sets` constrains."""
         return [x] * len(self.C) + self.images(x)
 
     def apply_map(self, x: Tensor, *arguments: Tensor) -> Tensor:
@@ -118,13 +118,13 @@ class BoundProblem:
         return same_shape(self.fixed_point(x, *arguments), x, "fixed_point")
 
     def squared_norms(self, x: Tensor) -> list[Scalar]:
-        """An upper estimate of ‖Aⱼ‖² for each Q."""
+        """Return an upper estimate of ‖Aⱼ‖² for each Q."""
         bounds = [A.norm_bound(x) for A in self.operators]
         squares = [per_sample(bound, x) ** 2 if isinstance(bound, Tensor) else bound**2 for bound in bounds]
         return squares * (len(self.Q) // len(squares))
 
     def lipschitz(self, x: Tensor) -> Scalar:
-        """Σ βⱼ‖Aⱼ‖², a Lipschitz constant of ∇f."""
+        """Return Σ βⱼ‖Aⱼ‖², a Lipschitz constant of ∇f."""
         if self.known_lipschitz is None:
             self.known_lipschitz = sum(b * s for b, s in zip(self.weights, self.squared_norms(x), strict=True))
         return self.known_lipschitz
@@ -136,7 +136,9 @@ class BoundProblem:
         return self._safe_step
 
     def separation(self, multipliers: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """`Problem.separation`'s gap and leaked vector, from multipliers for each Q and each C after the first."""
+        """Return `Problem.separation`'s gap and leaked vector, from multipliers for each Q and each C
+        after the first.
+        """
         sets = self.Q + self.C[1:]
         kept = [constraint.bounded_part(y) for constraint, y in zip(sets, multipliers, strict=True)]
         rest = -add_all([self.pull(kept[: len(self.Q)]), *kept[len(self.Q) :]])
@@ -163,7 +165,7 @@ class BoundProblem:
         return self.fixed_point is None and all(part.selectable() for part in (*self.operators, *self.sets))
 
     def select(self, index: Tensor) -> "BoundProblem":
-        """The problem of the samples in `index`."""
+        """Return the problem of the samples in `index`."""
         ndim, outputs = self.ndims[0], self.ndims[1:]
         return replace(
             self,
@@ -197,7 +199,7 @@ def select_rows(value: Scalar, index: Tensor) -> Scalar:
 def _without_empty(
     operators: list[Operator], C: list[ConvexSet], Q: list[ConvexSet], x: Tensor
 ) -> tuple[list[Operator], list[ConvexSet], list[ConvexSet]]:
-    """A matrix with no rows asks for nothing, as the one equation 0 = 0 does."""
+    """Replace each matrix that has no rows by the one equation 0 = 0, which asks for nothing either."""
     empty = [A.output_shape() == (0,) for A in operators]
     for A in operators:
         A.bind(x)
@@ -209,7 +211,7 @@ def _without_empty(
 
 
 def _image_like(A: Operator, x: Tensor) -> Tensor:
-    """A tensor with the shape and dtype of Ax, without a product where the operator knows them."""
+    """Return a tensor with the shape and dtype of Ax, without a product where the operator knows them."""
     if (shape := A.output_shape()) is not None and not A.real_input:
         return x.new_zeros(()).expand(x.shape[0], *shape)
     with torch.no_grad():

@@ -1,4 +1,4 @@
-"""The parts that state a split equality problem as a plain one, on x and y joined."""
+"""These parts state a split equality problem as a plain one, on x and y joined."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,20 +17,20 @@ from torchsfp.sets.product import as_shape
 
 
 class _Free(Everywhere):
-    """A side with no set, which keeps a box on the other side separable."""
+    """This stands for a side with no set, which keeps a box on the other side separable."""
 
     separable = True
 
 
 def joined_sets(C: list[ConvexSet], Q: list[ConvexSet], pieces: list[Shape]) -> list[ConvexSet]:
-    """C × Q. With lists, one product for each set of the longer list."""
+    """Return C × Q. With lists, there is one product for each set of the longer list."""
     return [Product([_Free() if S is None else S for S in pair], pieces) for pair in zip_longest(C, Q)]
 
 
 def joined_operator(
     A: Operator, B: Operator, C: list[ConvexSet], Q: list[ConvexSet], shapes: Sequence[int | Sequence[int]] | None
 ) -> Difference:
-    """[A, -B]. Unless they are given, the shapes of x and y come from the operators, or else from the sets."""
+    """Return [A, -B]. Unless they are given, the shapes of x and y come from the operators, or else from the sets."""
     check_same_space(A.output_shape(), B.output_shape())
     if A.real_input != B.real_input:
         raise ValueError(
@@ -59,13 +59,15 @@ def joined_operator(
 
 
 def _sample_shape(sets: list[ConvexSet]) -> Shape | None:
-    """As everywhere, the first of several dimensions is the batch."""
+    """Return the shape of a sample of these sets. As everywhere, the first of several dimensions is the batch."""
     shape = common_shape([S.point_shape() for S in sets], "the sets' tensors")
     return (shape[1:] if len(shape) > 1 else shape) or None
 
 
 def _pulled_shape(A: Operator, shape: Shape | None, B: Operator, tensors: list[Tensor]) -> Shape | None:
-    """The shape of B*Ax, for an x of this shape, with the device and the precision of the problem's `tensors`."""
+    """Return the shape of B*Ax, for an x of this shape, with the device and the precision of the
+    problem's `tensors`.
+    """
     if shape is None:
         return None
     masks = [t for part in A.parts() + B.parts() for _, t, rank in part.held() if rank is None and t.ndim > len(shape)]

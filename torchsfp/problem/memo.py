@@ -1,4 +1,4 @@
-"""What a job has prepared for a problem, kept for as long as nothing in the problem changes."""
+"""A memo keeps what a job has prepared for a problem, for as long as nothing in the problem changes."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -23,19 +23,19 @@ def _is_plain(value: object) -> bool:
 
 @dataclass
 class Memo:
-    """It is checked against copies of the tensors, since `_version` misses some changes."""
+    """A memo is checked against copies of the tensors, since `_version` misses some changes."""
 
     state: list[Any]
     tensors: list[Tensor]
-    """All of the problem's and the terms'."""
+    """These are all the tensors of the problem and of the objective's terms."""
     repeated: bool = False
-    """Whether the last call had the same parts. A problem that is built for one call is not worth copying."""
+    """This says whether the last call had the same parts. A problem that is built for one call is not worth copying."""
     value: Any = None
     copies: list[Tensor] = field(default_factory=list)
 
     @staticmethod
     def of(job: Hashable, problem: Part, points: Sequence[Tensor], terms: Sequence[Part] = ()) -> "Memo":
-        """For a call with tensors like these `points`, and with these `terms` of an objective.
+        """Return the memo of a call with tensors like these `points`, and with these `terms` of an objective.
 
         Its `value` is `None` unless one was kept, and still holds.
         """
@@ -62,7 +62,7 @@ class Memo:
         return memo
 
     def keep(self, value: Any) -> None:
-        """The value must not refer to the problem itself."""
+        """Keep a value for the next call. It must not refer to the problem itself."""
         if self.repeated:
             self.copies = [tensor.detach().clone() for tensor in self.tensors]
             self.value = value

@@ -1,4 +1,4 @@
-"""A problem as one iteration sees it: level sets replaced by half-spaces, and no product taken twice."""
+"""A local model is a problem as one iteration sees it. Level sets become half-spaces, and no product is taken twice."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from torchsfp.sets.base import Projector
 
 
 class LocalModel:
-    """The problem with its level sets relaxed at `point`.
+    """This is the problem with its level sets relaxed at `point`.
 
     With `turn`, `project` uses the set C[turn mod count]; without, the mean of the projections onto every C.
     """
@@ -27,28 +27,28 @@ class LocalModel:
             at_point.Q = self.Q = [S if S.exact else S.relax(at_point.images[j]) for j, S in enumerate(problem.Q)]
 
     def project(self, v: Tensor) -> Tensor:
-        """P_C v."""
+        """Project v onto C."""
         self.problem.count("projections", len(self.C))
         if len(self.C) == 1:
             return self.C[0].nearest(v)
         return add_all([constraint.nearest(v) for constraint in self.C]) / len(self.C) if self.C else v
 
     def evaluate(self, v: Tensor) -> "Evaluation":
-        """f = ½ Σ βⱼ‖(I - P_Qⱼ)Aⱼv‖² at v."""
+        """Evaluate f = ½ Σ βⱼ‖(I - P_Qⱼ)Aⱼv‖² at v."""
         return self._at_point if v is self.point else Evaluation(self.problem, v, self.Q)
 
     def proximity(self, v: Tensor) -> "Evaluation":
-        """F = ½ mean‖(I - P_Cᵢ)v‖² + f at v."""
+        """Evaluate F = ½ mean‖(I - P_Cᵢ)v‖² + f at v."""
         return _Proximity(self.evaluate(v), self.C) if self.C else self.evaluate(v)
 
     def regularized(self, v: Tensor, weight: Scalar) -> "Evaluation":
-        """f + ½·weight·‖v‖² at v."""
+        """Evaluate f + ½·weight·‖v‖² at v."""
         return _Regularized(self.evaluate(v), weight)
 
 
 @dataclass
-class Leg:
-    """From w to y: w - y, its length, and ∇f(w) - ∇f(y)."""
+class Secant:
+    """This compares two points w and y. It holds w - y, its length, and ∇f(w) - ∇f(y)."""
 
     move: Tensor
     length: Tensor
@@ -56,22 +56,22 @@ class Leg:
 
 
 class Evaluation:
-    """A function's value and gradient at a point. Each is computed when first read."""
+    """This holds a function's value and gradient at a point. Each is computed when first read."""
 
     _images: list[Tensor] | None = None
     _residuals: list[Tensor] | None = None
     _gradient: Tensor | None = None
-    _leg: "tuple[Evaluation, Leg] | None" = None
+    _secant: "tuple[Evaluation, Secant] | None" = None
 
     def __init__(self, problem: BoundProblem, point: Tensor, Q: Sequence[Projector]) -> None:
         self.problem, self.point, self.Q = problem, point, Q
 
-    def leg_to(self, other: "Evaluation") -> "Leg":
-        """What a step rule and an update rule both need to know of a trial point."""
-        if self._leg is None or self._leg[0] is not other:
+    def secant_to(self, other: "Evaluation") -> "Secant":
+        """Return what a step rule and an update rule both need to know of a trial point."""
+        if self._secant is None or self._secant[0] is not other:
             move = self.point - other.point
-            self._leg = other, Leg(move, norm(move), self.gradient - other.gradient)
-        return self._leg[1]
+            self._secant = other, Secant(move, norm(move), self.gradient - other.gradient)
+        return self._secant[1]
 
     @property
     def images(self) -> list[Tensor]:
@@ -88,7 +88,7 @@ class Evaluation:
 
     @property
     def squared_distance(self) -> Tensor:
-        """Twice the function's value."""
+        """Return twice the function's value."""
         terms = [squared_norm(r) for r in self.residuals]
         terms = [t if t.ndim == self.point.ndim else per_sample(t, self.point) for t in terms]
         return terms[0] if self.problem.unweighted else add_all(map(scaled, self.problem.weights, terms))
@@ -107,12 +107,12 @@ class Evaluation:
 
     @property
     def lipschitz(self) -> Scalar:
-        """A Lipschitz constant of the gradient, for step rules that scale with it."""
+        """Return a Lipschitz constant of the gradient, for step rules that scale with it."""
         return self.problem.lipschitz(self.point)
 
     @property
     def safe_step(self) -> Scalar:
-        """1 over that constant, or 0 if it is 0."""
+        """Return 1 over that constant, or 0 if it is 0."""
         return self.problem.safe_step(self.point)
 
 

@@ -1,4 +1,4 @@
-"""The shape, dtype and device of x."""
+"""This module finds the shape, dtype and device of x."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ Pairs = list[tuple[Operator, ConvexSet]]
 
 
 def starting_point(C: list[ConvexSet], pairs: Pairs, x0: Tensor | None) -> tuple[Tensor, bool]:
-    """x0 as a whole batch, zeros by default, and whether anything given has a batch dimension."""
+    """Return x0 as a whole batch, zeros by default, and whether anything given has a batch dimension."""
     parts: list[Part] = [*C, *(part for pair in pairs for part in pair)]
     samples = known([A.input_shape() for A, _ in pairs])
     if x0 is None:
@@ -45,7 +45,7 @@ def starting_point(C: list[ConvexSet], pairs: Pairs, x0: Tensor | None) -> tuple
 
 
 def _has_batch(A: Operator, target: ConvexSet, x: Tensor) -> bool:
-    """Whether the first dimension of Q's tensors is a batch, if only a product shows the shape of Ax."""
+    """Tell whether the first dimension of Q's tensors is a batch, if only a product shows the shape of Ax."""
     shape = target.point_shape()
     if A.output_shape() is not None or len(shape) < 2:
         return False
@@ -55,7 +55,10 @@ def _has_batch(A: Operator, target: ConvexSet, x: Tensor) -> bool:
 
 
 def _precision(parts: list[Part], tensors: list[Tensor]) -> torch.dtype:
-    """The highest precision among the matrices and the sets' points. Radii and kernels count only without those."""
+    """Return the highest precision among the matrices and the sets' points.
+
+    Radii and kernels count only without those.
+    """
     sides = [side for part in parts if isinstance(part, Difference) for side in (part.A, part.B)]
     deciding = [
         tensor

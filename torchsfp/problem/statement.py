@@ -1,4 +1,4 @@
-"""The split feasibility problem."""
+"""`Problem` states the split feasibility problem."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -34,7 +34,7 @@ def _sets(value: Any, name: str) -> Parts[ConvexSet]:
 
 
 class Problem(Part):
-    """Find x in every C with Aⱼx in every Qⱼ, for a whole batch.
+    """A problem asks for an x in every C with Aⱼx in every Qⱼ, for a whole batch.
 
     Args:
         A: A dense or sparse matrix, an operator, a SciPy or PyLops `LinearOperator` or a deepinv physics; or a list
@@ -130,7 +130,7 @@ class Problem(Part):
 
     def _check_agreement(self) -> None:
         # A tensor that a part made for itself follows x to its device.
-        tensors = [t for part in self.parts() for name, t, _ in part.held() if not (t.is_cpu and name in part.loose)]
+        tensors = [t for part in self.parts() for name, t, _ in part.held() if not (t.is_cpu and name in part.portable)]
         for tensor in tensors:
             if tensor.device != tensors[0].device:
                 raise ValueError(
@@ -145,17 +145,17 @@ class Problem(Part):
             _check_sample(constraint, shapes[0] if shapes else None, "C", "x")
 
     def pairs(self) -> list[tuple[Operator, ConvexSet]]:
-        """Each Q with its operator."""
+        """Pair each Q with its operator."""
         return [(self.operators[j % len(self.operators)], target) for j, target in enumerate(self.Q)]
 
     def placed(self, point: Data, name: str) -> Tensor:
-        """A point as a tensor. One that is given as numbers goes to the problem's device."""
+        """Return a point as a tensor. One that is given as numbers goes to the problem's device."""
         tensor = to_tensor(point, name)
         held = self.tensors() if is_literal(point) else []
         return tensor.to(next((t for t in held if not t.is_cpu), held[0]).device) if held else tensor
 
     def bind(self, x0: Data = None, like: Sequence[ConvexSet] = ()) -> tuple[BoundProblem, Tensor]:
-        """The problem made ready for one run, and the batch of starting points.
+        """Return the problem made ready for one run, and the batch of starting points.
 
         The sets in `like` have a say in the shape and dtype of x, as those in C do, but constrain nothing.
         """
@@ -169,7 +169,7 @@ class Problem(Part):
         return self.fixed_point is None and super().selectable()
 
     def whitened(self) -> "Problem":
-        """The same equations with orthonormal rows, on which most methods need far fewer iterations.
+        """Return the same equations with orthonormal rows, on which most methods need far fewer iterations.
 
         It needs one dense matrix and Q a `Point`, and is differentiable. The solutions are the same; if there is
         none, the best fit changes.

@@ -1,4 +1,4 @@
-"""Equivalent equations with orthonormal rows."""
+"""Whitening turns equations into equivalent ones with orthonormal rows."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,7 @@
-"""Closed sets with batched, differentiable projections. All but `Sparsity`, `Rank` and `DoseVolume` are convex."""
+"""These closed sets have batched, differentiable projections.
+
+All but `Sparsity`, `Rank` and `DoseVolume` are convex.
+"""
 
 from torchsfp.sets.balls import Ball, GroupBall, L1Ball, Simplex
 from torchsfp.sets.base import ConvexSet

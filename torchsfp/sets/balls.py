@@ -1,4 +1,4 @@
-"""Norm balls and the simplex."""
+"""These sets are norm balls and the simplex."""
 
 import math
 
@@ -21,15 +21,15 @@ def check_not_negative(owner: ConvexSet, name: str) -> None:
 
 
 def _inside(size: Tensor, radius: Tensor) -> Tensor:
-    """A ball of radius 0 is a point, and passes no gradient."""
+    """Tell which samples lie inside. A ball of radius 0 is a point, and passes no gradient."""
     return (size <= radius) & (radius > 0) if tracked(size, radius) else size <= radius
 
 
 class NormBall(ConvexSet):
-    """A ball whose `radius` is a number or has shape (B,)."""
+    """This is a ball whose `radius` is a number or has shape (B,)."""
 
     at_origin = True
-    """If not, it holds a `center`."""
+    """If this is not set, the ball holds a `center`."""
 
     def __init__(self, radius: Data) -> None:
         super().__init__()
@@ -51,7 +51,9 @@ class NormBall(ConvexSet):
 
 
 class Ball(NormBall):
-    """{‖x - center‖₂ ≤ radius}. The center broadcasts against x; the radius is a number or has shape (B,).
+    """A ball is the set {‖x - center‖₂ ≤ radius}.
+
+    The center broadcasts against x; the radius is a number or has shape (B,).
 
     Raises:
         ValueError: If the radius is negative.
@@ -92,7 +94,7 @@ def fit_magnitudes(sizes: Tensor, radius: Scalar) -> Tensor:
 
 
 def _shrink(sizes: Tensor, radius: Scalar) -> tuple[Tensor, Tensor]:
-    """Which samples are inside, and the projections of the others."""
+    """Return which samples are inside, and the projections of the others."""
     radius = as_tensor(radius, sizes)
     inside = _inside(total(sizes), radius)
     if tracked(sizes, radius) or readable(sizes):  # An infinite radius would give a NaN gradient, or a long search.
@@ -109,7 +111,7 @@ def onto_simplex(x: Tensor, mass: Tensor) -> Tensor:
 
 
 class L1Ball(NormBall):
-    """{‖x - center‖₁ ≤ radius}. Complex entries count by their modulus.
+    """An ℓ1 ball is the set {‖x - center‖₁ ≤ radius}. Complex entries count by their modulus.
 
     Args:
         radius: A number, or of shape (B,).
@@ -145,7 +147,7 @@ class L1Ball(NormBall):
 
 
 class _WarmL1Ball(L1Ball):
-    """An ℓ1 ball for one run on the CPU, which starts each search for the threshold from the last one."""
+    """This is an ℓ1 ball for one run on the CPU, which starts each search for the threshold from the last one."""
 
     def __init__(self, radius: Data) -> None:
         super().__init__(radius)
@@ -171,7 +173,7 @@ class _WarmL1Ball(L1Ball):
 
 
 def group_norms(x: Tensor, dim: tuple[int, ...]) -> Tensor:
-    """Euclidean norms over `dim`, with gradient 0 at 0. `vector_norm` is slow over a leading dimension."""
+    """Return Euclidean norms over `dim`, with gradient 0 at 0. `vector_norm` is slow over a leading dimension."""
     squares = (x * x.conj()).real.sum(dim, keepdim=True)
     if not tracked(x):
         return squares.sqrt_()
@@ -179,7 +181,8 @@ def group_norms(x: Tensor, dim: tuple[int, ...]) -> Tensor:
 
 
 class GroupBall(NormBall):
-    """{Σ ‖group‖₂ ≤ radius}, the ℓ2,1 ball. A group is the entries along `dim`, an int or a tuple.
+    """A group ball is the set {Σ ‖group‖₂ ≤ radius}, the ℓ2,1 ball. A group is the entries along `dim`,
+    an int or a tuple.
 
     On the output of `operators.Gradient`, the default bounds isotropic total variation.
 
@@ -211,7 +214,7 @@ class GroupBall(NormBall):
 
 
 class Simplex(ConvexSet):
-    """{x ≥ 0, Σx = total}, with the total a number or of shape (B,).
+    """A simplex is the set {x ≥ 0, Σx = total}, with the total a number or of shape (B,).
 
     Raises:
         ValueError: If the total is negative or not finite.

@@ -1,4 +1,4 @@
-"""What every set offers."""
+"""This module defines what every set offers."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,12 +12,16 @@ from torchsfp.proximal import Proximal
 
 
 class Projector(Protocol):
+    """A projector is whatever can find the nearest point of a set."""
+
     def nearest(self, x: Tensor) -> Tensor: ...
 
 
 @dataclass
 class Linear:
-    """lower ≤ rows·x ≤ upper for flattened x, with rows (1 or B, k, n); or with no rows, lower ≤ x ≤ upper."""
+    """This says that lower ≤ rows·x ≤ upper for flattened x, with rows (1 or B, k, n); or with no rows, lower ≤ x ≤
+    upper.
+    """
 
     rows: Tensor | None
     lower: Scalar
@@ -25,39 +29,39 @@ class Linear:
 
 
 class ConvexSet(Proximal):
-    """A closed convex set, or one for each sample. Points have shape (B, ...).
+    """A subclass stands for a closed convex set, or one for each sample. Points have shape (B, ...).
 
     A subclass defines `nearest`. With `support` too, `solve` can prove a problem infeasible.
     """
 
     exact = True
-    """Whether `project` is the metric projection."""
+    """This is set if `project` is the metric projection."""
     separable = False
-    """Whether the set constrains each entry by itself, so that entries can be weighted freely."""
+    """This is set if the set constrains each entry by itself, so that entries can be weighted freely."""
     convex = True
     accepts_complex = True
 
     def project(self, x: Data) -> Tensor:
-        """The point of the set nearest to each sample: (B, ...) to (B, ...)."""
+        """Return the point of the set that is nearest to each sample of x (B, ...)."""
         return self.nearest(self._checked(x))
 
     def forward(self, x: Data) -> Tensor:
         return self.project(x)
 
     def distance(self, x: Data) -> Tensor:
-        """Each sample's Euclidean distance to the set: (B, ...) to (B,)."""
+        """Return each sample's Euclidean distance to the set, of shape (B,)."""
         x = self._checked(x)
         return wide_norm(x - self.nearest(x)).flatten()
 
     def contains(self, x: Data, *, rtol: float | None = None, atol: float = 0.0) -> Tensor:
-        """Whether distance ≤ atol + rtol·‖x‖, of shape (B,). The default rtol allows for rounding error."""
+        """Tell whether distance ≤ atol + rtol·‖x‖, of shape (B,). The default rtol allows for rounding error."""
         x = self._checked(x)
         rtol = 100 * epsilon(x) if rtol is None else rtol
         size = torch.maximum(wide_norm(x), wide_norm(self.nearest(torch.zeros_like(x))).nan_to_num(0.0))
         return self.distance(x) <= atol + rtol * size.flatten()
 
     def nearest(self, x: Tensor) -> Tensor:
-        """`project` without the checks of its input."""
+        """Project without checking the input. A subclass defines this."""
         if type(self).project is ConvexSet.project:
             raise NotImplementedError(f"{type(self).__name__} must define nearest(x)")
         return self.project(x)
@@ -70,23 +74,25 @@ class ConvexSet(Proximal):
         return type(self).linear is not ConvexSet.linear and not self.customized
 
     def linear(self, x: Tensor) -> list[Linear]:
-        """The constraints of a `polyhedral` set on real points like x (B, n), differentiably."""
+        """Return the constraints of a `polyhedral` set on real points like x (B, n), differentiably."""
         raise NotImplementedError
 
     def support(self, direction: Tensor) -> Tensor:
-        """sup⟨direction, x⟩ over the set, of shape (B,), for a direction that `bounded_part` leaves unchanged."""
+        """Return sup⟨direction, x⟩ over the set, of shape (B,), for a direction that `bounded_part`
+        leaves unchanged.
+        """
         return torch.full_like(direction.real.flatten(1)[:, 0], torch.inf)
 
     def bounded_part(self, direction: Tensor) -> Tensor:
-        """The nearest direction along which the set is bounded."""
+        """Return the nearest direction along which the set is bounded."""
         return direction
 
     def equalities(self, x: Tensor) -> Tensor | bool:
-        """Which entries the set fixes to one value."""
+        """Return which entries the set fixes to one value."""
         return False
 
     def _excess(self, errors: Tensor, allowed: Tensor) -> Tensor:
-        """The sizes of the entries' errors over what each is allowed, as one number for each sample.
+        """Return the sizes of the entries' errors over what each is allowed, as one number for each sample.
 
         A separable set takes its worst entry. Any other compares the two along the direction in which it is broken.
         """
@@ -96,23 +102,23 @@ class ConvexSet(Proximal):
         return (errors / allowed).nan_to_num(0.0, torch.inf).flatten(1).amax(1)
 
     def _width(self, reach: Tensor) -> Tensor | None:
-        """How far each entry is free to move within ±reach, where the set bounds it by itself."""
+        """Return how far each entry is free to move within ±reach, where the set bounds it by itself."""
         return self.nearest(reach) - self.nearest(-reach) if self.separable else None
 
     def _pooled(self, sizes: Tensor) -> Tensor:
-        """Sizes of the entries, averaged over those that must share a weight for the projection to stay the same."""
+        """Average the entries' sizes over those that must share a weight for the projection to stay the same."""
         return sizes if self.separable else sizes.mean(sample_dims(sizes), keepdim=True)
 
     def relax(self, x: Tensor) -> Projector:
-        """A superset with an exact projection, built at x."""
+        """Return a superset with an exact projection, built at x."""
         return self
 
     def bind(self, x: Tensor) -> "ConvexSet":
-        """The same set, with whatever it derives from its tensors computed for one run on points like x."""
+        """Return the same set, with whatever it derives from its tensors computed for one run on points like x."""
         return self
 
     def point_shape(self) -> tuple[int, ...]:
-        """The shape that the set's tensors give a point; empty if they are all numbers."""
+        """Return the shape that the set's tensors give a point; empty if they are all numbers."""
         return common_shape(
             [tuple(t.shape) for _, t, rank in self.held() if rank is None], f"{type(self).__name__}'s tensors"
         )
@@ -131,7 +137,7 @@ class ConvexSet(Proximal):
 
 
 class Unbounded(ConvexSet):
-    """A set that a certificate takes for the whole space, which is bounded along no direction."""
+    """This is a set that a certificate takes for the whole space, which is bounded along no direction."""
 
     def bounded_part(self, direction: Tensor) -> Tensor:
         return torch.zeros_like(direction)

@@ -1,4 +1,4 @@
-"""Sets that constrain each entry by itself."""
+"""These sets constrain each entry by itself."""
 
 import math
 
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, inner, total
 from torchsfp.parts import Data, forbid
-from torchsfp.runtime import readable, tracked, viewable
+from torchsfp.runtime import numpy_can_view, readable, tracked
 from torchsfp.sets.base import ConvexSet, Linear, Unbounded
 
 MISSING = 0.999e20
@@ -25,15 +25,17 @@ def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
 
 
 class Interval(ConvexSet):
-    """What sets between two bounds share."""
+    """This holds what sets between two bounds share."""
 
     sides = ("lower", "upper")
-    """The names under which the bounds are held."""
+    """The bounds are held under these names."""
     accepts_complex = False
 
     def survives_averaging(self, value: Tensor) -> bool:
         fixed = readable(value) and not value.requires_grad
-        unbounded = fixed and bool((np.isinf(value.numpy(force=True)) if viewable(value) else value.isinf()).any())
+        unbounded = fixed and bool(
+            (np.isinf(value.numpy(force=True)) if numpy_can_view(value) else value.isinf()).any()
+        )
         return super().survives_averaging(value) and not unbounded
 
     def check_values(self) -> None:
@@ -42,7 +44,7 @@ class Interval(ConvexSet):
             lower, upper = lower.cpu(), upper.cpu()  # One was given as a list.
         low, high = (
             (lower.numpy(force=True), upper.numpy(force=True))
-            if viewable(lower) and viewable(upper)
+            if numpy_can_view(lower) and numpy_can_view(upper)
             else (lower, upper)
         )
         sound = (low <= high) & (low < math.inf) & (high > -math.inf)
@@ -53,7 +55,7 @@ class Interval(ConvexSet):
         forbid((lower == math.inf) | (upper == -math.inf), f"{empty}: lower is inf or upper is -inf", rank)
 
     def bounds(self, x: Tensor) -> list[Tensor]:
-        """For a certificate, in which those that stand for a missing bound are infinite."""
+        """Return the bounds for a certificate, in which those that stand for a missing bound are infinite."""
         lower, upper = (as_tensor(self.value(side, x), x) for side in self.sides)
         return [lower.masked_fill(lower <= -MISSING, -math.inf), upper.masked_fill(upper >= MISSING, math.inf)]
 
@@ -63,13 +65,15 @@ class Interval(ConvexSet):
         return torch.where(torch.where(slope > 0, upper, lower).isinf(), 0.0, slope)
 
     def highest(self, slope: Tensor) -> Tensor:
-        """The sum of the largest values of slope · t between the bounds."""
+        """Return the sum of the largest values of slope · t between the bounds."""
         lower, upper = self.bounds(slope)
         return total(slope * torch.where(slope > 0, upper, torch.where(slope < 0, lower, 0.0))).flatten()
 
 
 class Box(Interval):
-    """{lower ≤ x ≤ upper}. The bounds are numbers or tensors that broadcast against x, and may be infinite.
+    """A box is the set {lower ≤ x ≤ upper}.
+
+    The bounds are numbers or tensors that broadcast against x, and may be infinite.
 
     Raises:
         ValueError: If the box is empty.
@@ -109,7 +113,7 @@ class Box(Interval):
 
 
 class Everywhere(Unbounded, Box):
-    """The whole space, real or complex."""
+    """This is the whole space, real or complex."""
 
     accepts_complex = True
     separable = False  # It may stand in for an objective, which takes one weight for all entries.
@@ -119,7 +123,7 @@ class Everywhere(Unbounded, Box):
 
 
 class Point(ConvexSet):
-    """{value}, for a number or a tensor that broadcasts against x."""
+    """A point is the set {value}, for a number or a tensor that broadcasts against x."""
 
     separable = True
 

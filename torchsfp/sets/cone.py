@@ -1,4 +1,4 @@
-"""What cones share, and the second-order cone."""
+"""This module has what cones share, and the second-order cone."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torchsfp.sets.base import ConvexSet
 
 
 class Cone(ConvexSet):
-    """A convex cone. It is bounded along its polar cone alone, onto which Moreau's identity projects."""
+    """This is a convex cone. It is bounded along its polar cone alone, onto which Moreau's identity projects."""
 
     def support(self, direction: Tensor) -> Tensor:
         return direction.real.new_zeros(len(direction))
@@ -18,7 +18,7 @@ class Cone(ConvexSet):
 
 
 class SecondOrderCone(Cone):
-    """{(v, t) : ‖v‖₂ ≤ t}, where t is the last entry of each flattened sample.
+    """The second-order cone is the set {(v, t) : ‖v‖₂ ≤ t}, where t is the last entry of each flattened sample.
 
     Raises:
         ValueError: If a sample has fewer than two entries.

@@ -1,4 +1,4 @@
-"""Sets defined by a user's functions."""
+"""These sets are defined by a user's functions."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ from torchsfp.sets.base import ConvexSet
 
 
 class UserFunction(Part):
-    """Holds a function's extra arguments, so that tensors among them follow `.to()` and get gradients."""
+    """This holds a function's extra arguments, so that tensors among them follow `.to()` and get gradients."""
 
     calls_user_code = True
 
@@ -59,7 +59,7 @@ def same_shape(result: Tensor, x: Tensor, what: str) -> Tensor:
 
 
 class Custom(_UserSet):
-    """The set onto which `projection(x, *args)` is the exact projection: (B, ...) to (B, ...).
+    """This is the set onto which your `projection(x, *args)` projects exactly, from (B, ...) to (B, ...).
 
     Args:
         projection: It always gets the whole batch, in order.
@@ -81,7 +81,8 @@ class Custom(_UserSet):
 
 
 class FixedPoints(_UserSet):
-    """The points x with T(x, *args) = x, as in the split common fixed-point problem (Censor and Segal 2009).
+    """This set holds the points x with T(x, *args) = x, as in the split common fixed-point problem
+    (Censor and Segal 2009).
 
     T must be quasi-nonexpansive, which means that it moves no point away from any fixed point. The set is then convex,
     but it is not `exact`. In the place of the projection, methods take the step
@@ -125,7 +126,7 @@ class FixedPoints(_UserSet):
 
 @dataclass
 class Cut:
-    """The half-space {v : height + ⟨normal, v - point⟩ ≤ 0}."""
+    """This is the half-space {v : height + ⟨normal, v - point⟩ ≤ 0}."""
 
     point: Tensor
     height: Tensor
@@ -137,7 +138,7 @@ class Cut:
 
 
 class LevelSet(_UserSet):
-    """{c(x, *args) ≤ 0} for a convex c that maps (B, ...) to (B,).
+    """A level set is {c(x, *args) ≤ 0} for a convex c that maps (B, ...) to (B,).
 
     `subgradient(x, *args)` defaults to autograd's. The set is not `exact`: `project` is one step onto the half-space
     that c's tangent cuts off, and `distance` is the lower bound max(c, 0)/‖∂c‖.

@@ -1,4 +1,4 @@
-"""Constraints on the dose that a structure receives in radiotherapy. Points are doses of shape (B, voxels)."""
+"""These sets limit the dose that a structure receives in radiotherapy. Points are doses of shape (B, voxels)."""
 
 import math
 
@@ -18,7 +18,9 @@ def _excess_dose(dose: Tensor, limit: Tensor | float, exponent: float) -> Tensor
 
 
 class EquivalentUniformDose(LevelSet):
-    """{(mean of doseᵃ)^(1/a) ≤ limit}, convex for an exponent a ≥ 1. The limit is a number or has shape (B,).
+    """A limit on the equivalent uniform dose is the set {(mean of doseᵃ)^(1/a) ≤ limit}, convex for an exponent a ≥ 1.
+
+    The limit is a number or has shape (B,).
 
     Raises:
         ValueError: If the exponent is below 1.
@@ -31,7 +33,7 @@ class EquivalentUniformDose(LevelSet):
 
 
 class DoseVolume(ConvexSet):
-    """At most `fraction` of the voxels get more than `limit`, a number or of shape (B,).
+    """In this set, at most `fraction` of the voxels get more than `limit`, a number or of shape (B,).
 
     **This set is not convex.** Its projection is exact, but no convergence theorem covers a problem that has it.
 

@@ -1,4 +1,4 @@
-"""Sets given by linear equations and inequalities."""
+"""These sets are given by linear equations and inequalities."""
 
 import math
 
@@ -23,7 +23,9 @@ from torchsfp.sets.boxes import Interval, clamp
 
 
 class Slab(Interval):
-    """{lower ≤ ⟨normal, x⟩ ≤ upper}. The normal broadcasts against x; the bounds are numbers or have shape (B,).
+    """A slab is the set {lower ≤ ⟨normal, x⟩ ≤ upper}.
+
+    The normal broadcasts against x; the bounds are numbers or have shape (B,).
 
     Raises:
         ValueError: If the set is empty.
@@ -77,7 +79,9 @@ class Slab(Interval):
 
 
 class HalfSpace(Slab):
-    """{⟨normal, x⟩ ≤ offset}. The normal broadcasts against x; the offset is a number or has shape (B,).
+    """A half-space is the set {⟨normal, x⟩ ≤ offset}.
+
+    The normal broadcasts against x; the offset is a number or has shape (B,).
 
     Raises:
         ValueError: If the normal is 0 and that leaves the set empty.
@@ -90,7 +94,9 @@ class HalfSpace(Slab):
 
 
 class Hyperplane(Slab):
-    """{⟨normal, x⟩ = offset}. The normal broadcasts against x; the offset is a number or has shape (B,).
+    """A hyperplane is the set {⟨normal, x⟩ = offset}.
+
+    The normal broadcasts against x; the offset is a number or has shape (B,).
 
     Raises:
         ValueError: If the normal is 0 and that leaves the set empty.
@@ -103,7 +109,9 @@ class Hyperplane(Slab):
 
 
 class AffineSubspace(ConvexSet):
-    """{Mx = offset}, with x flattened. M is (k, n) or (B, k, n), and the offset a number, (k,) or (B, k).
+    """An affine subspace is the set {Mx = offset}, with x flattened.
+
+    M is (k, n) or (B, k, n), and the offset a number, (k,) or (B, k).
 
     Rows may be dependent, as long as the equations have a solution.
 
@@ -115,7 +123,7 @@ class AffineSubspace(ConvexSet):
 
     def __init__(self, matrix: Data, offset: Data) -> None:
         super().__init__()
-        self.hold("matrix", to_tensor(matrix, "matrix"), rank=2, loose=is_literal(matrix))
+        self.hold("matrix", to_tensor(matrix, "matrix"), rank=2, portable=is_literal(matrix))
         self.hold("offset", offset, rank=1)
         shape, held = tuple(self.matrix.shape), self.offset
         if len(shape) not in (2, 3) or (isinstance(held, Tensor) and held.ndim and held.shape[-1] != shape[-2]):
@@ -168,7 +176,7 @@ class AffineSubspace(ConvexSet):
 
 
 class _FactoredSubspace(ConvexSet):
-    """{Mx = offset} for unit rows, with the pseudo-inverse of M."""
+    """This is the set {Mx = offset} for unit rows, with the pseudo-inverse of M."""
 
     matrix: Tensor
     offset: Tensor

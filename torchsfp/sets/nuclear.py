@@ -1,4 +1,4 @@
-"""The nuclear-norm ball."""
+"""This module has the nuclear-norm ball."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,9 @@ from torchsfp.sets.balls import NormBall, fit_magnitudes
 
 
 class NuclearBall(NormBall):
-    """{Σ singular values ≤ radius} for matrices (B, ..., m, n); several matrices in a sample share the radius.
+    """A nuclear-norm ball is the set {Σ singular values ≤ radius} for matrices (B, ..., m, n); several
+    matrices in a sample share the
+    radius.
 
     The projection takes an SVD, which synchronises a GPU. Its first derivative is finite at repeated singular values.
 
@@ -41,7 +43,7 @@ class NuclearBall(NormBall):
 
 
 def map_singular_values(x: Tensor, shrink: Callable[[Tensor], Tensor], *inputs: Tensor) -> Tensor:
-    """U shrink(Σ) Vᴴ, for a `shrink` that lowers the values by one amount, or to 0, and depends on `inputs`."""
+    """Return U shrink(Σ) Vᴴ, for a `shrink` that lowers the values by one amount, or to 0, and depends on `inputs`."""
     if x.shape[-2] > x.shape[-1]:
         return map_singular_values(x.mT, shrink, *inputs).mT
     with no_autocast(x):
@@ -57,7 +59,7 @@ def map_singular_values(x: Tensor, shrink: Callable[[Tensor], Tensor], *inputs: 
 
 
 def _rotation(values: Tensor, shrunk: Tensor, core: Tensor, change: Tensor, right: Tensor) -> Tensor:
-    """The first-order change of U f(Σ) Vᴴ that comes from turning U and V, by divided differences of f."""
+    """Return the first-order change of U f(Σ) Vᴴ that comes from turning U and V, by divided differences of f."""
     rows, columns = values[..., :, None], values[..., None, :]
     new_rows, new_columns = shrunk[..., :, None], shrunk[..., None, :]
     gap = (rows - columns).abs()

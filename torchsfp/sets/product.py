@@ -1,4 +1,4 @@
-"""The Cartesian product of sets."""
+"""This module has the Cartesian product of sets."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ from torchsfp.sets.base import ConvexSet, Linear, Projector
 
 
 class Product(ConvexSet):
-    """The points whose consecutive pieces, along the last dimension, each lie in their own set.
+    """A product of sets holds the points whose consecutive pieces, along the last dimension, each lie in their own set.
 
     Args:
         sets: One for each piece. Its tensors broadcast against that piece.
@@ -44,13 +44,13 @@ class Product(ConvexSet):
         self.point_shape()
 
     def _each(self, *points: Tensor) -> Iterable[tuple[Any, ...]]:
-        """Each set, with its piece of each of the points."""
+        """Pair each set with its piece of each of the points."""
         return zip(self.factors, *(split_pieces(x, self.shapes) for x in points), strict=True)
 
     def _with(self, factors: Iterable[ConvexSet]) -> Self:
-        twin = self.twin()
-        twin._modules["factors"] = Parts(factors)
-        return twin
+        product = self.shallow_copy()
+        product._modules["factors"] = Parts(factors)
+        return product
 
     def nearest(self, x: Tensor) -> Tensor:
         return _Pieces(list(self.factors), self.shapes).nearest(x)
@@ -101,7 +101,7 @@ class Product(ConvexSet):
         return [Linear(None, lower, upper), *found]
 
     def _spread(self, values: Sequence[Scalar], x: Tensor) -> Tensor:
-        """Values that broadcast against the pieces, as one real tensor that broadcasts against x."""
+        """Join values that broadcast against the pieces into one real tensor that broadcasts against x."""
         pairs = [(as_tensor(v, x).to(x.device, x.real.dtype), s) for v, s in zip(values, self.shapes, strict=True)]
         leading = common_shape([tuple(v.shape[: -len(shape)]) for v, shape in pairs], "Product's sets")
         return join_pieces([v.expand(*leading, *shape) for v, shape in pairs], self.shapes)
@@ -119,8 +119,8 @@ class Product(ConvexSet):
         for S, piece in self._each(x):
             S.check_fits(piece)
 
-    def made_ready(self, x: Tensor) -> Self:
-        return self._with([S.made_ready(piece) for S, piece in self._each(x)])
+    def prepared_for(self, x: Tensor) -> Self:
+        return self._with([S.prepared_for(piece) for S, piece in self._each(x)])
 
     def bind(self, x: Tensor) -> ConvexSet:
         return self._with([S.bind(piece) for S, piece in self._each(x)])
@@ -131,7 +131,7 @@ class Product(ConvexSet):
 
 @dataclass
 class _Pieces:
-    """Projects each piece by its own projector."""
+    """This projects each piece by its own projector."""
 
     projectors: Sequence[Projector]
     shapes: list[Shape]

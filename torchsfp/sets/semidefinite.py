@@ -1,4 +1,4 @@
-"""The cone of positive semidefinite matrices."""
+"""This module has the cone of positive semidefinite matrices."""
 
 import math
 
@@ -11,7 +11,7 @@ from torchsfp.sets.cone import Cone
 
 
 class PositiveSemidefinite(Cone):
-    """The symmetric, or Hermitian, matrices with no negative eigenvalue.
+    """This cone holds the symmetric, or Hermitian, matrices with no negative eigenvalue.
 
     A sample is one or more matrices, (B, ..., n, n), or one matrix with its rows end to end, (B, n²). The projection
     takes eigenvalues, which synchronises a GPU. Its first derivative is right where they are repeated too.

@@ -1,4 +1,7 @@
-"""Vectors with few non-zero entries, and matrices with few non-zero singular values. Neither set is convex."""
+"""These sets hold vectors with few non-zero entries, and matrices with few non-zero singular values.
+
+Neither set is convex.
+"""
 
 import torch
 from torch import Tensor
@@ -11,7 +14,7 @@ from torchsfp.sets.nuclear import map_singular_values
 
 
 class Thresholded(Unbounded):
-    """A set whose projection keeps the `count` largest of some magnitudes, and sets the others to 0.
+    """This is a set whose projection keeps the `count` largest of some magnitudes, and sets the others to 0.
 
     Its convex hull is the whole space, so a proof of infeasibility cannot rest on it.
     """
@@ -29,7 +32,7 @@ class Thresholded(Unbounded):
         forbid((self.count < 0) | (self.count % 1 != 0), fault, 0, self.count)
 
     def kept(self, sizes: Tensor) -> Tensor:
-        """Which of the magnitudes (B, ..., n) are among the largest."""
+        """Return which of the magnitudes (B, ..., n) are among the largest."""
         if isinstance(self.count, Tensor):
             return sizes.argsort(dim=-1, descending=True).argsort(-1) < per_sample(self.count.to(sizes.device), sizes)
         places = sizes.topk(min(int(self.count), sizes.shape[-1]), sorted=False).indices
@@ -37,7 +40,7 @@ class Thresholded(Unbounded):
 
 
 class Sparsity(Thresholded):
-    """The points with at most k non-zero entries in each sample. k is a number or has shape (B,).
+    """This set holds the points with at most k non-zero entries in each sample. k is a number or has shape (B,).
 
     **This set is not convex.** Its projection keeps the k entries of largest modulus, which is hard thresholding.
     `solve` may miss a solution that exists, and `project` and `minimize` refuse the set.
@@ -58,7 +61,7 @@ class Sparsity(Thresholded):
 
 
 class Rank(Thresholded):
-    """The matrices (B, ..., m, n) whose rank is at most r. r is a number or has shape (B,).
+    """This set holds the matrices (B, ..., m, n) whose rank is at most r. r is a number or has shape (B,).
 
     **This set is not convex.** Its projection keeps the r largest singular values, by an SVD, which synchronises a
     GPU. `solve` may miss a solution that exists, and `project` and `minimize` refuse the set.

@@ -1,4 +1,4 @@
-"""The level t at which Σ max(vᵢ - t, 0) equals a given total: the core of the ℓ1-like projections."""
+"""The ℓ1-like projections all need the level t at which Σ max(vᵢ - t, 0) equals a given total."""
 
 import torch
 from torch import Tensor
@@ -7,10 +7,14 @@ from torchsfp.linalg import Scalar
 from torchsfp.runtime import readable, tracked
 
 MAX_NEWTON_STEPS = 100
+"""Newton's method ends exactly within a few steps. This bound only guards against NaN."""
 
 
 def find_threshold(values: Tensor, mass: Scalar, guess: Tensor | None = None) -> Tensor:
-    """The exact, differentiable level for each row of `values` (B, n), as (B, 1). `mass` is a number or (B, 1)."""
+    """Return the exact, differentiable level for each row of `values` (B, n), as (B, 1).
+
+    `mass` is a number or (B, 1).
+    """
     plain, plain_mass = values.detach(), mass.detach() if isinstance(mass, Tensor) else mass
     level = _by_newton(plain, plain_mass, guess) if readable(values) else _by_sorting(plain, plain_mass)
     if not tracked(values, mass):
@@ -26,7 +30,7 @@ def _by_sorting(values: Tensor, mass: Scalar) -> Tensor:
 
 
 def _by_newton(values: Tensor, mass: Scalar, guess: Tensor | None) -> Tensor:
-    """Newton's method on a convex piecewise linear function, which ends at the exact root.
+    """Run Newton's method on a convex piecewise linear function, which ends at the exact root.
 
     After the first step the level rises and the active entries only leave. When none leaves, the level is final.
     """

@@ -1,1 +1,1 @@
-"""Running methods to a tolerance."""
+"""This package runs methods to a tolerance."""

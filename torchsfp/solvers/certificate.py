@@ -1,4 +1,4 @@
-"""Proofs that a problem has no solution, and that an objective has no minimum."""
+"""A certificate proves that a problem has no solution, or that an objective has no minimum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,11 +9,12 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, add_all, epsilon, inner, peak, per_sample, probe, safe_divide
 from torchsfp.objectives.terms import Term
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import possibly
+from torchsfp.runtime import may_be_any
 from torchsfp.solvers.program import Program
 from torchsfp.solvers.stopping import Tolerance, length
 
 REFINEMENTS = 50
+"""A promising certificate is refined for this many iterations. More prove more cases, at a cost in each check."""
 LEAST_REACH = 1e6
 """With a leak, a proof must rule out solutions up to this many times as long as x."""
 MOST_LEAK = 1e-9
@@ -22,13 +23,13 @@ MOST_LEAK = 1e-9
 
 @dataclass
 class Verdict:
-    """What multipliers say of each sample. The flags have shape (B,), and each implies the next."""
+    """A verdict is what multipliers say of each sample. The flags have shape (B,), and each implies the next."""
 
     multipliers: list[Tensor]
-    """Cleaned, and of unit length."""
+    """The multipliers are cleaned, and of unit length."""
     proved: Tensor
     likely: Tensor
-    """Infeasible, as surely as the precision can tell."""
+    """These samples are infeasible, as surely as the precision can tell."""
     promising: Tensor
 
 
@@ -58,7 +59,7 @@ def judge(
 
 
 def descends(program: Program, tolerance: Tolerance, direction: Tensor, units: Scalar) -> tuple[Tensor, Tensor]:
-    """The direction, cleaned, and whether no set is bounded along it while the objective falls without end.
+    """Clean a direction, and tell whether no set is bounded along it while the objective falls without end.
 
     Times `units`, its entries are comparable.
     """
@@ -67,7 +68,7 @@ def descends(program: Program, tolerance: Tolerance, direction: Tensor, units: S
     ray = direction * ((direction * units).abs() > slack * peak(direction * units))
     ray = ray / peak(ray)
     slope = (inner(program.q, ray) + 100 * slack * inner(program.q.abs(), ray.abs())).flatten()
-    if not possibly(proved := slope < 0):
+    if not may_be_any(proved := slope < 0):
         return ray, proved
     for k, (g, v) in enumerate(zip(blocks.sets, blocks.points(ray), strict=True)):
         rounding = slack * tolerance.terms_of(blocks, k)(ray)
@@ -79,7 +80,7 @@ def descends(program: Program, tolerance: Tolerance, direction: Tensor, units: S
 
 
 def _residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
-    """At the best fit, the weighted residuals separate A(C) from Q."""
+    """Return the weighted residuals, which at the best fit separate A(C) from Q."""
     images = zip(problem.weights, problem.Q, problem.images(x), strict=True)
     return [weight * (y - target.nearest(y)) for weight, target, y in images] + [
         torch.zeros_like(x) for _ in problem.C[1:]
@@ -114,7 +115,9 @@ def _certify(
 
 
 def _within_rounding(problem: BoundProblem, x: Tensor, multipliers: list[Tensor], leaked: Tensor) -> Tensor:
-    """Whether the leak is no larger than its terms, which the honest product with a tiny row or column would be."""
+    """Tell whether the leak is no larger than its terms, which the honest product with a tiny row or
+    column would be.
+    """
     count = len(problem.Q)
     probes = [_unit_entries(x, shift) for shift in range(3)]
     rows = [
@@ -134,5 +137,5 @@ def _within_rounding(problem: BoundProblem, x: Tensor, multipliers: list[Tensor]
 
 
 def _unit_entries(like: Tensor, shift: int) -> Tensor:
-    """The k-th of a few fixed noise-like points, with entries of about 1."""
+    """Return the k-th of a few fixed noise-like points, with entries of about 1."""
     return probe(like, shift) * like[0].numel() ** 0.5

@@ -1,4 +1,4 @@
-"""Several methods on the same problems."""
+"""This module runs several methods on the same problems."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -27,12 +27,12 @@ COSTS: tuple[Cost, ...] = get_args(Cost)
 
 @dataclass(repr=False)
 class Comparison:
-    """What `compare` found. Printed, it is a table."""
+    """This holds what `compare` found. Printed, it is a table."""
 
     solutions: dict[str, list[Solution]]
-    """For each method, a solution of each problem."""
+    """For each method, this has a solution of each problem."""
     seconds: dict[str, list[float]]
-    """For each method, the time of each problem's whole batch, set-up included."""
+    """For each method, this has the time of each problem's whole batch, set-up included."""
     _reruns: dict[str, Callable[..., Run]]
 
     def __repr__(self) -> str:
@@ -46,7 +46,7 @@ class Comparison:
         return "\n".join("  ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows)
 
     def ratios(self, cost: Cost = "iterations") -> dict[str, Tensor]:
-        """Each method's cost over the least of any method, (cases,), and infinite where it failed.
+        """Return each method's cost over the least of any method, (cases,), and infinite where it failed.
 
         For iterations each sample is a case. The other costs belong to a batch, so for them each problem is one.
         """
@@ -64,7 +64,7 @@ class Comparison:
         return {name: row / least for name, row in zip(self.solutions, rows, strict=True)}
 
     def plot_profiles(self, cost: Cost = "iterations", ax: "Axes | None" = None) -> "Axes":
-        """Dolan and Moré's profiles: the share of cases that a method solves within τ times the least cost."""
+        """Plot Dolan and Moré's profiles: the share of cases that a method solves within τ times the least cost."""
         ratios, ax = self.ratios(cost), _axes(ax)
         end = 1.2 * max(float(row.nan_to_num(posinf=1.0).max()) for row in ratios.values())
         for i, (name, row) in enumerate(ratios.items()):
@@ -76,7 +76,10 @@ class Comparison:
         return ax
 
     def plot_convergence(self, ax: "Axes | None" = None) -> "Axes":
-        """The first problem's median residual at each iteration. It is solved again, unless it was run stepwise."""
+        """Plot the first problem's median residual at each iteration.
+
+        It is solved again, unless it was run stepwise.
+        """
         ax = _axes(ax)
         for i, (name, rerun) in enumerate(self._reruns.items()):
             if (history := self.solutions[name][0].history) is None:
@@ -94,7 +97,7 @@ def _joined(solutions: list[Solution], field: str) -> Tensor:
 
 
 def _style(index: int) -> str:
-    """Matplotlib has ten colours."""
+    """Choose a line style that changes after every ten curves, since Matplotlib has ten colours."""
     return ("-", "--", ":")[index // 10 % 3]
 
 

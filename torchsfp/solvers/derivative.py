@@ -1,4 +1,4 @@
-"""The derivative of the optimum, from its optimality conditions, whichever stage found it.
+"""The optimum is differentiated through its optimality conditions, whichever stage found it.
 
 Linearised, the conditions are those of the same program with each function replaced by its second-order model. They are
 symmetric, so the backward pass solves one such *tangent* program, with minus the incoming gradient as q. On a face of a
@@ -17,9 +17,9 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, add_all, as_tensor, epsilon, peak, per_sample, probe, safe_divide
 from torchsfp.objectives.terms import Squares, Term
 from torchsfp.precision import solving
-from torchsfp.runtime import final, possibly, warn
+from torchsfp.runtime import last_derivative, may_be_any, warn
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.driver import Array, Row, Run, masked, read, send
+from torchsfp.solvers.driver import Array, PlanRow, Run, masked, read, send
 from torchsfp.solvers.interior.polyhedron import Polyhedron
 from torchsfp.solvers.linear.metric import choose_metric
 from torchsfp.solvers.program import Estimate, Program
@@ -30,10 +30,12 @@ from torchsfp.solvers.support.face import Guess, subgradients, tangent
 from torchsfp.solvers.support.small import Faces
 
 UNHELD = 0.01
+"""If this share of the incoming gradient meets no opposing force, the optimum counts as not unique."""
 
 
-def inward(run: Run) -> Tensor | None:
-    """A direction of x that leaves the constraints which are tight but have no multiplier, if any sample has some.
+def inward_direction(run: Run) -> Tensor | None:
+    """Return a direction of x that leaves the constraints which are tight but have no multiplier, if any sample has
+    some.
 
     There the derivative of a set's projection treats them as absent. That is wrong if they cannot all be left, as
     when two inequalities make an equation. A small push in this direction gives those a multiplier, and frees the rest.
@@ -41,14 +43,14 @@ def inward(run: Run) -> Tensor | None:
     program, pushes = run.program, []
     for k, S in enumerate(program.problem.sets):
         y, sizes = run.estimate.points[k], S._pooled(run.estimate.multipliers[k].abs())
-        if S.equalities(y) is True or not possibly(idle := sizes == 0):
+        if S.equalities(y) is True or not may_be_any(idle := sizes == 0):
             continue
         reach = 8 * epsilon(y) * (y.abs() + y.abs().flatten(1).mean(1).reshape(-1, *[1] * (y.ndim - 1))) + 1e-18
         noise = probe(y.real, k) * y[0].numel() ** 0.5
         step = reach * (noise + noise.sign())
         push = ((S.nearest(y + step) - (y + step)) + (S.nearest(y - step) - (y - step))) / reach
         push = torch.where(idle & ~as_tensor(S.equalities(y), y).bool(), push.nan_to_num(0.0), 0.0)
-        if possibly(push != 0):
+        if may_be_any(push != 0):
             rows = S._pooled(run.tolerance.terms_of(program.blocks, k).typical(run.x, 1 + 0 * run.residual))
             pushes.append(program.operator(k).adjoint(push * safe_divide(1.0, rows)))
     if not pushes:
@@ -57,7 +59,7 @@ def inward(run: Run) -> Tensor | None:
 
 
 class _Model(Term):
-    """A function's second-order model at a point y with its multiplier.
+    """This is a function's second-order model at a point y with its multiplier.
 
     Its proximal map is the derivative of the function's own, at y + multiplier/stiffness. For a separable set or an ℓ1
     norm of real entries that is a diagonal of ones and zeros, the same for every stiffness.
@@ -95,7 +97,10 @@ class _Model(Term):
 
 
 class Derivative:
-    """That of a run's x, at this estimate. A sample that is infeasible, unbounded or not finite has derivative 0."""
+    """This is the derivative of a run's x, at this estimate.
+
+    A sample that is infeasible, unbounded or not finite has derivative 0.
+    """
 
     def __init__(self, job: str, run: Run, estimate: Estimate, on_face: Array, regular: Array) -> None:
         self.job, self.run = job, run
@@ -126,7 +131,7 @@ class Derivative:
         return [g.prox(s[rows], k[rows]) for g, s, k in blocks]
 
     def attach(self, traced: Program, only_q: bool) -> Tensor:
-        """x as a function of the tensors of `traced`, which is the run's program stated with a graph.
+        """Return x as a function of the tensors of `traced`, which is the run's program stated with a graph.
 
         They enter the conditions through q, Px + ΣKⱼ*λⱼ, proxⱼ(sⱼ) and Kⱼx alone. Given the derivatives by those,
         autograd does the rest.
@@ -147,12 +152,12 @@ class Derivative:
         return _Implicit.apply(self, rows, q, *terms)
 
     def _record(self) -> Tensor:
-        """A few numbers that change with the functions and the operators, also where PyTorch cannot see it."""
+        """Return a few numbers that change with the functions and the operators, also where PyTorch cannot see it."""
         values = self._proximal_points(self.program, slice(None)) + self.program.blocks.images(probe(self.x))
         return torch.stack([masked(size, self.samples) for v in values for size in (length(v), length(v - probe(v)))])
 
     def solve(self, gradient: Tensor) -> tuple[Tensor, Estimate]:
-        """The tangent program's x, with its points and multipliers."""
+        """Return the tangent program's x, with its points and multipliers."""
         if self.record is not None and not torch.allclose(
             self._record(), self.record, rtol=10 * epsilon(self.x), atol=0, equal_nan=True
         ):
@@ -169,9 +174,11 @@ class Derivative:
             (self.by_splitting, self._split),
         ):
             if samples.any():
-                x, estimate, loose = solve(gradient)
-                lost |= samples & loose
-                found = [masked(a, samples & ~loose, b) for a, b in zip((x, *estimate.tensors), found, strict=True)]
+                x, estimate, not_unique = solve(gradient)
+                lost |= samples & not_unique
+                found = [
+                    masked(a, samples & ~not_unique, b) for a, b in zip((x, *estimate.tensors), found, strict=True)
+                ]
         self._warn(lost, "whose optimum is not unique, so that it is taken as 0", "add a small SquaredNorm")
         return found[0], Estimate.of(found[1:])
 
@@ -189,7 +196,7 @@ class Derivative:
     def _on_face(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
         P = self.polyhedron
         guess, lost = tangent(P, self.active, gradient, self.on_face)
-        x = P.form.release(guess.x / P.scale[:, : P.n])
+        x = P.form.to_user(guess.x / P.scale[:, : P.n])
         return x, P.estimate(self.program, x, guess.places, guess.multipliers, None), lost
 
     def _split(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
@@ -203,7 +210,7 @@ class Derivative:
         run.tolerance = replace(forward.tolerance, atol=zeros, slope=zeros, least_length=zeros[0], given_atol=None)
         run.pending &= self.by_splitting
         run.derived[choose_metric], run.estimate.penalties = forward.once(choose_metric), self.estimate.penalties
-        run.follow([Row(True, lambda attempt: Splitting(attempt).run())])
+        run.follow([PlanRow(True, lambda attempt: Splitting(attempt).run())])
         lost = unfinished = self.by_splitting & (run.status != Status.SOLVED)
         if unfinished.any():  # Where x can move freely, no force holds q back.
             unheld = length(q + model.pull(run.estimate.multipliers)) > UNHELD * length(q)
@@ -238,7 +245,7 @@ class _Implicit(torch.autograd.Function):
             parts = list(zip(derivative.stiffness, model.points, model.multipliers, strict=True))[: len(others) // 2]
             found = [-x, *(k * move + force for k, move, force in parts), *(-force for *_, force in parts)]
         found = [-x, *(d[ctx.rows] for d in found[: len(others)])]
-        return None, None, *(final(d, derivative.job, gradient, *ctx.inputs) for d in found)
+        return None, None, *(last_derivative(d, derivative.job, gradient, *ctx.inputs) for d in found)
 
 
 class Symmetric(torch.autograd.Function):
@@ -246,7 +253,7 @@ class Symmetric(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, v: Tensor, jacobian: Callable[[Tensor], Tensor], value: Tensor | None = None) -> Tensor:
-        """The product with v, unless a `value` is given that depends on v by this Jacobian."""
+        """Return the product with v, unless a `value` is given that depends on v by this Jacobian."""
         ctx.jacobian = jacobian
         return jacobian(v) if value is None else value.clone()
 

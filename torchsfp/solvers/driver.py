@@ -1,4 +1,4 @@
-"""Runs a plan of stages until each sample has finished.
+"""The driver runs a plan of stages until each sample has finished.
 
 The books are kept on the host, in NumPy, so that a check waits for the device once.
 """
@@ -23,42 +23,42 @@ from torchsfp.runtime import from_host
 from torchsfp.solvers.certificate import descends
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
-from torchsfp.solvers.stopping import Measure, Tolerance, checked_rtol
+from torchsfp.solvers.stopping import Tolerance, Violation, checked_rtol
 
 Array = NDArray[Any]
 T = TypeVar("T")
 
 
 def read(*flags: Tensor) -> Array:
-    """Tensors (B,) of one dtype on the host, as rows, for one wait."""
+    """Copy tensors (B,) of one dtype to the host, as rows, with one wait."""
     return torch.stack(flags).numpy(force=True)
 
 
 def send(values: Array, like: Tensor) -> Tensor:
-    """A copy on the device of `like`."""
+    """Copy an array to the device of `like`."""
     copy = torch.from_numpy(np.array(values))
     return copy if like.is_cpu else from_host(copy, like)
 
 
 def masked(v: Tensor, samples: Array, other: Scalar = 0.0) -> Tensor:
-    """v in these samples, and `other` in the rest."""
+    """Return v in these samples, and `other` in the rest."""
     return v if samples.all() else torch.where(per_sample(send(samples, v), v), v, other)
 
 
 @dataclass
-class Row:
-    """A line of a plan: a stage, and whether it suits the program. It may still decline by returning at once."""
+class PlanRow:
+    """A row of a plan has a stage, and says whether it suits the program. It may still decline by returning at once."""
 
     applies: bool
     stage: Callable[["Attempt"], None]
     drops: bool = True
-    """Whether finished samples may be left out, which a user's code must never see."""
+    """If this is set, finished samples may be left out, which a user's code must never see."""
     direct: bool = False
-    """Whether it can do without the test of the start, which on a tiny problem costs more than the stage."""
+    """If this is set, the stage can do without the test of the start, which on a tiny problem costs more than it."""
 
 
 class Run:
-    """The outcome so far of each sample of a batch."""
+    """A run holds the outcome so far of each sample of a batch."""
 
     def __init__(
         self,
@@ -92,7 +92,7 @@ class Run:
 
     @contextmanager
     def checking(self) -> Iterator[None]:
-        """The work of a stopping test. Blocks of it may be nested."""
+        """Mark the work of a stopping test. Blocks of it may be nested."""
         if not self.stepwise:
             yield
             return
@@ -126,13 +126,15 @@ class Run:
             self.history[0] = self.residual
 
     def once(self, derive: Callable[["Run"], T]) -> T:
-        """What stages derive from the whole batch's program, such as a factorisation."""
+        """Return what stages derive from the whole batch's program, such as a factorisation, and
+        compute it only once.
+        """
         if derive not in self.derived:
             self.derived[derive] = derive(self)
         return self.derived[derive]
 
-    def follow(self, plan: Sequence[Row]) -> None:
-        """Each stage that applies gets the samples that those before it have not finished."""
+    def follow(self, plan: Sequence[PlanRow]) -> None:
+        """Give each stage that applies the samples that those before it have not finished."""
         rows = [row for row in plan if row.applies]
         for row in rows:
             if not row.direct or self.program.q is None or self.history is not None:
@@ -149,7 +151,7 @@ class Run:
             self.history[send(iterations, residual), send(places, residual)] = residual
 
     def solution(self, x: Tensor | None = None, objective: Tensor | None = None) -> Solution:
-        """A job may give its own x, which has a graph."""
+        """Return the outcome as a `Solution`. A job may give its own x, which has a graph."""
         unbatch, history = self.problem.unbatch, None
         status, iterations = send(self.status, self.x), send(self.iterations, self.x)
         if self.history is not None:
@@ -175,19 +177,21 @@ class Run:
 
 
 @dataclass
-class Findings:
-    """What a check found. The flags are on the host, one for each sample of the attempt."""
+class CheckResult:
+    """This holds what a check found. The flags are on the host, one for each sample of the attempt."""
 
     x: Tensor
-    measure: Measure
+    measure: Violation
     solved: Array
     broken: Array
     resting: Array = field(default_factory=lambda: np.zeros(1, bool))
-    """At a limit that no later stage would improve on."""
+    """These samples are at a limit that no later stage would improve on."""
 
 
 class Attempt:
-    """One stage's shrinking share of a run: the samples at `places` in the batch, of which `running` go on."""
+    """An attempt is one stage's shrinking share of a run: the samples at `places` in the batch, of which `running` go
+    on.
+    """
 
     def __init__(self, run: Run, running: Array, *, last: bool, drops: bool) -> None:
         self.run, self.last, self.drops = run, last, drops
@@ -231,7 +235,7 @@ class Attempt:
             self.note(iterations, residual, self.running & np.isin(np.arange(len(x)), rows))
 
     def note_through(self, before: int | Array, steps: Array, residual: Tensor, which: Array) -> None:
-        """One residual for all the steps of a stage that does not measure each."""
+        """Note one residual for all the steps of a stage that does not measure each."""
         for k in range(1, steps.max() + 1) if self.run.history is not None else ():
             self.note(before + k, residual, which & (steps >= k))
 
@@ -262,12 +266,12 @@ class Attempt:
             run.estimate = Estimate.of([t.clone(memory_format=torch.contiguous_format) for t in run.estimate.tensors])
             self.store(rows, *zip(run.estimate.tensors, estimate.tensors, strict=True))
 
-    def examine(self, x: Tensor) -> Findings:
-        """Whether x is feasible, in the user's units and precision."""
+    def examine(self, x: Tensor) -> CheckResult:
+        """Tell whether x is feasible, in the user's units and precision."""
         with self.run.checking():
             measure = self.tolerance.measure(self.problem, x)
             feasible, finite = read(measure.feasible, measure.residual.isfinite())
-        return Findings(x, measure, feasible, ~finite)
+        return CheckResult(x, measure, feasible, ~finite)
 
     def store(self, rows: Array, *pairs: tuple[Tensor, Tensor]) -> None:
         """Copy these rows of the attempt's tensors into the whole batch's."""
@@ -275,7 +279,7 @@ class Attempt:
         for whole, part in pairs:
             whole[target] = part[source]
 
-    def finish(self, done: Array, iterations: int | Array, found: Findings) -> None:
+    def finish(self, done: Array, iterations: int | Array, found: CheckResult) -> None:
         """Record the samples that leave this stage. One that it made worse goes on from where it began."""
         run, done = self.run, done & self.running
         if run.on_check is not None:

@@ -1,4 +1,4 @@
-"""The tolerance of each entry of a constrained point, in that entry's own units."""
+"""This module finds the tolerance of each entry of a constrained point, in that entry's own units."""
 
 import math
 from collections.abc import Callable
@@ -12,39 +12,41 @@ from torchsfp.linalg import epsilon, probe
 from torchsfp.operators import Operator
 from torchsfp.operators.sparse import BoundSparse
 from torchsfp.problem.bound import BoundProblem, select_rows
-from torchsfp.runtime import viewable
+from torchsfp.runtime import numpy_can_view
 from torchsfp.sets import Box, ConvexSet, Point
 
 PROBES = 3
+"""If an operator's entries are unknown, this many random products estimate their size. Each costs one product."""
 PIXEL_FLOOR, ZERO_FLOOR = 0.1, 0.01
-"""The default atol over rtol, as shares of an entry's typical size: for a pixel, and for an entry bounded by 0."""
+"""The default atol is rtol times these shares of an entry's typical size: for a pixel, and for an entry bounded by 0.
+"""
 NOISE = 1e-13
 """A bound that is this share of its neighbours is what rounding has left of 0."""
 
 
 @dataclass
-class Terms:
-    """The size (|A||x|)ᵢ of the terms that each entry of Ax sums.
+class TermSizes:
+    """This gives the size (|A||x|)ᵢ of the terms that each entry of Ax sums.
 
     Where |A| is not known, it is the largest of a few |A(±x)|ᵢ with scattered signs, which is never more.
     """
 
     operator: Operator
     known: bool
-    """Whether `operator` is |A|, or else A."""
+    """If this is set, `operator` is |A|, and otherwise A."""
     rows: Tensor | None = None
-    """The terms of x = 1, once they are needed."""
+    """These are the terms of x = 1, once they are needed."""
 
     @staticmethod
-    def of(A: Operator) -> "Terms":
+    def of(A: Operator) -> "TermSizes":
         absolute = A.absolute()
-        return Terms(A if absolute is None else absolute, absolute is not None)
+        return TermSizes(A if absolute is None else absolute, absolute is not None)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._sizes(self.operator, x)
 
     def pulled(self, y: Tensor) -> Tensor:
-        """The same for A*y."""
+        """Return the same sizes for A*y."""
         return self._sizes(self.operator.adjoint, y)
 
     def _sizes(self, product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -54,18 +56,18 @@ class Terms:
         return torch.stack([product(sign * x).abs() for sign in signs]).amax(0)
 
     def typical(self, x: Tensor, size: Tensor) -> Tensor:
-        """The terms of a flat point of length `size`, (B,)."""
+        """Return the terms of a flat point of length `size`, (B,)."""
         if self.rows is None:
             self.rows = self(torch.ones_like(x[:1] if self.known and self.operator.is_shared(x) else x))
         return self.rows * (size / math.sqrt(math.prod(x.shape[1:]))).reshape(-1, *[1] * (self.rows.ndim - 1))
 
-    def select(self, index: Tensor, ndim: int) -> "Terms":
+    def select(self, index: Tensor, ndim: int) -> "TermSizes":
         rows = None if self.rows is None else select_rows(self.rows, index)
-        return Terms(self.operator.select(index, ndim), self.known, rows)  # type: ignore[arg-type]
+        return TermSizes(self.operator.select(index, ndim), self.known, rows)  # type: ignore[arg-type]
 
 
 def own_scale(S: ConvexSet, nearest: Tensor, typical: Tensor) -> Tensor:
-    """What rtol multiplies to give each entry's default atol: the size of its bound, unless that is 0.
+    """Return what rtol multiplies to give each entry's default atol: the size of its bound, unless that is 0.
 
     The entries of a vector may each have their own units, so a large one says nothing about the others unless nothing
     else does. The pixels of an image share theirs.
@@ -79,7 +81,7 @@ def own_scale(S: ConvexSet, nearest: Tensor, typical: Tensor) -> Tensor:
 
 
 def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:
-    """A row of zeros has no scale to judge its bounds by. If it misses them by rounding alone, it is made to hold."""
+    """Make a row of zeros hold if it misses its bounds by rounding alone, since it has no scale to judge them by."""
     Q = list(problem.Q)
     for j, S in enumerate(problem.Q):
         if not ((A := problem.operator_of(j)).explicit and (S.acts_as(Box) or S.acts_as(Point))):
@@ -87,7 +89,7 @@ def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:
         bounds = {name: bound for name, bound, _ in S.held() if bound.is_floating_point()}
         if any(map(_may_have_noise, bounds.values())) and not _has_full_rows(A):
             sizes = {name: bound.abs() for name, bound in bounds.items()}
-            empty, Q[j] = Terms.of(A)(torch.ones_like(x)) == 0, S.twin()
+            empty, Q[j] = TermSizes.of(A)(torch.ones_like(x)) == 0, S.shallow_copy()
             largest = torch.cat([size.nan_to_num(0.0, 0.0).expand_as(empty) for size in sizes.values()], 1).amax(
                 1, True
             )
@@ -97,14 +99,14 @@ def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:
 
 
 def _has_full_rows(A: Operator) -> bool:
-    """Whether it is easy to see that no row is all zeros."""
-    if not (isinstance(A, BoundSparse) and viewable(A.values)):
+    """Tell whether it is easy to see that no row is all zeros."""
+    if not (isinstance(A, BoundSparse) and numpy_can_view(A.values)):
         return False
     return bool(A.values.numpy(force=True).all() and np.diff(A.pattern.pointers.numpy()).all())
 
 
 def _may_have_noise(bound: Tensor) -> bool:
-    if not viewable(bound):
+    if not numpy_can_view(bound):
         return True
     sizes = abs(bound.numpy(force=True))
     return bool(((sizes < NOISE) & (sizes > 0)).any())

@@ -1,4 +1,4 @@
-"""CQ with Anderson's extrapolation, for maps that turn, on which inertia would diverge."""
+"""This stage is CQ with Anderson's extrapolation, for maps that turn, on which inertia would diverge."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from torchsfp.problem import BoundProblem
 from torchsfp.solvers.splitting.anderson import extrapolate
 
 TRAIL = 20
-"""The steps that one extrapolation combines. More of them resolve more slow directions, and each keeps a copy of x."""
+"""One extrapolation combines this many steps. More of them resolve more slow directions, and each keeps a copy of x."""
 STRIDE_GROWTH, LONGEST_STRIDE = 50, 30
 """A step spans one more iteration for every so many that have run. Long steps show drifts that rounding hides in short
 ones, and make extrapolations rarer."""
@@ -22,11 +22,11 @@ ones, and make extrapolations rarer."""
 class _Trail:
     points: list[Tensor]
     begun: int
-    """The iteration at which the first point was reached."""
+    """The first point was reached at this iteration."""
 
 
 class ExtrapolatedCQ(CQ):
-    """From time to time it tries the point that its iterates tend to, and stays there if the next step is shorter.
+    """From time to time this tries the point that its iterates tend to, and stays there if the next step is shorter.
 
     The steps of an averaged map never grow, so with that test they do not grow here either.
     """

@@ -1,4 +1,4 @@
-"""Stages that repeat an iteration, and check on a fixed schedule."""
+"""These stages repeat an iteration, and check on a fixed schedule."""
 
 import numpy as np
 import torch
@@ -8,27 +8,28 @@ from torchsfp.linalg import Scalar
 from torchsfp.methods import Method
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.certificate import judge
-from torchsfp.solvers.driver import Array, Attempt, Findings, read, send
-from torchsfp.solvers.stopping import Watch
+from torchsfp.solvers.driver import Array, Attempt, CheckResult, read, send
+from torchsfp.solvers.stopping import StallDetector
 
 FIRST_WINDOW = 20
+"""Progress is judged over at least this many iterations. A shorter window gives up sooner, and more often wrongly."""
 OPEN_SHARE = 0.9
 """Finished samples are dropped once no more than this share is open, since dropping copies the rest."""
 
 
-class Iterative:
-    """Unless it is the last stage, it hands on the samples that stop improving, or that outlast its `budget`."""
+class IterativeStage:
+    """Unless it is the last, such a stage hands on the samples that stop improving, or that outlast its `budget`."""
 
     units: Scalar = 1.0
-    """1 over the size of each entry of x in balanced units."""
+    """This is 1 over the size of each entry of x in balanced units."""
     conclusive = False
-    """Whether a sample that comes to rest here is at its best fit, although other stages follow."""
+    """If this is set, a sample that comes to rest here is at its best fit, although other stages follow."""
     most_growth: float | None = None
-    """For a stage that may diverge: it hands on a sample whose residual is so many times its least."""
+    """A stage that may diverge hands on a sample whose residual is this many times its least."""
 
     def __init__(self, attempt: Attempt, name: str, patience: int, budget: int | None) -> None:
         """Before `patience` iterations, a resting x is not taken for a stall."""
-        self.attempt, self.patience, self.budget, self.watch = attempt, patience, budget, Watch.of(attempt.x)
+        self.attempt, self.patience, self.budget, self.stalls = attempt, patience, budget, StallDetector.of(attempt.x)
         attempt.run.names.append(name)
 
     def advance(self, n: int) -> None:
@@ -39,7 +40,7 @@ class Iterative:
         raise NotImplementedError
 
     def multipliers(self, effort: int) -> list[Tensor] | None:
-        """As `Method.multipliers`."""
+        """Return a candidate certificate, as `Method.multipliers` does."""
         raise NotImplementedError
 
     def keep(self, index: Tensor, batch: int) -> None:
@@ -47,15 +48,15 @@ class Iterative:
         raise NotImplementedError
 
     def is_check(self, n: int) -> bool:
-        """Whether samples can finish at iteration n. Each check costs a product with A and a read on the host."""
+        """Tell whether samples can finish at iteration n. Each check costs a product with A and a read on the host."""
         return n % (5 if n <= 100 else 10 if n <= 500 else 25) == 0 or n in (1, 2)
 
     def accepts(self, x: Tensor, feasible: Tensor) -> Tensor:
-        """Which of the feasible samples are solved."""
+        """Return which of the feasible samples are solved."""
         return feasible
 
     def finished(self, done: Array) -> None:
-        """Told which samples leave."""
+        """Take note of which samples leave."""
 
     def run(self) -> None:
         attempt, whole = self.attempt, self.attempt.run
@@ -72,7 +73,7 @@ class Iterative:
                 return
             if attempt.drops and left <= OPEN_SHARE * (batch := len(attempt.running)):
                 self.keep(index := attempt.keep(), batch)
-                self.watch = self.watch.select(index)
+                self.stalls = self.stalls.select(index)
 
     def _check(self, n: int, scheduled: bool, closes: bool) -> None:
         attempt, x = self.attempt, self.output()
@@ -83,9 +84,9 @@ class Iterative:
             return
         feasible, never = measure.feasible, torch.zeros_like(measure.feasible)
         if scheduled:
-            self.watch.see(measure)
-        unbounded = attempt.offer_rays(x - self.watch.x, attempt.running, self.units) if closes else False
-        settling = self.watch.close_window(x, attempt.tolerance.rtol) if closes else (never, never)
+            self.stalls.record(measure)
+        unbounded = attempt.offer_rays(x - self.stalls.x, attempt.running, self.units) if closes else False
+        settling = self.stalls.close_window(x, attempt.tolerance.rtol) if closes else (never, never)
         solved, finite, near, stuck, resting = read(
             self.accepts(x, feasible), measure.residual.isfinite(), feasible, *settling
         )
@@ -93,14 +94,14 @@ class Iterative:
         if scheduled:
             spent = self.budget is not None and n >= self.budget
             if self.most_growth is not None:
-                failed = failed | read(measure.residual > self.most_growth * self.watch.best[:, 0])[0]
+                failed = failed | read(measure.residual > self.most_growth * self.stalls.best[:, 0])[0]
             done = done | solved | ~finite | resting | failed | unbounded | spent
         if (done & attempt.running).any():
             self.finished(done & attempt.running)
-        attempt.finish(done, n, Findings(x, measure, solved, ~finite, resting))
+        attempt.finish(done, n, CheckResult(x, measure, solved, ~finite, resting))
 
     def _review(self, n: int, x: Tensor, stuck: Array, resting: Array) -> tuple[Array, Array]:
-        """Which samples are at rest for good, and which go on to the next stage.
+        """Return which samples are at rest for good, and which go on to the next stage.
 
         With no objective, a run goes on to the best fit after it could have proved that there is no solution.
         """
@@ -116,8 +117,8 @@ class Iterative:
         return never if fits else proved, likely | (stuck & (n >= self.patience))
 
 
-class Repeating(Iterative):
-    """Repeats a method's iteration, on the attempt's problem or on an equivalent `form` of it."""
+class MethodStage(IterativeStage):
+    """This repeats a method's iteration, on the attempt's problem or on an equivalent `form` of it."""
 
     def __init__(
         self,

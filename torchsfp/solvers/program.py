@@ -1,4 +1,4 @@
-"""The one program that every job states: minimise ½xᵀPx + qᵀx + Σ gⱼ(Kⱼx).
+"""Every job states the same program: minimise ½xᵀPx + qᵀx + Σ gⱼ(Kⱼx).
 
 Each pair of a function gⱼ and an operator Kⱼ is a *block*. The first blocks are the problem's sets, with their
 indicators as functions. The rest are the *terms* of the objective, among which P stands as a sum of squares.
@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, add_all, as_tensor, inner, per_sample, select_samples
 from torchsfp.objectives import L1, Linear, Objective, Quadratic, SquaredNorm
 from torchsfp.objectives.root import square_root
-from torchsfp.objectives.terms import Absolute, General, RootSquares, Squares, Term
+from torchsfp.objectives.terms import Absolute, GeneralTerm, RootSquares, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.problem import BoundProblem
 
@@ -23,25 +23,25 @@ _IDENTITY = Identity()
 
 @dataclass
 class Program:
-    """Minimise ½·curvature·‖x‖² + qᵀx + the functions of the blocks. `solve` has none of the three."""
+    """A program minimises ½·curvature·‖x‖² + qᵀx + the functions of the blocks. `solve` has none of the three."""
 
     problem: BoundProblem
-    """The constraints."""
+    """These are the constraints."""
     blocks: BoundProblem
-    """The same problem with the objective's terms as further sets Q."""
+    """This is the same problem with the objective's terms as further sets Q."""
     q: Tensor | None = None
     curvature: float = 0.0
-    """1 in `project`, which must have a set C for it to join."""
+    """This is 1 in `project`, which must have a set C for it to join."""
     quadratics: tuple[tuple[Scalar, Operator], ...] = ()
-    """Factors and matrices P that are not among the terms yet."""
+    """These are factors and matrices P that are not among the terms yet."""
     tangent: bool = False
-    """Whether it is the linear model that a backward pass solves."""
+    """This is set if the program is the linear model that a backward pass solves."""
     owners: list[Tensor] = field(default_factory=list)
-    """The user's matrices. A factorisation is kept for as long as the first of them exists."""
+    """These are the user's matrices. A factorisation is kept for as long as the first of them exists."""
 
     @staticmethod
     def minimizing(problem: BoundProblem, objective: Objective, x: Tensor) -> "Program":
-        """For points like x. Its tensors are differentiable functions of the objective's."""
+        """State the program for points like x. Its tensors are differentiable functions of the objective's."""
         linear, quadratics = [], []
         terms: list[tuple[Operator, Term, int]] = []
         for factor, g in objective._summands(x):
@@ -54,12 +54,12 @@ class Program:
             elif g.acts_as(L1):
                 terms.append((L, Absolute(weight * g.value("weights", v)), v.ndim))
             else:
-                terms.append((L, Squares(2 * weight) if g.acts_as(SquaredNorm) else General(g, weight), v.ndim))
+                terms.append((L, Squares(2 * weight) if g.acts_as(SquaredNorm) else GeneralTerm(g, weight), v.ndim))
         q = add_all(linear) if linear else None
         return Program(problem, _extended(problem, terms), q, quadratics=tuple(quadratics))
 
     def factored(self, x: Tensor) -> "Program":
-        """The same program with each P as terms, which pass no gradient to it."""
+        """Return the same program with each P as terms, which pass no gradient to it."""
         terms: list[tuple[Operator, Term, int]] = []
         for weight, P in self.quadratics:
             diagonal, R = square_root(P).parts(x)
@@ -73,44 +73,44 @@ class Program:
 
     @property
     def terms(self) -> list[tuple[int, Term]]:
-        """Each with its place among the blocks."""
+        """List the objective's terms, each with its place among the blocks."""
         return [(k, g) for k, g in enumerate(self.blocks.sets) if isinstance(g, Term)]
 
     def value(self, x: Tensor) -> Tensor:
-        """The objective without the curvature, (B,)."""
+        """Return the objective without the curvature, (B,)."""
         values = [g.of(self.operator(k)(x)) for k, g in self.terms]
         return add_all([x.real.new_zeros(len(x)) if self.q is None else inner(self.q, x).flatten(), *values])
 
     def is_least(self, x: Tensor, value: Tensor) -> Tensor:
-        """Whether no point at all has a lower objective than x, which has this `value`; (B,)."""
+        """Tell whether no point at all has a lower objective than x, which has this `value`; (B,)."""
         if self.q is not None and self.curvature and not self.tangent:
             return (self.q == -x).flatten(1).all(1)
         least = value <= sum(g.least for _, g in self.terms)
         return least if self.q is None else least & (self.q == 0).flatten(1).all(1)
 
     def operator(self, k: int) -> Operator:
-        """That of the k-th block."""
+        """Return the operator of the k-th block."""
         return _IDENTITY if k < len(self.blocks.C) else self.blocks.operator_of(k - len(self.blocks.C))
 
     def pull(self, vectors: list[Tensor]) -> Tensor:
-        """Σ Kⱼ* vⱼ over the blocks."""
+        """Return Σ Kⱼ* vⱼ over the blocks."""
         count = len(self.blocks.C)
         return add_all([*vectors[:count], self.blocks.pull(vectors[count:])])
 
     def certificate(self, multipliers: list[Tensor]) -> list[Tensor]:
-        """Of one tensor for each block, those for each Q and for each C after the first."""
+        """From one tensor for each block, pick those for each Q and for each C after the first."""
         count = len(self.problem.C)
         return multipliers[count : len(self.problem.sets)] + multipliers[1:count]
 
     def counting(self, tally: Counter[str]) -> "Program":
-        """The same program, with its products counted."""
+        """Return the same program, with its products counted."""
         program, problem, blocks = copy(self), copy(self.problem), copy(self.blocks)
         program.problem, program.blocks = problem, problem if self.blocks is self.problem else blocks
         problem.tally = blocks.tally = tally
         return program
 
     def select(self, index: Tensor, batch: int) -> "Program":
-        """The program of these samples, out of `batch`."""
+        """Return the program of these samples, out of `batch`."""
         problem = self.problem.select(index)
         blocks = problem if self.blocks is self.problem else self.blocks.select(index)
         q, quadratics = select_samples((self.q, self.quadratics), index, batch, problem.ndims[0])
@@ -118,7 +118,7 @@ class Program:
 
 
 def _extended(problem: BoundProblem, terms: list[tuple[Operator, Term, int]]) -> BoundProblem:
-    """With more blocks, each an operator, a function and the number of dimensions of its point."""
+    """Add blocks to a problem, each given as an operator, a function and the number of dimensions of its point."""
     if not terms:
         return problem
     own = range(len(problem.Q))
@@ -137,7 +137,7 @@ def _extended(problem: BoundProblem, terms: list[tuple[Operator, Term, int]]) ->
 
 @dataclass
 class Estimate:
-    """For each block a point yⱼ, and a multiplier λⱼ that is a subgradient of gⱼ there.
+    """An estimate has for each block a point yⱼ, and a multiplier λⱼ that is a subgradient of gⱼ there.
 
     x is optimal when each Kⱼx is yⱼ and Px + q + ΣKⱼ*λⱼ = 0. Stages hand this on to each other, and to the derivative.
     """
@@ -145,7 +145,7 @@ class Estimate:
     points: list[Tensor]
     multipliers: list[Tensor]
     penalties: Tensor
-    """Those that the splitting last used, (B, blocks), and 0 before it has run."""
+    """The splitting last used these penalties, (B, blocks). They are 0 before it has run."""
 
     @staticmethod
     def at(points: list[Tensor], multipliers: list[Tensor] | None = None) -> "Estimate":
@@ -157,7 +157,7 @@ class Estimate:
         return [*self.points, *self.multipliers, self.penalties]
 
     def where(self, chosen: Tensor, other: "Estimate") -> "Estimate":
-        """This one in the chosen samples, and the other in the rest."""
+        """Return this estimate in the chosen samples, and the other in the rest."""
         return self.of(
             [torch.where(per_sample(chosen, a), a, b) for a, b in zip(self.tensors, other.tensors, strict=True)]
         )
@@ -168,7 +168,9 @@ class Estimate:
         return Estimate(tensors[:count], tensors[count:-1], tensors[-1])
 
     def arguments(self, program: Program) -> tuple[list[Tensor], list[Tensor]]:
-        """For each block the point y + λ/k, whose proximal map is y, and a k at which rounding hides neither part."""
+        """Return for each block the point y + λ/k, whose proximal map is y, and a k at which rounding hides neither
+        part.
+        """
         stiffness = []
         for g, y, multiplier in zip(program.blocks.sets, self.points, self.multipliers, strict=True):
             force, size = g._pooled(multiplier.abs()), g._pooled(y.abs())

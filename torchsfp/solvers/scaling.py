@@ -1,5 +1,7 @@
-"""Weights that even out badly scaled rows and columns. A box's projection is the same in every diagonal metric, so
-the weights change the path of a run and not the problem."""
+"""These weights even out badly scaled rows and columns.
+
+A box's projection is the same in every diagonal metric, so the weights change the path of a run and not the problem.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,11 +20,13 @@ from torchsfp.problem import BoundProblem
 from torchsfp.sets import ConvexSet, Product
 
 SWEEPS = 10
+"""Rows and columns are rescaled in turn this many times. More balance better, and each costs two products."""
 EQUALITY = 1e3
 """An equation is always active, so it can be enforced almost exactly at no cost to the rest."""
 ROUND_SET = 30.0
+"""Any other set that is not separable gets this weight. A heavier one is met sooner, and slows the others."""
 ALIKE, IMPORTANCE = 30.0, (1e-2, 1e6)
-"""An objective's weights within this factor of their median count as equal; and the range of the others' factors."""
+"""An objective's weights within this factor of their median count as equal. The others' factors stay in this range."""
 
 
 def is_explicit(problem: BoundProblem) -> bool:
@@ -44,7 +48,8 @@ def _squared_entries(problem: BoundProblem) -> BoundProblem:
 
 
 def equilibrate(rows: Callable[[Any], Any], pull: Callable[[Any], Any], columns: Any, sweeps: int) -> Any:
-    """Ruiz's sweeps in the Euclidean norm: the squared factors (B, n) that make the columns about equally long.
+    """Return the squared factors (B, n) that make the columns about equally long, by Ruiz's sweeps in the Euclidean
+    norm.
 
     For such factors, `rows` gives those that make the rows' norms 1. `pull` sums these down the squared entries.
     """
@@ -55,19 +60,19 @@ def equilibrate(rows: Callable[[Any], Any], pull: Callable[[Any], Any], columns:
 
 
 def reciprocal(values: Any) -> Any:
-    """1 where they are 0. For tensors and arrays."""
+    """Return 1 over the values of a tensor or an array, and 1 where they are 0."""
     return 1 / (values + (values == 0))
 
 
 def median(values: Tensor) -> Tensor:
-    """The lower median of each row's positive and finite entries, (B, 1), or 0 if it has none."""
+    """Return the lower median of each row's positive and finite entries, (B, 1), or 0 if it has none."""
     usable = (values > 0) & (values < torch.inf)
     middle = ((usable.sum(1, keepdim=True) - 1) // 2).clamp(min=0)
     return values.masked_fill(~usable, torch.inf).sort(1).values.gather(1, middle).nan_to_num(0.0, 0.0)
 
 
 def _unit_rows(squares: BoundProblem, columns: Tensor) -> list[Tensor]:
-    """The squared factors that give rows norm 1: each row of a box, and the mean row of any other set."""
+    """Return the squared factors that give rows norm 1: each row of a box, and the mean row of any other set."""
     return [safe_divide(1.0, S._pooled(y), 1.0) for S, y in zip(squares.Q, squares.images(columns), strict=True)]
 
 
@@ -89,7 +94,7 @@ def _heavier(weight: Scalar, constraint: ConvexSet, point: Tensor, factor: float
 
 
 def _by_importance(weight: Scalar, g: ConvexSet, point: Tensor) -> Scalar:
-    """An entry that the objective weighs far more or less than most needs a stiffness to match."""
+    """Give a matching stiffness to each entry that the objective weighs far more or less than most."""
     if not (isinstance(g, Term) and g.separable and (isinstance(weight, Tensor) or g.weights(point).ndim)):
         return weight
     unit = (weight * torch.ones_like(point.real)).rsqrt()
@@ -100,7 +105,7 @@ def _by_importance(weight: Scalar, g: ConvexSet, point: Tensor) -> Scalar:
 
 
 def column_scales(problem: BoundProblem, x: Tensor) -> Tensor | None:
-    """The squared size of each entry of x in balanced units, if the matrices are known and C lets them differ.
+    """Return the squared size of each entry of x in balanced units, if the matrices are known and C lets them differ.
 
     A product of sets lets its pieces differ from each other.
     """
@@ -121,7 +126,9 @@ def column_scales(problem: BoundProblem, x: Tensor) -> Tensor | None:
 def splitting_weights(
     problem: BoundProblem, x: Tensor, columns: Tensor | None = None, equality: float = EQUALITY
 ) -> list[Scalar]:
-    """A weight for each set, which gives its rows norm 1 where the entries are known, under these `column_scales`."""
+    """Return a weight for each set, which gives its rows norm 1 where the entries are known, under these
+    `column_scales`.
+    """
     weights: list[Scalar]
     if is_explicit(problem):
         columns = _ones(problem, x) if columns is None else columns
@@ -136,7 +143,7 @@ def splitting_weights(
 
 
 class _Stretched(ConvexSet):
-    """factors · S, for a separable S."""
+    """This is the set factors · S, for a separable S."""
 
     factors: Tensor
 
@@ -150,7 +157,7 @@ class _Stretched(ConvexSet):
 
 
 def balanced(problem: BoundProblem, x: Tensor) -> BoundProblem | None:
-    """An equivalent problem with rows or whole operators of equal norm, or `None` if that is this one."""
+    """Return an equivalent problem with rows or whole operators of equal norm, or `None` if that is this one."""
     if is_explicit(problem) and all(target.separable for target in problem.Q):
         squares = _squared_entries(problem)
         factors = [rows.sqrt() for rows in _unit_rows(squares, _ones(problem, x))]

@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""This module defines what a solve returns."""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class Status(IntEnum):
-    """How a sample's solve ended."""
+    """A status says how a sample's solve ended."""
 
     SOLVED = 0
     """Every constraint holds within the tolerance."""
@@ -25,7 +25,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
-        """What the status means, and what to try."""
+        """Return what the status means, and what to try."""
         return (
             "every constraint holds within the tolerance",
             "there is no solution, as the certificate proves: loosen a constraint",
@@ -38,47 +38,66 @@ class Status(IntEnum):
 
 @dataclass(frozen=True, repr=False)
 class Solution:
-    """The result of `solve`, `project` or `minimize`. If the problem has no batch dimension, no field has one."""
+    """A solution is the result of `solve`, `project` or `minimize`.
+
+    If the problem has no batch dimension, no field has one.
+    """
 
     x: Tensor
-    """The points, of shape (B, ...). Where there is no solution, the default method of `solve` gives the best fit."""
+    """These are the points, of shape (B, ...).
+
+    Where there is no solution, the default method of `solve` gives the best fit.
+    """
     status: Tensor
-    """(B,) values of `Status`."""
+    """Each sample has a value of `Status` here, in a tensor of shape (B,)."""
     iterations: Tensor
-    """How many each sample took, of shape (B,)."""
+    """Each sample took this many iterations, of shape (B,)."""
     residual: Tensor
-    """The largest distance of x, or of Aⱼx, to its set, of shape (B,)."""
+    """This is the largest distance of x, or of Aⱼx, to its set, of shape (B,)."""
     method: str
-    """The methods that ran, in order."""
+    """This names the methods that ran, in order."""
     products: int = 0
-    """How often the batch was multiplied by an operator or its adjoint, outside norms and factorisations."""
+    """This counts how often the batch was multiplied by an operator or its adjoint, outside norms and factorisations.
+    """
     history: Tensor | None = None
-    """With `history=True`, the residual at the start and after each iteration, of shape (iterations + 1, B). A
-    finished sample keeps its last value."""
+    """With `history=True`, this has the residual at the start and after each iteration, of shape (iterations + 1, B).
+
+    A finished sample keeps its last value.
+    """
     certificate: Tensor | tuple[Tensor, ...] | None = None
-    """If a sample is `INFEASIBLE`, the y with σ_Q(y) + σ_C(-A*y) < 0 that `Problem.separation` checks; 0 in other
-    samples. With many sets, a tuple of one tensor for each Q and for each C after the first."""
+    """If a sample is `INFEASIBLE`, this is the y with σ_Q(y) + σ_C(-A*y) < 0 that `Problem.separation` checks.
+
+    It is 0 in other samples. With many sets, it is a tuple of one tensor for each Q and for each C after the first.
+    """
     objective: Tensor | None = None
-    """From `minimize`, the objective at x, of shape (B,)."""
+    """From `minimize`, this is the objective at x, of shape (B,)."""
     multipliers: tuple[Tensor, ...] | None = None
-    """From `project` and `minimize`, one for each Q, shaped like Aⱼx: how fast the objective would fall if Q moved
-    that way. An entry is positive where an upper bound holds x back. They have no graph."""
+    """`project` and `minimize` give one multiplier for each Q, shaped like Aⱼx, which says how fast the objective would
+    fall if Q moved that way.
+
+    An entry is positive where an upper bound holds x back. They have no graph.
+    """
     ray: Tensor | None = None
-    """If a sample is `UNBOUNDED`, a direction from x along which all points are solutions and the objective falls
-    without end; 0 in other samples. Unless a sample is `INFEASIBLE`, it is the `certificate` too."""
+    """If a sample is `UNBOUNDED`, this is a direction from x along which all points are solutions and the objective
+    falls without end.
+
+    It is 0 in other samples. Unless a sample is `INFEASIBLE`, it is the `certificate` too.
+    """
     projections: int = 0
-    """How often the batch was projected onto a set, or passed through a map in the place of a projection. Stages that
-    factorise a polyhedron or fit a support make none."""
+    """This counts how often the batch was projected onto a set, or passed through a map in the place of a projection.
+
+    Stages that factorise a polyhedron or fit a support make none.
+    """
     _warm: Any = None
-    """What a later run can start from, beside x."""
+    """A later run can start from this, as well as from x."""
 
     @property
     def solved(self) -> Tensor:
-        """Whether each sample's status is `SOLVED`, of shape (B,)."""
+        """Tell whether each sample's status is `SOLVED`, of shape (B,)."""
         return self.status == Status.SOLVED
 
     def reshaped(self, dims: int, batch: tuple[int, ...]) -> "Solution":
-        """With the first `dims` dimensions of each sample's fields given the shape `batch`."""
+        """Give the first `dims` dimensions of each sample's fields the shape `batch`."""
 
         def shaped(value: Any) -> Any:
             if isinstance(value, tuple):
@@ -89,7 +108,7 @@ class Solution:
         return replace(self, **{name: shaped(getattr(self, name)) for name in names})
 
     def summary(self) -> str:
-        """A line for each status that occurs, with its count and its advice."""
+        """Return a line for each status that occurs, with its count and its advice."""
         codes = self.status.flatten().tolist()
         return "\n".join(f"{codes.count(s)} of {len(codes)} {s.name}: {s.message}" for s in Status if s in codes)
 

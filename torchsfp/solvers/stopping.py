@@ -1,4 +1,4 @@
-"""When a sample is solved, and when it has come to rest."""
+"""This module decides when a sample is solved, and when it has come to rest."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,21 +10,22 @@ from torch import Tensor
 from torchsfp.linalg import epsilon, norm, probe, real_dtype, wide_norm
 from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import possibly, readable
+from torchsfp.runtime import may_be_any, readable
 from torchsfp.sets import Point
-from torchsfp.solvers.entries import NOISE, Terms, own_scale
+from torchsfp.solvers.entries import NOISE, TermSizes, own_scale
 
 RTOL_32, RTOL_64 = 1e-5, 1e-8
+"""These are the default tolerances in float32 and float64. Tighter ones are often out of rounding's reach."""
 TYPICAL_SHARE = 0.1
-"""Of a typical point's size: the scale of a set that contains the origin."""
+"""A set that contains the origin has this share of a typical point's size as its scale."""
 START_SHARE = 1e-3
-"""Of the start's length: the least that ‖x‖ counts as."""
+"""‖x‖ counts as at least this share of the start's length."""
 PROGRESS = 0.99
 """A residual that a window does not bring below this share has stopped falling."""
 
 
 def length(x: Tensor) -> Tensor:
-    """Each sample's norm, of shape (B,), rescaled where the squares leave the range of the dtype."""
+    """Return each sample's norm, of shape (B,), rescaled where the squares leave the range of the dtype."""
     if not x.is_cpu:  # Looking first would cost a read on the host.
         return wide_norm(x).flatten()
     plain = norm(x)
@@ -40,13 +41,16 @@ def checked_rtol(rtol: float | None, atol: float | None, x: Tensor) -> float:
 
 
 @dataclass
-class Measure:
-    """How far each sample is from being feasible. All have shape (B,)."""
+class Violation:
+    """This says how far each sample is from being feasible. All have shape (B,)."""
 
     residual: Tensor
-    """The largest distance to a set, or NaN if x is not finite."""
+    """This is the largest distance to a set, or NaN if x is not finite."""
     excess: Tensor
-    """The largest error of an entry over its tolerance; inf until the distances are within theirs."""
+    """This is the largest error of an entry over its tolerance.
+
+    It is infinite until the distances are within theirs.
+    """
 
     @property
     def feasible(self) -> Tensor:
@@ -55,7 +59,7 @@ class Measure:
 
 @dataclass
 class Tolerance:
-    """dist(v, S) ≤ atol + rtol·‖v‖ for every set S and its point v, in the user's units.
+    """The tolerance asks that dist(v, S) ≤ atol + rtol·‖v‖ for every set S and its point v, in the user's units.
 
     The default atol is rtol times the distance of S from the origin. A set that contains the origin has no such scale,
     and takes a tenth of the size that v has for a typical point as long as x.
@@ -66,24 +70,24 @@ class Tolerance:
 
     rtol: float
     atol: Tensor
-    """(sets, B)."""
+    """This has shape (sets, B)."""
     slope: Tensor
-    """(sets, B): what atol gains for each unit of ‖x‖."""
+    """atol gains this much, (sets, B), for each unit of ‖x‖."""
     least_length: Tensor
-    """(B,): a floor on ‖x‖ from the start, without which a run towards x = 0 could never end."""
-    terms: list[Terms]
-    """Of x, and then of each operator."""
+    """The start puts this floor (B,) on ‖x‖, without which a run towards x = 0 could never end."""
+    terms: list[TermSizes]
+    """These give the size of the terms of x, and then of each operator."""
     given_atol: float | None
 
     @staticmethod
     def of(
         problem: BoundProblem, x: Tensor, rtol: float | None, atol: float | None, blocks: BoundProblem | None = None
     ) -> "Tolerance":
-        """It also knows the terms of the operators of a program's `blocks`."""
+        """Build the tolerance of a run. It also knows the terms of the operators of a program's `blocks`."""
         rtol = checked_rtol(rtol, atol, x)
         zeros = x.real.new_zeros(len(problem.sets) + (problem.fixed_point is not None), len(x))
-        terms = [Terms.of(A) for A in (Identity(), *(blocks or problem).operators)]
-        start = problem.C[0].nearest(x) if problem.C and possibly(x) else x
+        terms = [TermSizes.of(A) for A in (Identity(), *(blocks or problem).operators)]
+        start = problem.C[0].nearest(x) if problem.C and may_be_any(x) else x
         least = START_SHARE * torch.minimum(length(x), length(start))
         if atol is not None:
             return Tolerance(rtol, zeros + atol, zeros, least, terms, atol)
@@ -106,18 +110,18 @@ class Tolerance:
         )
 
     def allowed(self, x: Tensor, points: list[Tensor]) -> Tensor:
-        """(sets, B): the distance allowed to each point."""
+        """Return the distance allowed to each point, of shape (sets, B)."""
         size = length(x)
         sizes = torch.stack([size if v is x else length(v) for v in points])
         return self.atol + self.slope * torch.maximum(size, self.least_length) + self.rtol * sizes
 
-    def terms_of(self, problem: BoundProblem, k: int) -> Terms:
-        """Those of the point that the k-th of the problem's sets constrains."""
+    def terms_of(self, problem: BoundProblem, k: int) -> TermSizes:
+        """Return the terms of the point that the k-th of the problem's sets constrains."""
         j = k - len(problem.C)
         return self.terms[1 + j % len(problem.operators)] if 0 <= j < len(problem.Q) else self.terms[0]
 
     def excess(self, problem: BoundProblem, k: int, x: Tensor, nearest: Tensor, error: Tensor, asked: Tensor) -> Tensor:
-        """The error of the k-th set's point over what its entries allow, (B,). The fixed-point map comes last.
+        """Return the error of the k-th set's point over what its entries allow, (B,). The fixed-point map comes last.
 
         It is exact where it is over 1 in the samples that are `asked` about.
         """
@@ -132,7 +136,7 @@ class Tolerance:
         typical = terms.typical(x, torch.maximum(length(x), self.least_length))
         return over(self.rtol * (terms(x) + own_scale(S, nearest, typical)))
 
-    def measure(self, problem: BoundProblem, x: Tensor) -> Measure:
+    def measure(self, problem: BoundProblem, x: Tensor) -> Violation:
         points = problem.points(x)
         nearest = [S.nearest(v) for S, v in zip(problem.sets, points, strict=True)]
         problem.count("projections", len(nearest))
@@ -146,34 +150,34 @@ class Tolerance:
         within = (stacked <= allowed).all(0)
         excess = torch.zeros_like(stacked[0]).masked_fill(~within, math.inf)
         for k, distance in enumerate(distances):
-            if possibly(within & (distance > 0)):
+            if may_be_any(within & (distance > 0)):
                 excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k], within))
-        return Measure(stacked.amax(0) + 0 * allowed.amax(0), excess)
+        return Violation(stacked.amax(0) + 0 * allowed.amax(0), excess)
 
 
 @dataclass
-class Watch:
-    """Compares a run with itself over windows of growing length, in which even a very slow drift shows."""
+class StallDetector:
+    """This compares a run with itself over windows of growing length, in which even a very slow drift shows."""
 
     x: Tensor
     move: Tensor
     best: Tensor
-    """(B, 2): the least residual and the least excess so far."""
+    """This holds the least residual and the least excess so far, as (B, 2)."""
     earlier_best: Tensor
 
     @staticmethod
-    def of(x: Tensor) -> "Watch":
+    def of(x: Tensor) -> "StallDetector":
         never = x.real.new_full((len(x),), math.inf)
-        return Watch(x, never, *[never[:, None].expand(-1, 2)] * 2)
+        return StallDetector(x, never, *[never[:, None].expand(-1, 2)] * 2)
 
-    def select(self, index: Tensor) -> "Watch":
-        return Watch(self.x[index], self.move[index], self.best[index], self.earlier_best[index])
+    def select(self, index: Tensor) -> "StallDetector":
+        return StallDetector(self.x[index], self.move[index], self.best[index], self.earlier_best[index])
 
-    def see(self, measure: Measure) -> None:
+    def record(self, measure: Violation) -> None:
         self.best = torch.minimum(self.best, torch.stack([measure.residual, measure.excess], 1))
 
     def close_window(self, x: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
-        """Whether the residual has stopped falling, and whether x has come to rest as well."""
+        """Tell whether the residual has stopped falling, and whether x has come to rest as well."""
         move, small = length(x - self.x), max(min(rtol, RTOL_32), 20 * epsilon(x)) * length(x)
         stuck = (self.best >= PROGRESS * self.earlier_best).all(1)
         resting = stuck & (self.move <= 10 * small) & (move <= small) & (move <= self.move)

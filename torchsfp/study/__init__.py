@@ -1,1 +1,1 @@
-"""Methods on test problems, and the tables and plots that `torchsfp compare` makes of them."""
+"""This package runs methods on test problems, and makes the tables and plots of `torchsfp compare`."""

@@ -1,4 +1,6 @@
-"""The methods and problems that a command names: by name, or as what a Python file of the user's defines."""
+"""This module finds the methods and problems that a command names: by name, or as what a Python file of the user's
+defines.
+"""
 
 import inspect
 import runpy
@@ -22,13 +24,13 @@ DEFAULT, ALL = "default", "all"
 
 
 class OwnFiles:
-    """The user's files, each run once."""
+    """This runs each of the user's files once, and finds what they define."""
 
     def __init__(self) -> None:
         self.namespaces: dict[Path, dict[str, Any]] = {}
 
     @contextmanager
-    def blamed(self, what: str) -> Iterator[None]:
+    def reporting_errors(self, what: str) -> Iterator[None]:
         """Report any error in the block with the last line of the user's that it passed through."""
         try:
             yield
@@ -38,17 +40,17 @@ class OwnFiles:
             raise ValueError(f"{what} failed{place}: {type(error).__name__}: {error}") from error
 
     def defined(self, path: Path) -> dict[str, Any]:
-        """A file's public names. It may import its neighbours, and its `__main__` block does not run."""
+        """Return a file's public names. It may import its neighbours, and its `__main__` block does not run."""
         if path not in self.namespaces:
             path.stat()
             self.namespaces[path] = {}
             sys.path.append(str(path.resolve().parent))
-            with self.blamed(f"running {path}"):
+            with self.reporting_errors(f"running {path}"):
                 self.namespaces[path] = runpy.run_path(str(path), run_name=_module_name(path))
         return {name: value for name, value in self.namespaces[path].items() if not name.startswith("_")}
 
     def methods(self, path: Path, wanted: str) -> dict[str, Method]:
-        """Each method that it builds, and each of its own classes of which it builds none."""
+        """Return each method that a file builds, and each of its own classes of which it builds none."""
         defined = self.defined(path)
         built = {type(value) for value in defined.values() if isinstance(value, Method)}
         found = {
@@ -58,11 +60,11 @@ class OwnFiles:
             or (_is_method_class(value, path) and (name == wanted or not any(issubclass(t, value) for t in built)))
         }
         found = _picked(found, wanted, path, "method", "a subclass of torchsfp.methods.Method, or an instance of one")
-        with self.blamed(f"building a method of {path}"):
+        with self.reporting_errors(f"building a method of {path}"):
             return {name: value if isinstance(value, Method) else value() for name, value in found.items()}
 
     def cases(self, path: Path, wanted: str) -> dict[str, Case]:
-        """Each `Case`, and each `Problem` that is in none."""
+        """Return each `Case` of a file, and each `Problem` that is in none."""
         defined = self.defined(path)
         held = [value.problem for value in defined.values() if isinstance(value, Case)]
         found = {
@@ -91,19 +93,19 @@ def _picked(found: dict[str, Any], wanted: str, path: Path, kind: str, expected:
 
 
 def _file_of(choice: str) -> tuple[Path, str] | None:
-    """The path and the name in FILE.py or FILE.py:NAME."""
+    """Return the path and the name in FILE.py or FILE.py:NAME."""
     path, _, name = (choice, "", "") if choice.endswith(".py") else choice.rpartition(":")
     return (Path(path), name) if path.endswith(".py") else None
 
 
 def _each(choices: Sequence[str]) -> list[str]:
-    """Names may stand between commas."""
+    """List the choices once each. Names may stand between commas."""
     parts = (part for choice in choices for part in ([choice] if Path(choice).is_file() else choice.split(",")))
     return list(dict.fromkeys(part.strip() for part in parts if part.strip()))
 
 
 def _add(chosen: dict[str, Any], found: dict[str, Any], path: Path, taken: Sequence[str]) -> None:
-    """A name that is taken gets its file's name before it."""
+    """Add what a file defines. A name that is taken gets the file's name before it."""
     for name, value in found.items():
         label = f"{path.stem}.{name}" if name in chosen or name in taken else name
         if label in chosen:
@@ -112,7 +114,10 @@ def _add(chosen: dict[str, Any], found: dict[str, Any], path: Path, taken: Seque
 
 
 def choose_methods(choices: Sequence[str], files: OwnFiles) -> tuple[dict[str, Method | None], list[str]]:
-    """The methods by label, and the labels of the user's own. If no other is named, these meet all the others."""
+    """Return the methods by label, and the labels of the user's own.
+
+    If no other is named, these meet all the others.
+    """
     known, own, named = [*presets(), DEFAULT], dict[str, Method](), list[str]()
     for choice in _each(choices):
         if (source := _file_of(choice)) is not None:
@@ -128,7 +133,7 @@ def choose_methods(choices: Sequence[str], files: OwnFiles) -> tuple[dict[str, M
 def choose_cases(
     choices: Sequence[str], files: OwnFiles, size: int | None, seeds: range, batch: int
 ) -> dict[str, dict[int | None, Case]]:
-    """Each problem's cases by seed. One of the user's has no seed."""
+    """Return each problem's cases by seed. One of the user's has no seed."""
     chosen: dict[str, dict[int | None, Case]] = {}
     for choice in _each(choices) or [ALL]:
         if (source := _file_of(choice)) is not None:

@@ -1,4 +1,4 @@
-"""The convergence plots and the performance profiles of a study."""
+"""This module draws the convergence plots and the performance profiles of a study."""
 
 import io
 from collections.abc import Iterator
@@ -13,18 +13,19 @@ from torchsfp.study.trials import Trial, common_trials
 FORMATS = ("png", "pdf")
 STYLES = ("-", "--", ":", "-.")
 LEGEND_ROWS = 30
+"""A legend starts a new column after this many entries."""
 DIVERGED = 1e3
 """A convergence plot ends at this many times the first residual, so that one method's overflow flattens no other."""
 
 
 def file_names(problems: list[str]) -> list[str]:
-    """All that `draw` may yield."""
+    """List all files that `draw` may yield."""
     stems = [*(f"convergence-{name}" for name in problems), *(f"profile-{cost}" for cost in COSTS)]
     return [f"{stem}.{kind}" for stem in stems for kind in FORMATS]
 
 
 def draw(trials: list[Trial], labels: list[str], own: list[str]) -> Iterator[tuple[str, bytes]]:
-    """Each file's name and content. The `own` methods stand out."""
+    """Yield each file's name and content. The `own` methods stand out."""
     for name, trial in {trial.problem: trial for trial in reversed(trials) if trial.outcomes}.items():
         ax = trial.comparison.plot_convergence(_axes())
         first = next(iter(trial.comparison.solutions.values()))[0].history
@@ -50,7 +51,7 @@ def _axes() -> Axes:
 
 
 def _saved(ax: Axes, stem: str, labels: list[str], own: list[str]) -> Iterator[tuple[str, bytes]]:
-    """A method has the same line in every plot."""
+    """Style a plot and render it. A method has the same line in every plot."""
     for line in ax.lines:
         label = str(line.get_label())
         place = labels.index(label)

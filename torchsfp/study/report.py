@@ -1,4 +1,4 @@
-"""The files that a study leaves in its folder."""
+"""This module makes the files that a study leaves in its folder."""
 
 from collections.abc import Iterator
 
@@ -13,12 +13,12 @@ MARKDOWN, LATEX, CSV = "tables.md", "tables.tex", "results.csv"
 
 
 def file_names(problems: list[str]) -> list[str]:
-    """All that `files` may yield."""
+    """List all files that `files` may yield."""
     return [CSV, MARKDOWN, LATEX, *plots.file_names(problems)]
 
 
 def files(trials: list[Trial], labels: list[str], own: list[str], method: str) -> Iterator[tuple[str, bytes]]:
-    """Each file's name and content, the numbers first. The tables begin with the `method` of the study."""
+    """Yield each file's name and content, the numbers first. The tables begin with the `method` of the study."""
     yield CSV, tables.as_csv(trials, labels).encode()
     listed = [tables.summary(trials, labels), *tables.iterations(trials, labels), *tables.details(trials, labels)]
     yield MARKDOWN, "\n".join([f"{method}\n", *(table.markdown() for table in listed)]).encode()
@@ -34,7 +34,7 @@ def files(trials: list[Trial], labels: list[str], own: list[str], method: str) -
 def describe(
     limits: Limits, size: int | None, seeds: range, batch: int, labels: list[str], device: torch.device
 ) -> str:
-    """How the figures were made."""
+    """Say how the figures were made."""
     atol = "" if limits.atol is None else f" and atol = {limits.atol:g}"
     draws = f"the seed {seeds[0]}" if len(seeds) == 1 else f"medians over the seeds {seeds[0]} to {seeds[-1]}"
     sizes = "the usual sizes" if size is None else f"the size {size}"

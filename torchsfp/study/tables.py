@@ -1,4 +1,4 @@
-"""The tables of a study, as Markdown, LaTeX and CSV."""
+"""This module makes the tables of a study, as Markdown, LaTeX and CSV."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ from torchsfp.solvers.solution import Status
 from torchsfp.study.trials import Outcome, Trial, common_trials
 
 PROBLEMS_ACROSS = 5
-"""In one table of iterations, so that it fits a printed page."""
+"""One table of iterations has this many problems, so that it fits a printed page."""
 REFUSED = "n/a"
 ENDINGS = {
     Status.SOLVED: "solved",
@@ -20,13 +20,15 @@ ENDINGS = {
     Status.MAX_ITERATIONS: "limit",
     Status.NOT_FINITE: "diverged",
 }
-"""The word in a table for how a run ended."""
+"""This is the word in a table for how a run ended."""
 LATEX_STYLE = r"\centering\scriptsize\setlength{\tabcolsep}{3pt}"
 LATEX_ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "–": "--"}
 
 
 @dataclass
 class Table:
+    """A table can be written as Markdown or as LaTeX."""
+
     caption: str
     header: list[str]
     rows: list[list[str]]
@@ -61,7 +63,7 @@ def _cost(value: float, cost: Cost) -> str:
 
 
 def summary(trials: list[Trial], labels: list[str]) -> Table:
-    """A row for each method, with the cheapest in products first."""
+    """Tabulate the methods, with the cheapest in products first."""
     common, rows = common_trials(trials), []
 
     def mean(label: str, cost: Cost) -> float:
@@ -88,12 +90,12 @@ def _outcomes(trials: list[Trial], label: str) -> list[Outcome]:
 
 
 def _ending(outcomes: list[Outcome]) -> Status:
-    """The first failure among a problem's draws, if there is one."""
+    """Return the first failure among a problem's draws, if there is one."""
     return next((outcome for outcome in outcomes if not outcome.right), outcomes[0]).status
 
 
 def iterations(trials: list[Trial], labels: list[str]) -> list[Table]:
-    """Methods down, and a few problems across."""
+    """Tabulate the iterations, with methods down and a few problems across."""
     problems = _by_problem(trials)
 
     def cell(outcomes: list[Outcome]) -> str:
@@ -113,7 +115,7 @@ def iterations(trials: list[Trial], labels: list[str]) -> list[Table]:
 
 
 def details(trials: list[Trial], labels: list[str]) -> list[Table]:
-    """A table for each problem, with medians over its draws."""
+    """Make a table for each problem, with medians over its draws."""
     tables = []
     for name, draws in _by_problem(trials).items():
         case, rows = draws[0].case, []
@@ -128,7 +130,7 @@ def details(trials: list[Trial], labels: list[str]) -> list[Table]:
 
 
 def as_csv(trials: list[Trial], labels: list[str]) -> str:
-    """A row for each method on each case, with nothing rounded."""
+    """Write a row for each method on each case, with nothing rounded."""
     writer = csv.writer(text := io.StringIO())
     writer.writerow(["problem", "seed", "method", "status", *COSTS, "residual", "error"])
     for trial in trials:

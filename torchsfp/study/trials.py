@@ -1,4 +1,4 @@
-"""Runs each method on each case that it can take."""
+"""This module runs each method on each case that it can take."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from torchsfp.solvers.solution import Status
 
 @dataclass(frozen=True)
 class Limits:
-    """When a run ends, as in `solve`."""
+    """These say when a run ends, as in `solve`."""
 
     rtol: float
     atol: float | None
@@ -22,24 +22,27 @@ class Limits:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one method did on one case."""
+    """This is what one method did on one case."""
 
     status: Status
-    """That of the first sample that did not end as it should, if there is one."""
+    """This is the status of the first sample that did not end as it should, if there is one."""
     right: bool
-    """Whether all samples are solved, or proved infeasible in a case that is known to be so."""
+    """This says whether all samples are solved, or proved infeasible in a case that is known to be so."""
     costs: dict[Cost, float]
     """The iterations are the median of the samples. The others belong to the whole batch."""
     penalty: float
-    """For a failure, the limit over its iterations, so that giving up early does not look cheap. Otherwise 1."""
+    """For a failure this is the limit over its iterations, so that giving up early does not look cheap.
+
+    Otherwise it is 1.
+    """
     residual: float
     error: float | None
-    """The largest distance from the case's `truth`, over the length of that unless it is 0."""
+    """This is the largest distance from the case's `truth`, over the length of that unless it is 0."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The methods on one case."""
+    """A trial holds what all methods did on one case."""
 
     problem: str
     seed: int | None
@@ -47,11 +50,11 @@ class Trial:
     comparison: Comparison
     outcomes: dict[str, Outcome]
     refused: dict[str, str]
-    """The methods that cannot take the case, and so have no outcome, each with its reason."""
+    """These are the methods that cannot take the case, and so have no outcome, each with its reason."""
 
 
 def _refusals(methods: dict[str, Method | None], case: Case) -> dict[str, str]:
-    """For each method that cannot take the case, the reason."""
+    """Return the reason of each method that cannot take the case."""
     with torch.no_grad():
         problem, _ = case.problem.bind(case.x0)
     reasons = {}
@@ -95,5 +98,5 @@ def _outcome(comparison: Comparison, name: str, case: Case, limits: Limits) -> O
 
 
 def common_trials(trials: list[Trial]) -> list[Trial]:
-    """Those on which all methods can be ranked: each takes the case, and it is not known to have no solution."""
+    """Return the trials that rank all methods: each takes the case, and it is not known to have no solution."""
     return [trial for trial in trials if not trial.refused and not trial.case.infeasible]

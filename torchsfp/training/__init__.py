@@ -1,4 +1,4 @@
-"""Training a restorer on images or pairs."""
+"""This package trains a restorer on images or pairs."""
 
 from torchsfp.training.loop import train
 

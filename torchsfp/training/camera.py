@@ -1,4 +1,6 @@
-"""A simulated camera: photon noise on a Bayer mosaic, demosaicing, colour, noise reduction, sharpening and JPEG."""
+"""This module simulates a camera: photon noise on a Bayer mosaic, demosaicing, colour, noise reduction, sharpening and
+JPEG.
+"""
 
 import io
 
@@ -16,7 +18,8 @@ from torchsfp.training.draws import chance, log_uniform, uniform
 
 
 def photographed(clean: Tensor, photons: float) -> Tensor:
-    """What a random camera makes of an image (1, 1 or 3, H, W), whose white is so many `photons` in a green pixel.
+    """Return what a random camera makes of an image (1, 1 or 3, H, W), whose white is so many `photons` in a green
+    pixel.
 
     Only the noise goes through the camera's filters, so that the truth is `clean` itself, as it would be the mean of
     many shots.
@@ -37,7 +40,7 @@ def smoothed(image: Tensor, sigma: float) -> Tensor:
 
 
 def _sensor_error(light: Tensor, photons: float) -> Tensor:
-    """The error in linear RGB, after demosaicing, white balance and the colour matrix."""
+    """Return the error in linear RGB, after demosaicing, white balance and the colour matrix."""
     balance = torch.tensor([uniform(1.3, 2.5), 1.0, uniform(1.3, 2.5)]).view(1, 3, 1, 1)
     saturation = uniform(1.0, 2.0)
     expected = _saturated(light, 1 / saturation) / balance * photons
@@ -51,7 +54,7 @@ def _saturated(image: Tensor, factor: float) -> Tensor:
 
 
 def _demosaiced(values: Tensor, sites: Tensor) -> Tensor:
-    """Bilinear interpolation of each colour, plus a share of the detail that the measured colour has at each pixel."""
+    """Interpolate each colour bilinearly, and add a share of the detail that the measured colour has at each pixel."""
     tent = Blur(torch.outer(*[torch.tensor([0.5, 1.0, 0.5])] * 2))
     smooth = tent(sites * values) / tent(sites)
     detail = (sites * (values - smoothed(smooth, 1.0))).sum(1, keepdim=True)
@@ -59,7 +62,7 @@ def _demosaiced(values: Tensor, sites: Tensor) -> Tensor:
 
 
 def _denoised(error: Tensor, brightness: Tensor) -> Tensor:
-    """A camera's noise reduction. It takes fine noise from the luminance and coarser noise from the chroma.
+    """Apply a camera's noise reduction. It takes fine noise from the luminance and coarser noise from the chroma.
 
     It spares detail, so that more noise is left there, and its strength depends on the brightness.
     """
@@ -75,7 +78,7 @@ def _denoised(error: Tensor, brightness: Tensor) -> Tensor:
 
 
 def local_contrast(image: Tensor) -> Tensor:
-    """The size of the fine detail around each pixel, over all channels."""
+    """Return the size of the fine detail around each pixel, over all channels."""
     return smoothed((image - smoothed(image, 1.5)).square().mean(1, keepdim=True), 1.5).relu().sqrt()
 
 

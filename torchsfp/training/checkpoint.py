@@ -1,4 +1,4 @@
-"""A run's whole state in one model file."""
+"""A checkpoint holds a run's whole state in one model file."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -8,15 +8,18 @@ from torch.optim import Optimizer
 
 from torchsfp.imaging import Restorer
 from torchsfp.imaging.model_file import TRAINING_PREFIX, read_model_file, write_model_file
-from torchsfp.training.data import Data
+from torchsfp.training.data import TrainingData
 from torchsfp.training.operators import same_signature
 from torchsfp.training.settings import Settings
 
 OPERATOR_PREFIX = f"{TRAINING_PREFIX}operator."
 
 
-def save_checkpoint(path: Path, model: Restorer, optimizers: list[Optimizer], step: int, data: Data) -> None:
-    """Batches and learning rates follow from the step, so no generator or scheduler needs saving."""
+def save_checkpoint(path: Path, model: Restorer, optimizers: list[Optimizer], step: int, data: TrainingData) -> None:
+    """Write a checkpoint.
+
+    Batches and learning rates follow from the step, so no generator or scheduler needs saving.
+    """
     tensors = dict(model.state_dict())
     tensors |= {OPERATOR_PREFIX + name: weight for name, weight in data.operators.learned().items()}
     for i, optimizer in enumerate(optimizers):
@@ -38,7 +41,7 @@ def saved_settings(path: Path) -> Settings:
     return Settings(**Settings.normalized(description["run"]["settings"]))
 
 
-def load_training_state(path: Path, optimizers: list[Optimizer], data: Data) -> int:
+def load_training_state(path: Path, optimizers: list[Optimizer], data: TrainingData) -> int:
     """Restore the optimisers and the operators' parameters, and return the number of steps done."""
     tensors, description = read_model_file(path)
     run = description["run"]

@@ -1,4 +1,7 @@
-"""A run's batches. They depend on the seed and the step alone, whatever the workers, the ranks and the breaks."""
+"""This module makes a run's batches.
+
+They depend on the seed and the step alone, whatever the workers, the ranks and the breaks.
+"""
 
 from collections.abc import Generator
 from dataclasses import replace
@@ -12,11 +15,11 @@ from torchsfp.imaging.noise import NoiseLike
 from torchsfp.imaging.observation import with_input_shape
 from torchsfp.operators import Identity, Operator
 from torchsfp.runtime import warn
-from torchsfp.training.ahead import Blocks, usual_workers
+from torchsfp.training.ahead import StepBlocks, usual_workers
+from torchsfp.training.batch_sampler import BatchSampler, HostBatch, Unmeasured
 from torchsfp.training.degradations import Batch
-from torchsfp.training.drawer import Drawer, Drawn, Unmeasured
 from torchsfp.training.draws import seeded
-from torchsfp.training.images import Glance, Images, Pool, Reader
+from torchsfp.training.images import Images, Pool, Preview, Reader
 from torchsfp.training.operators import Operators
 from torchsfp.training.pairs import LocalPairs, is_local
 from torchsfp.training.simulation import Simulation
@@ -24,25 +27,26 @@ from torchsfp.training.sources import Source
 from torchsfp.training.whole_pairs import check_pairs, whole_batch
 
 VALIDATION_BATCHES = 16
+"""Validation takes this many batches. More give a steadier score, and take longer at each checkpoint."""
 
 
-class Data:
-    """The images for training and for validation, and the way from them to batches."""
+class TrainingData:
+    """This holds the images for training and for validation, and the way from them to batches."""
 
     def __init__(
-        self, source: Source, glance: Glance, held_out: Source | None, simulation: Simulation, operators: Operators
+        self, source: Source, preview: Preview, held_out: Source | None, simulation: Simulation, operators: Operators
     ) -> None:
         self.simulation, self.operators, self.settings = simulation, operators, simulation.settings
         self.reported: set[str] = set()
-        self.drawer = self._drawer(source, glance, least=2 if held_out is None else 1)
-        self.images = self.drawer.images
-        self._report([] if self.images.cache is not None else glance.faults)
+        self.sampler = self._sampler(source, preview, least=2 if held_out is None else 1)
+        self.images = self.sampler.images
+        self._report([] if self.images.cache is not None else preview.faults)
         if held_out is None:
             with seeded(self.settings.seed, "split"):
                 self.validation_indices, self.indices = self.images.split(self.settings.validation_share)
-            self.validator = self.drawer
+            self.validator = self.sampler
         else:
-            self.validator = self._drawer(held_out, Glance.at(held_out), least=1)
+            self.validator = self._sampler(held_out, Preview.of(held_out), least=1)
             self.validation_indices, self.indices = self.validator.images.indices, self.images.indices
             if self.images.read.paired and not self.validator.images.read.paired:
                 raise ValueError(
@@ -51,10 +55,10 @@ class Data:
         self.misfit = self._examine_pairs() if self.images.read.paired else None
 
     def batches(self, done: int, workers: int | None) -> Generator[Batch, None, None]:
-        """Of the steps after `done`."""
+        """Yield the batches of the steps after `done`."""
         if workers is None:
             workers = usual_workers(self.operators.device, self.images.cache is not None)
-        for drawn, faults in Blocks(self.drawer, self.indices, done).ahead(workers):
+        for drawn, faults in StepBlocks(self.sampler, self.indices, done).ahead(workers):
             self._report(faults)
             yield from map(self._finished, drawn)
 
@@ -68,33 +72,33 @@ class Data:
             return [self._finished(self.validator(pool, i, 4)) for i in range(count)]
 
     def signature(self) -> list[list[float]]:
-        return self.operators.signature(self.drawer.trials)
+        return self.operators.signature(self.sampler.trials)
 
-    def _drawer(self, source: Source, glance: Glance, least: int) -> Drawer:
+    def _sampler(self, source: Source, preview: Preview, least: int) -> BatchSampler:
         settings, only = self.settings, self.simulation.channels
-        first = glance.samples[0] if glance.samples else None
-        read = Reader(source, settings.colour or only == 3, settings.patch_size, paired=glance.paired)
-        if first is None or not glance.paired:
+        first = preview.samples[0] if preview.samples else None
+        read = Reader(source, settings.colour or only == 3, settings.patch_size, paired=preview.paired)
+        if first is None or not preview.paired:
             trials = self.operators.trials(settings.patch_size, (1, 3) if only is None else (only,))
             coloured = self.operators.trials(settings.patch_size, (3, 1)) if settings.colour and not only else trials
-            return Drawer(Images(read, glance, least), self.simulation, trials, coloured)
+            return BatchSampler(Images(read, preview, least), self.simulation, trials, coloured)
         A, channels = self._operator_of_pairs(), (len(first.clean), 3, 1)
-        local = A is not None and is_local(A) and not glance.complex
+        local = A is not None and is_local(A) and not preview.complex
         trials = self.operators.trials(settings.patch_size, channels, None if local else first.clean.shape[-2:])
         if A is not None and local:
             shape = trials[0].shape if trials else (1, settings.patch_size, settings.patch_size)
             read.local = LocalPairs(A, shape, self._stated(), by_contrast=settings.denoiser is None)
-        return Drawer(Images(read, glance, least), self.simulation, trials, trials)
+        return BatchSampler(Images(read, preview, least), self.simulation, trials, trials)
 
     def _operator_of_pairs(self) -> Operator | None:
-        """`None` stands for a scanner."""
+        """Return the operator that made the pairs. `None` stands for a scanner."""
         given, family = self.operators.given, self.settings.operator
         if len(given) > 1 or family == "sensing":
             raise ValueError("pairs have the one operator that made their measurements: pass it, or none for images")
         return given[0] if given else None if family == "mri" else Identity()
 
     def _stated(self) -> NoiseLike:
-        """What the user says of the noise in pairs."""
+        """Return what the user says of the noise in pairs."""
         levels, photons = self.settings.noise, self.settings.photons
         if levels is not None and levels[0] != levels[1]:
             raise ValueError("for pairs, noise says what their measurements hold: pass one number, or leave it out")
@@ -121,8 +125,8 @@ class Data:
                 self.reported.add(fault)
                 warn(f"left out of training: {fault}")
 
-    def _finished(self, drawn: Drawn) -> Batch:
-        """What is left to do with the user's own operators, on their device and as they are now."""
+    def _finished(self, drawn: HostBatch) -> Batch:
+        """Do what is left to do with the user's own operators, on their device and as they are now."""
         given, device = self.operators.given, self.operators.device
         if isinstance(drawn, Unmeasured):
             clean = drawn.clean

@@ -1,4 +1,7 @@
-"""Random measurements of clean patches. Everything is drawn from the global generator, which the caller seeds."""
+"""This module makes random measurements of clean patches.
+
+Everything is drawn from the global generator, which the caller seeds.
+"""
 
 import math
 from collections.abc import Callable
@@ -25,7 +28,7 @@ COLOUR_TASKS = (
     *(("noise", 3), ("circular", 1), ("valid", 3), ("noise", 1), ("mosaic", 3)),
     *(("valid", 1), ("noise", 3), ("mask", 1), ("circular", 3), ("downsample", 3)),
 )
-"""The same for a network that sees colour, each with its channels."""
+"""A network that sees colour takes these tasks, each with its channels."""
 REAL_NOISE_TASKS = (
     *(("noise", 3), ("circular", 1), ("circular", 3), ("noise", 3, "camera"), ("valid", 1), ("noise", 1)),
     *(("mosaic", 3), ("noise", 1, "photons"), ("circular", 3), ("noise", 3), ("downsample", 1)),
@@ -35,14 +38,14 @@ REAL_NOISE_TASKS = (
     *(("downsample", 3), ("noise", 1, "photons"), ("circular", 1), ("noise", 3, "uneven"), ("mask", 1)),
     *(("circular", 3), ("noise", 1), ("valid", 3, "camera")),
 )
-"""The same for one that knows real noise, with the kind of noise where that is not white."""
+"""A network that knows real noise takes these, with the kind of noise where that is not white."""
 Crop = Callable[[tuple[int, ...]], Tensor]
-"""Random clean patches (B, C, H, W) for a shape (C, H, W)."""
+"""A crop gives random clean patches (B, C, H, W) for a shape (C, H, W)."""
 
 
 @dataclass
 class Batch:
-    """y = operator(clean) + noise, to be scored without `margin` pixels at each side."""
+    """A batch has y = operator(clean) + noise, to be scored without `margin` pixels at each side."""
 
     clean: Tensor
     y: Tensor
@@ -50,11 +53,17 @@ class Batch:
     noise: Tensor | Noise
     margin: int
     pending: bool = False
-    """Whether y is only the noise so far. `share` then measures, on the device, with the operator as it is then."""
+    """If this is set, y is only the noise so far.
+
+    `share` then measures, on the device, with the operator as it is then.
+    """
     gain: Tensor | None = None
-    """At which the prior sees each patch, if not 1. A dim patch of a bright photo must not be stretched."""
+    """The prior sees each patch at this gain, if that is not 1. A dim patch of a bright photo must not be stretched."""
     scaled: bool = True
-    """Whether the patches are at the scale that the prior is to see. If not, the restorer finds that itself."""
+    """This says whether the patches are at the scale that the prior is to see.
+
+    If not, the restorer finds that itself.
+    """
 
     def share(self, rank: int, ranks: int, device: torch.device) -> "Batch":
         index = torch.arange(rank, len(self.y), ranks)
@@ -67,8 +76,10 @@ class Batch:
         A = self.operator.select(index, 4).to(device)
         return Batch(clean, y + A(clean) if self.pending else y, A, noise, self.margin, False, gain, self.scaled)
 
-    def told(self) -> Noise:
-        """The noise in the form that a restorer takes as it is, without looking for faults in y or in the kernel."""
+    def stated_noise(self) -> Noise:
+        """Return the noise in the form that a restorer takes as it is, without looking for faults in y or in the
+        kernel.
+        """
         return self.noise if isinstance(self.noise, Noise) else Noise(self.noise)
 
     def exposure(self) -> Exposure | None:
@@ -76,18 +87,21 @@ class Batch:
         return None if not self.scaled else plain if self.gain is None else replace(plain, gain=self.gain)
 
     def restored(self, restorer: nn.Module) -> Tensor:
-        x: Tensor = restorer(self.y, self.operator, self.told(), _exposure=self.exposure())
+        x: Tensor = restorer(self.y, self.operator, self.stated_noise(), _exposure=self.exposure())
         return x
 
     def compared(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The parts of a result and of the truth that are scored. Of a truth with no phase, that is the magnitude."""
+        """Return the parts of a result and of the truth that are scored.
+
+        Of a truth with no phase, that is the magnitude.
+        """
         size = tuple(side - 2 * self.margin for side in self.clean.shape[-2:])
         x = x.abs() if x.is_complex() and not self.clean.is_complex() else x
         return middle_of(x, size), middle_of(self.clean, size)
 
 
 def patch_side(task: str, size: int) -> int:
-    """Valid blur loses its borders, so it starts from a larger patch."""
+    """Return the side of a task's patch. A valid blur loses its borders, so it starts from a larger one."""
     return size + size // 8 * 2 if task == "valid" else size
 
 
@@ -132,14 +146,14 @@ def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
 
 
 def with_real_noise(clean: Tensor, task: str, kind: str) -> Batch:
-    """As `degrade`, with one of the kinds of noise in `noises.KINDS`."""
-    batch = degrade(noises.subjects(clean, kind), task, clean.new_zeros(len(clean)))
+    """Measure as `degrade` does, with one of the kinds of noise in `noises.KINDS`."""
+    batch = degrade(noises.typical_patches(clean, kind), task, clean.new_zeros(len(clean)))
     y, noise = noises.KINDS[kind](batch.y, task != "noise")
     return with_noise(batch, y, noise)
 
 
 def with_noise(batch: Batch, y: Tensor, noise: Noise) -> Batch:
-    """A batch that was drawn without noise, but for the misfit of a wrong kernel, with these noisy measurements."""
+    """Give these noisy measurements to a batch that was drawn without noise, but for the misfit of a wrong kernel."""
     assert isinstance(batch.noise, Tensor)
     return replace(batch, y=y, noise=noise.plus_white(batch.noise.square()))
 
@@ -154,7 +168,7 @@ def _random_kernel(size: int) -> Tensor:
 
 
 def _sensor_kernel(factor: int) -> Tensor:
-    """The average over a pixel, alone or behind a soft lens, or the lens alone."""
+    """Draw the average over a pixel, alone or behind a soft lens, or the lens alone."""
     block = pad(torch.ones(factor, factor) / factor**2, (4, 4, 4, 4))
     kind = uniform(0, 1)
     if kind < 0.5:

@@ -1,4 +1,4 @@
-"""Random numbers and fields, from the global generator, which the caller seeds."""
+"""These functions draw random numbers and fields, from the global generator, which the caller seeds."""
 
 import hashlib
 import math
@@ -51,5 +51,5 @@ def chance(probability: float) -> bool:
 
 
 def smooth_field(size: int | tuple[int, ...], knots: int) -> Tensor:
-    """(1, H, W), through knots × knots standard normal values."""
+    """Draw a smooth field (1, H, W) through knots × knots standard normal values."""
     return interpolate(torch.randn(1, 1, knots, knots), size, mode="bicubic", align_corners=True)[0]

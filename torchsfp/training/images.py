@@ -1,4 +1,6 @@
-"""A source's samples, in memory if they all fit in 2 GB, and otherwise read in pools of a few at a time."""
+"""This module keeps a source's samples in memory if they all fit in 2 GB, and otherwise reads them in
+pools of a few.
+"""
 
 import hashlib
 from collections.abc import Iterable
@@ -16,20 +18,23 @@ from torchsfp.training.samples import Sample, sample_of
 from torchsfp.training.sources import Files, Source, UnusableError
 
 CACHED_BYTES, POOL_BYTES = 2_000_000_000, 400_000_000
+"""All samples are kept if they fit in the first count of bytes. A pool takes up to the second."""
 POOL_SAMPLES = (4, 32)
+"""A pool has between these numbers of samples. More mix better, and take more memory."""
 EXAMINED = 64
+"""A preview reads up to about this many samples."""
 MOST_TRIES = 20
-"""For each sample of a pool."""
+"""Filling a pool is given up after this many tries for each of its samples."""
 
 
 @dataclass
 class Reader:
-    """Makes a source's samples. The worker processes each have a copy."""
+    """A reader makes a source's samples. The worker processes each have a copy."""
 
     source: Source
     colour: bool = False
     least_side: int = 0
-    """Of an image that is no part of a pair."""
+    """An image that is no part of a pair must have at least this side."""
     local: LocalPairs | None = None
     paired: bool | None = None
 
@@ -49,18 +54,21 @@ class Reader:
 
 @dataclass
 class Pool:
-    """The samples that some batches are drawn from."""
+    """A pool has the samples that some batches are drawn from."""
 
     samples: list[Sample]
     lasting: bool
-    """Whether it serves the whole run. One that does not was drawn at random, and so is gone through in turn."""
+    """This says whether it serves the whole run.
+
+    One that does not was drawn at random, and so is gone through in turn.
+    """
     coloured: list[Sample] = field(init=False)
 
     def __post_init__(self) -> None:
         self.coloured = [sample for sample in self.samples if sample.coloured]
 
     def pick(self, count: int, coloured: bool = False) -> list[Sample]:
-        """Samples that can share a batch. Those unlike the first give way to repeats of the others."""
+        """Pick samples that can share a batch. Those unlike the first give way to repeats of the others."""
         among = self.coloured if coloured and self.coloured else self.samples
         order = torch.randint(len(among), (count,)) if self.lasting else torch.randperm(len(among))[:count]
         picked = [among[i] for i in order]
@@ -77,8 +85,8 @@ def _kind(sample: Sample) -> tuple[object, ...]:
 
 
 @dataclass
-class Glance:
-    """What a few samples from all over a source say of it."""
+class Preview:
+    """A preview is what a few samples from all over a source say of it."""
 
     samples: list[Sample]
     fingerprint: str
@@ -87,12 +95,12 @@ class Glance:
 
     @property
     def complex(self) -> bool:
-        """Whether an image or a measurement is."""
+        """Tell whether any image or measurement is complex."""
         parts = (part for sample in self.samples for part in (sample.clean, sample.measured))
         return any(part is not None and part.is_complex() for part in parts)
 
     @staticmethod
-    def at(source: Source) -> "Glance":
+    def of(source: Source) -> "Preview":
         read, count = Reader(source), len(source)
         # Doubling the density at each pass keeps the samples spread out, wherever the memory ends the search.
         spread = dict.fromkeys(count * i // 2**p for p in range(EXAMINED.bit_length()) for i in range(2**p))
@@ -116,7 +124,7 @@ class Glance:
             for path in (*source.paths, *(source.partners or ())):
                 digest.update(f"{path.name} {path.stat().st_size}".encode())
         paired = source.partners is not None if isinstance(source, Files) else bool(read.paired)
-        return Glance(samples, digest.hexdigest(), faults, paired)
+        return Preview(samples, digest.hexdigest(), faults, paired)
 
 
 def _content(sample: Sample) -> bytes:
@@ -125,16 +133,19 @@ def _content(sample: Sample) -> bytes:
 
 
 class Images:
-    """The usable ones of a source, by their indices. Files are kept in memory if they fit; a dataset's items never."""
+    """This holds the usable images of a source, by their indices.
 
-    def __init__(self, read: Reader, glance: Glance, least: int) -> None:
+    Files are kept in memory if they fit; a dataset's items never.
+    """
+
+    def __init__(self, read: Reader, preview: Preview, least: int) -> None:
         self.read, source = read, read.source
         self.cache: dict[int, Sample] | None = None
-        self.fingerprint, self.indices = glance.fingerprint, list(range(len(source)))
-        examined = glance.samples
+        self.fingerprint, self.indices = preview.fingerprint, list(range(len(source)))
+        examined = preview.samples
         self.mean_bytes = sum(sample.bytes() for sample in examined) / max(1, len(examined))
         self.mean_pixels = sum(sample.clean[0].numel() for sample in examined) / max(1, len(examined))
-        faults = glance.faults
+        faults = preview.faults
         if isinstance(source, Files):
             if source.partners is None:
                 warn_if_pairs(source)
@@ -154,7 +165,7 @@ class Images:
             )
 
     def _keep_all(self) -> list[str]:
-        """Unless they turn out not to fit. Returns why any were left out."""
+        """Read all samples into memory, unless they turn out not to fit. Returns why any were left out."""
         cache, faults, size, digest = {}, list[str](), 0, hashlib.sha256()
         for index in self.indices:
             try:
@@ -173,7 +184,10 @@ class Images:
         return faults
 
     def has_fingerprint(self, saved: str) -> bool:
-        """A checkpoint of format 1 or 2 knows even a large folder by all of its pixels."""
+        """Tell whether a checkpoint was trained on these images.
+
+        One of format 1 or 2 knows even a large folder by all its pixels.
+        """
         if saved == self.fingerprint or self.cache is not None or self.read.paired:
             return saved == self.fingerprint
         digest = hashlib.sha256()
@@ -183,7 +197,7 @@ class Images:
         return saved == digest.hexdigest()
 
     def split(self, share: float) -> tuple[list[int], list[int]]:
-        """At random, the indices to hold out, of which at least one is usable, and the others."""
+        """Choose at random the indices to hold out, of which at least one is usable, and return them and the others."""
         shuffled = [self.indices[i] for i in torch.randperm(len(self.indices)).tolist()]
         if self.cache is None:
             first = next((i for i, index in enumerate(shuffled) if any(self._usable([index], []))), 0)
@@ -196,7 +210,10 @@ class Images:
         return min(max(int(POOL_BYTES // max(1, self.mean_bytes)), fewest), most)
 
     def pool(self, indices: list[int], size: int, faults: list[str]) -> Pool:
-        """All of these samples if they are in memory, and otherwise `size` at random. The unusable add to `faults`."""
+        """Return all of these samples if they are in memory, and otherwise `size` at random.
+
+        The unusable add to `faults`.
+        """
         if self.cache is not None:
             return Pool([self.cache[index] for index in indices], lasting=True)
         tries = MOST_TRIES * size

@@ -1,4 +1,4 @@
-"""The training loop."""
+"""This is the training loop."""
 
 import time
 from collections.abc import Iterator
@@ -23,21 +23,22 @@ from torchsfp.ranks import choose_device, process_group
 from torchsfp.runtime import default_device
 from torchsfp.training import own_denoiser
 from torchsfp.training.checkpoint import load_training_state, save_checkpoint, saved_settings
-from torchsfp.training.data import Data
+from torchsfp.training.data import TrainingData
 from torchsfp.training.draws import seeded
-from torchsfp.training.images import Glance
+from torchsfp.training.images import Preview
 from torchsfp.training.operators import Operators
 from torchsfp.training.plan import planned, resumed
 from torchsfp.training.report import Report
 from torchsfp.training.settings import Settings
 from torchsfp.training.simulation import Simulation
 from torchsfp.training.sources import Files, Source, open_source
-from torchsfp.training.start import agreed, continued, model_for
+from torchsfp.training.start import continued, merged_settings, model_for
 from torchsfp.training.stated_noise import noise_settings
 from torchsfp.training.steps import Loss, log_error, optimizers_for, take_step
 
 CHECKPOINT, MODEL, OPERATOR = "checkpoint.safetensors", "model.safetensors", "operator.safetensors"
 MOST_BAD_STEPS = 10
+"""After this many steps in a row with no finite gradient, the run has diverged. A single one is only skipped."""
 Folder = str | Path
 
 
@@ -116,7 +117,7 @@ def train(
     }
     given = Settings.normalized(settings | {name: value for name, value in named.items() if value is not None})
     if isinstance(method, Method):
-        given = agreed(given, {"iterations": method.iterations}, "the method")
+        given = merged_settings(given, {"iterations": method.iterations}, "the method")
     checkpoint = run / CHECKPOINT if resume and (run / CHECKPOINT).exists() else None
     if start_from is not None:
         given = continued(start_from, given, None if checkpoint is None else saved_settings(checkpoint))
@@ -125,17 +126,19 @@ def train(
     # Data and first weights are drawn on the host, so that a seed means the same on every device.
     with default_device("cpu"):
         source = open_source(folder, degraded, "folder")
-        glance = Glance.at(source)
+        preview = Preview.of(source)
         if checkpoint is None:
-            chosen = planned(given, set(settings), glance, operators, isinstance(source, Files))
+            chosen = planned(given, set(settings), preview, operators, isinstance(source, Files))
         channels = None
-        if denoiser is not None and glance.samples:
-            stored = 1 if settings.get("colour") is False else max(len(sample.clean) for sample in glance.samples)
+        if denoiser is not None and preview.samples:
+            stored = 1 if settings.get("colour") is False else max(len(sample.clean) for sample in preview.samples)
             channels = own_denoiser.channels_of(denoiser, stored, chosen, where)
-        photos = operator is None and chosen.operator is None and not glance.complex
+        photos = operator is None and chosen.operator is None and not preview.complex
         model = model_for(chosen, method, denoiser, start_from, checkpoint, photos)
-        data = Data(source, glance, _validation_source(validation), Simulation(chosen, noise_map, channels), operators)
-        del glance
+        data = TrainingData(
+            source, preview, _validation_source(validation), Simulation(chosen, noise_map, channels), operators
+        )
+        del preview
         if checkpoint is None:
             model.misfit = data.misfit
         model.to(where).eval()
@@ -151,7 +154,7 @@ def _run(
     model: Restorer,
     optimizers: list[Optimizer],
     loss: Loss,
-    data: Data,
+    data: TrainingData,
     done: int,
     workers: int | None,
     save_every: int,
@@ -203,7 +206,7 @@ def _run(
 
 @contextmanager
 def _learning(model: Restorer) -> Iterator[None]:
-    """In training mode, and with no total variation to finish what the network is to learn."""
+    """Put the model in training mode, with no total variation to finish what the network is to learn."""
     flattens, model.flattens = model.flattens, False
     model.train()
     try:
@@ -236,7 +239,7 @@ def _validation_source(validation: Any) -> Source | None:
 
 
 def _settle(run: Path, given: dict[str, Any]) -> Settings:
-    """A new run's settings, once it is clear that nothing in its folder would be lost."""
+    """Return a new run's settings, once it is clear that nothing in its folder would be lost."""
     if (run / CHECKPOINT).exists() or (run / MODEL).exists() or (run / OPERATOR).exists():
         remedy = "pass resume=True, or --resume, to go on with it, or " * (run / CHECKPOINT).exists()
         raise FileExistsError(f"{run} already holds a run: {remedy}choose another folder")

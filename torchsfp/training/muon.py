@@ -1,4 +1,4 @@
-"""The optimiser of the hidden convolutions."""
+"""Muon is the optimiser of the hidden convolutions."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 MOMENTUM, WEIGHT_DECAY = 0.95, 0.05
+"""More momentum averages the gradients of more steps, and more decay keeps the filters smaller."""
 
 
 class Muon(Optimizer):
-    """Nesterov momentum with each matrix's update made nearly orthogonal (Jordan et al. 2024).
+    """This is Nesterov momentum with each matrix's update made nearly orthogonal (Jordan et al. 2024).
 
     `torch.optim.Muon` takes one matrix at a time in bfloat16, which doubles the time of a training step on a CPU that
     lacks that type. This takes all matrices of one shape at once, in their own precision or that of autocast.
@@ -38,7 +39,7 @@ class Muon(Optimizer):
 
 
 def orthogonalized(matrices: Tensor) -> Tensor:
-    """Five Newton–Schulz steps, which bring all but the smallest singular values near 1."""
+    """Take five Newton–Schulz steps, which bring all but the smallest singular values near 1."""
     x = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
     for _ in range(5):
         gram = x @ x.mT

@@ -1,4 +1,4 @@
-"""A folder of clean images that also holds their degraded versions."""
+"""This module notices a folder of clean images that also holds their degraded versions."""
 
 import re
 from collections import defaultdict
@@ -16,10 +16,16 @@ from torchsfp.training.sources import CLEAN_NAMES, Files, UnusableError, read_fi
 CLEAN = {"gt", "clean", "sharp", "hr", "hq", "high", "target", "targets", "truth", "mean", "ref", "reference"}
 DEGRADED = {"noisy", "blur", "blurry", "blurred", "lr", "lq", "low", "degraded", "measured", "input", "inputs", "real"}
 LEAST_SHARE, TRIED, ALIKE = 0.1, 4, 0.9
+"""If this share of the files have namesakes, about this many are compared.
+
+They show one scene above this correlation.
+"""
 
 
 def warn_if_pairs(files: Files) -> None:
-    """Namesakes are a pair if their folders or names say so, or if they show the same scene."""
+    """Warn if files of one name are a pair, which their folders or names say, or which shows in their having the same
+    scene.
+    """
     groups: dict[tuple[str, ...], list[Path]] = defaultdict(list)
     for path in files.paths:
         groups[tuple(word for word in _words(path.stem) if word not in CLEAN | DEGRADED)].append(path)

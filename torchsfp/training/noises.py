@@ -1,4 +1,4 @@
-"""Noise as people have it, drawn for patches: from cameras, from counting photons, and uneven over the image."""
+"""This module draws noise as people have it: from cameras, from counting photons, and uneven over the image."""
 
 import math
 from collections.abc import Callable
@@ -16,13 +16,15 @@ from torchsfp.training.camera import local_contrast, photographed, smoothed
 from torchsfp.training.draws import chance, log_uniform, smooth_field, uniform
 
 CARD, RIM = 40, 8
-"""The width of the plain card beside a patch, and of the part at each of its sides that the patch affects."""
+"""A plain card of the first width lies next to a patch, which affects the second width of it at each side."""
 Noisy = tuple[Tensor, Noise]
-"""Measurements, and what the restorer is told of their noise."""
+"""These are measurements, and what the restorer is told of their noise."""
 
 
-def subjects(clean: Tensor, kind: str) -> Tensor:
-    """Patches like the images that have this kind of noise, which are softer and darker than a small daylight photo."""
+def typical_patches(clean: Tensor, kind: str) -> Tensor:
+    """Make patches like the images that have this kind of noise, which are softer and darker than a small daylight
+    photo.
+    """
     if kind not in ("camera", "photons"):
         return clean
     patches = []
@@ -47,7 +49,10 @@ def counted(signal: Tensor, gain: Tensor | float, read_noise: Tensor | float) ->
 
 
 def _camera(signal: Tensor, mild: bool) -> Noisy:
-    """The restorer is told the noise on a plain card beside the patch, as an estimate from flat areas would find it."""
+    """Add a camera's noise.
+
+    The restorer is told that on a plain card next to the patch, as an estimate from flat areas would find it.
+    """
     photons = (600, 20000) if mild else (100, 6000)
     card = signal.mean((2, 3), keepdim=True) * torch.empty(len(signal), 1, 1, 1).uniform_(0.6, 1.2)
     scenes = torch.cat([signal, card.clamp(0.05, 0.9).expand(*signal.shape[:3], CARD)], -1)
@@ -61,7 +66,7 @@ def _camera(signal: Tensor, mild: bool) -> Noisy:
 
 
 def _grain(like: Tensor, mild: bool) -> Tensor:
-    """Smoothed white noise, such as a scan, an enlarged photo or a film has."""
+    """Draw smoothed white noise, such as a scan, an enlarged photo or a film has."""
     white = torch.randn_like(like)
     grain = smoothed(white, log_uniform(0.4, 1.6)) + (uniform(0, 0.3) * white if chance(0.3) else 0)
     if like.shape[1] == 3 and chance(0.4):
@@ -77,7 +82,9 @@ def _photons(signal: Tensor, mild: bool) -> Noisy:
 
 
 def _detected(signal: Tensor, gain: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """One patch's measurement, and the gain, the variance in the dark and the spectrum that the restorer is told."""
+    """Return one patch's measurement, and the gain, the variance in the dark and the spectrum that the restorer is
+    told.
+    """
     white = _spectrum(torch.zeros_like(signal))
     gain = gain * min(1.0, 3 * float(signal.mean()) + 0.02)
     read_noise = min(log_uniform(0.1, 3) * gain, 0.05) if chance(0.4) else 0.0
@@ -91,10 +98,10 @@ def _detected(signal: Tensor, gain: float) -> tuple[Tensor, Tensor, Tensor, Tens
     error = dark + pulse * sizes - signal + read_noise / 4 * torch.randn_like(signal)
     spill, dim = uniform(0, 0.3), -1 if chance(0.7) else -2
     error = (error + spill * error.roll(1, dim)) / math.hypot(1, spill)
-    told, spectrum = _roughly(torch.tensor([gain]), 0.15), _roughly(_spectrum(error), 0.05)
+    stated_noise, spectrum = _roughly(torch.tensor([gain]), 0.15), _roughly(_spectrum(error), 0.05)
     if chance(0.7):  # An estimate that misses the spill takes the finest band's level for all.
-        told, spectrum = told * spectrum[:, 0, -1].square().clamp(0.4, 1), white
-    return signal + error, told, (read_noise / 4) ** 2 - dark * told, spectrum
+        stated_noise, spectrum = stated_noise * spectrum[:, 0, -1].square().clamp(0.4, 1), white
+    return signal + error, stated_noise, (read_noise / 4) ** 2 - dark * stated_noise, spectrum
 
 
 def _uneven(signal: Tensor, mild: bool) -> Noisy:
@@ -110,12 +117,12 @@ def _uneven(signal: Tensor, mild: bool) -> Noisy:
 
 
 def _spectrum(error: Tensor) -> Tensor:
-    """That of white noise, if the patch is too small to tell or has no noise."""
+    """Return the noise's spectrum, or that of white noise if the patch is too small to tell or has no noise."""
     return spectrum_of(error if min(error.shape[-2:]) >= SIDE else error.new_zeros(*error.shape[:2], SIDE, SIDE))
 
 
 def _roughly(values: Tensor, error: float) -> Tensor:
-    """As an estimate from the image would find them."""
+    """Perturb the values, as an estimate from the image would."""
     return values * (error * torch.randn_like(values)).exp()
 
 

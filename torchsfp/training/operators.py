@@ -1,4 +1,6 @@
-"""The user's operators to train under: the patches that each takes, their parameters, and what tells them apart."""
+"""This module handles the user's operators to train under: the patches that each takes, their parameters, and what
+tells them apart.
+"""
 
 from collections.abc import Sequence
 from itertools import product
@@ -15,17 +17,17 @@ from torchsfp.operators.foreign import as_operator
 Shape = tuple[int, ...]
 
 
-class Trial(NamedTuple):
-    """A patch that an operator takes."""
+class AcceptedPatch(NamedTuple):
+    """This is a patch that an operator takes."""
 
     shape: Shape
     y: Tensor
-    """The operator's image of a fixed probe, on the host."""
+    """This is the operator's image of a fixed probe, on the host."""
     complex: bool
 
 
 class Operators(nn.Module):
-    """Its parameters are the operators'."""
+    """This holds the user's operators. Its parameters are theirs."""
 
     def __init__(self, operators: Sequence[Any], device: torch.device) -> None:
         super().__init__()
@@ -34,15 +36,18 @@ class Operators(nn.Module):
         if any(A.batch_size() not in (None, 1) for A in self.given):
             raise ValueError("an operator to train under must be the same for every sample: pass a list to draw from")
 
-    def trials(self, size: int, channels: Shape, sides: Shape | None = None) -> list[Trial]:
-        """For each operator, with the first of these channels that it takes. It tries `sides` before a patch's."""
+    def trials(self, size: int, channels: Shape, sides: Shape | None = None) -> list[AcceptedPatch]:
+        """Find a patch for each operator, with the first of these channels that it takes.
+
+        It tries `sides` before a patch's.
+        """
         return [_try_shapes(A, size, self.device, channels, sides) for A in self.given]
 
     def learned(self) -> dict[str, nn.Parameter]:
         return {name: weight for name, weight in self.operators.named_parameters() if weight.requires_grad}
 
-    def signature(self, trials: list[Trial]) -> list[list[float]]:
-        """Numbers that tell each operator from any other. One that is learned is known by its shapes alone."""
+    def signature(self, trials: list[AcceptedPatch]) -> list[list[float]]:
+        """Return numbers that tell each operator from any other. One that is learned is known by its shapes alone."""
         found = []
         for A, (shape, y, _) in zip(self.given, trials, strict=True):
             values = (torch.view_as_real(y.resolve_conj()) if y.is_complex() else y).double().flatten()
@@ -60,8 +65,8 @@ def same_signature(own: list[list[float]], saved: list[list[float]]) -> bool:
 
 
 @torch.no_grad()
-def _try_shapes(A: Operator, size: int, device: torch.device, channels: Shape, sides: Shape | None) -> Trial:
-    """The shape of patch that A takes, as near to `size` as it allows."""
+def _try_shapes(A: Operator, size: int, device: torch.device, channels: Shape, sides: Shape | None) -> AcceptedPatch:
+    """Find the shape of patch that A takes, as near to `size` as it allows."""
     known = A.input_shape()
     held = [tuple(t.shape[-2:]) for part in A.parts() for _, t, rank in part.held() if rank is None and t.ndim]
     fixed = [getattr(part, "image") for part in A.parts() if hasattr(part, "image")]  # noqa: B009
@@ -76,7 +81,7 @@ def _try_shapes(A: Operator, size: int, device: torch.device, channels: Shape, s
                 raise ValueError(f"it takes samples of shape {shape}, not images (1 or 3, H, W)")
             x = probe(torch.zeros(1, *shape, dtype=dtype, device=device))
             y = A.bind(x)(x)
-            return Trial(shape, y.cpu(), takes_complex_images(with_input_shape(A, x), y))
+            return AcceptedPatch(shape, y.cpu(), takes_complex_images(with_input_shape(A, x), y))
         except (ValueError, RuntimeError) as error:
             errors.append(error)
     raise ValueError(

@@ -1,4 +1,4 @@
-"""A user's denoiser, made ready for a run."""
+"""This module makes a user's denoiser ready for a run."""
 
 import copy
 
@@ -20,7 +20,11 @@ def copy_of(denoiser: Denoiser, device: torch.device) -> Denoiser:
 
 @torch.no_grad()
 def channels_of(denoiser: Denoiser, stored: int, settings: Settings, device: torch.device) -> int:
-    """Those of the images, `stored`, if it takes them, and otherwise one or three. This also builds lazy layers."""
+    """Return the channels to train on: the images' own, `stored`, if the denoiser takes them, and otherwise one or
+    three.
+
+    This also builds lazy layers.
+    """
     offered = [1] if settings.operator is not None else list(dict.fromkeys([stored, 1, 3]))
     dtype = torch.complex64 if settings.complex and takes_complex(denoiser) else torch.float32
     errors = []

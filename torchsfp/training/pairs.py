@@ -1,4 +1,4 @@
-"""Pairs of a clean image and its measurement: how they fit, and one crop and one flip for both."""
+"""This module fits a clean image to its measurement, and gives both the same crop and the same flip."""
 
 import copy
 from dataclasses import replace
@@ -22,23 +22,23 @@ from torchsfp.training.samples import Sample, as_image, check_finite, is_grey
 from torchsfp.training.sources import UnusableError
 
 MOST_RATIO = 16
-"""Of a measurement's top to its clean image's, before they are taken to be in different units."""
+"""If a measurement's top is more than this many times its clean image's, they are taken to be in different units."""
 
 
 def is_local(A: Operator) -> bool:
-    """Whether it is a mask or a mosaic after a blur, or less."""
+    """Tell whether the operator is at most a mask or a mosaic after a blur."""
     factors = [part for part in factors_of(A) if not part.acts_as(Bayer)]
     return not factors or take_apart(Compose(*factors)) is not None
 
 
 def whole_pair(sample: Sample, measured: Tensor) -> Sample:
-    """A pair that is not cropped, since each of its measurements may see the whole image."""
+    """Return a pair that is not cropped, since each of its measurements may see the whole image."""
     check_finite(sample.name, measured)
     return replace(sample, measured=unit_range(measured) * sample.gain)
 
 
 class LocalPairs:
-    """Pairs of real images under a blur, a mask or a mosaic.
+    """This handles pairs of real images under a blur, a mask or a mosaic.
 
     A patch's measurement is the operator's image of the patch, plus the same window of the pair's own error y - Ax.
     Away from the patch's border that is a crop of y, and at the border it suits the operator, whichever border it has.
@@ -57,7 +57,7 @@ class LocalPairs:
         self.flips = [dim for dim in (-1, -2) if torch.allclose(self.A(x.flip(dim)), y.flip(dim), atol=1e-6)]
 
     def prepared(self, sample: Sample, measured: Tensor) -> Sample:
-        """With its error, and with the noise and the exposure that a restorer would find in the whole measurement."""
+        """Give a pair its error, and the noise and the exposure that a restorer would find in the whole measurement."""
         clean, y = self._fitted(sample, as_image(sample.name, measured))
         x, y = sample.floats(clean)[None], unit_range(y)[None]
         if float(y.abs().max()) * sample.gain > MOST_RATIO * max(1.0, float(x.max())):
@@ -74,7 +74,7 @@ class LocalPairs:
         return replace(sample, clean=clean, measured=error[0], noise=noise, exposure=gain)
 
     def misfit(self, sample: Sample) -> float:
-        """The size of the error that the noise does not explain, at the prior's exposure."""
+        """Return the size of the error that the noise does not explain, at the prior's exposure."""
         assert sample.measured is not None
         assert sample.noise is not None
         error = sample.measured[None]
@@ -82,7 +82,7 @@ class LocalPairs:
         return sample.exposure * float((variance - sample.noise.level.square()).relu().sqrt())
 
     def batch(self, samples: list[Sample], channels: int | None) -> Batch:
-        """Of samples that have one number of channels. The patches have that, or else `channels`."""
+        """Make a batch of samples that have one number of channels. The patches have that, or else `channels`."""
         cleans, errors, noises = zip(*(self._patch(sample, channels) for sample in samples), strict=True)
         clean, error = torch.stack(cleans), torch.stack(errors)
         margin = (clean.shape[-1] - self.factor * error.shape[-1]) // 2
@@ -90,7 +90,7 @@ class LocalPairs:
         return Batch(clean, self.A(clean) + error, self.A, Noise.joined(noises), margin, gain=gain)
 
     def _fitted(self, sample: Sample, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Both, without the rows and columns that a division by the factor leaves over."""
+        """Return both images without the rows and columns that a division by the factor leaves over."""
         x = sample.clean
         y = y.expand(3, -1, -1) if self.mosaic and len(y) == 1 else y
         if len(x) != len(y) and is_grey(x) and is_grey(y):

@@ -1,4 +1,4 @@
-"""Random patches of clean images. The caller seeds the global generator."""
+"""This module cuts random patches of clean images. The caller seeds the global generator."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torchsfp.training.samples import Sample
 
 
 def cropped(samples: list[Sample], shape: tuple[int, ...], plain: bool) -> Tensor:
-    """One patch of each, flipped. Unless `plain`, they are also transposed and changed in contrast."""
+    """Cut one patch from each sample, and flip it. Unless `plain`, they are also transposed and changed in contrast."""
     channels, height, width = shape
     flip = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
     samples = [_varied(sample, max(height, width)) if sample.coloured else sample for sample in samples]
@@ -20,7 +20,7 @@ def cropped(samples: list[Sample], shape: tuple[int, ...], plain: bool) -> Tenso
 
 
 def with_channels(image: Tensor, channels: int) -> Tensor:
-    """Colour becomes its luminance. Of any other channels, one is taken at random."""
+    """Change the number of channels. Colour becomes its luminance, and of any other channels one is taken at random."""
     if channels == 1 and len(image) == 3 and not image.is_complex():
         image = v2.functional.rgb_to_grayscale(image)
     elif len(image) not in (1, channels):
@@ -39,14 +39,17 @@ def _window(sample: Sample, height: int, width: int) -> Tensor:
 
 
 def _bolder(patch: Tensor) -> Tensor:
-    """Stronger contrast stands in for the sharp graphics and highlights that a folder of photos has few of."""
+    """Raise the contrast, to stand in for the sharp graphics and highlights that a folder of photos has few of."""
     factor = uniform(0.8, 1.4)
     adjusted: Tensor = v2.functional.adjust_contrast(patch, factor) if len(patch) in (1, 3) else patch
     return adjusted
 
 
 def _varied(sample: Sample, side: int) -> Sample:
-    """A part of a colour photo, often shrunk, since a JPEG has chroma at half resolution; in other, bolder colours."""
+    """Take a part of a colour photo in other, bolder colours.
+
+    It is often shrunk, since a JPEG has chroma at half resolution.
+    """
     extent = min(round(side * max(1.0, uniform(0.6, 2.2))), *sample.clean.shape[-2:])
     if extent >= side:
         part = sample.floats(v2.RandomCrop(extent)(sample.clean))
@@ -59,7 +62,7 @@ def _varied(sample: Sample, side: int) -> Sample:
 
 
 def _mirrored(image: Tensor, side: int) -> Tensor:
-    """The image beside its reflections, until both of its sides exceed `side`."""
+    """Extend the image by its reflections, until both of its sides exceed `side`."""
     for dim in (-2, -1):
         while image.shape[dim] <= side:
             image = torch.cat([image, image.flip(dim)], dim)

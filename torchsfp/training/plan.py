@@ -1,16 +1,18 @@
-"""The settings of a run: those that the user gave, those of its checkpoint, and those that its data calls for."""
+"""This module merges the settings of a run: those that the user gave, those of its checkpoint, and those that its data
+calls for.
+"""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torchsfp.training.checkpoint import saved_settings
-from torchsfp.training.images import Glance
+from torchsfp.training.images import Preview
 from torchsfp.training.operators import Operators
 from torchsfp.training.settings import Settings
 
 OWN_DEFAULTS: dict[str, Any] = {"learning_rate": 0.001, "mixed_precision": False}
-"""For a user's denoiser, which Adam trains, and whose last layer may not bear bfloat16."""
+"""These defaults are for a user's denoiser, which Adam trains, and whose last layer may not bear bfloat16."""
 PASSED_AGAIN = ("denoiser", "loss", "validation")
 
 
@@ -32,28 +34,28 @@ def resumed(checkpoint: Path, given: dict[str, Any]) -> Settings:
     return saved
 
 
-def planned(given: dict[str, Any], asked: set[str], glance: Glance, operators: Operators, files: bool) -> Settings:
-    """Those of a new run. `asked` names the ones that the user gave, and not the model to start from."""
+def planned(given: dict[str, Any], asked: set[str], preview: Preview, operators: Operators, files: bool) -> Settings:
+    """Return the settings of a new run. `asked` names the ones that the user gave, and not the model to start from."""
     settings = Settings(**(OWN_DEFAULTS if given.get("denoiser") else {}) | given)
     if settings.denoiser is not None and "widths" in asked:
         raise ValueError("widths are those of the built-in U-Nets: leave them out beside a denoiser")
-    if not glance.samples:
+    if not preview.samples:
         return settings
-    sides = [min(sample.clean.shape[-2:]) for sample in glance.samples]
+    sides = [min(sample.clean.shape[-2:]) for sample in preview.samples]
     side = max(sides) if files else min(sides)  # A folder's smaller files are left out instead.
     if "patch_size" not in asked and side < settings.patch_size:
         settings = replace(settings, patch_size=max(min(sides), 16))
-    trials = operators.trials(settings.patch_size, (1, 3, len(glance.samples[0].clean)))
-    has_phase = any(sample.clean.is_complex() for sample in glance.samples)
+    trials = operators.trials(settings.patch_size, (1, 3, len(preview.samples[0].clean)))
+    has_phase = any(sample.clean.is_complex() for sample in preview.samples)
     if has_phase:
         if settings.operator == "sensing" or any(A.real_input for A in operators.given):
             raise ValueError(
                 "the images are complex, but the operator takes real ones: pass operator='mri' or a complex operator, "
                 "such as Fourier(mask) without real_input, or --complex beside --kspace"
             )
-        if not (trials or glance.paired):
+        if not (trials or preview.paired):
             settings = replace(settings, operator="mri")
-    if has_phase or (glance.complex and not trials) or any(trial.complex for trial in trials):
+    if has_phase or (preview.complex and not trials) or any(trial.complex for trial in trials):
         if "complex" in asked and not settings.complex:
             raise ValueError("complex is False, but the images to restore are complex: leave it out")
         settings = replace(settings, complex=True)

@@ -1,4 +1,4 @@
-"""What a run shows: a progress bar and TensorBoard."""
+"""A run shows its progress by a bar and in TensorBoard."""
 
 from pathlib import Path
 
@@ -19,6 +19,8 @@ from torchsfp.training.steps import Loss
 
 
 class Report:
+    """A report writes a run's losses, scores and pictures to TensorBoard, and moves its bar."""
+
     def __init__(self, folder: Path, done: int, steps: int, progress: bool) -> None:
         self.writer = SummaryWriter(folder, purge_step=done + 1 if done else None)
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
@@ -37,7 +39,7 @@ class Report:
 
     @torch.no_grad()
     def validate(self, step: int, model: Restorer, batches: list[Batch], loss: Loss) -> None:
-        """Raises `FloatingPointError` if the model's output is not finite."""
+        """Score the model, or raise `FloatingPointError` if its output is not finite."""
         pairs = [batch.compared(batch.restored(model)) for batch in batches]
         if not pairs[0][0].isfinite().all():
             raise FloatingPointError(f"the model's output is not finite at step {step}; the last checkpoint is kept")
@@ -55,7 +57,7 @@ class Report:
         self.bar.update(self.task, description=f"training, {score:.2f} dB")
 
     def _log_schedule(self, step: int, model: Restorer, batch: Batch) -> None:
-        """Each iteration's values. The prior's strength is for the first validation patch, at a noise of 0.01."""
+        """Log each iteration's values. The prior's strength is for the first validation patch, at a noise of 0.01."""
         strategy = model.strategy
         assert isinstance(strategy, Unrolled)
         levels, learned = strategy.levels(_observed(model, batch, 0.01)), strategy.method.learned
@@ -73,7 +75,7 @@ class Report:
 
 
 def _below_white(found: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """Complex images have no range, and so may exceed 1."""
+    """Scale both images to at most 1, since complex ones have no range, and so may exceed it."""
     white = peak(truth.abs()).clamp(min=1)
     return found / white, truth / white
 
@@ -84,10 +86,12 @@ def _thumbnail(images: Tensor) -> Tensor:
 
 
 def _start(model: Restorer, batch: Batch) -> Tensor:
-    seen = _observed(model, batch)
-    return seen.measurement.to_image(seen.scene.start)
+    observation = _observed(model, batch)
+    return observation.measurement.to_image(observation.scene.start)
 
 
 def _observed(model: Restorer, batch: Batch, noise: float | None = None) -> Observation:
-    measurement = Measurement.of(batch.y, batch.operator, batch.told() if noise is None else noise, scaled=batch.scaled)
+    measurement = Measurement.of(
+        batch.y, batch.operator, batch.stated_noise() if noise is None else noise, scaled=batch.scaled
+    )
     return model.strategy.observe(measurement, batch.exposure())

@@ -1,4 +1,4 @@
-"""One image or pair, as a run keeps it in memory."""
+"""A sample is one image or pair, as a run keeps it in memory."""
 
 import math
 from dataclasses import dataclass
@@ -19,21 +19,23 @@ HOT_ROWS = 0.01
 
 @dataclass
 class Sample:
+    """A sample has a clean image, and for a pair its measurement and noise."""
+
     name: str
     clean: Tensor
-    """(C, H, W), in the number type that it is stored in."""
+    """This has shape (C, H, W), and the number type that it is stored in."""
     gain: float = 1.0
-    """What brings it to the range that a prior sees."""
+    """This factor brings it to the range that a prior sees."""
     coloured: bool = False
     measured: Tensor | None = None
-    """Of a pair, times the gain. Under a local operator it is only the error, y - Ax."""
+    """This is a pair's measurement, times the gain. Under a local operator it is only the error, y - Ax."""
     noise: Noise | None = None
-    """Of a pair under a local operator, what a restorer is told of the measurement's noise."""
+    """For a pair under a local operator, this is what a restorer is told of the measurement's noise."""
     exposure: float = 1.0
-    """Of such a pair, the gain at which a restorer shows the measurement to its prior."""
+    """For such a pair, a restorer shows the measurement to its prior at this gain."""
 
     def floats(self, part: Tensor) -> Tensor:
-        """A part of the clean image, at the gain."""
+        """Return a part of the clean image, at the gain."""
         return unit_range(part.contiguous()) * self.gain
 
     def bytes(self) -> int:
@@ -53,7 +55,10 @@ def sample_of(name: str, stored: Tensor, colour: bool) -> Sample:
 
 
 def as_image(name: str, stored: Tensor) -> Tensor:
-    """(C, H, W), from that, (H, W), or (H, W, C) whose second or fourth channel is alpha."""
+    """Return an image as (C, H, W).
+
+    It may come so, as (H, W), or as (H, W, C) whose second or fourth channel is alpha.
+    """
     image = stored[0] if stored.ndim == 4 and len(stored) == 1 else stored[None] if stored.ndim == 2 else stored
     if image.ndim != 3 or not image.numel():
         raise UnusableError(f"{name} has shape {tuple(stored.shape)}, but an image has (H, W), (C, H, W) or (H, W, 3)")

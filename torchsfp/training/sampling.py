@@ -1,4 +1,7 @@
-"""Random sensing matrices and k-space masks, with patches to suit them. The caller seeds the global generator."""
+"""This module draws random sensing matrices and k-space masks, with patches to suit them.
+
+The caller seeds the global generator.
+"""
 
 import math
 
@@ -12,7 +15,7 @@ from torchsfp.training.draws import log_uniform, smooth_field, uniform
 
 
 def blocks(crop: Crop, size: int) -> tuple[Tensor, Operator]:
-    """A Gaussian matrix that takes 4% to 50% of a block of 16 to 36 pixels a side."""
+    """Draw a Gaussian matrix that takes 4% to 50% of a block of 16 to 36 pixels a side."""
     block = min(size, int(uniform(28, 37) if uniform(0, 1) < 0.9 else uniform(16, 28)))
     ratio = uniform(0.2, 0.3) if uniform(0, 1) < 0.5 else log_uniform(0.04, 0.5)
     clean = crop((1, *[block * max(1, round(size / block))] * 2))
@@ -23,7 +26,7 @@ def blocks(crop: Crop, size: int) -> tuple[Tensor, Operator]:
 
 
 def k_space(crop: Crop, size: int) -> tuple[Tensor, Operator]:
-    """Spokes, random points or whole lines, which take 7% to 45% of k-space."""
+    """Draw spokes, random points or whole lines, which take 7% to 45% of k-space."""
     clean = torch.stack([_scan_like(patch, size) for patch in crop((1, size + size // 4, size + size // 4))])
     masks = []
     for _ in clean:
@@ -34,7 +37,7 @@ def k_space(crop: Crop, size: int) -> tuple[Tensor, Operator]:
 
 
 def spokes(size: int, ratio: float) -> Tensor:
-    """Lines through frequency 0, at even or golden angles, that cover about `ratio` of k-space."""
+    """Draw lines through frequency 0, at even or golden angles, that cover about `ratio` of k-space."""
     count = max(2, round(size * ratio * (1 + 0.3 * ratio)))
     turn = math.pi / count if uniform(0, 1) < 0.85 else math.pi * (math.sqrt(5) - 1) / 2
     angles = turn * (torch.arange(count) + (uniform(0, 1) if uniform(0, 1) < 0.5 else 0))
@@ -47,7 +50,7 @@ def spokes(size: int, ratio: float) -> Tensor:
 
 
 def points(size: int, ratio: float) -> Tensor:
-    """Random frequencies, denser near 0."""
+    """Draw random frequencies, denser near 0."""
     frequencies = torch.fft.fftfreq(size)
     return _densest(
         torch.hypot(frequencies[:, None], frequencies), ratio, uniform(0.1, 0.4) * math.sqrt(ratio / math.pi)
@@ -55,20 +58,20 @@ def points(size: int, ratio: float) -> Tensor:
 
 
 def lines(size: int, ratio: float) -> Tensor:
-    """Random rows or columns, denser near 0."""
+    """Draw random rows or columns, denser near 0."""
     ratio = min(1.3 * ratio, 0.5)
     mask = _densest(torch.fft.fftfreq(size).abs(), ratio, uniform(0.1, 0.2) * ratio).expand(size, size)
     return mask if uniform(0, 1) < 0.5 else mask.T
 
 
 def _densest(distance: Tensor, ratio: float, centre: float) -> Tensor:
-    """A share `ratio` of the frequencies, with all those within `centre`."""
+    """Draw a share `ratio` of the frequencies, with all those within `centre`."""
     order = torch.rand_like(distance) * (distance + 0.02) ** uniform(0.3, 2.5) * (distance > centre)
     return order <= order.flatten().sort().values[max(1, round(ratio * order.numel())) - 1]
 
 
 def _scan_like(patch: Tensor, size: int) -> Tensor:
-    """A patch turned, zoomed and shaded at random, often as an object with a rim on a dark ground."""
+    """Turn, zoom and shade a patch at random, often as an object with a rim on a dark ground."""
     if uniform(0, 1) < 0.6:
         angle, zoom = uniform(0, 2 * math.pi), log_uniform(0.55, 1.15) * size / patch.shape[-1]
         turn = zoom * torch.tensor([[[math.cos(angle), -math.sin(angle), 0], [math.sin(angle), math.cos(angle), 0]]])
@@ -83,7 +86,7 @@ def _scan_like(patch: Tensor, size: int) -> Tensor:
 
 
 def with_rim(patch: Tensor) -> Tensor:
-    """A square patch as part of an object with a few layers around it, on a dark ground."""
+    """Show a square patch as part of an object with a few layers around it, on a dark ground."""
     size = patch.shape[-1]
     down, across = (torch.linspace(-1, 1, size) + uniform(-0.6, 0.6) for _ in range(2))
     radius = torch.hypot(down[:, None] * uniform(0.7, 1.3), across * uniform(0.7, 1.3))

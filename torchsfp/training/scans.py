@@ -1,4 +1,7 @@
-"""A simulated MRI scanner: contrasts, phantoms, phases, coils and masks. The caller seeds the global generator."""
+"""This module simulates an MRI scanner: contrasts, phantoms, phases, coils and masks.
+
+The caller seeds the global generator.
+"""
 
 import math
 
@@ -17,12 +20,13 @@ TASKS = ("real", "complex", "real", "real", "coils", "real", "complex")
 """Steps take these in turn."""
 NOISELESS_SHARE = {"real": 0.8, "complex": 0.5, "coils": 0.1}
 PHANTOM_SHARE = 0.05
+"""This share of the subjects are phantoms. More would teach flat regions at the cost of anatomy."""
 MAP_ERROR = 0.25
-"""The most that is kept of the maps' error, which is far larger on a small patch than on a whole scan."""
+"""At most this share of the maps' error is kept, since that is far larger on a small patch than on a whole scan."""
 
 
 def scanned(patches: Tensor, size: int, task: str, noise: Tensor | None) -> Batch:
-    """Patches of magnitudes, of twice the `size`, become scans of the task's kind.
+    """Turn patches of magnitudes, of twice the `size`, into scans of the task's kind.
 
     Complex ones are taken as they are.
     """
@@ -41,9 +45,9 @@ def scanned(patches: Tensor, size: int, task: str, noise: Tensor | None) -> Batc
     # The restorer gets the maps that it would in use, and the noise is an estimate too.
     reach = max(2, round(size * uniform(0.035, 0.07)))
     coils = Coils(maps_from(torch.fft.fft2(seen, norm="ortho") + errors, (reach, reach)))
-    clean, told = coils.adjoint(seen), noise * (0.15 * torch.randn_like(noise)).exp()
+    clean, stated_noise = coils.adjoint(seen), noise * (0.15 * torch.randn_like(noise)).exp()
     seen = torch.lerp(coils(clean), seen, uniform(0, MAP_ERROR))
-    return Batch(clean, fourier(seen) + masks * errors, fourier @ coils, told, 0)
+    return Batch(clean, fourier(seen) + masks * errors, fourier @ coils, stated_noise, 0)
 
 
 def _mask(size: int, task: str) -> Tensor:
@@ -56,7 +60,10 @@ def _mask(size: int, task: str) -> Tensor:
 
 
 def _scanner_lines(size: int, ratio: float, even: bool) -> Tensor:
-    """A whole centre, and beyond it every few lines, or as many at random. Some stop early, as partial Fourier does."""
+    """Draw a whole centre, and beyond it every few lines, or as many at random.
+
+    Some stop early, as partial Fourier does.
+    """
     factor, frequencies = max(2, round(0.8 / ratio)), torch.fft.fftfreq(size)
     if chance(0.7 if even else 0.35):
         mask = (torch.arange(size) + int(uniform(0, factor))) % factor == 0
@@ -68,7 +75,7 @@ def _scanner_lines(size: int, ratio: float, even: bool) -> Tensor:
 
 
 def _subject(patch: Tensor, size: int, has_phase: bool) -> Tensor:
-    """An image (1, size, size). Unless it is a phantom, it has the band limit and the noise of a full scan."""
+    """Make an image (1, size, size). Unless it is a phantom, it has the band limit and the noise of a full scan."""
     if chance(PHANTOM_SHARE):
         image = _phantom(size)
         return with_phase(image) if has_phase else image
@@ -85,7 +92,7 @@ def _subject(patch: Tensor, size: int, has_phase: bool) -> Tensor:
 
 
 def _turned(patch: Tensor, size: int) -> Tensor:
-    """Rotated, zoomed and gently warped."""
+    """Rotate, zoom and gently warp a patch."""
     if chance(0.15):
         return middle_of(patch, (size, size))
     angle, zoom = uniform(0, 2 * math.pi), log_uniform(0.9, 2.0) * size / patch.shape[-1]
@@ -96,7 +103,7 @@ def _turned(patch: Tensor, size: int) -> Tensor:
 
 
 def _recoloured(image: Tensor) -> Tensor:
-    """In another contrast: a sequence may make any tissue brighter or darker than another, but air stays black."""
+    """Change the contrast. A sequence may make any tissue brighter or darker than another, but air stays black."""
     if chance(0.5):
         return image ** log_uniform(0.6, 1.5)
     knots = int(uniform(3, 7))
@@ -107,14 +114,14 @@ def _recoloured(image: Tensor) -> Tensor:
 
 
 def _band(size: int) -> Tensor:
-    """The part of k-space that a scanner measures and keeps: a box or a disc, with a hard or a soft edge."""
+    """Draw the part of k-space that a scanner measures and keeps: a box or a disc, with a hard or a soft edge."""
     down, across = (torch.fft.fftfreq(size).abs() / uniform(0.3, 0.6) for _ in range(2))
     radius = torch.hypot(down[:, None], across) if chance(0.5) else torch.maximum(down[:, None], across)
     return ((1 - radius) / log_uniform(0.005, 0.15)).sigmoid()
 
 
 def _phantom(size: int) -> Tensor:
-    """Ellipses and boxes of constant values, some with a bright wall."""
+    """Draw ellipses and boxes of constant values, some with a bright wall."""
     fine = 1 if chance(0.6) else 3  # Edges are hard, or else cover parts of pixels.
     axis, image = torch.linspace(-1, 1, fine * size), torch.zeros(fine * size, fine * size)
     for i in range(int(uniform(2, 12))):
@@ -131,7 +138,9 @@ def _phantom(size: int) -> Tensor:
 
 
 def with_phase(image: Tensor) -> Tensor:
-    """A smooth field, from none to several turns; a ramp, as from an echo off centre; and jumps between tissues."""
+    """Add a phase: a smooth field of up to several turns, a ramp as from an echo off centre, and jumps
+    between tissues.
+    """
     size = tuple(image.shape[-2:])
     angle = uniform(0, 2 * math.pi) + log_uniform(0.02, 2.5) * smooth_field(size, int(uniform(2, 6)))
     if chance(0.25):
@@ -144,7 +153,9 @@ def with_phase(image: Tensor) -> Tensor:
 
 
 def _sensitivities(count: int, size: int) -> Tensor:
-    """Of 3 to 8 coils in a ring about the image, (count, coils, size, size), with a root sum of squares of 1."""
+    """Draw the maps of 3 to 8 coils in a ring about the image, (count, coils, size, size), with a root sum of squares
+    of 1.
+    """
     coils, axis = int(uniform(3, 9)), torch.linspace(-1, 1, size)
     places = torch.complex(axis.expand(size, size), axis[:, None].expand(size, size))
     angles = 2 * math.pi * (torch.arange(coils) / coils + torch.rand(count, 1) + 0.03 * torch.randn(count, coils))

@@ -1,4 +1,4 @@
-"""What decides a run's result."""
+"""The settings decide a run's result."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ FAMILIES = ("sensing", "mri")
 
 @dataclass(frozen=True)
 class Settings:
-    """A resumed run must have the same. `train` describes each."""
+    """A resumed run must have the same settings. `train` describes each."""
 
     steps: int = 28000
     batch_size: int = 8
@@ -24,24 +24,24 @@ class Settings:
     seed: int = 0
     method: str | None = None
     operator: str | None = None
-    """The family to draw from, if not the degradations of photos or operators that were given."""
+    """This names the family to draw from, if not the degradations of photos or operators that were given."""
     noise: tuple[float, float] | None = None
     photons: tuple[float, float, float] | None = None
-    """The gain, read noise and offset, if the noise was given as a `Poisson`."""
+    """These are the gain, read noise and offset, if the noise was given as a `Poisson`."""
     noise_map: str | None = None
-    """A fingerprint, if it was given as a map."""
+    """This is the noise's fingerprint, if it was given as a map."""
     colour: bool = False
     real_noise: bool = False
     complex: bool = False
     denoiser: str | None = None
-    """The name of the user's, if there is one, like `loss`."""
+    """This is the name of the user's denoiser, if there is one, as `loss` is that of their loss."""
     loss: str | None = None
     validation: bool = False
-    """Whether it has images of its own, so that none are held out."""
+    """This is set if validation has images of its own, so that none are held out."""
 
     @staticmethod
     def normalized(given: dict[str, Any]) -> dict[str, Any]:
-        """Values as users or JSON give them, in the types of the fields."""
+        """Convert values, as users or JSON give them, to the types of the fields."""
         values = given | {name: tuple(given[name]) for name in ("widths", "photons") if given.get(name) is not None}
         if (noise := given.get("noise")) is not None:
             try:

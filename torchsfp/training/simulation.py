@@ -1,4 +1,6 @@
-"""Measurements of clean patches, drawn on the host from the global generator, which the caller seeds."""
+"""This module simulates measurements of clean patches, drawn on the host from the global generator, which the caller
+seeds.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,11 +19,12 @@ from torchsfp.training.settings import Settings
 from torchsfp.training.stated_noise import with_map, with_photons
 
 NOISELESS_SHARE = 0.75
+"""This share of block and k-space measurements has no noise. More helps on exact data, and hurts on noisy data."""
 HOST = torch.device("cpu")
 
 
 class Task(NamedTuple):
-    """A degradation of photos."""
+    """A task is a degradation of photos."""
 
     name: str
     channels: int
@@ -43,10 +46,12 @@ def _tasks(settings: Settings, channels: int | None) -> list[Task]:
 
 @dataclass
 class Simulation:
+    """A simulation turns clean patches into batches, under the run's operators and noise."""
+
     settings: Settings
     noise_map: Tensor | None = None
     channels: int | None = None
-    """Of every patch, if the prior takes no others."""
+    """Every patch has this many channels, if the prior takes no others."""
 
     def __post_init__(self) -> None:
         if self.settings.noise_map is not None and self.noise_map is None:
@@ -56,7 +61,10 @@ class Simulation:
         self.grey_tasks = [task for task in self.tasks if task.channels == 1 or self.channels is not None]
 
     def draw(self, crop: Crop, step: int, colour: bool) -> Batch:
-        """Under an operator of the run's family. With `colour`, some steps take patches of three channels."""
+        """Draw a batch under an operator of the run's family.
+
+        With `colour`, some steps take patches of three channels.
+        """
         size, family = self.settings.patch_size, self.settings.operator
         if family is None:
             tasks = self.tasks if colour else self.grey_tasks
@@ -69,7 +77,7 @@ class Simulation:
         return self.measured(clean, A, A(clean)[:1], HOST)
 
     def measured(self, clean: Tensor, A: Operator, like: Tensor, device: torch.device) -> Batch:
-        """Under an operator on that device, whose measurements are `like` this one."""
+        """Measure patches by an operator on that device, whose measurements are `like` this one."""
         if not self.white:
             with torch.no_grad():
                 signal = A(clean.to(device))
@@ -99,7 +107,7 @@ class Simulation:
         return degradations.with_noise(batch, *self._stated(batch.y, batch.operator))
 
     def _stated(self, signal: Tensor, A: Operator) -> Noisy:
-        """Measurements on the host, with the user's map or photon noise."""
+        """Return measurements on the host, with the user's map or photon noise."""
         seen = measured_entries(signal, mosaic_as_mask(A, signal))
         signal, seen = signal.cpu(), None if seen is None else seen.cpu()
         if self.noise_map is not None:

@@ -1,4 +1,4 @@
-"""Where a run's images come from: a folder, two folders of pairs, or a `Dataset`."""
+"""A source gives a run its images. It is a folder, two folders of pairs, or a `Dataset`."""
 
 import os
 from collections import defaultdict
@@ -17,16 +17,18 @@ from torchsfp.imaging.files.arrays import as_stored, is_array_file, read_array
 from torchsfp.runtime import warn
 
 CLEAN_NAMES, MEASURED_NAMES = ("image", "clean"), ("measured", "kspace", "image")
-"""Of the array to take from a .npz file that holds several."""
+"""From a .npz file that holds several arrays, one of these names is taken."""
 ITEMS = "an image (C, H, W), a tuple of one image, or a pair (clean, measured)"
 
 
 class UnusableError(ValueError):
-    """One image or pair is of no use, and the run goes on without it."""
+    """This is raised if one image or pair is of no use. The run goes on without it."""
 
 
 @dataclass
 class Files:
+    """This source is a folder of images, with the partner of each if they are pairs."""
+
     folder: Path
     paths: list[Path]
     partners: list[Path] | None
@@ -41,13 +43,17 @@ class Files:
         return f"{self.paths[index]}" if self.partners is None else f"{self.paths[index]} with {self.partners[index]}"
 
     def read(self, index: int) -> tuple[Tensor, Tensor | None]:
-        """The clean image and its measurement, each in the shape and nearly the number type that it is stored in."""
+        """Read the clean image and its measurement, each in the shape and nearly the number type that
+        it is stored in.
+        """
         measured = None if self.partners is None else read_file(self.partners[index], MEASURED_NAMES)
         return read_file(self.paths[index], CLEAN_NAMES), measured
 
 
 @dataclass
 class Items:
+    """This source is a user's `Dataset`."""
+
     dataset: Any
 
     def __len__(self) -> int:
@@ -74,7 +80,7 @@ Source = Files | Items
 
 
 def open_source(images: Any, degraded: str | Path | None, role: str) -> Source:
-    """`role` is the argument's name."""
+    """Open a folder, a pair of folders or a `Dataset`. `role` is the argument's name, for messages."""
     if isinstance(images, (str, os.PathLike)):
         paths = _listed(Path(images), None if degraded is None else Path(degraded))
         return Files(Path(images), paths, None) if degraded is None else _paired(Path(images), paths, Path(degraded))
@@ -115,7 +121,7 @@ def _holds_images(part: Any) -> bool:
 
 
 def _listed(folder: Path, other: Path | None) -> list[Path]:
-    """The images under a folder, but for those of another folder within it."""
+    """List the images under a folder, but for those of another folder within it."""
     if not folder.is_dir():
         raise NotADirectoryError(f"{folder} is not a folder: name a folder of images to train on")
     paths = list_images(folder, recursive=True, also=(".npz",))
@@ -128,7 +134,7 @@ def _listed(folder: Path, other: Path | None) -> list[Path]:
 
 
 def _paired(folder: Path, clean: list[Path], degraded: Path) -> Files:
-    """By the path within each folder, then by that without its suffix, and then by the bare name."""
+    """Pair files by their path within each folder, then by that without its suffix, and then by the bare name."""
     left, right, pairs = clean, _listed(degraded, folder), dict[Path, Path]()
     for key in (str, lambda path: str(path.with_suffix("")), lambda path: path.stem):
         groups: dict[str, tuple[list[Path], list[Path]]] = defaultdict(lambda: ([], []))

@@ -1,4 +1,6 @@
-"""The network that a run starts with: a new one, a checkpoint's, or one that goes on from a trained model."""
+"""This module builds the network that a run starts with: a new one, a checkpoint's, or one that goes on from a trained
+model.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -17,7 +19,7 @@ from torchsfp.training.settings import Settings
 PRIOR_SETTINGS = ("colour", "real_noise", "complex")
 
 
-def agreed(given: dict[str, Any], own: dict[str, Any], owner: str) -> dict[str, Any]:
+def merged_settings(given: dict[str, Any], own: dict[str, Any], owner: str) -> dict[str, Any]:
     for name, value in own.items():
         if given.get(name, value) != value:
             raise ValueError(f"{owner} has {name}={value}, not {given[name]}: leave it out")
@@ -25,7 +27,7 @@ def agreed(given: dict[str, Any], own: dict[str, Any], owner: str) -> dict[str, 
 
 
 def continued(model: Restorer, given: dict[str, Any], saved: Settings | None) -> dict[str, Any]:
-    """The settings of a run that goes on from `model`: its architecture, but for what the run adds to it.
+    """Return the settings of a run that goes on from `model`: its architecture, but for what the run adds to it.
 
     A shipped model may have grown since the call was written, or since the run that is resumed was `saved`.
     """
@@ -40,7 +42,7 @@ def continued(model: Restorer, given: dict[str, Any], saved: Settings | None) ->
         free |= {"widths": _covers(given.get("widths", own["widths"]), own["widths"])}
         free |= {name: not own[name] for name in PRIOR_SETTINGS}
     fixed = {name: value for name, value in own.items() if not free.get(name)}
-    return own | agreed(given, fixed, "the model to start from")
+    return own | merged_settings(given, fixed, "the model to start from")
 
 
 def _covers(widths: Sequence[int], least: Sequence[int]) -> bool:
@@ -73,7 +75,10 @@ def model_for(
     checkpoint: Path | None,
     photos: bool,
 ) -> Restorer:
-    """`photos` says that the run will know blurs and masks, and no other operator. `denoiser` becomes a part."""
+    """Build the run's model, of which `denoiser` becomes a part.
+
+    `photos` says that it will know only blurs and masks.
+    """
     own = copy.deepcopy(method) if isinstance(method, Method) else None
     inherited = copy.deepcopy(start_from.method) if start_from is not None and start_from.has_own_method else None
     if checkpoint is not None:

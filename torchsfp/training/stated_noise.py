@@ -1,4 +1,4 @@
-"""A run's `noise=`, when it is a map or photon counts."""
+"""This module handles a run's `noise=`, when it is a map or photon counts."""
 
 import hashlib
 from numbers import Real
@@ -13,7 +13,7 @@ from torchsfp.training.noises import Noisy, counted
 
 
 def noise_settings(noise: Any) -> tuple[dict[str, Any], Tensor | None]:
-    """What a checkpoint records of it, and the map if it is one."""
+    """Return what a checkpoint records of the noise, and the map if it is one."""
     if isinstance(noise, Poisson):
         values = (noise.gain, noise.read_noise, noise.offset)
         if not all(isinstance(value, Real) or to_tensor(value, "noise").numel() == 1 for value in values):
@@ -28,7 +28,7 @@ def noise_settings(noise: Any) -> tuple[dict[str, Any], Tensor | None]:
 
 
 def with_photons(signal: Tensor, seen: Tensor | None, gain: float, read_noise: float) -> Noisy:
-    """The offset is left out, since a restorer subtracts it first."""
+    """Add photon noise. The offset is left out, since a restorer subtracts it first."""
     if signal.is_complex() or (signal < -0.01 * signal.abs().max()).any():
         raise ValueError(
             "Poisson noise is that of counts, but the operator gives negative or complex measurements: "
@@ -39,7 +39,10 @@ def with_photons(signal: Tensor, seen: Tensor | None, gain: float, read_noise: f
 
 
 def with_map(signal: Tensor, seen: Tensor | None, deviation: Tensor) -> Noisy:
-    """A map of the measurements' shape is taken as it is. From any other, each patch gets a random window."""
+    """Add noise by a map.
+
+    One of the measurements' shape is taken as it is, and from any other each patch gets a random window.
+    """
     shape = (*[1] * (signal.ndim - deviation.ndim), *deviation.shape)
     fits = len(shape) == signal.ndim and all(a in (1, b) for a, b in zip(shape, (1, *signal.shape[1:]), strict=True))
     if not fits:
@@ -54,7 +57,7 @@ def with_map(signal: Tensor, seen: Tensor | None, deviation: Tensor) -> Noisy:
 
 
 def _window(deviation: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """A map that is too small is repeated."""
+    """Cut a random window from a map, which is repeated if it is too small."""
     for dim in (1, 2):
         length = deviation.shape[dim]
         first = int(torch.randint(max(length - shape[dim], 0) + 1, ()))

@@ -1,4 +1,4 @@
-"""One step of training: the loss, the optimisers and their rates."""
+"""This module has one step of training: the loss, the optimisers and their rates."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -17,18 +17,20 @@ from torchsfp.training.settings import Settings
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 LOSS_FLOOR = 3e-5
-"""Added to the squared error, so that patches already at 45 dB stop drawing effort."""
+"""This is added to the squared error, so that patches already at 45 dB stop drawing effort."""
 OWN_PACE = 5.0
-"""Of the method's numbers, over that of a user's denoiser."""
+"""The method's own numbers learn this many times as fast as a user's denoiser."""
 
 
 def log_error(found: Tensor, truth: Tensor) -> Tensor:
-    """The mean of the patches' squared errors in dB."""
+    """Return the mean of the patches' squared errors in dB."""
     return 10 * (power_of(found - truth).mean((1, 2, 3)) + LOSS_FLOOR).log10().mean()
 
 
 def optimizers_for(model: Restorer, operators: Iterable[Tensor], settings: Settings) -> list[Optimizer]:
-    """Muon for the U-Nets' hidden convolutions, which it trains in far fewer steps than Adam, and Adam for the rest."""
+    """Use Muon for the U-Nets' hidden convolutions, which it trains in far fewer steps than Adam, and Adam for the
+    rest.
+    """
     named = dict(model.named_parameters())
     schedule = [named.pop(name) for name in list(named) if not name.startswith("denoiser.")]
     # The entries of a matrix with rows of unit length are about 1/√columns.

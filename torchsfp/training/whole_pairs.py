@@ -1,4 +1,4 @@
-"""Pairs that cannot be cropped, such as an image and its k-space, as a batch on the run's device.
+"""This module batches pairs that cannot be cropped, such as an image and its k-space, on the run's device.
 
 An operator of `None` stands for a scanner, whose k-space brings its own mask and coil maps.
 """
@@ -23,12 +23,12 @@ from torchsfp.training.degradations import Batch
 from torchsfp.training.samples import Sample
 
 MOST_ERROR = 0.8
-"""The relative error beyond which a pair is taken not to belong together."""
+"""Beyond this relative error, a pair is taken not to belong together."""
 
 
 @torch.no_grad()
 def whole_batch(samples: Sequence[Sample], given: Operator | None, stated: NoiseLike, device: torch.device) -> Batch:
-    """Of samples of one shape."""
+    """Make a batch of samples of one shape."""
     clean = torch.stack([sample.floats(sample.clean) for sample in samples]).to(device)
     y = torch.stack([sample.measured for sample in samples if sample.measured is not None]).to(device)
     gains = torch.tensor([sample.gain for sample in samples], device=device)
@@ -45,7 +45,7 @@ def whole_batch(samples: Sequence[Sample], given: Operator | None, stated: Noise
 
 @torch.no_grad()
 def check_pairs(samples: Sequence[Sample], given: Operator | None, stated: NoiseLike, device: torch.device) -> None:
-    """That each measurement is roughly the operator's image of its truth."""
+    """Check that each measurement is roughly the operator's image of its truth."""
     strangers = [s.name for s in samples if _error(whole_batch([s], given, stated, device)) > MOST_ERROR]
     if 2 * len(strangers) > len(samples):
         raise ValueError(
@@ -81,7 +81,7 @@ def _measured(y: Tensor, clean: Tensor, given: Operator) -> tuple[Tensor, Operat
 
 
 def _noise(y: Tensor, clean: Tensor, A: Operator, stated: NoiseLike, gains: Tensor) -> tuple[Tensor, Noise]:
-    """What a restorer would be told, or would find. Where it can find none, it is the pair's error."""
+    """Return what a restorer would be told, or would find. Where it can find none, it is the pair's error."""
     seen, first = measured_entries(y, A), factors_of(A)[0]
     k_space, image = isinstance(first, Fourier), first.acts_as(Identity)
     if stated is None and not (k_space or image):

@@ -1,4 +1,4 @@
-"""Finding a photo's blur from its edges."""
+"""This package finds a photo's blur from its edges."""
 
 from torchsfp.imaging.blind.estimate import estimate_kernel, found_kernel
 

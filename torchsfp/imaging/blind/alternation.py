@@ -1,4 +1,4 @@
-"""At one scale: find the edges under a kernel, then the kernel under those edges, and repeat."""
+"""At each scale, the search finds the edges under a kernel, then the kernel under those edges, and repeats."""
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ def alternate(photo: Tensor, seen: Tensor, kernel: Tensor, noise: float) -> tupl
 
 
 def _flat_regions(y: Tensor, blur: Tensor, price: float) -> Tensor:
-    """An x with a low ‖k ∗ x - y‖² + price · ‖∇x‖₀, by half-quadratic splitting (Xu, Lu, Xu and Jia 2011)."""
+    """Find an x with a low ‖k ∗ x - y‖² + price · ‖∇x‖₀, by half-quadratic splitting (Xu, Lu, Xu and Jia 2011)."""
     pulled, gram, laplacian = blur.conj() * rfft2(y), power_of(blur), GRADIENT.envelope(y[None])
     x, stiffness = y, 2 * price
     while stiffness < SETTINGS.stiffest:
@@ -52,7 +52,7 @@ def _flat_regions(y: Tensor, blur: Tensor, price: float) -> Tensor:
 
 
 def _kept(steps: Tensor, least: float) -> Tensor:
-    """The gradients (2, H, W) whose squared length exceeds `least`."""
+    """Keep the gradients (2, H, W) whose squared length exceeds `least`, and set the others to 0."""
     down, across = steps
     return steps * torch.addcmul(down.square(), across, across).gt_(least)
 

@@ -1,4 +1,4 @@
-"""A photo's kernel: the search, and the verdict on what it found."""
+"""This module runs the search for a photo's kernel, and judges what it found."""
 
 import math
 
@@ -24,6 +24,7 @@ from torchsfp.precision import full_precision_products
 from torchsfp.runtime import eager, warn
 
 SMALLEST_PHOTO = 32
+"""A photo with a shorter side than this has too few edges for a search."""
 
 
 def estimate_kernel(photo: Data, *, size: int | None = None) -> Tensor:
@@ -59,7 +60,7 @@ def estimate_kernel(photo: Data, *, size: int | None = None) -> Tensor:
 @eager
 @torch.no_grad()
 def found_kernel(photo: Tensor, seen: Tensor | None, size: int | None = None, name: str = "the photo") -> Tensor | None:
-    """The kernel of one photo (1, C, H, W), from the pixels that are `seen`, in the smallest square that holds it.
+    """Find the kernel of one photo (1, C, H, W), from the pixels that are `seen`, in the smallest square that holds it.
 
     It is `None`, with a warning, if the photo has too few edges.
     """
@@ -82,7 +83,7 @@ def found_kernel(photo: Tensor, seen: Tensor | None, size: int | None = None, na
 
 
 def _prepared(photo: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor, float]:
-    """The grey photo at the standard contrast, the weights of its pixels, and its noise."""
+    """Return the grey photo at the standard contrast, the weights of its pixels, and its noise."""
     seen = photo.isfinite() if seen is None else photo.isfinite() & seen
     saturated = saturated_pixels(photo, seen)
     grey = (photo if seen.all() else fill_holes(photo.masked_fill(~seen, 0.0), seen.to(photo.dtype))).mean(1, True)
@@ -100,7 +101,7 @@ def _prepared(photo: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor, float
 
 
 def _judged(photo: Tensor, seen: Tensor, noise: float, largest: int) -> Tensor | None:
-    """The kernel that a search finds, a single 1 if the photo is sharp, and `None` if there is no telling."""
+    """Return the kernel that a search finds, a single 1 if the photo is sharp, and `None` if there is no telling."""
     if evenness(photo) > SETTINGS.even:
         return None
     for limit in (largest, max(largest // 3, 3)):

@@ -1,4 +1,7 @@
-"""How far a photo bears a kernel out. The search itself always ends on some kernel, also in a sharp photo."""
+"""These measures say how far a photo bears a kernel out.
+
+The search itself always ends on some kernel, also in a sharp photo.
+"""
 
 from collections.abc import Callable
 
@@ -13,13 +16,13 @@ from torchsfp.operators.blur import fast_size, power_of, spectrum_of
 RINGS = 10
 """Frequencies are grouped in so many rings for each unit of the gradient's gain."""
 FLOORS = (0.03, 0.1, 0.3, 1.0, 3.0, 100.0)
-"""What noise and errors of the kernel may add to a ring's power, over what the kernel lets through."""
+"""Noise and errors of the kernel may add these multiples of what the kernel lets through to a ring's power."""
 DIRECTIONS = (((0, 1), 6, 1.0), ((1, 0), 6, 1.0), ((1, 1), 4, 1.3), ((1, -1), 4, 1.3))
-"""A step, how many of them cover about six pixels, and how much steeper an edge looks by that step."""
+"""Each row has a step, how many such steps cover about six pixels, and how much steeper an edge looks by that step."""
 
 
 def evidence(photo: Tensor, kernel: Tensor) -> float:
-    """Twice the log-likelihood, for each pixel, that a grey photo (H, W) gains from a kernel over none.
+    """Return twice the log-likelihood, for each pixel, that a grey photo (H, W) gains from a kernel over none.
 
     The scene's spectrum may be any that is the same in all directions, and its detail varies in strength from place to
     place. So a kernel gains by the gaps that it predicts in the spectrum, and by gathering the detail at the edges.
@@ -38,7 +41,7 @@ def evidence(photo: Tensor, kernel: Tensor) -> float:
 
 
 def _fitted_spectrum(power: Tensor, passed: Tensor, size: tuple[int, int]) -> Tensor:
-    """The likeliest variance of the form (a · passed + b) / |frequency|², with an a and a b for each ring."""
+    """Fit the likeliest variance of the form (a · passed + b) / |frequency|², with an a and a b for each ring."""
     laplacian = GRADIENT.envelope(power.new_empty(1, *size)) + 1e-3
     rings = (RINGS * laplacian.sqrt()).long().flatten()
 
@@ -54,7 +57,7 @@ def _fitted_spectrum(power: Tensor, passed: Tensor, size: tuple[int, int]) -> Te
 
 
 def steepness(photo: Tensor, noise: float) -> float:
-    """The share of the strongest changes across six pixels that happens within one, in the smoothest direction.
+    """Return the share of the strongest changes across six pixels that happens within one, in the smoothest direction.
 
     It is 1/6 for a photo that is smooth, and about 1/2 for one that is sharp.
     """
@@ -67,7 +70,7 @@ def steepness(photo: Tensor, noise: float) -> float:
 
 
 def evenness(photo: Tensor) -> float:
-    """The gradient's mean length over its root mean square, at the reduced scale where that is least.
+    """Return the gradient's mean length over its root mean square, at the reduced scale where that is least.
 
     Edges lower it. All directions are given equal weight first, so that a blur along one of them does not.
     """
@@ -82,7 +85,7 @@ def evenness(photo: Tensor) -> float:
 
 
 def scarcest_edges(edges: Tensor, window: Callable[[Tensor], Tensor]) -> Tensor:
-    """The edge pixels that cross the direction with the fewest, within each of the sums that `window` takes."""
+    """Count the edge pixels that cross the direction with the fewest, within each of the sums that `window` takes."""
     down, across = edges / edges.square().sum(0).sqrt().clamp(min=1e-12)
     a, b, c = window(torch.stack([down * down, across * across, down * across]))
     return (a + b - torch.hypot(a - b, 2 * c)) / 2

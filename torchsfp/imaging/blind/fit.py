@@ -1,4 +1,4 @@
-"""The kernel that best takes one image to another: a best fit over a simplex."""
+"""The kernel that best takes one image to another is found as a best fit over a simplex."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torchsfp.sets import Point, Simplex
 
 
 class _Root(Operator):
-    """Convolution of kernels (1, n, n), padded with zeros to the square of this side, by a spectrum ≥ 0."""
+    """This convolves kernels (1, n, n), padded with zeros to a square of this side, by a spectrum ≥ 0."""
 
     def __init__(self, spectrum: Tensor, side: int, n: int) -> None:
         super().__init__()
@@ -52,6 +52,6 @@ def fitted_kernel(sharp: Tensor, blurred: Tensor, size: tuple[int, int], start: 
 
 
 def _lags(correlation: Tensor, reach: int) -> Tensor:
-    """The square around lag 0 of a periodic correlation."""
+    """Cut out the square around lag 0 of a periodic correlation."""
     lags = torch.arange(-reach, reach + 1, device=correlation.device)
     return correlation[lags[:, None] % correlation.shape[0], lags % correlation.shape[1]]

@@ -1,4 +1,4 @@
-"""The search for a kernel, from a coarse copy of the photo to the photo itself."""
+"""The search for a kernel goes from a coarse copy of the photo to the photo itself."""
 
 import math
 from collections.abc import Sequence
@@ -43,7 +43,9 @@ def search(photo: Tensor, seen: Tensor, noise: float, largest: int) -> tuple[Ten
 
 
 def _richest_part(photo: Tensor, edges: Tensor | None, side: int) -> tuple[slice, ...]:
-    """The square with the most edges in every direction, by those of the last scale, or else by the photo's own."""
+    """Find the square with the most edges in every direction, by those of the last scale, or else by
+    the photo's own.
+    """
     if edges is None:
         edges = GRADIENT(avg_pool2d(photo[None], max(1, min(side, *photo.shape) // 256)))[0]
     cell = max(1, min(edges.shape[1:]) // 32)

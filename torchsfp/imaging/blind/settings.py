@@ -1,4 +1,4 @@
-"""The tuning of the search for a kernel, chosen on simulated blurs of the training photos."""
+"""These settings tune the search for a kernel. They were chosen on simulated blurs of the training photos."""
 
 from dataclasses import dataclass
 
@@ -8,47 +8,55 @@ class Settings:
     """Lengths are in the pixels of the current scale, and values in units in which the photo has `contrast`."""
 
     contrast: float = 0.2
-    """The standard deviation that the grey photo is scaled to."""
+    """The grey photo is scaled to this standard deviation."""
     coarsest: int = 36
-    """The shorter side at the first scale. A smaller one reaches longer blurs, but has too few edges."""
+    """The shorter side has this length at the first scale.
+
+    A smaller one reaches longer blurs, but has too few edges.
+    """
     ratio: float = 2**0.5
-    """The step from one scale to the next."""
+    """Each scale is this many times as fine as the last. Smaller steps are safer and slower."""
     largest: tuple[int, float] = (201, 0.25)
     """With no size given, the kernel's side is at most this, and at most this share of the photo's shorter side."""
     margin: tuple[int, float] = (3, 0.3)
     """At each scale the kernel may outgrow its radius by the larger of so many pixels and this share."""
     window: int = 512
-    """The side of the part of a large photo that is used, unless the kernel is large too. It sets the time."""
+    """This is the side of the part of a large photo that is used, unless the kernel is large too. It sets the time."""
     rounds: int = 14
-    """The alternations at each scale."""
+    """Edges and kernel alternate this many times at each scale. More rounds are slower, and find fainter edges."""
     prices: tuple[float, float] = (1.25, 0.06)
-    """The price of an edge in the first round and the last, over the gradient's energy to the power `adaptation`."""
+    """These are the price of an edge in the first round and the last, over the gradient's energy to the power
+    `adaptation`.
+    """
     adaptation: float = 0.8
     """Textured photos need dearer edges, or else the photo explains itself with no blur."""
     stiffest: float = 10.0
-    """Where the splitting for the edges stops. Less is faster, and leaves them softer."""
+    """The splitting for the edges stops at this stiffness. Less is faster, and leaves them softer."""
     ridge: tuple[float, float] = (0.05, 0.01)
-    """The weights of ‖k‖² and ‖∇k‖², over the edges' energy. The second also grows with the noise."""
+    """These are the weights of ‖k‖² and ‖∇k‖², over the edges' energy. The second also grows with the noise."""
     iterations: int = 12
-    """Those of one fit, which starts from the last kernel."""
+    """One fit takes this many iterations. Few suffice, since it starts from the last kernel."""
     total: float = 0.99
-    """The simplex's total, over the one that fits best. Above 1, weight would spread over the background."""
+    """This is the simplex's total, over the one that fits best. Above 1, weight would spread over the background."""
     faint: tuple[float, float] = (0.035, 0.1)
     """Entries below this share of a typical one are dropped: during the search, and at its end."""
     speck: float = 0.02
     """A piece of the kernel that holds less of the weight, and lies apart, is dropped."""
     softness: float = 0.55
-    """The standard deviation of the Gaussian blur that a sharp photo has too. It is left out of the kernel."""
+    """A sharp photo has a Gaussian blur of this standard deviation too. It is left out of the kernel."""
     saturated: float = 0.05
     """Up to this share of saturated pixels are lamps, and are left out. More are a white background."""
     least_evidence: tuple[float, float] = (-0.1, -0.04)
-    """A kernel with less is given up, and the next scale starts afresh. The second is for the last but one."""
+    """A kernel with less evidence than this is given up, and the next scale starts afresh.
+
+    The second is for the last but one.
+    """
     runaway: tuple[float, float] = (0.8, 0.3)
     """A kernel that fills this share of the largest size, with this share of pixels as edges, mimics the scene."""
     even: float = 0.868
     """A photo whose gradients are this even has no edges. Gaussian noise has 0.886, and dense texture about 0.84."""
     fewest_edges: float = 10.0
-    """The edge pixels that each pixel of the kernel needs, across the direction that has the fewest."""
+    """Each pixel of the kernel needs this many edge pixels across the direction that has the fewest."""
     sharp: tuple[float, float, float] = (4.0, 0.4, 1.88)
     """With (a, b, c), a photo is sharp if a · min(steepness, b) + the weight of the kernel's core exceeds c."""
 

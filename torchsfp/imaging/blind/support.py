@@ -1,4 +1,4 @@
-"""The extent of a kernel (n, n), for an odd n: pruning, centring, cropping and enlarging it."""
+"""These functions prune, centre, crop and enlarge a kernel (n, n), for an odd n."""
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ def pruned(kernel: Tensor, faint: float) -> Tensor:
 
 
 def centre_of(kernel: Tensor) -> Tensor:
-    """The centre of mass, as rows and columns from the middle."""
+    """Return the centre of mass, as rows and columns from the middle."""
     return (torch.stack([kernel.sum(1), kernel.sum(0)]) * offsets(kernel)).sum(1)
 
 
@@ -39,13 +39,13 @@ def centred(kernel: Tensor) -> Tensor:
 
 
 def resized(kernel: Tensor, side: int) -> Tensor:
-    """Crop it or pad it with zeros about its middle, at index `side // 2`."""
+    """Crop a kernel, or pad it with zeros, about its middle at index `side // 2`."""
     before = side // 2 - len(kernel) // 2
     kernel = pad(kernel, (before, side - len(kernel) - before) * 2)
     return kernel / kernel.sum()
 
 
 def magnified(kernel: Tensor, factor: float) -> Tensor:
-    """The same blur on a grid that is finer by this factor, by linear interpolation."""
+    """Return the same blur on a grid that is finer by this factor, by linear interpolation."""
     kernel = resampled(pad(kernel, (1, 1, 1, 1)), (factor, factor))  # The rim fades out over one more pixel.
     return kernel / kernel.sum()

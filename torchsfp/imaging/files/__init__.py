@@ -1,4 +1,4 @@
-"""Image and kernel files, as people save them."""
+"""This package reads and writes images and kernels, in the forms that people save them in."""
 
 from torchsfp.imaging.files.matrices import (
     read_k_space_mask,

@@ -1,4 +1,4 @@
-"""Arrays of any shape, real or complex, from NumPy's files."""
+"""This module reads arrays of any shape, real or complex, from NumPy's files."""
 
 from pathlib import Path
 
@@ -17,7 +17,10 @@ def is_array_file(path: Path) -> bool:
 
 
 def read_array(path: Path, names: tuple[str, ...]) -> Array:
-    """That of a .npy file. Of a .npz file it is the first of `names` that it has, or else its only image."""
+    """Read the array of a .npy file.
+
+    From a .npz file, read the first of `names` that it has, or else its only image.
+    """
     try:
         with path.open("rb") as file:
             if file.peek(len(NPY)).startswith(NPY):
@@ -40,7 +43,7 @@ def read_array(path: Path, names: tuple[str, ...]) -> Array:
 
 
 def as_stored(array: Array) -> Tensor:
-    """A tensor of uint8, uint16, float32 or complex64."""
+    """Convert an array to a tensor of uint8, uint16, float32 or complex64."""
     kind, size = array.dtype.kind, array.dtype.itemsize
     if kind == "u" and size > 2:
         array = array / full_scale(array.dtype)

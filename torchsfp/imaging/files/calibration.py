@@ -1,4 +1,4 @@
-"""What a stack's TIFF file says beside its voxels, above all their size."""
+"""This module keeps what a stack's TIFF file says about its voxels, above all their size."""
 
 import math
 from dataclasses import dataclass, field
@@ -15,25 +15,27 @@ MICROMETRES = {
     **{"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6},
 }
 IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "min", "max", "Ranges")
-"""What the writer works out itself, and the ranges of the display, which a result outgrows."""
+"""These keys are not copied. The writer works them out itself, or they are display ranges that a result outgrows."""
 OME_CHANNEL = ("Name", "Color", "EmissionWavelength", "ExcitationWavelength")
 
 
 @dataclass
 class Calibration:
+    """A calibration is the size of a stack's voxels, with the metadata that its result is written with."""
+
     kind: str = "plain"
-    """Or "imagej" or "ome"."""
+    """The file's kind is "plain", "imagej" or "ome"."""
     spacing: tuple[float, ...] | None = None
-    """A voxel's depth, height and width."""
+    """These are a voxel's depth, height and width."""
     in_micrometres: bool = False
-    """If not, their unit is unknown."""
+    """If this is not set, the unit of those lengths is unknown."""
     resolution: Resolution | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
-    """As tifffile's writer takes it for that kind."""
+    """This is in the form that tifffile's writer takes for that kind of file."""
 
     @staticmethod
     def of(file: Any) -> "Calibration":
-        """Of an open `tifffile.TiffFile`."""
+        """Read the calibration of an open `tifffile.TiffFile`."""
         resolution = Resolution.in_tags(file.pages.first.tags.valueof)
         if file.is_ome:
             metadata = _ome_metadata(file.ome_metadata)
@@ -50,7 +52,7 @@ class Calibration:
         return Calibration("imagej" if file.is_imagej else "plain", *_spacing(sizes, units), resolution, metadata)
 
     def options(self, axes: str, samples: Array, *, ome: bool) -> dict[str, Any]:
-        """The arguments of `tifffile.imwrite` that keep all this."""
+        """Return the arguments of `tifffile.imwrite` that keep all this."""
         kind, metadata = "ome" if ome else self.kind, self.metadata
         in_imagej = samples.dtype in ((np.uint8,) if "S" in axes else (np.uint8, np.uint16, np.int16, np.float32))
         kind = "ome" if kind == "imagej" and not in_imagej else kind
@@ -66,7 +68,9 @@ class Calibration:
 
 
 def _ome_metadata(xml: str) -> dict[str, Any]:
-    """The first image's voxel size, its step in time, and what all of its channels have of a name and colours."""
+    """Return the first image's voxel size, its step in time, and what all of its channels have of a
+    name and colours.
+    """
     pixels = ElementTree.fromstring(xml).find(".//{*}Pixels")
     if pixels is None:
         return {}
@@ -79,7 +83,7 @@ def _ome_metadata(xml: str) -> dict[str, Any]:
 
 
 def _spacing(sizes: list[Any], units: list[Any]) -> tuple[tuple[float, ...] | None, bool]:
-    """The three lengths, if they make sense and share a unit, and whether that is the micrometre."""
+    """Return the three lengths, if they make sense and share a unit, and whether that is the micrometre."""
     factors = [MICROMETRES.get(str(unit).lower()) for unit in units]
     known = None not in factors
     try:

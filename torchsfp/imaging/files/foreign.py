@@ -1,4 +1,4 @@
-"""Formats that are not read, known by their first bytes, each with a way to convert it."""
+"""These formats are not read. Each is known by its first bytes, so that the error can say how to convert it."""
 
 from pathlib import Path
 
@@ -30,7 +30,7 @@ FORMATS: tuple[tuple[int, tuple[bytes, ...], str, str], ...] = (
 
 
 def foreign_format(path: Path) -> str | None:
-    """The end of a sentence about the file, if it is of a known format that is not read."""
+    """Return the end of a sentence about the file, if it is of a known format that is not read."""
     with path.open("rb") as file:
         head = file.read(352)
     for start, signatures, name, remedy in FORMATS:

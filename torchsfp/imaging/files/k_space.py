@@ -1,4 +1,4 @@
-"""K-space from NumPy's files and from HDF5 in fastMRI's layout, and the images that are made of it."""
+"""This module reads k-space from NumPy's files and from HDF5 in fastMRI's layout, and writes the images."""
 
 import io
 import re
@@ -21,7 +21,7 @@ from torchsfp.imaging.files.write import ARRAY_SUFFIXES, write_image
 
 HDF5, SUFFIXES = b"\x89HDF", (".h5", ".hdf5", ".npz")
 MOST_COILS = 64
-"""A shorter last dimension, after two longer ones, is that of the coils."""
+"""A last dimension up to this long, after two longer ones, is taken to be that of the coils."""
 MOST_HEADER_BYTES = 10**6
 """A scanner's header has a few thousand bytes. A data set that is larger than this is not read as one."""
 SHOWN_SIZE = re.compile(
@@ -31,18 +31,20 @@ SHOWN_SIZE = re.compile(
 
 @dataclass
 class Scan:
+    """A scan is a file of k-space, whose slices are read one at a time."""
+
     path: Path
     slices: Any
-    """(slices, coils, H, W) or (slices, H, W), as an array or as an HDF5 data set that is read when asked."""
+    """This array, or HDF5 data set that is read when asked, has shape (slices, coils, H, W) or (slices, H, W)."""
     mask: Tensor | None = None
     size: tuple[int, int] | None = None
-    """Of the middle part of the image, if the header says that the rest is oversampling."""
+    """This is the size of the image's middle part, if the header says that the rest is oversampling."""
 
     def __len__(self) -> int:
         return len(self.slices)
 
     def __getitem__(self, index: int) -> Tensor:
-        """(1, coils, H, W), laid out as in the file."""
+        """Read one slice as (1, coils, H, W), with its frequencies laid out as in the file."""
         try:
             kspace = as_stored(np.asarray(self.slices[index])).reshape(1, -1, *self.slices.shape[-2:])
         except OSError as error:
@@ -54,7 +56,7 @@ class Scan:
 
 
 def holds_k_space(path: Path) -> bool:
-    """Whether it is an HDF5 file, a .npz file with an array `kspace`, or a .npy file of complex numbers."""
+    """Tell whether it is an HDF5 file, a .npz file with an array `kspace`, or a .npy file of complex numbers."""
     with path.open("rb") as file:
         head = file.read(256)
     if head.startswith(ZIP):
@@ -115,7 +117,7 @@ def _checked(scan: Scan) -> Scan:
 
 
 def _mask_in(file: Any, scan: Scan) -> Tensor | None:
-    """The challenge's files list the sampled columns."""
+    """Read the mask, if there is one. The files of the fastMRI challenge list the sampled columns."""
     shape, plane = _shape_of(file, "mask"), scan.slices.shape[-2:]
     return torch.from_numpy(file["mask"][()] != 0) if shape in (plane, plane[1:]) else None
 
@@ -133,14 +135,17 @@ def _shown_size(file: Any, scan: Scan) -> tuple[int, int] | None:
 
 
 def files_for(target: Path, slices: int) -> list[Path]:
-    """A format that holds one picture gets a numbered file for each slice."""
+    """List the files to write. A format that holds one picture gets a numbered file for each slice."""
     if slices == 1 or target.suffix.lower() in ARRAY_SUFFIXES:
         return [target]
     return [target.with_stem(f"{target.stem}_{i:0{len(str(slices - 1))}d}") for i in range(slices)]
 
 
 def write_scan(target: Path, images: Tensor) -> None:
-    """Of complex images (slices, H, W), .npy keeps all, TIFF the magnitudes, and a picture those over their peak."""
+    """Write complex images (slices, H, W).
+
+    A .npy keeps them whole, a TIFF their magnitudes, and a picture the magnitudes over their peak.
+    """
     suffix, buffer = target.suffix.lower(), io.BytesIO()
     if suffix not in ARRAY_SUFFIXES:
         shown = images.abs() / images.abs().max().clamp(min=torch.finfo(torch.float32).tiny)

@@ -1,4 +1,4 @@
-"""Blur kernels, masks, noise maps and sensing matrices, from images, arrays and text."""
+"""This module reads blur kernels, masks, noise maps and sensing matrices, from images, arrays and text."""
 
 import math
 from pathlib import Path
@@ -15,13 +15,13 @@ from torchsfp.imaging.files.write import ARRAY_SUFFIXES, write_image
 from torchsfp.runtime import warn
 
 TWO_LEVEL = 0.9
-"""The share of a drawn mask that is black or white; the rest are its soft edges."""
+"""At least this share of a drawn mask is black or white. The rest are its soft edges."""
 MOST_KERNEL_TEXT, MOST_TEXT = 10**7, 10**8
 """These limit the bytes of a kernel, and of any other table, as text. Reading a megabyte takes up to two seconds."""
 
 
 def read_kernel(path: str | Path) -> Tensor:
-    """A kernel (h, w) that sums to 1."""
+    """Read a kernel (h, w) that sums to 1."""
     kernel = _read_weights(Path(path), "kernel")
     kernel = kernel / max(np.abs(kernel).max(), np.finfo(float).tiny)  # So that the sum cannot overflow.
     if not kernel.sum() > 1e-6 * np.abs(kernel).max():
@@ -45,7 +45,7 @@ def check_holds_kernels(path: Path) -> None:
 
 
 def read_mask(path: str | Path) -> Tensor:
-    """Booleans (H, W): true where the file is opaque and has more than half of its largest value.
+    """Read a mask (H, W), which is true where the file is opaque and has more than half of its largest value.
 
     Of a photo with transparent parts, only the transparency counts.
     """
@@ -66,7 +66,7 @@ def read_mask(path: str | Path) -> Tensor:
 
 
 def read_k_space_mask(path: str | Path) -> Tensor:
-    """Booleans (H, W) with frequency 0 at index 0. The file may have it there or in its middle."""
+    """Read a mask (H, W), and put frequency 0 at index 0. The file may have it there or in its middle."""
     return with_zero_first(read_mask(path))
 
 
@@ -78,7 +78,7 @@ def with_zero_first(mask: Tensor) -> Tensor:
 
 
 def read_noise_map(path: str | Path) -> Tensor:
-    """Standard deviations (1, 1 or 3, H, W), white being 1. An image of integers has its own white."""
+    """Read standard deviations (1, 1 or 3, H, W), white being 1. An image of integers has its own white."""
     path = Path(path)
     if _is_image(path):
         values = read_image(path, any_range=True).tensor()
@@ -93,7 +93,7 @@ def read_noise_map(path: str | Path) -> Tensor:
 
 
 def read_sensing_matrix(path: str | Path) -> Tensor:
-    """A matrix (m, p²) for blocks of p × p pixels."""
+    """Read a matrix (m, p²) for blocks of p × p pixels."""
     matrix = _read_weights(Path(path), "sensing matrix")
     if math.isqrt(matrix.shape[1]) ** 2 != matrix.shape[1] or not matrix.any():
         fault = f"has {matrix.shape[0]} rows and {matrix.shape[1]} columns" if matrix.any() else "is all zeros"
@@ -106,7 +106,7 @@ def _is_image(path: Path) -> bool:
 
 
 def _read_matrix(path: Path, role: str) -> tuple[Array, Array | None]:
-    """The values, a colour image's by the mean of its channels, and an image's opacity from 0 to 1."""
+    """Return the values, a colour image's by the mean of its channels, and an image's opacity from 0 to 1."""
     opacity = None
     if _is_image(path):
         picture = read_image(path, any_range=True)

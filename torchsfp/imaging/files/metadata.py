@@ -1,4 +1,4 @@
-"""What a file says beside its pixels: their size on paper, and how a PNG's values are to be shown."""
+"""This module keeps what a file says about its pixels: their size on paper, and how a PNG's are to be shown."""
 
 import math
 import struct
@@ -12,7 +12,7 @@ from PIL import Image
 
 X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 282, 283, 296
 NO_UNIT, INCH, CENTIMETRE = 1, 2, 3
-"""As TIFF and EXIF number them."""
+"""TIFF and EXIF give their units these numbers."""
 INCH_IN_METRES = 0.0254
 COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 USUAL_GAMMA = 1 / 2.2
@@ -20,7 +20,7 @@ USUAL_GAMMA = 1 / 2.2
 
 @dataclass(frozen=True)
 class Resolution:
-    """Pixels in a unit of length, across and down."""
+    """A resolution counts the pixels in a unit of length, across and down."""
 
     x: float
     y: float
@@ -28,7 +28,7 @@ class Resolution:
 
     @staticmethod
     def of(pair: Iterable[Any], unit: Any = None) -> "Resolution | None":
-        """From numbers or fractions as files hold them. It is `None` if they say nothing, or make no sense."""
+        """Make a resolution from a file's numbers or fractions. Return `None` if they say nothing, or make no sense."""
         try:
             x, y = (v[0] / v[1] if isinstance(v, tuple) else float(v) for v in pair)
         except (TypeError, ValueError, ZeroDivisionError):
@@ -64,7 +64,7 @@ class Resolution:
 
 
 def resolution_of(image: Image.Image, tags: Image.Exif) -> Resolution | None:
-    """Of a PNG, JPEG, BMP or WebP."""
+    """Read the resolution of a PNG, JPEG, BMP or WebP."""
     info = image.info
     if info.get("jfif_unit") in (1, 2):
         return Resolution.of(info["jfif_density"], info["jfif_unit"] + 1)
@@ -85,20 +85,20 @@ def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:
 
 
 def colour_chunks(content: bytes) -> dict[bytes, bytes]:
-    """A PNG's gamma, primaries and colour space, by the chunks' names."""
+    """Return a PNG's gamma, primaries and colour space, by the chunks' names."""
     leading = takewhile(lambda chunk: chunk[0] != b"IDAT", _chunks(content))
     return {name: bytes(body) for name, body in leading if name in COLOUR_CHUNKS}
 
 
 def ends_plainly(content: bytes) -> bool:
-    """Whether a PNG is whole, and has nothing after its pixels but dates."""
+    """Tell whether a PNG is whole, and has nothing after its pixels but dates."""
     trailing = dropwhile(lambda chunk: chunk[0] != b"IDAT", _chunks(content))
     names = (name for name, body in trailing if name not in (b"IDAT", b"tIME") and bytes(body[:5]) != b"date:")
     return next(names, None) == b"IEND"
 
 
 def unusual_gamma(chunks: dict[bytes, bytes]) -> float | None:
-    """The gamma, if it is not the one that viewers assume of a file that names none."""
+    """Return the gamma, if it is not the one that viewers assume of a file that names none."""
     gamma = int.from_bytes(chunks.get(b"gAMA", b"")) / 1e5
     return gamma if gamma and b"sRGB" not in chunks and abs(gamma / USUAL_GAMMA - 1) > 0.05 else None
 

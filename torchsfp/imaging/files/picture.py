@@ -1,4 +1,4 @@
-"""A picture, with what must survive its restoration."""
+"""A `Picture` holds an image's samples, and all else that must survive its restoration."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -33,32 +33,37 @@ def convert(samples: Array, dtype: np.dtype[Any]) -> Array:
 
 @dataclass
 class Picture:
-    """Upright samples as the file stores them: `colour` (H, W, 1 or 3), `alpha` (H, W, 1), and an ICC profile."""
+    """A picture has upright samples in the file's own type: `colour` (H, W, 1 or 3), `alpha` (H, W, 1), and an ICC
+    profile.
+    """
 
     colour: Array
     alpha: Array | None = None
     profile: bytes | None = None
     bands: Array | None = None
-    """A TIFF's further channels (H, W, n), such as infrared or other wavelengths. Each is an image of its own."""
+    """These are a TIFF's further channels (H, W, n), such as infrared or other wavelengths.
+
+    Each is an image of its own.
+    """
     planar: bool = False
-    """Whether the file keeps each of them together."""
+    """If this is set, the file stores one channel after another."""
     resolution: Resolution | None = None
     chunks: dict[bytes, bytes] = field(default_factory=dict)
-    """A PNG's gamma and colour space."""
+    """These are a PNG's gamma and colour space."""
 
     def tensor(self) -> Tensor:
-        """The colour as float32 (1, C, H, W), with integers scaled to [0, 1]."""
+        """Return the colour as float32 (1, C, H, W), with integers scaled to [0, 1]."""
         planes = self.colour.transpose(2, 0, 1).astype(np.float32, order="C")
         planes /= full_scale(self.colour.dtype)
         return torch.from_numpy(planes)[None]
 
     def further_bands(self) -> Iterator[Tensor]:
-        """Each as `tensor` gives the colour."""
+        """Yield each further band in the form in which `tensor` gives the colour."""
         for i in range(0 if self.bands is None else self.bands.shape[2]):
             yield Picture(cast(Array, self.bands)[..., i : i + 1]).tensor()
 
     def with_colour(self, image: Tensor, *bands: Tensor) -> "Picture":
-        """This picture's depth, alpha and metadata around a new image (1, C, H, W), of its size or a multiple."""
+        """Put this picture's depth, alpha and metadata around a new image (1, C, H, W), of its size or a multiple."""
         colour = convert(image[0].numpy(force=True).transpose(1, 2, 0), self.colour.dtype)
         scale = len(colour) // len(self.colour)
         alpha = self.alpha if self.alpha is None or scale == 1 else self.alpha.repeat(scale, 0).repeat(scale, 1)
@@ -69,5 +74,5 @@ class Picture:
 
     @staticmethod
     def of(image: Tensor, dtype: type = np.uint8) -> "Picture":
-        """A picture of an image (1, C, H, W) in [0, 1]."""
+        """Make a picture of an image (1, C, H, W) in [0, 1]."""
         return Picture(convert(image[0].numpy(force=True).transpose(1, 2, 0), np.dtype(dtype)))

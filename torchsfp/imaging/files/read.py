@@ -1,4 +1,4 @@
-"""The one reader of images. The content decides the format, whatever the name says."""
+"""This module is the one reader of images. The content decides the format, whatever the name says."""
 
 import io
 import logging
@@ -17,6 +17,7 @@ from torchsfp.imaging.files.metadata import Resolution
 from torchsfp.imaging.files.picture import Array, Picture, convert
 
 MAX_PIXELS = 300_000_000
+"""A larger image is refused before it is decoded, so that a small file cannot fill the memory."""
 SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".npy")
 RAW_SUFFIXES = (".cr2", ".nef", ".nrw", ".arw", ".pef", ".srw")
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -25,7 +26,7 @@ ORIENTATION, ICC_PROFILE, DNG_VERSION = 274, 34675, 50706
 
 
 class RefusedError(ValueError):
-    """A sound file that cannot be used."""
+    """This is raised for a file that is undamaged, but cannot be used."""
 
 
 def has_image_content(path: Path) -> bool:
@@ -35,7 +36,7 @@ def has_image_content(path: Path) -> bool:
 
 
 def list_images(folder: Path, *, recursive: bool = False, also: tuple[str, ...] = ()) -> list[Path]:
-    """The files that are images by name, or by content if they have no suffix. Hidden files are passed over.
+    """List the files that are images by name, or by content if they have no suffix. Hidden files are passed over.
 
     `also` names further suffixes.
     """
@@ -45,7 +46,7 @@ def list_images(folder: Path, *, recursive: bool = False, also: tuple[str, ...] 
 
 
 def sample_photo() -> Picture:
-    """The public-domain portrait of Grace Hopper that Matplotlib ships."""
+    """Read the public-domain portrait of Grace Hopper that Matplotlib ships."""
     import matplotlib
 
     return read_image(Path(matplotlib.get_data_path()) / "sample_data" / "grace_hopper.jpg")
@@ -124,7 +125,7 @@ def _check_range(colour: Array) -> None:
 def _assemble(
     samples: Array, orientation: Any = 1, profile: bytes | None = None, resolution: Resolution | None = None
 ) -> Picture:
-    """A picture from (H, W) or (H, W, channels) samples, of which a second or fourth channel is alpha."""
+    """Make a picture from (H, W) or (H, W, channels) samples, of which a second or fourth channel is alpha."""
     samples = _upright(samples, orientation)
     colours = 1 if samples.shape[2] < 3 else 3
     alpha = samples[..., colours : colours + 1] if samples.shape[2] > colours else None
@@ -181,7 +182,7 @@ def _read_other(path: Path) -> Picture:
 
 
 def _from_ink(inks: Array, profile: bytes | None) -> Array:
-    """CMYK to sRGB, through the profile if there is a usable one."""
+    """Convert CMYK to sRGB, through the profile if there is a usable one."""
     if profile:
         image = Image.frombytes("CMYK", inks.shape[1::-1], convert(inks, np.dtype(np.uint8)).tobytes())
         try:
@@ -196,14 +197,14 @@ def _from_ink(inks: Array, profile: bytes | None) -> Array:
 
 
 def _from_luma_and_chroma(planes: Array, bits: int) -> Array:
-    """JPEG's YCbCr to RGB."""
+    """Convert JPEG's YCbCr to RGB."""
     values = convert(planes, np.dtype(np.float32)) - np.array([0, 1, 1], np.float32) * 2 ** (bits - 1) / (2**bits - 1)
     weights = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
     return convert(values @ weights.T, planes.dtype)
 
 
 def is_raw(path: Path, page: Any) -> bool:
-    """Whether a TIFF is a camera's raw file, whose first page is a preview."""
+    """Tell whether a TIFF is a camera's raw file, whose first page is a preview."""
     return DNG_VERSION in page.tags or path.suffix.lower() in RAW_SUFFIXES
 
 

@@ -1,4 +1,6 @@
-"""A microscope's stacks, in ImageJ's, OME's and plain TIFF files and in NumPy's, by their axes."""
+"""This module reads and writes a microscope's stacks, in ImageJ's, OME's and plain TIFF files and in NumPy's, by their
+axes.
+"""
 
 import io
 import math
@@ -20,12 +22,13 @@ from torchsfp.imaging.files.write import ARRAY_SUFFIXES
 from torchsfp.runtime import warn
 
 MAX_VOXELS = 1_000_000_000
+"""A larger stack is refused before it is read. This many voxels take 4 GB as float32."""
 AXIS_NAMES = {"T": "times", "C": "channels", "S": "colours"}
 
 
 @dataclass
 class Stack:
-    """Samples as the file stores them, with a letter for each of their axes.
+    """A stack holds samples as the file stores them, with a letter for each of their axes.
 
     Z is depth, Y and X are a slice's, T is time, and C and S are channels.
     """
@@ -35,14 +38,14 @@ class Stack:
     calibration: Calibration = field(default_factory=Calibration)
 
     def parts(self, dims: int) -> Iterator[tuple[Any, ...]]:
-        """The index of each volume, or with two `dims` of each slice."""
+        """Yield the index of each volume, or with two `dims` of each slice."""
         inner = "ZYX"[-dims:]
         outer = [1 if axis in inner else length for axis, length in zip(self.axes, self.samples.shape, strict=True)]
         for place in np.ndindex(*outer):
             yield tuple(slice(None) if axis in inner else i for axis, i in zip(self.axes, place, strict=True))
 
     def tensor(self, index: tuple[Any, ...]) -> Tensor:
-        """One of the `parts` as float32 (1, 1, ...), with unsigned integers scaled to [0, 1]."""
+        """Return one of the `parts` as float32 (1, 1, ...), with unsigned integers scaled to [0, 1]."""
         values = self.samples[index].astype(np.float32, order="C")
         values /= full_scale(self.samples.dtype)
         return torch.from_numpy(values)[None, None]
@@ -55,7 +58,9 @@ class Stack:
         return f"{', '.join(outer)} of {self.length('X')}×{self.length('Y')}"
 
     def with_values(self, values: Array, name: str, *, floats: bool = False) -> "Stack":
-        """Float32 values in the units of `tensor`, which it uses up, in this stack's number type or else as `floats`.
+        """Return this stack with new values, in its own number type or else as `floats`.
+
+        The values are float32 in the units of `tensor`, and are overwritten.
 
         Deconvolution gathers light, so integers may overflow. They are then divided by a power of two, with a warning.
         """
@@ -76,7 +81,7 @@ class Stack:
 
 
 def stack_type(path: Path) -> np.dtype[Any] | None:
-    """The number type of a file that holds a stack, from its header. Of any other file, even a damaged one, `None`."""
+    """Read the number type of a stack from its file's header. Return `None` for any other file, even a damaged one."""
     try:
         with decoding(path):
             if _starts_with(path, NPY):
@@ -144,7 +149,7 @@ def _read_npy(path: Path) -> Stack:
 
 
 def _full_series(file: Any) -> list[Any]:
-    """Without thumbnails."""
+    """List the file's series of images, without its thumbnails."""
     return [series for series in file.series if not series.keyframe.is_reduced] or file.series[:1]
 
 

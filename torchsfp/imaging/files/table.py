@@ -1,4 +1,7 @@
-"""A table of numbers in text, as people, spreadsheets and data frames write it. Nothing is guessed in silence."""
+"""This module reads a table of numbers in text, as people, spreadsheets and data frames write it.
+
+Nothing is guessed in silence.
+"""
 
 import codecs
 import csv
@@ -8,7 +11,7 @@ from dataclasses import dataclass
 from torchsfp.runtime import warn
 
 SHEET_ERROR = re.compile(r"#(?:[¡¿]?[^\W\da-z_][^\sa-z,;\"#]{0,15}[!?]|N/?[ADV]\b|#+(?=\"?[,;\t]\"?[-+.\d]))")
-"""#DIV/0!, #N/A and their translations, and the #### of a narrow column."""
+"""This matches #DIV/0!, #N/A and their translations, and the #### of a narrow column."""
 NUMERIC = re.compile(r"[-+\d\s.,;\"eE]*")
 MISSING = ("na", "n/a", "null", "none")
 SURE_RUN = 6
@@ -22,7 +25,7 @@ class _Row:
 
 
 def read_table(content: bytes, name: str) -> list[list[float]]:
-    """The numbers, without comments, titles, and the labels of rows and columns. `name` opens each message."""
+    """Read the numbers, without comments, titles, and the labels of rows and columns. `name` opens each message."""
     rows = _split(_lines(_decode(content)), name)
     while len(rows) > 1 and _is_title(rows[0], rows[-1]):
         heading = rows.pop(0)
@@ -56,7 +59,7 @@ def _decode(content: bytes) -> str:
 
 
 def _lines(text: str) -> dict[int, str]:
-    """The lines with content, by number. A # starts a comment, unless it starts a spreadsheet's error."""
+    """Return the lines with content, by number. A # starts a comment, unless it starts a spreadsheet's error."""
     lines = {}
     for number, line in enumerate(text.replace("−", "-").replace("\xa0", " ").replace("\x1a", "").splitlines(), 1):
         start = line.find("#")
@@ -68,7 +71,7 @@ def _lines(text: str) -> dict[int, str]:
 
 
 def _split(lines: dict[int, str], name: str) -> list[_Row]:
-    """Commas separate cells, unless something else does: then they are decimal commas."""
+    """Split lines into cells. Commas separate them unless something else does, and are then decimal commas."""
     body = [line for line in lines.values() if NUMERIC.fullmatch(line)] or list(lines.values())[-1:]
     text = "\n".join(body)
     spaced = re.search(r"[\d\"] +[-+.\d\"]", text) is not None
@@ -97,13 +100,13 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    """Text that is neither a mistyped number nor a mark of a missing one."""
+    """Tell whether a cell is text that is neither a mistyped number nor the mark of a missing one."""
     plain = cell[:1].isalpha() and not re.fullmatch(r"[OoIl]\.\d*", cell)
     return plain and not _is_number(cell) and cell.lower() not in MISSING
 
 
 def _is_title(row: _Row, last: _Row) -> bool:
-    """A row of words alone, or one that has a word and not the table's width."""
+    """Tell whether a row has words alone, or has a word and not the table's width."""
     filled = [cell for cell in row.cells if cell]
     if any(cell.startswith("#") for cell in filled) or not any(
         re.search(r"[^\W\d]", c) and not _is_number(c) for c in filled
@@ -116,7 +119,7 @@ def _is_title(row: _Row, last: _Row) -> bool:
 
 
 def _counts_from(cells: list[str]) -> int | None:
-    """0 or 1, if the cells are the whole numbers from there on."""
+    """Return 0 or 1 if the cells are the whole numbers from there on, and else `None`."""
     return next((k for k in (0, 1) if cells == [str(i + k) for i in range(len(cells))]), None)
 
 

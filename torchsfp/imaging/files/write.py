@@ -1,4 +1,4 @@
-"""Writing pictures, atomically, in the format that the name asks for."""
+"""This module writes pictures, atomically, in the format that the name asks for."""
 
 import io
 import zlib
@@ -21,7 +21,7 @@ EIGHT_BIT: dict[str, dict[str, Any]] = {
     ".webp": {"format": "WEBP", "lossless": True, "exact": True},
 }
 ARRAY_SUFFIXES = (".tif", ".tiff", ".npy")
-"""Of the formats that hold any number of bands, and floats."""
+"""These formats hold floats, and any number of bands."""
 END_OF_PNG_HEADER = 33
 
 

@@ -1,4 +1,4 @@
-"""What a user may say of the noise, what the restorers need of it, and how it is found when nothing is said."""
+"""This package describes noise: as a user states it, as it is found from an image, and as the restorers need it."""
 
 from torchsfp.imaging.noise.estimate import estimate_noise
 from torchsfp.imaging.noise.given import NoiseLike, Poisson, noise_of

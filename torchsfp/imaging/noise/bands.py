@@ -1,4 +1,4 @@
-"""The cosine transform of small blocks of an image, gathered in rings of frequency."""
+"""The noise's spectrum is measured by the cosine transform of small blocks, gathered in rings of frequency."""
 
 import math
 from itertools import pairwise
@@ -10,20 +10,24 @@ from torchsfp.imaging.colours import turn_colours
 from torchsfp.linalg import safe_divide
 
 SIDE = 16
+"""Blocks have this side. Larger ones see coarser noise, but fewer of them are flat."""
 EDGES = (2, 4, 8, 12, 2 * SIDE)
-"""The radii between the bands, in half cycles across a block."""
+"""These are the radii between the bands, in half cycles across a block."""
 BANDS = len(EDGES) - 1
 
 
 def cosines(side: int, like: Tensor) -> Tensor:
-    """The orthonormal cosine transform, as a matrix."""
+    """Return the orthonormal cosine transform, as a matrix."""
     steps = torch.arange(side, dtype=like.dtype, device=like.device)
     norms = ((2 - (steps == 0).to(like.dtype)) / side).sqrt()
     return (math.pi / side * steps[:, None] * (steps + 0.5)).cos() * norms[:, None]
 
 
 def rings(like: Tensor) -> Tensor:
-    """The frequencies of each band, (SIDE², bands). Those on the axes, where ramps and stripes lie, are in none."""
+    """Return the frequencies of each band, (SIDE², bands).
+
+    Those on the axes, where ramps and stripes lie, are in none.
+    """
     steps = torch.arange(SIDE, dtype=like.dtype, device=like.device)
     radius = (steps[:, None].square() + steps.square()).sqrt() * (steps[:, None] * steps > 0)
     bands = [(radius >= low) & (radius < high) for low, high in pairwise(EDGES)]
@@ -31,14 +35,19 @@ def rings(like: Tensor) -> Tensor:
 
 
 def luma_and_chroma(energy: Tensor) -> Tensor:
-    """(B, C, ...) to (B, 2, ...), after `turn_colours`. Without three channels, both are the mean over all."""
+    """Reduce the channels (B, C, ...) that `turn_colours` gave to (B, 2, ...).
+
+    Unless C is 3, both are the mean over all.
+    """
     if energy.shape[1] == 3:
         return torch.stack([energy[:, 0], energy[:, 1:].mean(1)], 1)
     return torch.stack([energy.mean(1)] * 2, 1)
 
 
 def spectrum_of(noise: Tensor) -> Tensor:
-    """The standard deviation in each band over the root mean square, (B, 2, bands), of a sample of the noise itself."""
+    """Return the standard deviation in each band over the root mean square, (B, 2, bands), of a sample of the noise
+    itself.
+    """
     blocks = turn_colours(noise).unfold(2, SIDE, SIDE // 2).unfold(3, SIDE, SIDE // 2)
     transform, bands = cosines(SIDE, noise), rings(noise)
     energy = (transform @ blocks @ transform.T).square().mean((2, 3)).flatten(2) @ bands / bands.sum(0)

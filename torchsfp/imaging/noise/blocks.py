@@ -1,4 +1,4 @@
-"""An image cut into small blocks, with what each can tell about the noise."""
+"""This module cuts an image into small blocks, and finds what each can tell about the noise."""
 
 import math
 from dataclasses import dataclass
@@ -18,34 +18,36 @@ STRIDE = SIDE // 2
 LONGEST, PIECE = 640, 80
 """A longer side is sampled in evenly spread pieces that add up to this."""
 CLIPPED_SHARE = 0.03
+"""A block counts as clipped if this share of its pixels has the highest value, or the lowest."""
 BRIGHTEST = 8.0
+"""Values are cut off at this multiple of the image's scale, so that hot pixels cannot swamp the sums."""
 
 
 @dataclass
 class Blocks:
-    """Each tensor but the first is (B, C, blocks, ...)."""
+    """This describes an image's blocks. Each tensor but the first has shape (B, C, blocks, ...)."""
 
     scale: Tensor
-    """What the image was divided by, (B,): 1 for a photo that is not very dim, and else about its brightest value."""
+    """The image was divided by this, of shape (B,). It is about the brightest value of a very dim image, and else 1."""
     mean: Tensor
     energy: Tensor
-    """The mean square of the cosine coefficients, (..., 2, bands), in two independent halves of each band."""
+    """This is the mean square of the cosine coefficients, (..., 2, bands), in two independent halves of each band."""
     turned: Tensor
-    """The same for luminance and chroma, if there are three channels."""
+    """This is the same for luminance and chroma, if there are three channels."""
     whole: Tensor
-    """Whether no pixel is missing."""
+    """This marks the blocks in which no pixel is missing."""
     usable: Tensor
-    """Whether it is also clear of constant areas, and is not clipped at the top unless most blocks are.
+    """Of those, this marks the ones that are clear of constant areas, and are not clipped at the top unless most are.
 
     Photon counts may be 0 over whole areas, so those of the lowest value do not count here."""
     varied: Tensor
-    """Whether it is usable, and clear of those too."""
+    """Of those, this marks the ones that are clear of constant areas of the lowest value too."""
     unclipped: Tensor
-    """Whether it is that, and has next to no pixel of the lowest value."""
+    """Of those, this marks the ones that have next to no pixel of the lowest value."""
 
     @staticmethod
     def of(image: Tensor, hidden: Tensor | None) -> "Blocks":
-        """For an image of `SIDE` pixels a side or more."""
+        """Cut up an image that has `SIDE` pixels a side or more."""
         pieces = _pieces(image)
         sizes = pieces.abs().flatten(1)
         top = sizes.topk(math.ceil(OUTLYING_SHARE * sizes.shape[1]) + 1).values[:, -1]
@@ -59,7 +61,7 @@ class Blocks:
         whole, bottom, top = _share(missing) == 0, _share(at_bottom), _share(at_top)
         near_constant, near_black = _near_constant(pieces.detach(), lowest)
         usable = whole & (bottom < 1) & ~near_constant
-        usable = preferring(usable & (top < CLIPPED_SHARE), usable & ((top < CLIPPED_SHARE) | ~near_black))
+        usable = some_if_enough(usable & (top < CLIPPED_SHARE), usable & ((top < CLIPPED_SHARE) | ~near_black))
         varied = usable & ~near_black
 
         blocks = pieces.unfold(3, SIDE, STRIDE).unfold(4, SIDE, STRIDE).flatten(2, 4)
@@ -72,8 +74,8 @@ class Blocks:
         )
 
 
-def preferring(some: Tensor, every: Tensor) -> Tensor:
-    """For each sample, the blocks `some`, unless they are under a tenth of `every`."""
+def some_if_enough(some: Tensor, every: Tensor) -> Tensor:
+    """Choose the blocks `some` in each sample, unless they are under a tenth of `every`."""
     return torch.where(per_sample(10 * count(some) >= count(every), some), some, every)
 
 
@@ -82,13 +84,16 @@ def count(chosen: Tensor) -> Tensor:
 
 
 def quantile(values: Tensor, chosen: Tensor, share: float) -> Tensor:
-    """Of the chosen values along the last dimension, which is kept. It is infinite if none is chosen."""
+    """Return a quantile of the chosen values along the last dimension, which is kept.
+
+    It is infinite if none is chosen.
+    """
     ordered = values.masked_fill(~chosen, math.inf).sort(-1).values
     return ordered.gather(-1, (share * (chosen.sum(-1, keepdim=True) - 1).clamp(min=0)).long())
 
 
 def _pieces(image: Tensor) -> Tensor:
-    """(B, C, pieces, h, w)."""
+    """Sample a large image in evenly spread pieces, as (B, C, pieces, h, w)."""
     for dim in (2, 3):
         length = image.shape[dim]
         side = length if length <= LONGEST else PIECE
@@ -101,7 +106,9 @@ def _share(flags: Tensor) -> Tensor:
 
 
 def _near_constant(pieces: Tensor, lowest: Tensor) -> tuple[Tensor, Tensor]:
-    """(B, 1, blocks): near a constant area of another value than the lowest, and near one of the lowest."""
+    """Mark the blocks (B, 1, blocks) near a constant area of another value than the lowest, and near
+    one of the lowest.
+    """
     planes = pieces.flatten(1, 2)
     high, low = (v.unflatten(1, pieces.shape[1:3]) for v in (max_pool2d(planes, CELL), -max_pool2d(-planes, CELL)))
     constant, black = (high == low).all(1), (high == lowest).all(1)

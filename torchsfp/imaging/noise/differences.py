@@ -1,4 +1,6 @@
-"""The level of white noise in an image that is too small, or has too many holes, to be cut into blocks."""
+"""This module finds the level of white noise in an image that is too small, or has too many holes, to be cut into
+blocks.
+"""
 
 import math
 
@@ -6,16 +8,17 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.windows import dilated
-from torchsfp.runtime import possibly
+from torchsfp.runtime import may_be_any
 
 MEDIAN_OF_NORMAL = 0.6745
 MOST_ROWS = 1024
+"""A taller image is sampled in strips of about this many rows in all. More would take longer and add little."""
 FEWEST_DIFFERENCES = 200
-"""With fewer, a mask is said to leave none of the second order."""
+"""A mask that leaves fewer second differences than this is taken to leave none."""
 
 
 def sampled_rows(image: Tensor) -> Tensor:
-    """(B, C, strips, rows, W): all of a small image, and evenly spread strips of a large one."""
+    """Return all of a small image, or evenly spread strips of a large one, as (B, C, strips, rows, W)."""
     height = image.shape[-2]
     if height <= MOST_ROWS:
         return image[..., None, :, :]
@@ -23,7 +26,7 @@ def sampled_rows(image: Tensor) -> Tensor:
 
 
 def white_level(image: Tensor, seen: Tensor | None) -> Tensor:
-    """The median size of a mixed difference, which cancels smooth content (Immerkær 1996), as a level (B,).
+    """Estimate the level (B,) by the median size of a mixed difference, which cancels smooth content (Immerkær 1996).
 
     Only differences of pixels that are `seen` count. If none of those touch, they are taken two apart.
     """
@@ -31,14 +34,17 @@ def white_level(image: Tensor, seen: Tensor | None) -> Tensor:
         return _typical_difference(image, None, 2).nan_to_num(0.0)
     level = _typical_difference(image, ~seen, 2)
     for step, order in ((1, 1), (2, 2)):  # Few large neighbourhoods survive a mask.
-        if possibly(level.isnan()):
+        if may_be_any(level.isnan()):
             spare = _typical_difference(image[..., ::step, ::step], ~seen[..., ::step, ::step], order)
             level = torch.where(level.isnan(), spare, level)
     return level.nan_to_num(0.0)
 
 
 def _typical_difference(image: Tensor, hidden: Tensor | None, order: int) -> Tensor:
-    """Scaled to be the standard deviation of white noise. It is NaN for a sample that has no usable difference."""
+    """Return the median difference, scaled to be the standard deviation of white noise.
+
+    It is NaN for a sample that has no usable difference.
+    """
     detail = sampled_rows(image).nan_to_num(0.0, 0.0, 0.0)
     unusable = (detail == 0) | (detail == 1)  # Clipped pixels have lost their noise.
     if hidden is not None:
@@ -61,14 +67,14 @@ def _typical_difference(image: Tensor, hidden: Tensor | None, order: int) -> Ten
 
 
 def _near_constant(detail: Tensor, unusable: Tensor) -> Tensor:
-    """A constant area says nothing of the noise, and nor does its edge."""
+    """Mark the constant areas and their edges, which say nothing of the noise."""
     changes = ((detail != 0) | unusable).flatten(1, 2)
     varied = dilated(changes, 1, 0) & dilated(changes, 0, 1)
     return dilated(~varied, 2, 2).reshape(detail.shape)
 
 
 def _median(rows: Tensor) -> Tensor:
-    """Of each row's numbers. `nanmedian` is faster, but has no deterministic form on a GPU."""
+    """Return the median of each row's numbers. `nanmedian` is faster, but has no deterministic form on a GPU."""
     if rows.is_cpu and not torch.are_deterministic_algorithms_enabled():
         return rows.nanmedian(1).values
     middle = ((~rows.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2

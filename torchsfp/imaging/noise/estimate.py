@@ -1,4 +1,4 @@
-"""Finding the kind and the size of an image's noise from the image."""
+"""This module finds the kind and the size of an image's noise from the image itself."""
 
 from dataclasses import dataclass, fields
 
@@ -7,21 +7,22 @@ from torch import Tensor
 from torch.nn.functional import pixel_unshuffle
 
 from torchsfp.imaging.noise.bands import BANDS, SIDE
-from torchsfp.imaging.noise.blocks import Blocks, count, preferring
+from torchsfp.imaging.noise.blocks import Blocks, count, some_if_enough
 from torchsfp.imaging.noise.differences import white_level
 from torchsfp.imaging.noise.growth import Growth
 from torchsfp.imaging.noise.model import Noise
 from torchsfp.imaging.noise.spectrum import noise_variances, total_variance
 from torchsfp.linalg import full_precision, per_sample
-from torchsfp.runtime import no_autocast, possibly
+from torchsfp.runtime import may_be_any, no_autocast
 
 FEWEST_BLOCKS = 16
+"""With fewer whole blocks than this, the noise is taken to be white, and found from differences."""
 NEARLY_WHITE = 0.25
-"""The least variance that photon noise has in the finest band, over that in the middle one."""
+"""Photon noise has at least this share of the middle band's variance in the finest band."""
 
 
 def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
-    """The standard deviation of the noise in each image (B, C, H, W) or volume (B, C, D, H, W), of shape (B,).
+    """Estimate the standard deviation of the noise in each image (B, C, H, W) or volume (B, C, D, H, W), of shape (B,).
 
     It is read from the flattest blocks of 16 × 16 pixels, and is the root mean square over the image if the noise is
     correlated between pixels or grows with the signal. Constant and clipped areas are left out, and so are pixels where
@@ -36,14 +37,17 @@ def estimate_noise(image: Tensor, mask: Tensor | None = None) -> Tensor:
 
 
 def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True, volumes: bool = True) -> Noise:
-    """From the pixels that are `seen`. A `sharp` image was not blurred, and with `volumes` it may be 3-D."""
+    """Estimate the noise from the pixels that are `seen`.
+
+    A `sharp` image was not blurred, and with `volumes` it may be 3-D.
+    """
     if image.ndim not in (4, 4 + volumes) or image.is_complex():
         raise ValueError(
             "the noise can be estimated only from real images (B, C, H, W) or volumes, or by a restorer under a "
             f"Fourier operator, not from {tuple(image.shape)} of {image.dtype}: pass noise="
         )
     image = full_precision(image)
-    if possibly(~(finite := image.isfinite())):
+    if may_be_any(~(finite := image.isfinite())):
         seen = finite if seen is None else finite & seen
     if seen is not None:
         seen = seen.expand(image.shape)
@@ -53,12 +57,12 @@ def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True, volum
     image, seen = image.flatten(2, -2), None if seen is None else seen.flatten(2, -2)
     with no_autocast(image):
         fit = _Fit.of(image, seen, sharp)
-        if seen is not None and image.shape[1] == 3 and min(image.shape[-2:]) >= 2 and possibly(~fit.valid):
+        if seen is not None and image.shape[1] == 3 and min(image.shape[-2:]) >= 2 and may_be_any(~fit.valid):
             fit = fit.or_else(_Fit.of(*_raw_planes(image, seen), sharp=False))
-        level = torch.where(fit.valid, fit.level, white_level(image, seen)) if possibly(~fit.valid) else fit.level
+        level = torch.where(fit.valid, fit.level, white_level(image, seen)) if may_be_any(~fit.valid) else fit.level
         correlated, growing = fit.valid & fit.correlated, fit.valid & (fit.gain > 0)
-        spectrum = torch.where(correlated[:, None, None], fit.spectrum, 1.0) if possibly(correlated) else None
-        if not possibly(growing):
+        spectrum = torch.where(correlated[:, None, None], fit.spectrum, 1.0) if may_be_any(correlated) else None
+        if not may_be_any(growing):
             return Noise(level, spectrum=spectrum)
         gain = per_sample(torch.where(growing, fit.gain, 0.0), whole)
         floor, least = (per_sample(torch.where(growing, v, level.square()), whole) for v in (fit.floor, fit.least))
@@ -69,7 +73,10 @@ def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True, volum
 
 @dataclass
 class _Fit:
-    """What the blocks say, for each sample. Under photon noise the variance is max(gain · light + floor, least)."""
+    """This holds what the blocks say, for each sample.
+
+    Under photon noise the variance is max(gain · light + floor, least).
+    """
 
     valid: Tensor
     level: Tensor
@@ -89,13 +96,13 @@ class _Fit:
         if min(image.shape[-2:]) < SIDE:
             return _Fit(zero > 0, zero, zero > 0, image.new_ones(len(image), 2, BANDS), zero, zero, zero)
         blocks = Blocks.of(image, None if seen is None else ~seen)
-        chosen = preferring(blocks.unclipped, blocks.varied)
+        chosen = some_if_enough(blocks.unclipped, blocks.varied)
         variances, correlated = noise_variances(blocks.turned, chosen, torch.ones_like(zero), sharp)
         total = total_variance(variances, coloured)
 
         growth = Growth.of(blocks)
         factor, growing = torch.ones_like(zero), growth.found[:, 0]
-        if possibly(growing):
+        if may_be_any(growing):
             expected = growth.at(blocks.mean.flatten(1)).reshape(blocks.mean.shape)
             shared = expected.mean(1, keepdim=True) if coloured else expected
             unit = expected.flatten(1).mean(1)
@@ -114,7 +121,7 @@ class _Fit:
 
 
 def _raw_planes(image: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-    """The four planes of a Bayer mosaic. Pixels that have not exactly one colour count as missing."""
+    """Split off the four planes of a Bayer mosaic. Pixels that have not exactly one colour count as missing."""
     height, width = image.shape[-2] // 2 * 2, image.shape[-1] // 2 * 2
     raw, colours = (v[..., :height, :width].sum(1, keepdim=True) for v in (image, seen.to(image.dtype)))
     return pixel_unshuffle(raw, 2), pixel_unshuffle(colours, 2) == 1

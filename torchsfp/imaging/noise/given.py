@@ -1,4 +1,4 @@
-"""What `noise=` takes: nothing, a number, a map, or photon counts."""
+"""This module reads what `noise=` takes: nothing, a number, a map, or photon counts."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from torchsfp.runtime import checkable, readable, warn
 
 @dataclass(frozen=True)
 class Poisson:
-    """The noise of counted photons, for `noise=`.
+    """This class describes the noise of counted photons, for `noise=`.
 
         y = offset + gain · counts + read noise,   counts ~ Poisson(Ax / gain)
 
@@ -66,7 +66,7 @@ _CONDITIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 def noise_of(
     y: Tensor, noise: NoiseLike, seen: Tensor | None, *, image: bool, blurred: bool, k_space: int = 0
 ) -> tuple[Tensor, Noise]:
-    """The measurements without their offset, and their noise.
+    """Return the measurements without their offset, and their noise.
 
     Only the entries that are `seen` were measured. `image` says that y is one, and not a sinogram or the like.
     `k_space` is the number of dimensions over which it is a Fourier transform.
@@ -87,7 +87,7 @@ def noise_of(
 
 
 def part_of(noise: NoiseLike, y: Tensor, samples: slice, channels: slice) -> NoiseLike:
-    """What the user said of the noise of y, for some of its samples and channels."""
+    """Return what the user said of the noise of y, for some of its samples and channels."""
 
     def cut(value: Data, name: str) -> Data:
         if isinstance(value, Real):
@@ -129,7 +129,7 @@ def _warn_if_gain_is_no_photon(light: Tensor, gain: Tensor, read_noise: Tensor) 
 
 
 def _check(value: Any, name: str) -> None:
-    """Of a number or a tensor."""
+    """Raise unless a number, or every entry of a tensor, is in the range that its name allows."""
     condition, holds = _CONDITIONS[name]
     fits = holds(value) & (value < math.inf)
     if isinstance(fits, Tensor):
@@ -139,7 +139,7 @@ def _check(value: Any, name: str) -> None:
 
 
 def _fitted(value: Data, name: str, y: Tensor, seen: Tensor | None) -> Tensor:
-    """A number, one for each sample, or a map, with y's batch and as many dimensions."""
+    """Shape a number, one for each sample, or a map so that it has y's batch and as many dimensions."""
     batch = y.shape[0]
     if isinstance(value, Real):
         _check(value, name)

@@ -1,4 +1,6 @@
-"""Whether the noise's variance grows with the signal, as that of counted photons does, and along which line."""
+"""This module finds whether the noise's variance grows with the signal, as that of counted photons does, and along
+which line.
+"""
 
 from dataclasses import dataclass
 
@@ -9,31 +11,33 @@ from torchsfp.imaging.noise.blocks import Blocks, count, quantile
 from torchsfp.linalg import safe_divide
 
 TINY = 1e-12
+"""This keeps the variances of constant blocks from being 0."""
 ROUNDS = 5
+"""The fit is reweighted this many times. Each round costs a pass over the blocks."""
 SCATTER = 0.35
 """A block whose variance is off by this much in its logarithm counts half."""
 DETAIL = 3.0
-"""So does one whose middle band has this many times the variance beyond the noise's."""
+"""A block also counts half if its middle band has this many times the variance beyond the noise's."""
 BETTER, CHANCE = 0.75, 2.0
 """The line's misfit must be below this share of a constant's, less the second over the root of the blocks' number."""
 
 
 @dataclass
 class Growth:
-    """variance = max(slope · mean + intercept, least), in the finest band. Each tensor is (B, 1)."""
+    """This is the line variance = max(slope · mean + intercept, least), in the finest band. Each tensor is (B, 1)."""
 
     slope: Tensor
     intercept: Tensor
     least: Tensor
     found: Tensor
-    """Whether the line is clearly better than a constant."""
+    """This says whether the line is clearly better than a constant."""
 
     def at(self, mean: Tensor) -> Tensor:
         return torch.maximum(self.slope * mean + self.intercept, self.least)
 
     @staticmethod
     def of(blocks: Blocks) -> "Growth":
-        """By reweighted least squares, in which blocks with detail and blocks far from the line count for little."""
+        """Fit the line by reweighted least squares, in which blocks with detail or far from it count for little."""
         mean, usable, unclipped = (values.flatten(1) for values in (blocks.mean, blocks.usable, blocks.unclipped))
         _, middle, fine, finest = (blocks.energy.flatten(1, 2).mean(2) + TINY).unbind(-1)
         least = quantile(finest, usable, 0.01).clamp(max=1.0) / 2

@@ -1,4 +1,4 @@
-"""The level of white noise in k-space, from the highest frequencies that were sampled."""
+"""This module finds the level of white noise in k-space, from the highest frequencies that were sampled."""
 
 import math
 
@@ -9,15 +9,15 @@ from torchsfp.imaging.noise.blocks import quantile
 from torchsfp.linalg import peak, safe_divide
 
 OUTER, INNER = 0.85, (0.55, 0.7)
-"""Two rings, as the shares of the sampled frequencies that lie within their edges."""
+"""Two rings are compared. These are the shares of the sampled frequencies that lie within their edges."""
 FALL = 3
 """An image's power is taken to fall as this power of the frequency, as that of sharp edges does."""
 LEAST_SHARE = 0.05
-"""Of the outer ring's power, that is taken for noise even if the image explains it all."""
+"""This share of the outer ring's power is taken for noise, even if the image explains it all."""
 
 
 def k_space_level(y: Tensor, seen: Tensor | None, dims: int = 2) -> Tensor:
-    """The root mean square of the complex noise, (B,), for y (B, coils, ...) with frequency 0 at index 0.
+    """Return the root mean square of the complex noise, (B,), for y (B, coils, ...) with frequency 0 at index 0.
 
     Entries that are 0 were not sampled. What the outer ring holds beyond the image's part is noise.
     """

@@ -1,4 +1,4 @@
-"""The one description of noise that every restorer works from."""
+"""`Noise` is the one description of noise that every restorer works from."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -9,38 +9,45 @@ from torch import Tensor
 from torchsfp.imaging.tiles import taken
 from torchsfp.imaging.windows import box_sum
 from torchsfp.linalg import per_sample, safe_divide
-from torchsfp.runtime import possibly
+from torchsfp.runtime import may_be_any
 
 WINDOWS = (19, 7, 3)
-"""The sides of the squares over which the light is averaged."""
+"""The light is averaged over squares of these sides. Large ones suit few photons, and small ones keep detail."""
 SLAB = 2**20
+"""A volume's light is averaged in slabs of about this many voxels, which bounds the memory."""
 LEAST_VARIANCE = 1e-6
+"""This is added to relative variances, so that their powers stay finite."""
 ENOUGH_PHOTONS = 30.0
-"""A square with this many gets half of the say, and the next larger one the rest."""
+"""A square with this many photons gets half of the say, and the next larger one the rest."""
 
 
 @dataclass
 class Noise:
-    """Noise on measurements y. With only a `level`, it is white and the same everywhere."""
+    """This describes the noise on measurements y. With only a `level`, it is white and the same everywhere."""
 
     level: Tensor
-    """The root mean square, (B,)."""
+    """This is the root mean square, (B,)."""
     variance: Tensor | None = None
-    """Each entry's variance over level², which broadcasts against y."""
+    """This is each entry's variance over level², which broadcasts against y."""
     spectrum: Tensor | None = None
-    """The standard deviation in each band over `level`, (B, 2, bands): for luminance and chroma, coarsest first."""
+    """This is the standard deviation in each band over `level`, (B, 2, bands): for luminance and chroma, coarsest
+    first.
+    """
     photon: Tensor | None = None
-    """What one photon adds to y, (B,). It is 0 for a sample whose noise does not grow with the signal."""
+    """One photon adds this much to y, (B,). It is 0 for a sample whose noise does not grow with the signal."""
     brightest: Tensor | None = None
-    """For photon noise, the most light, (B,), once that noise is averaged away."""
+    """Under photon noise this is the most light, (B,), once that noise is averaged away."""
     saturated: Tensor | None = None
-    """Booleans: where y is only a lower bound."""
+    """This marks where y is only a lower bound."""
     outlying: Tensor | None = None
-    """Booleans: the few pixels that lie far beyond all others."""
+    """This marks the few pixels that lie far beyond all others."""
 
     @staticmethod
     def uneven(variance: Tensor, seen: Tensor | None) -> "Noise":
-        """From a variance for each entry. Only the entries that are `seen` count towards the level."""
+        """Describe noise that has a variance for each entry.
+
+        Only the entries that are `seen` count towards the level.
+        """
         mean = masked_mean(variance, seen)
         silent = mean < torch.finfo(mean.dtype).tiny
         level = mean.masked_fill(silent, 1.0).sqrt().masked_fill(silent, 0.0)
@@ -48,7 +55,7 @@ class Noise:
 
     @staticmethod
     def of_photons(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None, least: Tensor | None = None) -> "Noise":
-        """For a variance of gain × the light + floor, but no less than `least`. All three broadcast against y."""
+        """Describe a variance of gain × the light + floor, but no less than `least`. All three broadcast against y."""
         light = _light(y, gain, floor, seen)
         variance = _photon_variance(light, gain, floor)
         noise = Noise.uneven(variance if least is None else torch.maximum(variance, least), seen)
@@ -57,7 +64,7 @@ class Noise:
 
     @staticmethod
     def joined(noises: "Sequence[Noise]") -> "Noise":
-        """Of a batch, from those of its samples."""
+        """Join the noises of single samples into that of their batch."""
 
         def join(name: str, absent: float) -> Tensor | None:
             values = [getattr(noise, name) for noise in noises]
@@ -70,13 +77,13 @@ class Noise:
         return Noise(level, join("variance", 1), join("spectrum", 1), join("photon", 0), join("brightest", 0))
 
     def as_white(self) -> Tensor:
-        """The level of white noise that is as strong at the scales of an image's detail, as a prior needs it."""
+        """Return the level of white noise that is as strong at the scales of an image's detail, as a prior needs it."""
         if self.spectrum is None:
             return self.level
         return self.level * self.spectrum[:, 0, :2].square().mean(1).sqrt()
 
     def times(self, factor: Tensor) -> "Noise":
-        """The noise of factor × y, for a factor of shape (B,)."""
+        """Return the noise of factor × y, for a factor of shape (B,)."""
         return replace(
             self,
             level=factor * self.level,
@@ -85,7 +92,7 @@ class Noise:
         )
 
     def tempered(self, power: float, seen: Tensor | None) -> "Noise":
-        """With each variance raised to a power below 1, and scaled so that the weighted errors keep their mean."""
+        """Raise each variance to a power below 1, and scale them so that the weighted errors keep their mean."""
         if self.variance is None:
             return self
         variance = self.variance + LEAST_VARIANCE
@@ -94,7 +101,7 @@ class Noise:
         )
 
     def plus_white(self, variance: Tensor) -> "Noise":
-        """With white noise of this variance, (B,), added."""
+        """Add white noise of this variance, (B,)."""
         total = (self.level.square() + variance).clamp(min=1e-24)
         share, noise = variance / total, replace(self, level=total.sqrt())
         if self.variance is not None:
@@ -104,12 +111,12 @@ class Noise:
         return noise
 
     def reaching(self, light: Tensor) -> "Noise":
-        """Of an image that also holds this light, which was set aside."""
+        """Note that the image also holds this light, which was set aside."""
         top = light.detach().flatten(1).amax(1) / 2  # One pixel must be twice as bright as an average to count.
         return replace(self, brightest=top if self.brightest is None else torch.maximum(top, self.brightest))
 
     def description(self) -> str:
-        """Of the first sample, for people."""
+        """Describe the first sample's noise in words."""
         level = f"{float(self.level[0]):.2g}"
         correlated = self.spectrum is not None and bool((self.spectrum[0] != 1).any())
         if self.photon is not None and self.photon[0] > 0:
@@ -120,24 +127,24 @@ class Noise:
         return f"noise of {level} that is correlated between pixels" if correlated else f"white noise of {level}"
 
     def part(self, *spans: slice) -> "Noise":
-        """The noise of a tile. It keeps the whole image's level, so that tiles match."""
+        """Return the noise of a tile. It keeps the whole image's level, so that tiles match."""
 
         def cut(values: Tensor | None) -> Tensor | None:
             if values is None:
                 return None
             part = taken(values, spans)
-            return part if part.is_floating_point() or possibly(part) else None
+            return part if part.is_floating_point() or may_be_any(part) else None
 
         return replace(self, variance=cut(self.variance), saturated=cut(self.saturated), outlying=cut(self.outlying))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Noise":
-        """With a function applied to every tensor, such as a move to a device."""
+        """Apply a function to every tensor, such as a move to a device."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{name: function(value) for name, value in values.items() if value is not None})
 
 
 def masked_mean(values: Tensor, seen: Tensor | None) -> Tensor:
-    """Of each sample, with its dimensions kept."""
+    """Return each sample's mean over the entries that are `seen`, with its dimensions kept."""
     if seen is None:
         return per_sample(values.flatten(1).mean(1), values)
     values, seen = torch.broadcast_tensors(values, seen)
@@ -146,12 +153,12 @@ def masked_mean(values: Tensor, seen: Tensor | None) -> Tensor:
 
 
 def _photon_variance(light: Tensor, gain: Tensor, floor: Tensor) -> Tensor:
-    """Where no photon was counted, one might have been in the largest window."""
+    """Return the variance at this light. Where no photon was counted, one might have been in the largest window."""
     return (gain * light + floor).relu() + (gain / WINDOWS[0]).square()
 
 
 def _light(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None) -> Tensor:
-    """The mean of y around each entry, over the smallest square that holds enough photons.
+    """Return the mean of y around each entry, over the smallest square that holds enough photons.
 
     Weights from a pixel's own count would trust the pixels that happen to be dark, and so lose light.
     """

@@ -1,4 +1,4 @@
-"""Deconvolving a volume, with a prior that allows more variation where there is more light.
+"""This package deconvolves a volume, with a prior that allows more variation where there is more light.
 
 Plain total variation erases filaments, and leaves noise in the dark between them. This prior is a weighted total
 variation beside Good's roughness |∇x|²/x (Good and Gaskins 1971). In units of the noise, x minimises

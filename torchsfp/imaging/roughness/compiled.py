@@ -1,4 +1,7 @@
-"""`Reflection` as loops for the CPU, which work in place. On a large volume, tensors take about four times as long."""
+"""This is `Reflection` as loops for the CPU, which work in place.
+
+On a large volume, tensors take about four times as long.
+"""
 
 from typing import Any
 
@@ -12,6 +15,8 @@ from torchsfp.imaging.roughness.settings import SETTINGS
 
 
 class CompiledReflection(Reflection):
+    """This takes the same steps as `Reflection`, in compiled loops."""
+
     def __call__(self, x: Tensor, blurred: Tensor, light: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
         share = SETTINGS.relaxation if self.carried else 1.0
         if not self.carried:
@@ -35,7 +40,10 @@ def _reflect(
     first: int, last: int, x: Any, blurred: Any, light: Any, y: Any, trust: Any, sight: Any,
     numbers: Any, constants: Any, carried: Any, reflected: Any,
 ) -> None:  # fmt: skip
-    """The items are slices. Both results hold the box's block, the data's, and the three of the gradient."""
+    """Take the proximal steps for a range of slices.
+
+    Both results hold the box's block, the data's, and the three of the gradient.
+    """
     _, depth, height, width = x.shape
     by_depth, by_height, by_width, share, alpha, one, tiny = constants
     zero = one - one  # Python's own numbers would widen the arithmetic to double precision.

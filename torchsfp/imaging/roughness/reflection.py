@@ -1,4 +1,6 @@
-"""The half of an iteration that goes voxel by voxel: the proximal steps of the three blocks, and their reflections."""
+"""This is the half of an iteration that goes voxel by voxel: the proximal steps of the three blocks, and their
+reflections.
+"""
 
 from dataclasses import dataclass
 
@@ -11,26 +13,29 @@ from torchsfp.operators import Gradient
 
 @dataclass(kw_only=True)
 class Reflection:
-    """The first three tensors have a value for each voxel, and the others one for each sample."""
+    """This takes the proximal steps.
+
+    Its first three tensors have a value for each voxel, the others for each sample.
+    """
 
     D: Gradient
     y: Tensor
     trust: Tensor
-    """The share of the way to y that the data's step goes."""
+    """The data's step goes this share of the way to y."""
     sight: Tensor
-    """The prior's s."""
+    """This is the prior's s, which says how well each voxel was seen."""
     variation: Tensor
-    """Its a, over the gradient's weight in the splitting, as the next one is its b."""
+    """This is the prior's a, over the gradient's weight in the splitting. The next field is its b, in the same way."""
     roughness: Tensor
     faint: Tensor
     box_weight: Tensor
-    """Over the gradient's weight."""
+    """This is the box's weight over the gradient's."""
     white: Tensor
     carried: tuple[Tensor, ...] = ()
-    """For each block, w - α · prox(w) of the last iteration."""
+    """For each block, this holds w - α · prox(w) of the last iteration."""
 
     def __call__(self, x: Tensor, blurred: Tensor, light: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
-        """From x and Ax, the reflection of the data's block, and the sum of the others' on the grid of x."""
+        """Given x and Ax, return the reflection of the data's block, and the sum of the others' on the grid of x."""
         alpha, points = SETTINGS.relaxation, (x, blurred, self.D(x))
         if self.carried:
             points = tuple(w.add(v, alpha=alpha) for w, v in zip(self.carried, points, strict=True))  # type: ignore[assignment]

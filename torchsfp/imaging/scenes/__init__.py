@@ -1,4 +1,4 @@
-"""A measurement of an image, rewritten so that its operator is cheap to invert."""
+"""A scene is a measurement of an image, rewritten so that its operator is cheap to invert."""
 
 from torch import Tensor
 
@@ -14,13 +14,17 @@ from torchsfp.operators.base import factors_of
 __all__ = ["Scene", "build_scene", "take_apart"]
 
 LEAST_VARIANCE = 0.01
-"""Of the mean. Larger weights would make the equations too ill-conditioned for a few conjugate gradients."""
+"""No variance counts as less than this share of the mean.
+
+Larger weights would make the equations too ill-conditioned for a few conjugate gradients.
+"""
 
 
 def build_scene(
     y: Tensor, operator: Operator, noise: Tensor, variance: Tensor | None = None, *, from_adjoint: bool = False
 ) -> Scene:
-    """For noise whose level is (B,), and whose `variance` over the level's square may differ between entries.
+    """Build the scene for noise of this level (B,), whose `variance` over the level's square may differ between
+    entries.
 
     `from_adjoint` is how models of format 1 meet any operator but blurs, masks and blocks: from the start A*y.
     """
@@ -39,7 +43,7 @@ def build_scene(
 
 
 def _with_even_noise(y: Tensor, A: Operator, variance: Tensor) -> tuple[Tensor, Operator]:
-    """Each equation divided by its noise."""
+    """Divide each equation by its noise."""
     weights = variance.clamp(min=LEAST_VARIANCE).rsqrt()
     first, *rest = factors_of(A)
     if isinstance(first, Fourier) and not first.customized:

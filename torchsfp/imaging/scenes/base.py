@@ -1,4 +1,4 @@
-"""What every scene offers to the restorers."""
+"""This module defines what every scene offers to the restorers."""
 
 import copy
 from dataclasses import dataclass
@@ -15,54 +15,59 @@ from torchsfp.operators.blur import padding, power_of
 from torchsfp.sets import ConvexSet
 
 FIT = 0.92
-"""The misfit allowed, as a share of the noise: a good restoration reproduces some of the noise too."""
+"""The misfit may be this share of the noise, since a good restoration reproduces some of the noise too."""
 DETAIL = 0.04
-"""The size of typical detail in a photo."""
+"""Typical detail in a photo has this size."""
 NEWTON_STEPS = 6
+"""A projection onto an ellipsoid takes this many steps. The count is fixed, so that nothing waits for the host."""
 
 
 def photo_spectrum(squared_frequency: Tensor, reach: float) -> Tensor:
-    """The variance at each frequency of an image whose pixels correlate as exp(-distance/reach)."""
+    """Return the variance at each frequency of an image whose pixels correlate as exp(-distance/reach)."""
     return 3 * DETAIL**2 * (reach**-2 + squared_frequency) ** -1.5
 
 
 @dataclass(kw_only=True)
 class Scene:
-    """data = operator(x) + noise, on a canvas of which `window` is the image that the user asked for."""
+    """A scene says that data = operator(x) + noise, on a canvas of which `window` is the image that the
+    user asked for.
+    """
 
     operator: Operator
-    """Of norm about 1."""
+    """The operator has a norm of about 1."""
     data: Tensor
     start: Tensor
     gain: Tensor
-    """What the user's noise is divided by to give the noise on `data`, shaped to broadcast against it."""
+    """The user's noise over this is the noise on `data`. It is shaped to broadcast against that."""
     density: Tensor
-    """Measurements for each pixel."""
+    """There are this many measurements for each pixel."""
     sharpness: Tensor | None = None
-    """The Euclidean norm of the kernel, if there is one: 1 for no blur, and smaller for more."""
+    """This is the Euclidean norm of the kernel, if there is one: 1 for no blur, and smaller for more."""
     variance: Tensor | None = None
-    """Each entry's variance over the mean variance, on the data's grid. Only a local scene has one."""
+    """This is each entry's variance over the mean variance, on the data's grid. Only a local scene has one."""
     window: tuple[slice, ...] = ()
     observed: Tensor | None = None
-    """1 for the entries of the data that count, and 0 for the others. `None` if all do."""
+    """This is 1 for the entries of the data that count and 0 for the others, or `None` if all count."""
     local = False
-    """Whether each measurement sees only pixels near one another, as under a blur or a mask."""
+    """This is set if each measurement sees only pixels near one another, as under a blur or a mask."""
 
     def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
-        """A*(AA* + damping · unevenness)⁻¹(Ax - data), for a damping (B,) and a factor for each entry of the data."""
+        """Return A*(AA* + damping · unevenness)⁻¹(Ax - data), for a damping (B,) and a factor for each entry of the
+        data.
+        """
         raise NotImplementedError
 
     def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
-        """An operator and a set which say that x fits the data to within the noise, whose level is (B,)."""
+        """Return an operator and a set which say that x fits the data to within the noise, whose level is (B,)."""
         observed = torch.ones_like(self.data[:1].real)
         return self.operator, NoiseBall(self.data, observed, noise, total(observed))
 
     def count(self) -> Tensor:
-        """Of the user's measurements."""
+        """Count the user's measurements."""
         return self.density * self.crop(self.start)[0].numel()
 
     def on_canvas(self, values: Tensor) -> Tensor:
-        """A map on the data's grid, as one on the image's."""
+        """Move a map from the data's grid to the image's."""
         return values
 
     def starting_from(self, start: Tensor) -> Self:
@@ -71,14 +76,14 @@ class Scene:
         return scene
 
     def stiffness(self, usual: Tensor) -> Tensor:
-        """The constraint's weight in a splitting. A heavy one slows the pixels that are not observed."""
+        """Return the constraint's weight in a splitting. A heavy one slows the pixels that are not observed."""
         return usual * self.density.square()
 
     def crop(self, x: Tensor) -> Tensor:
         return taken(x, self.window)
 
     def embed(self, image: Tensor) -> Tensor:
-        """An image of the window's size, extended over the canvas."""
+        """Extend an image of the window's size over the canvas."""
         if not self.window:
             return image
         sides = zip(self.window, self.start.shape[2:], strict=True)
@@ -86,7 +91,7 @@ class Scene:
 
 
 class NoiseBall(ConvexSet):
-    """{‖observed · (v - data) / √variance‖ ≤ the size of the noise on `count` measurements}.
+    """This is the set {‖observed · (v - data) / √variance‖ ≤ the size of the noise on `count` measurements}.
 
     Unobserved entries are free. With a `variance` for each entry the set is an ellipsoid.
     """
@@ -108,7 +113,7 @@ class NoiseBall(ConvexSet):
             self.hold("variance", variance)
 
     def excess(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        """The misfit, and the share of it that lies beyond the radius."""
+        """Return the misfit, and the share of it that lies beyond the radius."""
         misfit, radius = self.observed * (v - self.data), self.value("radius", v)
         if self.variance is None:
             return misfit, 1 - safe_divide(radius, norm(misfit), 1.0).clamp(max=1)
@@ -120,7 +125,7 @@ class NoiseBall(ConvexSet):
 
 
 class Preimage(ConvexSet):
-    """{x : Ax in the ball}, for an A with orthonormal rows."""
+    """This is the set {x : Ax in the ball}, for an A with orthonormal rows."""
 
     def __init__(self, A: Operator, ball: NoiseBall) -> None:
         super().__init__()
@@ -132,7 +137,7 @@ class Preimage(ConvexSet):
 
 
 def _share_beyond(misfit: Tensor, variance: Tensor, radius: Scalar) -> Tensor:
-    """λ / (variance + λ), for the λ ≥ 0 at which the rest of the misfit has the weighted length `radius`.
+    """Return λ / (variance + λ), for the λ ≥ 0 at which the rest of the misfit has the weighted length `radius`.
 
     The length's reciprocal is concave in λ and nearly linear, so Newton's method rises to the root in a few steps
     (Moré and Sorensen 1983).
@@ -150,5 +155,5 @@ def _share_beyond(misfit: Tensor, variance: Tensor, radius: Scalar) -> Tensor:
 
 
 def start_damping(noise: Tensor, x: Tensor) -> Tensor:
-    """The damping of an inverse that amplifies the noise to no more than a photo's detail."""
+    """Return the damping of an inverse that amplifies the noise to no more than a photo's detail."""
     return per_sample((noise / DETAIL).square() + 1e-6, x)

@@ -1,4 +1,4 @@
-"""Block compressed sensing, with the rows of the matrix made orthonormal."""
+"""This is the scene of block compressed sensing, in which the rows of the matrix are made orthonormal."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,9 @@ from torchsfp.runtime import no_autocast
 from torchsfp.sets import ConvexSet
 
 REACH = 15.0
+"""The start assumes that pixels correlate over this distance. A longer one gives a smoother start."""
 RIDGE = 1e-6
+"""This is added to the noise's variance, so that the factorisation exists for noiseless data too."""
 
 
 @dataclass(kw_only=True)
@@ -38,7 +40,10 @@ class _Blocks(Scene):
 
 
 def block_scene(y: Tensor, operator: Blockwise, noise: Tensor) -> Scene:
-    """The noise is taken to stay white when the rows are made orthonormal, which is exact if they were orthogonal."""
+    """Build the scene.
+
+    The noise is taken to stay white on the orthonormal rows, which is exact if they were orthogonal.
+    """
     operator.check_measurements(y)
     if y.ndim != 5 or y.is_complex():
         raise ValueError(f"y must be real, of shape (B, C, H/p, W/p, m), but has {tuple(y.shape)} and {y.dtype}")
@@ -63,7 +68,9 @@ def block_scene(y: Tensor, operator: Blockwise, noise: Tensor) -> Scene:
 
 
 def _smoothest(rows: Tensor, data: Tensor, noise: Tensor) -> Tensor:
-    """ΣA*(AΣA* + noise²)⁻¹y in each block, for the covariance Σ of a photo, which the cosine transform diagonalises."""
+    """Return ΣA*(AΣA* + noise²)⁻¹y in each block, for the covariance Σ of a photo, which the cosine transform
+    diagonalises.
+    """
     count, p = rows.shape[0], math.isqrt(rows.shape[1])
     steps = torch.arange(p, dtype=rows.dtype, device=rows.device)
     transform = cosines(p, rows)

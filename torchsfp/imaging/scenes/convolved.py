@@ -1,4 +1,4 @@
-"""Blurs, masks, downsampling and Fourier sampling, as a circular convolution that FFTs invert."""
+"""Blurs, masks, downsampling and Fourier sampling are restated as a circular convolution, which FFTs invert."""
 
 from dataclasses import dataclass
 
@@ -16,14 +16,16 @@ from torchsfp.operators.conjugate_gradients import conjugate_gradients
 from torchsfp.sets import ConvexSet
 
 LEAST_MARGIN = 8
-"""Unobserved pixels between opposite edges of the canvas, so that they do not bleed into each other."""
+"""At least this many unobserved pixels lie between opposite edges, so that they do not bleed into each other."""
 UNSHARED_MARGIN = 24
+"""In a volume, opposite faces have margins of their own up to this many voxels in all. Wider ones cost memory."""
 BORDER_ITERATIONS = 4
+"""A data step with unknown borders or holes takes this many conjugate gradients, each of which costs four FFTs."""
 
 
 @dataclass(kw_only=True)
 class _Convolved(Scene):
-    """Only the `observed` entries of the data count.
+    """This is the scene of a convolution, in which only the `observed` entries of the data count.
 
     Unknown borders become unobserved pixels of a canvas larger than the photo, which is what keeps them from ringing.
     """
@@ -48,7 +50,7 @@ class _Convolved(Scene):
         return torch.fft.irfftn(A.spectrum.conj() * residual * (1 / (self.gram + damping)), A.size)
 
     def _whitened(self, residual: Tensor, damping: Tensor, unevenness: Tensor | None) -> Tensor:
-        """(AA* + damping · unevenness)⁻¹ residual, on the observed pixels."""
+        """Return (AA* + damping · unevenness)⁻¹ residual, on the observed pixels."""
         spectrum = self.gram + damping
         inverse = 1 / spectrum
         if self.observed is None and unevenness is None:
@@ -90,7 +92,7 @@ class _Sampled(_Convolved):
 
 
 def fourier_scene(y: Tensor, operator: Fourier, noise: Tensor) -> Scene:
-    """A real image has conjugate values at opposite frequencies, so A*A is a convolution."""
+    """Build the scene of a real image. That has conjugate values at opposite frequencies, so A*A is a convolution."""
     back = operator.adjoint(y)
     check_real_images(back)
     power = operator.real_gram(back)
@@ -108,7 +110,7 @@ def fourier_scene(y: Tensor, operator: Fourier, noise: Tensor) -> Scene:
 
 
 def take_apart(operator: Operator) -> tuple[Mask | None, Blur | None] | None:
-    """The operator as mask ∘ blur, or `None` if it is something else."""
+    """Split the operator into a mask after a blur, or return `None` if it is something else."""
     factors = [A for A in factors_of(operator) if not A.acts_as(Identity)]
     mask = factors.pop(0) if factors and factors[0].acts_as(Mask) else None
     blur = factors.pop(0) if factors and factors[0].acts_as(Blur) else None
@@ -170,7 +172,7 @@ def blurred_scene(y: Tensor, mask: Mask | None, blur: Blur | None, variance: Ten
 
 
 def shared_margin(kernel: int) -> int:
-    """The unobserved voxels between opposite faces, for a kernel of this side.
+    """Count the unobserved voxels between opposite faces, for a kernel of this side.
 
     Voxels are costly, so under a wide kernel both faces share one margin, which keeps each out of the other's reach.
     """
@@ -178,7 +180,7 @@ def shared_margin(kernel: int) -> int:
 
 
 class _Axis:
-    """Where the measured pixels and the wanted image lie along one side of the canvas."""
+    """This says where the measured pixels and the wanted image lie along one side of the canvas."""
 
     def __init__(self, measured: int, kernel: int, factor: int, whole_scene: bool, volume: bool) -> None:
         kernel = 1 + shared_margin(kernel) if volume and not whole_scene else kernel
@@ -205,7 +207,7 @@ def _enlarged(image: Tensor, size: tuple[int, ...]) -> Tensor:
 
 
 def _pair_sums(image: Tensor) -> Tensor:
-    """The sums over blocks with a side of 2."""
+    """Return the sums over blocks with a side of 2."""
     image = pad(image, padding((0, side % 2) for side in image.shape[2:]))
     for dim in range(2, image.ndim):
         image = torch.add(*image.unflatten(dim, (-1, 2)).unbind(dim + 1))

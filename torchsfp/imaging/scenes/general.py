@@ -1,4 +1,4 @@
-"""Any operator, inverted by conjugate gradients."""
+"""This scene takes any operator, and inverts it by conjugate gradients."""
 
 from dataclasses import dataclass
 
@@ -12,8 +12,14 @@ from torchsfp.operators.blur import convolve
 from torchsfp.operators.conjugate_gradients import conjugate_gradients, solve_implicitly
 
 ITERATIONS, START_ITERATIONS = 15, 40
+"""A data step and the start take these many conjugate gradients.
+
+More suit an ill-conditioned operator, and are slower.
+"""
 REACH = 4.0
-"""Shorter than a photo's, so that the start's iterations suffice."""
+"""The start assumes that pixels correlate over this distance, which is shorter than in a photo, so that its iterations
+suffice.
+"""
 
 
 @dataclass(kw_only=True)
@@ -24,7 +30,7 @@ class _General(Scene):
 
 
 def general_scene(y: Tensor, operator: Operator, noise: Tensor | None) -> Scene:
-    """Without `noise`, the start is A*y."""
+    """Build the scene. Without `noise`, the start is A*y."""
     back = operator.adjoint(y)
     check_real_images(back)
     bound = operator.bind(back)
@@ -54,7 +60,7 @@ def check_real_images(back: Tensor) -> None:
 
 
 def _smoothest(scene: Scene, noise: Tensor) -> Tensor:
-    """ΣA*(AΣA* + noise²)⁻¹y about the best flat image, for the covariance Σ of a photo."""
+    """Return ΣA*(AΣA* + noise²)⁻¹y about the best flat image, for the covariance Σ of a photo."""
     A, y = scene.operator, scene.data
     flat = A(torch.ones_like(scene.start))
     seen = squared_norm(flat)

@@ -1,4 +1,4 @@
-"""Samples of the Fourier transform of a complex image, as one coil or many see it."""
+"""This scene has samples of the Fourier transform of a complex image, as one coil or many see it."""
 
 from dataclasses import dataclass
 
@@ -11,17 +11,21 @@ from torchsfp.linalg import as_tensor, peak, per_sample, total
 from torchsfp.operators import Coils, Compose, Fourier, Mask, Operator
 from torchsfp.operators.blur import power_of
 from torchsfp.operators.conjugate_gradients import solve_implicitly
-from torchsfp.runtime import possibly
+from torchsfp.runtime import may_be_any
 from torchsfp.sets import ConvexSet
 
 COIL_STEPS, GENERAL_STEPS, START_ITERATIONS = 4, 12, 12
+"""A data step takes the first count of iterations under coils and the second otherwise, and the start takes the third.
+
+Each costs two FFTs of every coil.
+"""
 COIL_STIFFNESS = 1.5
-"""Whatever the noise: measured maps are inexact, and a heavier weight would fit their errors."""
+"""The data has this weight whatever the noise. Measured maps are inexact, and a heavier one would fit their errors."""
 
 
 @dataclass(kw_only=True)
 class _KSpace(Scene):
-    """data = weights · FFT(inner(planes(x))), where `inner` has a norm of at most 1, and so have the weights."""
+    """Here data = weights · FFT(inner(planes(x))), where `inner` has a norm of at most 1, and so have the weights."""
 
     weights: Tensor
     fft: Fourier
@@ -38,7 +42,7 @@ class _KSpace(Scene):
         return images if self.inner is None else self.inner.adjoint(images)
 
     def normal(self, image: Tensor) -> Tensor:
-        """A*A of a complex image."""
+        """Apply A*A to a complex image."""
         images = image if self.inner is None else self.inner(image)
         return self._pulled(self.power * self.fft(images))
 
@@ -50,7 +54,7 @@ class _KSpace(Scene):
         return self.planes.adjoint(self._pulled(self.weights.conj() / (self.power + damping) * misfit))
 
     def _inverse(self, residual: Tensor, damping: Tensor) -> Tensor:
-        """About (A*A + damping)⁻¹ residual, by Chebyshev's iteration (Saad 2003, algorithm 12.1).
+        """Approximate (A*A + damping)⁻¹ residual by Chebyshev's iteration (Saad 2003, algorithm 12.1).
 
         Unlike a few conjugate gradients it is linear, so its derivative stays bounded. Eigenvalues too small for so few
         steps to resolve are damped more.
@@ -69,7 +73,7 @@ class _KSpace(Scene):
     def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
         observed = self.power > 0
         weights = self.weights.masked_fill(~observed, 1.0)
-        unevenness = 1 / power_of(weights) if possibly(weights != 1) else None
+        unevenness = 1 / power_of(weights) if may_be_any(weights != 1) else None
         count = 2 * total(observed.expand(self.data.shape).to(noise.dtype))
         ball = NoiseBall(self.data / weights, observed.to(noise.dtype), noise, count, unevenness)
         return self.planes if self.inner is None else self.inner @ self.planes, Preimage(self.fft, ball)
@@ -82,7 +86,7 @@ class _KSpace(Scene):
 
 
 def k_space_scene(y: Tensor, fourier: Fourier, factors: list[Operator], planes: Planes, noise: Tensor) -> Scene:
-    """For y = fourier(factors(planes(x))), with the factors in written order."""
+    """Build the scene of y = fourier(factors(planes(x))), with the factors in written order."""
     ones = torch.ones_like(y[:, :1].real if fourier.sampling is None else y.real)
     weights = ones if fourier.sampling is None else fourier.sampling(ones)
     gain = peak(weights).masked_fill(per_sample(~weights.flatten(1).any(1), y), 1.0)

@@ -1,1 +1,1 @@
-"""Newton's method on polyhedra."""
+"""This package runs Newton's method on polyhedra."""

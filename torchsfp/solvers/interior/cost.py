@@ -1,4 +1,4 @@
-"""Whether Newton's method suits a problem, and what one of its iterations costs."""
+"""This module decides whether Newton's method suits a problem, and what one of its iterations costs."""
 
 from dataclasses import dataclass
 
@@ -13,20 +13,33 @@ from torchsfp.solvers.driver import Run
 from torchsfp.solvers.interior.form import is_shared, mostly_zeros
 
 LARGEST_DENSE_SIDE, MOST_NONZEROS, LARGEST_SPARSE_SIDE = 3000, 300_000, 20_000
+"""Newton's method takes a dense side, and sparse non-zeros, up to the first two sizes, and goes first up to the third
+sparse side.
+
+Larger factorisations cost more than they save.
+"""
 SMALL_SIDE, SMALL_SPARSE_SIDE = 40, 600
+"""Below these sides, a dense and a sparse factorisation are cheap whatever their pattern."""
 CHEAP_FLOPS, MOST_FLOPS = 2e8, 1e11
+"""A sparse factorisation comes first up to the first cost, and is not tried beyond the second."""
 SPARSE_TRIAL = 200
+"""This many first-order iterations are tried before a costly factorisation.
+
+More spare easy problems, and delay hard ones.
+"""
 
 
 @dataclass
 class Cost:
+    """A cost says how Newton's method would factorise, and how long to put it off."""
+
     sparse: bool
     iterations: int
-    """How many first-order iterations are worth trying first: 0 where a factorisation is cheap."""
+    """This many first-order iterations are worth trying first. It is 0 where a factorisation is cheap."""
 
 
 def polyhedron_size(run: Run) -> tuple[int, int] | None:
-    """About the rows and the columns, if the program is real, polyhedral and given by matrices."""
+    """Count about the rows and the columns, if the program is real, polyhedral and given by matrices."""
     problem, n = run.program.blocks, run.x.shape[1]
     plain = problem.fixed_point is None and not problem.dtype.is_complex and run.x.ndim == 2
     if not (plain and all(A.explicit or A.acts_as(Identity) for A in problem.operators)):
@@ -46,7 +59,7 @@ def _tensors(problem: BoundProblem) -> list[Tensor]:
 
 
 def newton_cost(run: Run) -> Cost | None:
-    """`None` unless the program is such a polyhedron, and not too large to factorise."""
+    """Return the cost, or `None` unless the program is such a polyhedron and not too large to factorise."""
     if (size := run.once(polyhedron_size)) is None:
         return None
     program, problem, (m, n) = run.program, run.program.blocks, size
@@ -66,7 +79,7 @@ def newton_cost(run: Run) -> Cost | None:
 
 
 def _sparse_flops(problem: BoundProblem, n: int) -> float:
-    """An overestimate: those of a factor of AA* that fills its envelope, with dense rows and columns set aside."""
+    """Overestimate the operations, as those of a factor of AA* that fills its envelope, less dense rows and columns."""
     from scipy import sparse
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 

@@ -1,4 +1,6 @@
-"""A polyhedral program as one matrix, with a function of each entry of (x, Ax), in the user's units."""
+"""A `StandardForm` is a polyhedral program as one matrix, with a function of each entry of (x, Ax), in
+the user's units.
+"""
 
 import math
 from dataclasses import dataclass
@@ -20,12 +22,12 @@ from torchsfp.solvers.program import Estimate, Program
 
 
 def mostly_zeros(matrix: Tensor) -> bool:
-    """Whether a dense matrix is better factorised as a sparse one. On another device, it is better left there."""
+    """Tell whether a dense matrix is better factorised as a sparse one. On another device, it is better left there."""
     return matrix.ndim == 2 and matrix.is_cpu and int(matrix.count_nonzero()) < 0.1 * matrix.numel()
 
 
 def is_shared(problem: BoundProblem) -> bool:
-    """Whether no matrix and no set's normal differs by sample."""
+    """Tell whether no matrix and no set's normal differs by sample."""
     held = [entry for S in problem.sets for part in S.parts() for entry in part.held()]
     own = any(t.ndim > (rank or 1) and len(t) > 1 for name, t, rank in held if name in ("normal", "matrix"))
     return not own and all(A.batch_size() is None for A in problem.operators)
@@ -33,31 +35,31 @@ def is_shared(problem: BoundProblem) -> bool:
 
 @dataclass
 class Span:
-    """The entries of (x, Ax) that come from the k-th block, whose function is g."""
+    """A span is the entries of (x, Ax) that come from the k-th block, whose function is g."""
 
     k: int
     g: ConvexSet
     entries: slice
     rows: Tensor | None
-    """The set's own, which act on its point; `None` if the entries are that point's."""
+    """These are the set's own rows, which act on its point, or `None` if the entries are that point's."""
 
 
 @dataclass
-class Form:
+class StandardForm:
     """Each entry v lies within its `bounds` (2, B, n + m), and costs kink·|v| + ½·curvature·v², both (B, n + m)."""
 
     matrices: list[Tensor | BoundSparse | None]
-    """The rows of A, in parts. `None` stands for the identity."""
+    """These are the rows of A, in parts. `None` stands for the identity."""
     bounds: Tensor
     kink: Tensor | None
     curvature: Tensor | None
     n: int
     spans: list[Span]
     weights: dict[int, Tensor]
-    """Those of each term, by its place among the blocks."""
+    """These are the weights of each term, by its place among the blocks."""
 
     @staticmethod
-    def of(run: Run) -> "Form":
+    def of(run: Run) -> "StandardForm":
         program, x = run.program, run.x
         blocks, (batch, end) = program.blocks, x.shape
         n, spans, parts, matrices, free = end, [], [], [], {ConvexSet, Absolute}
@@ -83,15 +85,17 @@ class Form:
                 weights.setdefault(kind, torch.zeros_like(lower))[:, span.entries] += own[span.k]
             else:
                 lower[:, span.entries], upper[:, span.entries] = part.lower, part.upper
-        return Form(matrices, bounds, weights.get(Absolute), weights.get(Squares), n, spans, own)
+        return StandardForm(matrices, bounds, weights.get(Absolute), weights.get(Squares), n, spans, own)
 
     def dense(self) -> Tensor:
-        """A, of shape (1 or B, m, n)."""
+        """Return A, of shape (1 or B, m, n)."""
         parts = [_dense(A, self.bounds, self.n) for A in self.matrices]
         return parts[0] if len(parts) == 1 else torch.cat([A.expand(max(map(len, parts)), -1, -1) for A in parts], 1)
 
     def matrix(self, blocks: BoundProblem) -> Any:
-        """A as a dense tensor, or as a new SciPy matrix in float64 if the samples share one that is mostly zeros."""
+        """Return A as a dense tensor, or as a new SciPy matrix in float64 if the samples share one that is mostly
+        zeros.
+        """
         if not (is_shared(blocks) and any(isinstance(A, BoundSparse) for A in blocks.operators)):
             dense = self.dense()
             if len(dense) > 1 or not mostly_zeros(dense[0]):
@@ -101,22 +105,24 @@ class Form:
         return sparse.csr_array(self.rows()[::-1], shape=(self.bounds.shape[2] - self.n, self.n))
 
     def rows(self) -> tuple[Array, Array, Array]:
-        """The pointers, the columns and the values in float64 of the non-zeros of an A that the samples share."""
+        """Return the pointers, the columns and the values in float64 of the non-zeros of an A that the
+        samples share.
+        """
         counts, columns, values = map(np.concatenate, zip(*(_rows(A, self.n) for A in self.matrices), strict=True))
         kept, pointers = values != 0, np.concatenate([[0], counts.cumsum()])
         if kept.all():
             return pointers, columns, values.astype(float)
         return np.concatenate([[0], kept.cumsum()])[pointers], columns[kept], values[kept].astype(float)
 
-    def release(self, values: Any) -> Tensor:
-        """An array or a tensor in the user's precision and on their device."""
+    def to_user(self, values: Any) -> Tensor:
+        """Convert an array or a tensor to the user's precision and device."""
         like, tensor = self.bounds, values if isinstance(values, Tensor) else torch.from_numpy(values)
         return from_host(tensor.to(like.dtype), like)
 
     def estimate(
         self, program: Program, x: Tensor, v: Tensor, multipliers: Tensor, at_kinks: Tensor | None = None
     ) -> Estimate:
-        """The entries' values and multipliers by block. See `scatter`."""
+        """Return the entries' values and multipliers by block. See `scatter`."""
         found = self.scatter(multipliers, at_kinks)
         points = {span.k: v[:, span.entries] for span in self.spans if span.rows is None}
         for span in self.spans:
@@ -127,7 +133,10 @@ class Form:
         return Estimate.at([points[k] for k in range(len(found))], found)
 
     def gather(self, vectors: list[Tensor], kind: type = ConvexSet, *, dual: bool = False) -> Tensor:
-        """The blocks' points, or their multipliers if `dual`, as entries. Only the sets count, or one kind of term."""
+        """Return the blocks' points, or their multipliers if `dual`, as entries.
+
+        Only the sets count, or one kind of term.
+        """
         entries = torch.zeros_like(self.bounds[0])
         for span in self.spans:
             if isinstance(span.g, kind) and (kind is not ConvexSet or not isinstance(span.g, Term)):
@@ -137,7 +146,7 @@ class Form:
         return entries
 
     def scatter(self, multipliers: Tensor, at_kinks: Tensor | None = None) -> list[Tensor]:
-        """Multipliers of the entries as one for each block. Of those on x, `at_kinks` belong to the ℓ1 norm."""
+        """Split the entries' multipliers into one for each block. Of those on x, `at_kinks` belong to the ℓ1 norm."""
         found: dict[int, Tensor] = {}
         for span in self.spans:
             y = multipliers[:, span.entries]
@@ -148,7 +157,9 @@ class Form:
         return list(found.values())
 
     def softness(self, problem: BoundProblem) -> Tensor | None:
-        """The s (B, m) for which Σ rᵢ²/sᵢ, over the rows' errors r, is Σβⱼ dist(Aⱼx, Qⱼ)². It is 0 in the rows of C.
+        """Return the s (B, m) for which Σ rᵢ²/sᵢ, over the rows' errors r, is Σβⱼ dist(Aⱼx, Qⱼ)².
+
+        It is 0 in the rows of C.
 
         A set of several oblique rows has none.
         """
@@ -162,7 +173,7 @@ class Form:
 
 
 def _rows_on_x(A: Operator, rows: Tensor | None) -> Tensor | BoundSparse | None:
-    """`None` stands for the identity."""
+    """Return a set's rows, times A, as rows on x. `None` stands for the identity."""
     if (dense := A.dense()) is not None:
         return dense.reshape(-1, *dense.shape[-2:]) if rows is None else rows @ dense
     if not isinstance(A, BoundSparse):
@@ -171,7 +182,7 @@ def _rows_on_x(A: Operator, rows: Tensor | None) -> Tensor | BoundSparse | None:
 
 
 def _rows(A: Tensor | BoundSparse | None, n: int) -> tuple[Array, Array, Array]:
-    """How many entries each row has, their columns and their values."""
+    """Return how many entries each row has, their columns and their values."""
     if isinstance(A, BoundSparse):
         pointers, columns, values = (t.numpy(force=True) for t in (A.pattern.pointers, A.pattern.columns, A.values))
         return pointers[1:] - pointers[:-1], columns, values

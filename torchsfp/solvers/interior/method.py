@@ -1,4 +1,4 @@
-"""Mehrotra's predictor–corrector interior-point method (1992), from an infeasible start, for a batch.
+"""This is Mehrotra's predictor–corrector interior-point method (1992), from an infeasible start, for a batch.
 
 Each finite bound on an entry of v = (x, Ax) has a slack t > 0 and a multiplier z > 0, and each equation a free
 multiplier. An entry with a kink is the difference of two more slacks, whose multipliers keep its free one within ±kink.
@@ -13,23 +13,30 @@ from enum import IntEnum
 import numpy as np
 
 from torchsfp.solvers.driver import Array
-from torchsfp.solvers.interior.polyhedron import Polyhedron, beside, clip, library, on_host, peak
+from torchsfp.solvers.interior.polyhedron import Polyhedron, as_kind_of, clip, library, on_host, peak
 from torchsfp.solvers.linear.dense import Values
 
 MOST_STEPS = 120
+"""A sample is given up after this many steps. Sound problems need far fewer."""
 TO_BOUNDARY = 0.995
+"""A step goes this share of the way to the nearest bound. More converges faster, and can stick at a bound."""
 PRIMAL_RIDGE, DUAL_RIDGE = 1e-8, 1e-9
-"""Proximal terms about the current iterate. They keep the equations regular, and do not move the limit."""
+"""These weigh proximal terms about the current iterate. They keep the equations regular, and do not move the limit."""
 RIDGE_GROWTH, RIDGE_DECAY, LEAST_RIDGE = 10.0, 0.7, 1e-3
-"""Factors on them: after a step that rounding spoilt, after a sound one towards a minimum, and the least in all."""
+"""The ridges grow by the first factor after a step that rounding spoilt, and fall by the second after a sound one
+towards a minimum, down to the third.
+"""
 TINY = 1e-30
+"""This keeps sizes that are divided by from being 0."""
 NEGLIGIBLE, LEAST_REACH = 1e-12, 1e8
 """A Farkas certificate is worth proposing if it leaks no more, and rules out points so many times as large as x."""
 LONG_STEP = 1e5
 """A step of so many times the size of x is worth proposing as a ray."""
 
 
-class End(IntEnum):
+class Termination(IntEnum):
+    """This says why a sample's iteration has ended, if it has."""
+
     RUNNING = 0
     REACHED = 1
     INFEASIBLE = 2
@@ -39,23 +46,27 @@ class End(IntEnum):
 
 @dataclass
 class Iterate:
-    """All have the batch first. Those of shape (B, 2 or 4, n + m) have the lower bounds, the upper, and any kinks."""
+    """An iterate's arrays have the batch first.
+
+    Those of shape (B, 2 or 4, n + m) have the lower bounds, the upper, and any kinks.
+    """
 
     x: Values
     slack: Values
     dual: Values
     free: Values
-    """The multipliers of the equations and kinks, (B, n + m)."""
+    """These are the multipliers of the equations and kinks, (B, n + m)."""
     tight: Values
-    """Whether the last step took a larger share from each slack than from its multiplier (Tapia's indicator)."""
+    """This says whether the last step took a larger share from each slack than from its multiplier (Tapia's indicator).
+    """
     move: Values
-    """The last step of x and of the rows' multipliers, (B, n + m)."""
+    """This is the last step of x and of the rows' multipliers, (B, n + m)."""
     size: Values
-    """How far the start was from optimal, (B,): the unit of slacks and multipliers."""
+    """This says how far the start was from optimal, (B,), which is the unit of slacks and multipliers."""
     ridge: Values
-    """A factor on the ridges, (B,), which grows whenever rounding spoils a step."""
+    """This is a factor on the ridges, (B,), which grows whenever rounding spoils a step."""
     goal: Values
-    """(B,): see `reached`."""
+    """This is the accuracy (B,) to stop at. See `reached`."""
     bounds: Values
     has_slack: Values
     equal: Values
@@ -72,12 +83,12 @@ class Iterate:
         return self.dual[:, 1] - self.dual[:, 0] + self.free
 
     def gap(self) -> Values:
-        """The mean product of slack and multiplier."""
+        """Return the mean product of slack and multiplier."""
         return (self.slack * self.dual).sum((1, 2)) / self.has_slack.sum((1, 2)).clip(1, None)
 
 
 class InteriorPoint:
-    """The iterates of a batch, which can be taken further in some of its samples."""
+    """This holds the iterates of a batch, which can be taken further in some of its samples."""
 
     def __init__(self, polyhedron: Polyhedron, goal: float) -> None:
         self.polyhedron, lower, upper, xp = polyhedron, polyhedron.lower, polyhedron.upper, library(polyhedron.lower)
@@ -88,17 +99,17 @@ class InteriorPoint:
         numbers = zeros[:, 0] + 1, zeros[:, 0] + 1, zeros[:, 0] + goal
         bounds = xp.where(finite, limits, 0.0)
         self.iterate = Iterate(x, 1 + 0 * has, 0 * has, zeros, has < 0, 0 + zeros, *numbers, bounds, has, equal + zeros)
-        self.sides = beside(np.array([[1.0], [-1.0]]), lower)
-        self.steps, self.end = np.zeros(len(lower), np.int64), np.full(len(lower), End.RUNNING)
+        self.sides = as_kind_of(np.array([[1.0], [-1.0]]), lower)
+        self.steps, self.end = np.zeros(len(lower), np.int64), np.full(len(lower), Termination.RUNNING)
 
-    def advance(self, going: Array, limits: Array, watch: Callable[[Array], None] | None = None) -> None:
-        """Step in these samples until each has come to an `End`, or has `limits` steps in all."""
-        self.end[going] = End.RUNNING
+    def advance(self, going: Array, limits: Array, on_step: Callable[[Array], None] | None = None) -> None:
+        """Step in these samples until each has come to a `Termination`, or has `limits` steps in all."""
+        self.end[going] = Termination.RUNNING
         for chunk in self.polyhedron.chunks(np.flatnonzero(going & (self.steps < limits))):
-            self._advance(chunk, limits, watch)
+            self._advance(chunk, limits, on_step)
 
-    def _advance(self, rows: Array, limits: Array, watch: Callable[[Array], None] | None) -> None:
-        P, at = self.polyhedron.select(rows), self.iterate.take(beside(rows, self.sides))
+    def _advance(self, rows: Array, limits: Array, on_step: Callable[[Array], None] | None) -> None:
+        P, at = self.polyhedron.select(rows), self.iterate.take(as_kind_of(rows, self.sides))
         xp = library(at.x)
         while len(rows):
             new = self._step(P, at) if self.steps[rows[0]] else self._start(P, at)
@@ -106,20 +117,24 @@ class InteriorPoint:
             flags = on_host(xp.stack([broken, _diverges(P, new), reached(P, new, new.goal), _separates(P, new)]))
             self.steps[rows] += 1
             flags[0] |= self.steps[rows] > MOST_STEPS
-            self.end[rows] = end = np.select(list(flags), [End.FAILED, End.DIVERGING, End.REACHED, End.INFEASIBLE])
-            going = (end == End.RUNNING) & (self.steps[rows] < limits[rows])
-            if watch is not None or not going.all():
+            self.end[rows] = end = np.select(
+                list(flags), [Termination.FAILED, Termination.DIVERGING, Termination.REACHED, Termination.INFEASIBLE]
+            )
+            going = (end == Termination.RUNNING) & (self.steps[rows] < limits[rows])
+            if on_step is not None or not going.all():
                 for source, chosen in ((at, flags[0]), (new, ~flags[0])):
                     if chosen.any():
-                        self.iterate.put(beside(rows[chosen], at.x), source, beside(np.flatnonzero(chosen), at.x))
-                if watch is not None:
-                    watch(rows)
+                        self.iterate.put(
+                            as_kind_of(rows[chosen], at.x), source, as_kind_of(np.flatnonzero(chosen), at.x)
+                        )
+                if on_step is not None:
+                    on_step(rows)
                 left = np.flatnonzero(going)
-                rows, P, new = rows[left], P.select(left), new.take(beside(left, at.x))
+                rows, P, new = rows[left], P.select(left), new.take(as_kind_of(left, at.x))
             at = new
 
     def _start(self, P: Polyhedron, at: Iterate) -> Iterate:
-        """The x that best meets all bounds as equations, with slacks as large as its worst violation."""
+        """Return the x that best meets all bounds as equations, with slacks as large as its worst violation."""
         xp, n, v = library(at.x), P.n, P.points(at.x)
         weight = (at.has_slack.sum(1) > 0) + 1e4 * at.equal + 1e-6
         give = 1 / weight[:, n:] + (0 if P.soft is None or P.cost is None else P.soft)
@@ -206,7 +221,7 @@ class InteriorPoint:
 
 
 def _entries(P: Polyhedron, at: Iterate) -> Values:
-    """(x, Ax), less what the soft rows give."""
+    """Return (x, Ax), less what the soft rows give."""
     v = P.points(at.x)
     if P.soft is not None:
         v[:, P.n :] -= P.soft * at.multipliers[:, P.n :]
@@ -219,7 +234,9 @@ def _dual_residual(P: Polyhedron, at: Iterate) -> Values:
 
 
 def reached(P: Polyhedron, at: Iterate, share: Values) -> Values:
-    """With no objective, whether x meets each row within this share of the tolerance.
+    """Tell whether each sample is at its goal.
+
+    With no objective, x must meet each row within this share of the tolerance.
 
     With one, whether the gap and the squared residuals are this share of the start's.
     """
@@ -233,7 +250,10 @@ def reached(P: Polyhedron, at: Iterate, share: Values) -> Values:
 
 
 def farkas(P: Polyhedron, at: Iterate) -> Values:
-    """The rows' multipliers y, and -A*y for x. Beside an objective, it is their last step that leaves its part out."""
+    """Return the rows' multipliers y, and -A*y for x.
+
+    With an objective, their last step is used, which leaves its part out.
+    """
     y = (at.multipliers if P.cost is None or P.definite else at.move)[:, P.n :]
     y = y if P.soft is None else y * (P.soft == 0)
     y = y / (peak(y) + TINY)
@@ -242,7 +262,7 @@ def farkas(P: Polyhedron, at: Iterate) -> Values:
 
 
 def _separates(P: Polyhedron, at: Iterate) -> Values:
-    """Whether the multipliers are worth judging as a proof that there is no solution."""
+    """Tell whether the multipliers are worth judging as a proof that there is no solution."""
     xp = library(at.x)
     if not (grown := peak(at.multipliers)[:, 0] > 10 * at.size).any():
         return grown

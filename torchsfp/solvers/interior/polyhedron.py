@@ -1,4 +1,4 @@
-"""A polyhedral program in float64 and in balanced units, where its linear algebra runs, and the way back."""
+"""This module restates a polyhedral program in float64 and in balanced units, and converts the results back."""
 
 import math
 from collections.abc import Callable
@@ -15,17 +15,22 @@ from torchsfp.parts import to_tensor
 from torchsfp.sets.boxes import MISSING
 from torchsfp.solvers.driver import Array, Run, send
 from torchsfp.solvers.entries import NOISE
-from torchsfp.solvers.interior.form import Form
+from torchsfp.solvers.interior.form import StandardForm
 from torchsfp.solvers.linear.dense import Dense, System, Values
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.scaling import equilibrate, median, reciprocal
 
 SWEEPS, GEOMETRIC_SWEEPS = 4, 20
+"""Scaling takes this many sweeps in the Euclidean norm, and this many by geometric means.
+
+More balance better, and each costs a pass over the matrix.
+"""
 TINY_ROWS, TINY_COLUMNS = 16, 32
+"""Up to this size, NumPy's cheaper calls outweigh PyTorch's faster arithmetic."""
 FLOOR = 1e-3
-"""The default atol over rtol, as a share of an entry's typical terms."""
+"""The default atol is rtol times this share of an entry's typical terms."""
 DOUBT = 10.0
-"""The largest `doubt`, in rounding errors of the data."""
+"""This is the largest `doubt`, in rounding errors of the data."""
 NEGLIGIBLE = 1e-12
 """An entry that is this share of its row has no say in the scaling."""
 PER_SAMPLE = ("lower", "upper", "scale", "cost", "curvature", "kink", "soft", "doubt", "unit", "size")
@@ -39,7 +44,7 @@ def on_host(values: Values) -> Array:
     return values.numpy(force=True) if isinstance(values, Tensor) else values
 
 
-def beside(values: Array, like: Values) -> Values:
+def as_kind_of(values: Array, like: Values) -> Values:
     return send(values, like) if isinstance(like, Tensor) else values
 
 
@@ -48,59 +53,64 @@ def clip(values: Values, lower: Values, upper: Values) -> Values:
 
 
 def peak(values: Values) -> Values:
-    """Each row's largest magnitude, (B, 1)."""
+    """Return each row's largest magnitude, (B, 1)."""
     return library(values).amax(abs(values), 1)[:, None]
 
 
 @dataclass
 class Polyhedron:
-    """Minimise costᵀx + ½Σ curvatureᵢxᵢ² + Σ kinkᵢ|vᵢ| with lower ≤ v ≤ upper, where v = (x, Ax).
+    """This program minimises costᵀx + ½Σ curvatureᵢxᵢ² + Σ kinkᵢ|vᵢ| with lower ≤ v ≤ upper, where v = (x, Ax).
 
     Each entry is the user's times `scale`, and the objective is the user's times `unit`. Parts that are 0 are `None`.
     """
 
-    form: Form
+    form: StandardForm
     system: System
     n: int
     rtol: float
     atol: float | None
     precision: float
-    """That of the user's data."""
+    """This is the precision of the user's data."""
     scale: Values
     definite: bool
-    """Whether the curvature is 1 throughout, as in `project`."""
+    """This says whether the curvature is 1 throughout, as in `project`."""
     lower: Values = None
     upper: Values = None
     cost: Values = None
     curvature: Values = 0.0
     kink: Values = None
     soft: Values = None
-    """With it, a row may miss its bounds by r at the cost r²/(2·soft). That is how squares of Ax enter."""
+    """With this, a row may miss its bounds by r at the cost r²/(2·soft). That is how squares of Ax enter."""
     doubt: Values = None
-    """A ridge for each row. Rounding makes dependent equations a little inconsistent, and this shares that error among
-    them in proportion to their bounds. Without it their multipliers would drift far in each step."""
+    """This is a ridge for each row.
+
+    Rounding makes dependent equations a little inconsistent, and this shares that error among them in proportion to
+    their bounds. Without it their multipliers would drift far in each step.
+    """
     unit: Values = 1.0
     size: Values = 0.0
-    """About the size of x, (B, 1), and of the multipliers."""
+    """This is about the size of x, (B, 1), and of the multipliers."""
     faces: list[Any] = field(default_factory=list)
-    """Factorisations that may serve the backward pass, each with the samples that it is for."""
+    """These are factorisations that may serve the backward pass, each with the samples that it is for."""
 
     @staticmethod
     def of(run: Run) -> "Polyhedron":
-        """Columns keep their units where the objective is a distance."""
-        program, form = run.program, run.once(Form.of)
+        """Build a run's polyhedron. Columns keep their units where the objective is a distance."""
+        program, form = run.program, run.once(StandardForm.of)
         matrix = form.matrix(program.blocks)
         sweeps, balance = 0 if program.curvature else SWEEPS, _dense if isinstance(matrix, Tensor) else _sparse
         system, scale = balance(matrix, sweeps, program.optimizes and sweeps > 0)
         precision, scale = epsilon(run.x), library(scale).broadcast_to(scale, form.bounds.shape[1:])
         self = Polyhedron(form, system, form.n, run.rtol, run.atol, precision, scale, not sweeps)
-        xp, (lower, upper) = library(scale), self.adopt(form.bounds)
+        xp, (lower, upper) = library(scale), self.as_own_array(form.bounds)
         self.lower = xp.where(lower <= -MISSING, -math.inf, lower) * scale
         self.upper = xp.where(upper >= MISSING, math.inf, upper) * scale
         targets = abs(xp.where(self.lower == self.upper, self.lower, 0.0))
         self.doubt = (DOUBT * precision * targets * reciprocal(peak(targets)))[:, self.n :]
         if program.optimizes:
-            self.cost = 0 * scale[:, : self.n] if program.q is None else self.adopt(program.q) / scale[:, : self.n]
+            self.cost = (
+                0 * scale[:, : self.n] if program.q is None else self.as_own_array(program.q) / scale[:, : self.n]
+            )
             self.curvature, self.size = program.curvature, peak(self.cost)
         if sweeps and program.optimizes:
             self._take_terms()
@@ -110,13 +120,13 @@ class Polyhedron:
         """Take the objective's terms, in the unit that makes the multipliers about as large as x."""
         xp, form, n, zeros = library(self.scale), self.form, self.n, 0 * self.scale
         kink, curvature = (
-            zeros if weights is None else self.adopt(weights) / self.scale**power
+            zeros if weights is None else self.as_own_array(weights) / self.scale**power
             for power, weights in ((1, form.kink), (2, form.curvature))
         )
         bounds = xp.concatenate([self.lower, self.upper], 1)
         noise = NOISE * peak(xp.where(xp.isfinite(bounds), bounds, 0.0)).clip(None, 1)
         slope, bend, bound = (
-            self.adopt(median(to_tensor(abs(values), "values")))
+            self.as_own_array(median(to_tensor(abs(values), "values")))
             for values in (xp.concatenate([self.cost, kink], 1), curvature, xp.where(abs(bounds) > noise, bounds, 0.0))
         )
         rest = xp.where(bend * slope > 0, slope * reciprocal(bend), math.inf)  # Where the objective alone is least.
@@ -131,29 +141,29 @@ class Polyhedron:
             self.soft = squared * reciprocal(self.unit * curvature[:, n:])
             self.lower[:, n:][squared] = self.upper[:, n:][squared] = 0.0
 
-    def adopt(self, tensor: Tensor) -> Values:
-        """A copy in this polyhedron's kind of array."""
+    def as_own_array(self, tensor: Tensor) -> Values:
+        """Return a copy in this polyhedron's kind of array."""
         if isinstance(self.scale, Tensor):
             return tensor.detach().to(self.scale.device).to(torch.float64, copy=True)
         return tensor.numpy(force=True).astype(np.float64)
 
     def user_x(self, x: Values) -> Tensor:
-        return self.form.release(self.inside(x) / self.scale[:, : self.n])
+        return self.form.to_user(self.inside(x) / self.scale[:, : self.n])
 
     def estimate(self, program: Program, x: Tensor, v: Values, multipliers: Values, at_kinks: Values) -> Estimate:
-        """The entries' values and multipliers by block, in the user's units. See `Form.scatter`."""
+        """Return the entries' values and multipliers by block, in the user's units. See `StandardForm.scatter`."""
         n, factors = self.n, self.scale / self.unit
         if self.soft is not None:
             v[:, n:] += self.soft * multipliers[:, n:]
         if at_kinks is not None:
             multipliers[:, :n] -= at_kinks
-            at_kinks = self.form.release(at_kinks * factors[:, :n])
+            at_kinks = self.form.to_user(at_kinks * factors[:, :n])
         return self.form.estimate(
-            program, x, self.form.release(v / self.scale), self.form.release(multipliers * factors), at_kinks
+            program, x, self.form.to_user(v / self.scale), self.form.to_user(multipliers * factors), at_kinks
         )
 
     def select(self, rows: Array) -> "Polyhedron":
-        index, arrays = beside(rows, self.lower), {name: getattr(self, name) for name in PER_SAMPLE}
+        index, arrays = as_kind_of(rows, self.lower), {name: getattr(self, name) for name in PER_SAMPLE}
         arrays = {name: v[index] for name, v in arrays.items() if hasattr(v, "shape")}
         return replace(self, system=self.system.select(index), **arrays)
 
@@ -161,14 +171,14 @@ class Polyhedron:
         return np.array_split(rows, math.ceil(len(rows) / self.system.chunk)) if len(rows) else []
 
     def points(self, x: Values, sizes: bool = False) -> Values:
-        """(x, Ax), or with `sizes` (x, |A|x)."""
+        """Return (x, Ax), or with `sizes` (x, |A|x)."""
         return library(x).concatenate([x, self.system.product(x, sizes)], 1)
 
     def inside(self, x: Values) -> Values:
         return clip(x, self.lower[:, : self.n], self.upper[:, : self.n])
 
     def allowed(self, x: Values) -> Values:
-        """About the error that the tolerance allows to each entry of (x, Ax)."""
+        """Estimate the error that the tolerance allows to each entry of (x, Ax)."""
         sizes, units = abs(x), self.scale[:, : self.n]
         if self.atol is not None:
             return self.rtol * self.points(sizes, sizes=True) + self.atol * self.scale
@@ -179,9 +189,9 @@ def _dense(matrix: Tensor, sweeps: int, geometric: bool) -> tuple[System, Values
     A: Values = widened(matrix)
     kind = Dense
     if A.shape[1] <= TINY_ROWS and A.shape[2] <= TINY_COLUMNS:
-        from torchsfp.solvers.linear.host import Tiny
+        from torchsfp.solvers.linear.host import TinyDense
 
-        A, kind = A.numpy(force=True), Tiny
+        A, kind = A.numpy(force=True), TinyDense
     layout = Layout(
         lambda M, columns: kind(M).product(columns),
         lambda M, rows: kind(M).transposed(rows),
@@ -207,14 +217,16 @@ def _sparse(A: Any, sweeps: int, geometric: bool) -> tuple[System, Values]:
 
 @dataclass
 class Layout:
-    """How a matrix's entries are stored: their products with a batch, and a row's and a column's factor for each."""
+    """This says how a matrix's entries are stored: their products with a batch, and a row's and a column's factor for
+    each.
+    """
 
     product: Callable[[Values, Values], Values]
     transposed: Callable[[Values, Values], Values]
     spread: Callable[[Values, Values], Values]
 
     def balance(self, entries: Values, ones: Values, sweeps: int, geometric: bool) -> tuple[Values, Values]:
-        """The balanced entries, and the scale of (x, Ax).
+        """Return the balanced entries, and the scale of (x, Ax).
 
         Ruiz's sweeps keep some of the units that they start from. A `geometric` start has none of the user's.
         """

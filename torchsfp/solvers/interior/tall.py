@@ -1,4 +1,4 @@
-"""Systems with far more rows than unknowns, such as a dose matrix: Newton's method on the rows that matter.
+"""On a system with far more rows than unknowns, such as a dose matrix, Newton's method takes only the rows that matter.
 
 Each round solves a few of the rows, and adds those that its result violates most. If the few have no solution, neither
 has the whole. Further rounds then seek the best fit, for which that of the few is a lower bound.
@@ -17,20 +17,25 @@ from torchsfp.problem import BoundProblem
 from torchsfp.sets import Box
 from torchsfp.solvers.driver import Array, Attempt, Run, send
 from torchsfp.solvers.interior.cost import LARGEST_DENSE_SIDE, polyhedron_size
-from torchsfp.solvers.interior.form import Form, is_shared
-from torchsfp.solvers.interior.method import End, InteriorPoint, farkas
+from torchsfp.solvers.interior.form import StandardForm, is_shared
+from torchsfp.solvers.interior.method import InteriorPoint, Termination, farkas
 from torchsfp.solvers.interior.polyhedron import Polyhedron, on_host
 from torchsfp.solvers.interior.stage import certify, softened
 from torchsfp.solvers.program import Program
 from torchsfp.solvers.support.host import host_copies
 
 TALL, LEAST_FLOPS = 5, 1e10
-"""Rows for each unknown, and the cost of a Newton step on all of them, from which it pays to leave some out."""
+"""Leaving rows out pays from this many rows for each unknown, and this cost of a Newton step on all of them."""
 FIRST_ROWS, MORE_ROWS, ROUNDS = 1.0, 0.5, 40
-"""The rows for each unknown that the first round takes and that each later one adds; and the most rounds."""
+"""For each unknown, the first round takes so many rows, and each later one adds so many, for at most so many rounds.
+
+More rows make fewer and dearer rounds.
+"""
 FEASIBLE_SHARE = 0.1
+"""A round meets its rows within this share of the tolerance."""
 FIT_GAP, FIT_SLACK = 1e-9, 1.02
-"""The gap at which a round's best fit stops, and how many times its misfit that of the whole may be."""
+"""A round's best fit stops at this gap, and is accepted if the whole system's misfit is within this factor of its own.
+"""
 
 
 def is_tall(run: Run) -> bool:
@@ -40,7 +45,10 @@ def is_tall(run: Run) -> bool:
 
 @dataclass
 class _System:
-    """One sample's, on the host and in float64. Its misfit is Σ errorᵢ²/softnessᵢ, over the rows that are not of C."""
+    """This is one sample's system, on the host and in float64.
+
+    Its misfit is Σ errorᵢ²/softnessᵢ, over the rows that are not of C.
+    """
 
     A: Any
     lengths: Array
@@ -49,7 +57,7 @@ class _System:
     softness: Array | None
 
     def errors(self, x: Array) -> Array:
-        """By how much each row is violated; negative for one that has room."""
+        """Return by how much each row is violated. That is negative for one that has room."""
         n, v = len(x), self.A @ x
         return np.maximum(self.lower[n:] - v, v - self.upper[n:])
 
@@ -63,7 +71,9 @@ class _System:
 
 
 def _decide(system: _System, x: Array, run: Run, budget: int) -> tuple[Array, Array | None, int, bool]:
-    """A solution or else the best fit, any multipliers that prove there is none, the steps, and whether it ended."""
+    """Return a solution or else the best fit, any multipliers that prove there is none, the steps, and whether it
+    ended.
+    """
     n, steps, proof = len(x), 0, None
     chosen, errors, count = np.zeros(len(system.lengths), bool), system.errors(x), FIRST_ROWS
 
@@ -81,14 +91,14 @@ def _decide(system: _System, x: Array, run: Run, budget: int) -> tuple[Array, Ar
         P = system.part(rows := np.flatnonzero(chosen), run)
         if proof is None:
             method = run_to(P, FEASIBLE_SHARE)
-            if method.end[0] == End.INFEASIBLE:
+            if method.end[0] == Termination.INFEASIBLE:
                 proof = np.zeros(n + len(chosen))
                 proof[np.r_[:n, n + rows]] = on_host(farkas(P, method.iterate) * P.scale)[0]
-            elif method.end[0] != End.REACHED:
+            elif method.end[0] != Termination.REACHED:
                 return x, None, steps, False
         if proof is not None and system.softness is not None:
             method = run_to(softened(P, torch.from_numpy(system.softness[None, rows])), FIT_GAP)
-            if method.end[0] != End.REACHED:
+            if method.end[0] != Termination.REACHED:
                 return x, proof, steps, False
         errors = system.errors(x := on_host(P.user_x(method.iterate.x))[0])
         if proof is None:
@@ -106,8 +116,8 @@ def _decide(system: _System, x: Array, run: Run, budget: int) -> tuple[Array, Ar
 
 @np.errstate(all="ignore")
 def few_rows(attempt: Attempt) -> None:
-    """A stage of `solve`, for an attempt that has the whole batch. Each sample has rows of its own."""
-    run, form = attempt.run, attempt.run.once(Form.of)
+    """Run a stage of `solve` on an attempt that has the whole batch. Each sample has rows of its own."""
+    run, form = attempt.run, attempt.run.once(StandardForm.of)
     run.names.append("an interior-point method on the rows that matter")
     matrix, softness = form.matrix(attempt.problem), form.softness(attempt.problem)
     A = on_host(widened(matrix[0])) if isinstance(matrix, Tensor) else matrix
@@ -117,7 +127,7 @@ def few_rows(attempt: Attempt) -> None:
         system = _System(A, lengths, lower[b], upper[b], None if softness is None else on_host(widened(softness[b])))
         x[b], proof, steps[b], ended[b] = _decide(system, x[b], run, run.max_iterations - attempt.spent[b])
         proofs[b] = 0 if proof is None else proof
-    found = attempt.examine(form.release(x))
+    found = attempt.examine(form.to_user(x))
     if (infeasible := proofs.any(1) & ~found.solved).any():
         found.resting = certify(attempt, form, proofs, found.x, infeasible) & ended
     attempt.note_through(0, steps, found.measure.residual, attempt.running)

@@ -1,1 +1,1 @@
-"""`solve`, `project` and `minimize`: each states its program, lists its stages, and reads the answer."""
+"""The jobs are `solve`, `project` and `minimize`. Each states its program, lists its stages, and reads the answer."""

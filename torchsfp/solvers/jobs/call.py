@@ -1,4 +1,4 @@
-"""What every job does around its run."""
+"""This is what every job does around its run."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +24,7 @@ def check_problem(problem: Problem) -> None:
 
 
 def check_convex(problem: Problem, job: str, goal: str, remedy: str) -> None:
-    """An optimum needs exact projections onto convex sets."""
+    """Raise unless every set is convex and has an exact projection, as an optimum needs."""
     for constraint in (*problem.C, *problem.Q):
         if not (constraint.exact and constraint.convex):
             fault = "is not convex" if constraint.exact else "has no exact projection"
@@ -37,10 +37,10 @@ def check_convex(problem: Problem, job: str, goal: str, remedy: str) -> None:
 
 
 def with_right_adjoints(problem: Problem, bound: BoundProblem, x: Tensor, goal: str) -> Problem:
-    """An optimum depends on the adjoint, so one that is a little off is replaced by autograd's."""
+    """Replace an adjoint that is a little off by autograd's, since an optimum depends on it."""
     if (mismatch := adjoint_mismatch(bound.operators, x)) is None:
         return problem
-    derived = problem.twin()
+    derived = problem.shallow_copy()
     derived.operators = Parts([Function(A, real_input=not x.is_complex()) for A in problem.operators])
     try:
         right = mismatch.slight and adjoint_mismatch([A.bind(x) for A in derived.operators], x) is None

@@ -1,4 +1,4 @@
-"""The default method: stages chosen by the problem's structure, and never by its batch.
+"""The default method is a plan of stages, which are chosen by the problem's structure and never by its batch.
 
 The early stages are the fast ones, and work in a metric of their own. The last minimises the user's own
 Σβⱼ dist(Aⱼx, Qⱼ)², so a sample with no solution ends at its best fit.
@@ -21,12 +21,12 @@ from torchsfp.problem.whitening import whiten
 from torchsfp.proximal import Proximal
 from torchsfp.sets import ConvexSet, FixedPoints, Point, Product
 from torchsfp.sets.sparsity import Thresholded
-from torchsfp.solvers.driver import Attempt, Row, Run
+from torchsfp.solvers.driver import Attempt, PlanRow, Run
 from torchsfp.solvers.extrapolated import ExtrapolatedCQ
 from torchsfp.solvers.interior.cost import newton_cost
 from torchsfp.solvers.interior.stage import interior_point
 from torchsfp.solvers.interior.tall import few_rows, is_tall
-from torchsfp.solvers.iterative import Repeating
+from torchsfp.solvers.iterative import MethodStage
 from torchsfp.solvers.scaling import balanced, column_scales, is_explicit, splitting_weights
 from torchsfp.solvers.sparse.stage import sparse_polyhedron, suits
 from torchsfp.solvers.support.low_rank import GaussNewton, has_low_rank_fit
@@ -35,25 +35,32 @@ from torchsfp.solvers.support.small import small_polyhedron, work
 from torchsfp.solvers.support.subspace import GROWTHS, has_sparse_fit, subspace_pursuit
 
 SPLITTING_RELAXATION = 1.6
+"""Over-relaxation speeds the splitting up. At 2 it would no longer converge."""
 SMALL_DENSE, SMALL_SPARSE = 3e5, 4e6
 """Up to this much work, the active-set method comes before splitting, and before the interior-point method."""
 LEAST_TRIAL = 50
-"""Splitting iterations that an easy dense problem, or a warm start, gets before Newton's method."""
+"""An easy dense problem, or a warm start, gets this many splitting iterations before Newton's method."""
 DEAR_FACTORIZATION = 20
-"""In gradient iterations. Above it, that many are tried first."""
+"""If a factorisation costs more gradient iterations than this, as many as it costs are tried first."""
 LARGE_SPARSE, LARGE_SPARSE_COST = 100_000, 300
+"""From this many non-zeros on, a sparse factorisation is taken to cost this many gradient iterations."""
 ROWS_PER_ITERATION = 12
 """A dense factorisation costs about a gradient iteration for so many rows."""
 CAUTIOUS_MIXING = 0.09
+"""The last stage takes this share of T at a time. Less converges for more maps, and more slowly."""
 FIT_WEIGHT = 10.0
+"""The misfit has this weight against C in the splitting for the best fit. It sets the speed, not the limit."""
 DIVERGING = 30.0
 """Inertia is given up on a map once the residual has grown so much. Its usual ripples must stay below that."""
 SEARCH_BUDGET, ITERATIVE_SEARCH_BUDGET = 1000, 250
-"""The iterations of a stage on sparsity or rank, and of splitting whose linear systems need conjugate gradients. More
-of them find more solutions, and delay giving up."""
+"""A stage on sparsity or rank gets the first count of iterations, or the second if its linear systems need conjugate
+gradients.
+
+More of them find more solutions, and delay giving up.
+"""
 
 
-def default_plan(run: Run, *, warm: bool) -> list[Row]:
+def default_plan(run: Run, *, warm: bool) -> list[PlanRow]:
     if _has(run.problem, Thresholded) and run.problem.fixed_point is None:
         return _search_plan(run.problem)
     problem, cost = run.problem, run.once(newton_cost)
@@ -67,35 +74,38 @@ def default_plan(run: Run, *, warm: bool) -> list[Row]:
     tall = is_tall(run) and not newton_first
     first_splitting = max(LEAST_TRIAL, trial) if newton_later or tall else None
     return [
-        Row(has_map, partial(_descent, always=True)),
-        Row(can_pursue(run.program), pursue),
-        Row(whitens, partial(_whitened, budget=None if cost is None else max(4 * LEAST_TRIAL, trial))),
-        Row(small_first, small_polyhedron, drops=False),
-        Row(newton_first and suits(run), sparse_polyhedron, drops=False),
-        Row(newton_first, interior_point, drops=False),
-        Row(dear > DEAR_FACTORIZATION, partial(_descent, always=True, budget=dear)),
-        Row(splits and not (tall and dear == LARGE_SPARSE_COST), partial(_splitting, budget=first_splitting)),
-        Row(tall, few_rows, drops=False),
-        Row(small < math.inf and newton_later and not small_first, small_polyhedron, drops=False),
-        Row(newton_later and suits(run), sparse_polyhedron, drops=False),
-        Row(newton_later, interior_point, drops=False),
-        Row(splits and (newton_later or tall), _splitting),
-        Row(not (has_map or whitens), partial(_descent, always=may_turn or (splits and len(problem.C) > 1))),
-        Row(has_map, _cautious),
-        Row(may_turn, _extrapolated),
-        Row(not (has_map or may_turn), _best_fit),
+        PlanRow(has_map, partial(_descent, always=True)),
+        PlanRow(can_pursue(run.program), pursue),
+        PlanRow(whitens, partial(_whitened, budget=None if cost is None else max(4 * LEAST_TRIAL, trial))),
+        PlanRow(small_first, small_polyhedron, drops=False),
+        PlanRow(newton_first and suits(run), sparse_polyhedron, drops=False),
+        PlanRow(newton_first, interior_point, drops=False),
+        PlanRow(dear > DEAR_FACTORIZATION, partial(_descent, always=True, budget=dear)),
+        PlanRow(splits and not (tall and dear == LARGE_SPARSE_COST), partial(_splitting, budget=first_splitting)),
+        PlanRow(tall, few_rows, drops=False),
+        PlanRow(small < math.inf and newton_later and not small_first, small_polyhedron, drops=False),
+        PlanRow(newton_later and suits(run), sparse_polyhedron, drops=False),
+        PlanRow(newton_later, interior_point, drops=False),
+        PlanRow(splits and (newton_later or tall), _splitting),
+        PlanRow(not (has_map or whitens), partial(_descent, always=may_turn or (splits and len(problem.C) > 1))),
+        PlanRow(has_map, _cautious),
+        PlanRow(may_turn, _extrapolated),
+        PlanRow(not (has_map or may_turn), _best_fit),
     ]
 
 
-def _search_plan(problem: BoundProblem) -> list[Row]:
-    """For sparsity and rank. Gradient steps soon reach a local best fit, and splitting is able to leave one."""
+def _search_plan(problem: BoundProblem) -> list[PlanRow]:
+    """List the stages for sparsity and rank.
+
+    Gradient steps soon reach a local best fit, and splitting is able to leave one.
+    """
     pursues, splits = has_sparse_fit(problem), all(S.exact for S in problem.sets)
     return [
-        *(Row(pursues, partial(subspace_pursuit, growth=growth)) for growth in GROWTHS),
-        Row(has_low_rank_fit(problem), lambda attempt: GaussNewton(attempt).run()),
-        Row(True, partial(_descent, always=True, budget=SEARCH_BUDGET if splits else None)),
-        Row(splits, _search),
-        Row(True, _extrapolated if _has(problem, FixedPoints) else _best_fit),
+        *(PlanRow(pursues, partial(subspace_pursuit, growth=growth)) for growth in GROWTHS),
+        PlanRow(has_low_rank_fit(problem), lambda attempt: GaussNewton(attempt).run()),
+        PlanRow(True, partial(_descent, always=True, budget=SEARCH_BUDGET if splits else None)),
+        PlanRow(splits, _search),
+        PlanRow(True, _extrapolated if _has(problem, FixedPoints) else _best_fit),
     ]
 
 
@@ -104,7 +114,10 @@ def _has(problem: BoundProblem, kind: type) -> bool:
 
 
 def _can_whiten(problem: BoundProblem) -> bool:
-    """Equations with a wide dense matrix. On a box or a product, splitting rescales x and is the more reliable."""
+    """Tell whether these are equations with a wide dense matrix that whitening would help.
+
+    On a box or a product, splitting rescales x and is the more reliable.
+    """
     A = problem.operators[0].dense()
     if A is None or len(problem.Q) != 1 or len(problem.C) != 1:
         return False
@@ -114,7 +127,10 @@ def _can_whiten(problem: BoundProblem) -> bool:
 
 
 def _factorization_cost(problem: BoundProblem) -> int:
-    """About how many gradient iterations a factorisation costs. Trying that many first at most doubles the time."""
+    """Estimate how many gradient iterations a factorisation costs.
+
+    Trying that many first at most doubles the time.
+    """
     if not is_explicit(problem):
         return 0
     if entries := known([A.nonzeros() for A in problem.operators]):
@@ -136,7 +152,7 @@ def _whitened(attempt: Attempt, budget: int | None) -> None:
     problem = attempt.problem
     A, target = whiten(problem.operators[0], problem.Q[0])
     white = replace(problem, operators=[A], Q=[target], weights=[1.0], known_lipschitz=1.0)
-    Repeating(attempt, _restarted("whitened CQ with restarted inertia"), white, budget).run()
+    MethodStage(attempt, _restarted("whitened CQ with restarted inertia"), white, budget).run()
 
 
 def _splitting(attempt: Attempt, budget: int | None = None) -> None:
@@ -146,38 +162,38 @@ def _splitting(attempt: Attempt, budget: int | None = None) -> None:
     graph = Graph.factorized(problem, x, splitting_weights(problem, x, column_scales(problem, x)))
     if graph.inverse is not None:
         method = DouglasRachford(graph=lambda *_: graph, relaxation=SPLITTING_RELAXATION)
-        Repeating(attempt, _named(method, "Douglas–Rachford splitting"), budget=budget).run()
+        MethodStage(attempt, _named(method, "Douglas–Rachford splitting"), budget=budget).run()
 
 
 def _search(attempt: Attempt) -> None:
-    """Splitting without over-relaxation, which would keep it from settling on a set that is not convex."""
+    """Run splitting without over-relaxation, which would keep it from settling on a set that is not convex."""
     graph = Graph.factorized(attempt.problem, attempt.x, splitting_weights(attempt.problem, attempt.x))
     method = _named(DouglasRachford(graph=lambda *_: graph), "Douglas–Rachford splitting")
-    Repeating(attempt, method, budget=ITERATIVE_SEARCH_BUDGET if graph.inverse is None else SEARCH_BUDGET).run()
+    MethodStage(attempt, method, budget=ITERATIVE_SEARCH_BUDGET if graph.inverse is None else SEARCH_BUDGET).run()
 
 
 def _extrapolated(attempt: Attempt) -> None:
-    Repeating(attempt, ExtrapolatedCQ()).run()
+    MethodStage(attempt, ExtrapolatedCQ()).run()
 
 
 def _descent(attempt: Attempt, always: bool = False, budget: int | None = None) -> None:
-    """Restarted inertia on the rescaled problem. Unless `always`, it leaves an unscaled one to the last stage."""
+    """Run restarted inertia on the rescaled problem. Unless `always`, it leaves an unscaled one to the last stage."""
     if (scaled := balanced(attempt.problem, attempt.x)) is not None or always:
         method = _restarted("CQ with restarted inertia" if scaled is None else "scaled CQ with restarted inertia")
         method.patience = 200
-        stage = Repeating(attempt, method, scaled, budget)
+        stage = MethodStage(attempt, method, scaled, budget)
         stage.most_growth = DIVERGING if _has(attempt.problem, FixedPoints) else None
         stage.run()
 
 
 def _cautious(attempt: Attempt) -> None:
-    """No inertia and little of T at a time, which converges for any 0.9-strict pseudocontraction."""
+    """Run with no inertia and little of T at a time, which converges for any 0.9-strict pseudocontraction."""
     method = _named(CQ(sets="simultaneous", mixing=CAUTIOUS_MIXING), "CQ with an averaged fixed-point map")
-    Repeating(attempt, method).run()
+    MethodStage(attempt, method).run()
 
 
 class _SquaredDistance(Proximal):
-    """½·weight·dist(v, S)², whose proximal map goes a fraction of the way to the set."""
+    """This is ½·weight·dist(v, S)², whose proximal map goes a fraction of the way to the set."""
 
     def __init__(self, target: ConvexSet, weight: Tensor) -> None:
         super().__init__()
@@ -192,11 +208,11 @@ class _SquaredDistance(Proximal):
 def _best_fit(attempt: Attempt) -> None:
     problem, x = attempt.problem, attempt.x
     if len(problem.C) < 2 or not all(S.exact for S in problem.sets):
-        return Repeating(attempt, _restarted("CQ with restarted inertia")).run()
+        return MethodStage(attempt, _restarted("CQ with restarted inertia")).run()
     # A gradient step cannot keep to several sets at once. Splitting does, with the distances to Q as its objective.
     unit = per_sample(safe_divide(FIT_WEIGHT, as_tensor(problem.lipschitz(x), x), 1.0), x)
     graph = Graph.factorized(problem, x, norm_weights(problem, x, FIT_WEIGHT))
     method = DouglasRachford(graph=lambda *_: graph, relaxation=SPLITTING_RELAXATION)
     distances = (_SquaredDistance(S, beta * unit) for S, beta in zip(problem.Q, problem.weights, strict=True))
     method.maps, method.patience = (*problem.C, *distances), 100
-    return Repeating(attempt, _named(method, "Douglas–Rachford splitting for the best fit")).run()
+    return MethodStage(attempt, _named(method, "Douglas–Rachford splitting for the best fit")).run()

@@ -1,4 +1,4 @@
-"""The best of the feasible points."""
+"""`minimize` finds the best of the feasible points."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -82,7 +82,7 @@ def minimize(
     summands = list(objective.terms) if isinstance(objective, Sum) and not objective.customized else [objective]
     held = [g for g in summands if type(g) is not Linear]
     costs = [t for g in summands if type(g) is Linear for t in g.tensors()]
-    kinds = start is None, *((g.untyped, g.loose) if type(g) is Linear else None for g in summands)
+    kinds = start is None, *((g.untyped, g.portable) if type(g) is Linear else None for g in summands)
     memo = Memo.of((minimize, kinds), problem, [*known([start]), *costs], held)
     inputs, graphed = [*memo.tensors, *costs], torch.is_grad_enabled()
     with solving(start, *inputs, user_code=not (problem.selectable() and objective.selectable())):
@@ -120,12 +120,12 @@ def minimize(
 
 @dataclass
 class _Prepared:
-    """A program that is checked and bound, with its start, and what its runs derive from it whatever its q."""
+    """This is a program that is checked and bound, with its start, and what its runs derive from it whatever its q."""
 
     program: Program
     x: Tensor
     corrected: Problem | None
-    """The problem, if autograd's adjoints have replaced the user's."""
+    """This is the problem, if autograd's adjoints have replaced the user's."""
     derived: dict[Any, Any] = field(default_factory=dict)
 
     @staticmethod
@@ -144,7 +144,7 @@ class _Prepared:
 
 
 def _bind(objective: Objective, problem: Problem, x0: Data) -> tuple[BoundProblem, Tensor]:
-    """The objective's tensors have a say in the shape of x too."""
+    """Bind the problem. The objective's tensors have a say in the shape of x too."""
     parts = [part for part in objective.parts() if isinstance(part, Objective)]
     bound, x = problem.bind(x0, [point for g in parts if isinstance(g, Linear) for point in g._like_x()])
     if len(x) == 1 and (batch := common_batch([objective.batch_size() or 1, *(g._batch(x) for g in parts)])) != 1:

@@ -1,4 +1,4 @@
-"""The stages of `project` and `minimize`, their warm starts, and their graph."""
+"""This module has the stages of `project` and `minimize`, their warm starts, and their graph."""
 
 import math
 from dataclasses import replace
@@ -10,57 +10,62 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import empty_result, epsilon, per_sample
-from torchsfp.solvers.derivative import Derivative, Symmetric, inward
-from torchsfp.solvers.driver import Array, Attempt, Findings, Row, Run, masked, read, send
+from torchsfp.solvers.derivative import Derivative, Symmetric, inward_direction
+from torchsfp.solvers.driver import Array, Attempt, CheckResult, PlanRow, Run, masked, read, send
 from torchsfp.solvers.interior.cost import newton_cost, polyhedron_size
-from torchsfp.solvers.interior.form import Form
+from torchsfp.solvers.interior.form import StandardForm
 from torchsfp.solvers.interior.stage import interior_point
 from torchsfp.solvers.jobs.feasibility import default_plan
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
-from torchsfp.solvers.sparse.stage import Analysed, sparse_polyhedron, suits
+from torchsfp.solvers.sparse.stage import AnalysedProgram, sparse_polyhedron, suits
 from torchsfp.solvers.splitting.engine import Splitting
 from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import from_estimate
 from torchsfp.solvers.support.pursuit import can_pursue, pursue
-from torchsfp.solvers.support.small import Faces, Small, small_polyhedron, work
+from torchsfp.solvers.support.small import Faces, SmallProgram, small_polyhedron, work
 
 TRIAL = 100
-"""Splitting iterations before a second pursuit. And where a factorisation is worth more than so many, a mere point is
-too weak a guess of the face to try first."""
+"""This many splitting iterations come before a second pursuit.
+
+Where a factorisation is worth more than so many, a mere point is too weak a guess of the face to try first.
+"""
 
 
 def optimize(run: Run, *, warm: bool = False) -> None:
-    """A small polyhedron is usually solved before the other stages have been planned."""
-    run.follow([Row(run.once(work) < math.inf, partial(small_polyhedron, warm=warm), drops=False, direct=True)])
+    """Run the stages. A small polyhedron is usually solved before the others have been planned."""
+    run.follow([PlanRow(run.once(work) < math.inf, partial(small_polyhedron, warm=warm), drops=False, direct=True)])
     if run.pending.any():
         run.follow(_plan(run, warm))
 
 
-def _plan(run: Run, warm: bool) -> list[Row]:
+def _plan(run: Run, warm: bool) -> list[PlanRow]:
     cost = run.once(newton_cost)
     newton, trial = cost is not None, 0 if cost is None else cost.iterations
     guessed = warm and newton and (trial <= TRIAL or any(y.any() for y in run.estimate.multipliers))
     pursues = can_pursue(run.program)
     return [
-        Row(guessed, from_estimate, drops=False),
-        Row(pursues, pursue),
-        Row(trial > 0 or pursues, partial(_split, budget=trial or TRIAL)),
-        Row(pursues, pursue),
-        Row(trial > 0, from_estimate, drops=False),
-        Row(run.once(suits), sparse_polyhedron, drops=False, direct=True),
-        Row(newton, interior_point, drops=False),
-        Row(newton, _ask_whether_feasible),
-        Row(True, _split),
-        Row(True, _ask_whether_feasible),
-        Row(True, _split),
+        PlanRow(guessed, from_estimate, drops=False),
+        PlanRow(pursues, pursue),
+        PlanRow(trial > 0 or pursues, partial(_split, budget=trial or TRIAL)),
+        PlanRow(pursues, pursue),
+        PlanRow(trial > 0, from_estimate, drops=False),
+        PlanRow(run.once(suits), sparse_polyhedron, drops=False, direct=True),
+        PlanRow(newton, interior_point, drops=False),
+        PlanRow(newton, _ask_whether_feasible),
+        PlanRow(True, _split),
+        PlanRow(True, _ask_whether_feasible),
+        PlanRow(True, _split),
     ]
 
 
 def reusable(run: Run) -> dict[Any, Any]:
-    """What a compiled stage has derived, if one ran. It serves every run that differs from this one only in q."""
-    compiled = Small.of in run.derived or Analysed.of in run.derived
-    kept = polyhedron_size, newton_cost, work, suits, Form.of, Small.of, Analysed.of
+    """Return what a compiled stage has derived, if one ran.
+
+    It serves every run that differs from this one only in q.
+    """
+    compiled = SmallProgram.of in run.derived or AnalysedProgram.of in run.derived
+    kept = polyhedron_size, newton_cost, work, suits, StandardForm.of, SmallProgram.of, AnalysedProgram.of
     return {key: run.derived[key] for key in kept if compiled and key in run.derived}
 
 
@@ -69,7 +74,7 @@ def _split(attempt: Attempt, budget: int | None = None) -> None:
 
 
 def _ask_whether_feasible(attempt: Attempt) -> None:
-    """The samples go to `solve`, whose verdict stands unless it finds a solution. With a ray, that is `UNBOUNDED`."""
+    """Hand the samples to `solve`, whose verdict stands unless it finds a solution. With a ray, that is `UNBOUNDED`."""
     whole, problem, given = attempt.run, attempt.problem, attempt.tolerance
     left, descending = whole.max_iterations - attempt.spent, whole.descending[attempt.places]
     x = masked(attempt.x, ~descending)
@@ -86,7 +91,7 @@ def _ask_whether_feasible(attempt: Attempt) -> None:
     )
     measure = given.measure(problem, run.x)
     attempt.note_through(0, steps, measure.residual, attempt.running & ended)
-    attempt.finish(ended, steps, Findings(run.x, measure, ended & False, ended & False, ended))
+    attempt.finish(ended, steps, CheckResult(run.x, measure, ended & False, ended & False, ended))
 
 
 def start_warm(run: Run, x: Tensor, earlier: Solution | None) -> None:
@@ -103,13 +108,13 @@ def start_warm(run: Run, x: Tensor, earlier: Solution | None) -> None:
 
 
 def along_faces(run: Run, u: Tensor) -> Tensor | None:
-    """The run's x as a function of u = -q alone, if the kernel has found every sample's face."""
+    """Return the run's x as a function of u = -q alone, if the kernel has found every sample's face."""
     faces = run.derived.get(Faces)
     return Symmetric.apply(u, faces.tangent, run.x) if faces is not None and faces.regular.all() else None
 
 
 def with_graph(job: str, run: Run, traced: Program, inputs: list[Tensor], *, only_q: bool = False) -> Tensor:
-    """The run's x as a function of the `inputs`, from which `traced` was stated."""
+    """Return the run's x as a function of the `inputs`, from which `traced` was stated."""
     if len(run.x) == 0:
         return empty_result(run.x, inputs)
     regular = run.derived[Faces].regular if Faces in run.derived else run.on_face & False
@@ -123,8 +128,8 @@ def with_graph(job: str, run: Run, traced: Program, inputs: list[Tensor], *, onl
 
 
 def _pushed_inward(run: Run, doubtful: Array) -> Estimate:
-    """The run's estimate, or where that is degenerate, the one of a program whose q is a little different."""
-    if (direction := inward(run)) is None:
+    """Return the run's estimate, or where that is degenerate, the one of a program whose q is a little different."""
+    if (direction := inward_direction(run)) is None:
         return run.estimate
     x, program = run.x, run.program
     if not (chosen := read(direction.flatten(1).any(1))[0] & doubtful & (run.status == Status.SOLVED)).any():

@@ -1,4 +1,4 @@
-"""The solution nearest to a point."""
+"""`project` finds the solution nearest to a point."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -90,19 +90,19 @@ def project(
 
 @dataclass
 class _Prepared:
-    """A problem that is checked and bound for points of one shape, with what its runs derive from it alone."""
+    """This is a problem that is checked and bound for points of one shape, with what its runs derive from it alone."""
 
     problem: BoundProblem
     shape: torch.Size
     owners: list[Tensor]
     selectable: bool
     corrected: Problem | None = None
-    """The problem, if autograd's adjoints have replaced the user's."""
+    """This is the problem, if autograd's adjoints have replaced the user's."""
     derived: dict[Any, Any] = field(default_factory=dict)
 
     @staticmethod
     def bound(problem: Problem, u: Tensor) -> "_Prepared":
-        """The objective's curvature joins the first set C, so there must be one."""
+        """Bind the problem. The objective's curvature joins the first set C, so one is added if there is none."""
         bound, point = problem.bind(u)
         bound = without_noise(bound, point)
         bound = bound if bound.C else replace(bound, C=[Everywhere()])
@@ -121,7 +121,7 @@ class _Prepared:
         return point if point.shape == self.shape else point.expand(self.shape)
 
     def program(self, u: Tensor) -> Program:
-        """½‖x‖² - uᵀx."""
+        """Return the program of minimising ½‖x‖² - uᵀx."""
         return Program(self.problem, self.problem, -u, 1.0, owners=self.owners)
 
 

@@ -1,4 +1,4 @@
-"""Solving a batch of problems to a tolerance."""
+"""`solve` runs a batch of problems to a tolerance."""
 
 import torch
 
@@ -10,9 +10,9 @@ from torchsfp.parts import Data
 from torchsfp.precision import solving
 from torchsfp.problem import Problem
 from torchsfp.runtime import eager
-from torchsfp.solvers.driver import Row, Run
+from torchsfp.solvers.driver import PlanRow, Run
 from torchsfp.solvers.entries import without_noise
-from torchsfp.solvers.iterative import Repeating
+from torchsfp.solvers.iterative import MethodStage
 from torchsfp.solvers.jobs.call import check_problem, progress_bar, warn_of_lost_graph
 from torchsfp.solvers.jobs.feasibility import default_plan
 from torchsfp.solvers.program import Program
@@ -77,7 +77,7 @@ def run_to_tolerance(
     progress: bool = False,
     stepwise: bool = False,
 ) -> Run:
-    """The finished run of `solve`. With a second start x1, the run begins there, and x0 gives it its inertia."""
+    """Return the finished run of `solve`. With a second start x1, the run begins there, and x0 gives it its inertia."""
     check_problem(problem)
     chosen = preset(method) if isinstance(method, str) else method
     if chosen is not None and not isinstance(chosen, Method):
@@ -95,7 +95,9 @@ def run_to_tolerance(
             if chosen is None:
                 run.follow(default_plan(run, warm=x0 is not None))
             else:
-                run.follow([Row(True, lambda a: Repeating(a, chosen, previous=previous).run(), chosen.selectable())])
+                run.follow(
+                    [PlanRow(True, lambda a: MethodStage(a, chosen, previous=previous).run(), chosen.selectable())]
+                )
                 run.names = [chosen.name]
         if (mismatch := adjoint_mismatch(bound.operators, x)) is not None:
             right = bool((run.status == Status.SOLVED).all())

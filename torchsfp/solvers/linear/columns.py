@@ -1,4 +1,4 @@
-"""Least squares on a few columns of a matrix, other ones in each sample."""
+"""This module solves least squares on a few columns of a matrix, other ones in each sample."""
 
 from collections import Counter
 from typing import Any
@@ -12,12 +12,18 @@ from torchsfp.parts import Part
 from torchsfp.runtime import readable
 
 ENTRIES_AT_ONCE, ENTRIES_ON_DEVICE = 2**20, 2**26
+"""So many entries are gathered at once.
+
+The first count suits a cache, and the second a device on which launches count.
+"""
 LARGEST_GRAM_SIDE = 8192
+"""Up to this many columns, all inner products may be computed once and kept. They take its square in memory."""
 LEFT_OUT = 1e18
+"""This on the diagonal leaves an unused column out of a solve."""
 
 
 class Columns(Part):
-    """The columns of a matrix, and the inner products of any few of them."""
+    """This holds the columns of a matrix, and the inner products of any few of them."""
 
     columns: Tensor
     lengths: Tensor
@@ -36,12 +42,12 @@ class Columns(Part):
             self.all_products()
 
     def all_products(self) -> Tensor:
-        """Of one matrix, (n, n)."""
+        """Return all inner products of one matrix's columns, (n, n)."""
         self.gram = multiply(self.columns.conj(), self.columns) if self.gram is None else self.gram
         return self.gram
 
     def products(self, support: Tensor, samples: Tensor | slice) -> Tensor:
-        """(b, k, k) for the supports (b, k) of these samples."""
+        """Return the inner products (b, k, k) within the supports (b, k) of these samples."""
         if self.gram is not None:
             index = support.int()  # Twice as fast as any gather with 64-bit indices.
             places = (index * len(self.gram))[:, :, None] + index[:, None]
@@ -53,7 +59,9 @@ class Columns(Part):
         return chosen.conj() @ chosen.mT
 
     def coherence(self, support: Tensor) -> Tensor:
-        """For each column of the supports (B, k), the largest modulus of its inner product with another column."""
+        """Return, for each column of the supports (B, k), the largest modulus of its inner product with
+        another column.
+        """
         if self.columns.ndim == 3 and len(self.columns) > 1:
             return _largest_products(self.columns.take_along_dim(support[..., None], 1) @ self.columns.mH, support)
         (chosen, places), columns = support.unique(return_inverse=True), self.columns.flatten(0, -2)
@@ -61,7 +69,7 @@ class Columns(Part):
         return _largest_products(products, chosen)[places]
 
     def combined(self, support: Tensor, values: Tensor) -> Tensor:
-        """Ax for the x with these values on its support."""
+        """Return Ax for the x with these values on its support."""
         self.tally["products"] += 1
         if self.columns.ndim == 2 and not values.is_complex():
             return torch.nn.functional.embedding_bag(support, self.columns, per_sample_weights=values, mode="sum")
@@ -70,12 +78,12 @@ class Columns(Part):
         )
 
     def pull(self, y: Tensor) -> Tensor:
-        """A*y."""
+        """Return A*y."""
         self.tally["products"] += 1
         return multiply(y, self.columns.conj())
 
     def solve(self, support: Tensor, rhs: Tensor, used: Tensor) -> Tensor:
-        """(A_S*A_S)⁻¹ rhs, for the supports (B, k) and columns (B, k, r). Entries that are not `used` get 0.
+        """Return (A_S*A_S)⁻¹ rhs, for the supports (B, k) and columns (B, k, r). Entries that are not `used` get 0.
 
         On the CPU, a few samples at a time fit the cache, and those that use about as many entries go together.
         """
@@ -96,5 +104,5 @@ class Columns(Part):
 
 
 def _largest_products(products: Tensor, own: Tensor) -> Tensor:
-    """The largest modulus in each row, apart from the row's `own` place."""
+    """Return the largest modulus in each row, apart from the row's `own` place."""
     return products.abs().scatter_(-1, own[..., None], 0.0).amax(-1)

@@ -1,4 +1,4 @@
-"""The linear algebra of Newton's method, batched in torch on the problem's device."""
+"""This is the linear algebra of Newton's method, batched in torch on the problem's device."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,21 +8,25 @@ import torch
 from torch import Tensor
 
 Values = Any
-"""A tensor, or a NumPy array where the work is on the host. The methods use only what both offer."""
+"""This is a tensor, or a NumPy array where the work is on the host. The methods use only what both offer."""
 Solver = Callable[[Values, Values], tuple[Values, Values]]
 ENTRIES_AT_ONCE = 2**22
+"""About this many matrix entries are factorised at once. More take fewer calls, and more memory."""
 RELATIVE_RIDGE = 1e-14
+"""The diagonal grows by this share, so that rounding cannot make the matrix indefinite."""
 
 
 class System(Protocol):
-    """A matrix A in float64, and the equations  dx·x + A*y = f,  Ax - dy·y = g  for positive diagonals dx and dy."""
+    """A system has a matrix A in float64, and the equations dx·x + A*y = f, Ax - dy·y = g for positive diagonals dx and
+    dy.
+    """
 
     chunk: int
-    """How many samples to factorise at a time."""
+    """This many samples are factorised at a time."""
     least_dy: float
 
     def product(self, x: Values, sizes: bool = False) -> Values:
-        """Ax, or with `sizes` |A|x."""
+        """Return Ax, or with `sizes` |A|x."""
 
     def transposed(self, y: Values, sizes: bool = False) -> Values: ...
     def select(self, rows: Values) -> "System": ...
@@ -30,7 +34,7 @@ class System(Protocol):
 
 
 class Dense:
-    """Cholesky factors of the normal equations, on the side of the rows unless the matrix is tall."""
+    """This system takes Cholesky factors of the normal equations, on the side of the rows unless the matrix is tall."""
 
     def __init__(self, matrix: Values) -> None:
         self.matrix, (m, n) = matrix, matrix.shape[-2:]
@@ -75,7 +79,7 @@ class Dense:
 
 
 def by_rows(system: System, dx: Values, normal: Callable[[Values], Values]) -> Solver:
-    """The solver that eliminates x, given one of (A dx⁻¹ A* + dy) y = rhs."""
+    """Return the solver that eliminates x, given one of (A dx⁻¹ A* + dy) y = rhs."""
 
     def solve(f: Values, g: Values) -> tuple[Values, Values]:
         y = normal(system.product(f / dx) - g)

@@ -1,4 +1,4 @@
-"""The linear algebra of Newton's method on the host: for one sparse matrix, and for tiny dense ones."""
+"""This is the linear algebra of Newton's method on the host: for one sparse matrix, and for tiny dense ones."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -12,11 +12,19 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torchsfp.solvers.linear.dense import ENTRIES_AT_ONCE, RELATIVE_RIDGE, Dense, Solver, System, Values, by_rows
 
 BAND_FLOPS, NARROW_BAND = 1e5, 12
+"""A band is factorised as one if that takes this few operations, or is this narrow.
+
+Otherwise a sparse factor is cheaper.
+"""
 MOST_PAIRS = 2e6
+"""No band is looked for if the columns have more pairs of non-zeros than this, since looking would cost too much."""
 
 
 def host_system(A: Any, *, definite: bool) -> System:
-    """With a `definite` objective, the normal equations are well conditioned, and may be banded."""
+    """Choose how to factorise.
+
+    With a `definite` objective, the normal equations are well conditioned, and may be banded.
+    """
     m = A.shape[0]
     if definite and np.square(np.bincount(A.indices, minlength=1), dtype=float).sum() <= MOST_PAIRS:
         gram = sparse.csr_array(abs(A) @ abs(A).T + sparse.eye_array(m))
@@ -45,7 +53,7 @@ class _Shared:
 
 
 class _Banded(_Shared):
-    """Normal equations that are banded once the rows are in this order."""
+    """These are normal equations that are banded once the rows are in this order."""
 
     least_dy = 1e-13
 
@@ -66,8 +74,8 @@ class _Banded(_Shared):
         return by_rows(self, dx, lambda rhs: normal(rhs[:, self.order])[:, self.places])
 
 
-class Tiny(Dense):
-    """Dense matrices (1 or B, m, n) so small that only the cost of a call counts, which is lower in NumPy."""
+class TinyDense(Dense):
+    """These are dense matrices (1 or B, m, n) so small that only the cost of a call counts, which is lower in NumPy."""
 
     def __init__(self, matrix: Values) -> None:
         super().__init__(matrix)
@@ -87,7 +95,7 @@ class Tiny(Dense):
 
 
 def _band_solver(band: Values, diagonal: Values) -> Callable[[Values], Values]:
-    """The samples' band matrices (B, m, width + 1), end to end, are one, which LAPACK factorises in a single call."""
+    """Factorise the samples' band matrices (B, m, width + 1) in one call of LAPACK, by laying them end to end."""
     band[..., 0] = band[..., 0] * (1 + RELATIVE_RIDGE) + diagonal
     failed = ~np.isfinite(band.sum((1, 2)))
     while True:  # A sample that fails is replaced by the identity, so that it spoils no other.
@@ -108,7 +116,9 @@ def _band_solver(band: Values, diagonal: Values) -> Callable[[Values], Values]:
 
 
 def augmented(pointers: Values, columns: Values, values: Values, n: int) -> Any:
-    """The upper triangle of [I A*; A I] by columns: that of row i holds that row of A, and then its diagonal entry."""
+    """Return the upper triangle of [I A*; A I] by columns: that of row i holds that row of A, and then its diagonal
+    entry.
+    """
     size = n + len(pointers) - 1
     starts = np.concatenate([np.arange(n), pointers + np.arange(n, size + 1)]).astype(np.int32)
     indices, entries, off = np.empty(starts[-1], np.int32), np.ones(starts[-1]), np.ones(starts[-1], bool)
@@ -118,7 +128,10 @@ def augmented(pointers: Values, columns: Values, values: Values, n: int) -> Any:
 
 
 class _Augmented(_Shared):
-    """LDLᵀ factors of the whole quasi-definite system, which dense columns do not fill. The ordering is found once."""
+    """This system takes LDLᵀ factors of the whole quasi-definite system, which dense columns do not fill.
+
+    The ordering is found once.
+    """
 
     least_dy = 1e-11
 

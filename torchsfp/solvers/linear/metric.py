@@ -1,4 +1,4 @@
-"""The splitting's metric: an easily inverted M ⪰ Σ ρⱼKⱼ*WⱼKⱼ, for each block's operator, weight and penalty."""
+"""The splitting's metric is an easily inverted M ⪰ Σ ρⱼKⱼ*WⱼKⱼ, for each block's operator, weight and penalty."""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -17,33 +17,46 @@ from torchsfp.solvers.driver import Run
 from torchsfp.solvers.scaling import EQUALITY, column_scales, is_explicit, splitting_weights
 
 POWER_ITERATIONS, POWER_MARGIN = 12, 1.1
+"""A bound takes this many power iterations, and this margin.
+
+Fewer iterations need a wider margin, which slows the run.
+"""
 SPECTRAL_RIDGE = 1e-7
+"""This share of the largest penalty keeps the metric invertible at frequencies that no block sees."""
 LIGHT_EQUALITY = 20.0
-"""An equation's weight in `minimize`. A heavier one magnifies rounding errors, which a reflection does not damp."""
+"""An equation has this weight in `minimize`.
+
+A heavier one magnifies rounding errors, which a reflection does not damp.
+"""
 _INVERSES: Cache[Part | None] = Cache()
 
 
 @dataclass
-class Exact:
-    """M is that sum itself, inverted as the operators allow. So all blocks share one penalty, which M scales with."""
+class ExactMetric:
+    """Here M is that sum itself, inverted as the operators allow.
+
+    So all blocks share one penalty, which M scales with.
+    """
 
     graph: Graph
     units: Tensor
-    """1 over the size of each entry of x in balanced units."""
+    """This is 1 over the size of each entry of x in balanced units."""
 
     @property
     def weights(self) -> list[Scalar]:
         return self.graph.weights
 
     def scale(self, penalties: Tensor, x: Tensor) -> Tensor:
-        """What `inverse` needs to know of the penalties (B, blocks)."""
+        """Return what `inverse` needs to know of the penalties (B, blocks)."""
         return 1 / per_sample(penalties[:, 0], x)
 
     def inverse(self, blocks: BoundProblem, rhs: Tensor, scale: Tensor) -> Tensor:
         return self.graph.solve(blocks, rhs) * scale
 
     def sizes(self, multipliers: list[Tensor], dx: Tensor, *points: list[Tensor]) -> list[Tensor]:
-        """The norms (B, 1) of a change of the multipliers, of one of the points, and of the points themselves."""
+        """Return the norms (B, 1) of a change of the multipliers, of one of the points, and of the
+        points themselves.
+        """
         scaled = [m / W for m, W in zip(multipliers, self.weights, strict=True)]
         squares = (
             [inner(v, W * v).flatten() for v, W in zip(vs, self.weights, strict=True)] for vs in (scaled, *points)
@@ -52,13 +65,13 @@ class Exact:
 
 
 @dataclass
-class Spectral:
+class SpectralMetric:
     """Each Kⱼ*Kⱼ is bounded by a number or a convolution, so each block can have a penalty of its own."""
 
     bounds: list[Tensor]
-    """With the dimensions of x, and a largest value of 1."""
+    """Each bound has the dimensions of x, and a largest value of 1."""
     weights: list[Tensor]
-    """1 over what that value was, so that all blocks have norm 1."""
+    """Each weight is 1 over what that value was, so that all blocks have norm 1."""
     fourier: bool
     units = 1.0
 
@@ -70,18 +83,20 @@ class Spectral:
         return convolve(rhs, scale) if self.fourier else rhs * scale
 
     def sizes(self, multipliers: list[Tensor], dx: Tensor, *points: list[Tensor]) -> list[Tensor]:
-        """As `Exact.sizes`, for each block, with the change of x in the place of that of the points."""
+        """Return what `ExactMetric.sizes` does, for each block, with the change of x in the place of
+        that of the points.
+        """
         dual = [inner(m, m / W) for m, W in zip(multipliers, self.weights, strict=True)]
         primal = [inner(dx, convolve(dx, b) if self.fourier else b * dx) for b in self.bounds]
         whole = [inner(v, W * v) for v, W in zip(points[1], self.weights, strict=True)]
         return [torch.stack([part.flatten() for part in parts], 1).abs().sqrt() for parts in (dual, primal, whole)]
 
 
-Metric = Exact | Spectral
+Metric = ExactMetric | SpectralMetric
 
 
 def choose_metric(run: Run) -> Metric:
-    """Exact for matrices that can be factorised, and for the projections, which need many digits."""
+    """Choose the exact metric for matrices that can be factorised, and for projections, which need many digits."""
     program, x, blocks = run.program, run.x, replace(run.program.blocks, tally=None)
     if program.curvature or is_explicit(blocks):
         columns = None if program.curvature else column_scales(blocks, x)
@@ -97,10 +112,10 @@ def choose_metric(run: Run) -> Metric:
         else:
             inverse = factorize()
         if program.curvature or inverse is not None:
-            return Exact(Graph(blocks.points(x), weights, inverse), units)
+            return ExactMetric(Graph(blocks.points(x), weights, inverse), units)
     bounds = [_bound(program.operator(k), x) for k in range(len(blocks.sets))]
     sizes = [safe_divide(1.0, bound.flatten(1).amax(1), 1.0) for bound in bounds]
-    return Spectral(
+    return SpectralMetric(
         [bound * per_sample(size, x) for bound, size in zip(bounds, sizes, strict=True)],
         [per_sample(size, v) for size, v in zip(sizes, blocks.points(x), strict=True)],
         any(bound[0].numel() > 1 for bound in bounds),
@@ -108,7 +123,7 @@ def choose_metric(run: Run) -> Metric:
 
 
 def _bound(A: Operator, x: Tensor) -> Tensor:
-    """A spectrum or a number that is at least A*A, with the dimensions of x."""
+    """Return a spectrum or a number that is at least A*A, with the dimensions of x."""
     gram = A.gram(x)
     if gram is not None and gram.basis == "fourier":
         bound = cast(Tensor, gram.values)
@@ -124,7 +139,10 @@ def _bound(A: Operator, x: Tensor) -> Tensor:
 
 
 def _product_of_norms(A: Operator, x: Tensor) -> Tensor | None:
-    """Where at most one factor is not a mask, coils or the FFT, this is about as tight as power iteration."""
+    """Bound a product's norm by its factors'.
+
+    If at most one is not a mask, coils or the FFT, that is about as tight as power iteration.
+    """
     if (
         not isinstance(A, Compose)
         or A.customized
@@ -139,7 +157,7 @@ def _product_of_norms(A: Operator, x: Tensor) -> Tensor | None:
 
 
 def _largest_ratio(A: Operator, shape: Tensor, x: Tensor) -> Tensor:
-    """The least c with A*A ⪯ c·shape, by power iteration with a margin."""
+    """Return the least c with A*A ⪯ c·shape, by power iteration with a margin."""
     root, v = torch.where(shape > 0, shape, torch.inf).rsqrt(), probe(x)
     for _ in range(POWER_ITERATIONS):
         v = safe_divide(v, norm(v))

@@ -1,4 +1,6 @@
-"""For kernels: solves with a Cholesky factor U, of which the first k rows and columns count, and changes to it."""
+"""Compiled kernels use these to solve with and update a Cholesky factor U, of which the first k rows
+and columns count.
+"""
 
 import math
 from typing import Any
@@ -14,7 +16,7 @@ def rotate(a: Any, b: Any, start: int, stop: int, cosine: float, sine: float) ->
 
 @helper
 def forward(U: Any, k: int, w: Any) -> None:
-    """w becomes U⁻ᵀw."""
+    """Overwrite w with U⁻ᵀw."""
     for i in range(k):
         if w[i] != 0:
             w[i] = factor = w[i] / U[i, i]
@@ -24,7 +26,7 @@ def forward(U: Any, k: int, w: Any) -> None:
 
 @helper
 def backward(U: Any, k: int, w: Any, r: Any) -> None:
-    """r becomes U⁻¹w."""
+    """Overwrite r with U⁻¹w."""
     while k > 0 and w[k - 1] == 0:
         k -= 1
         r[k] = 0.0
@@ -37,7 +39,7 @@ def backward(U: Any, k: int, w: Any, r: Any) -> None:
 
 @helper
 def update(U: Any, k: int, first: int, t: Any) -> None:
-    """UᵀU gains ttᵀ, for a t that is 0 before its entry `first`. It is overwritten."""
+    """Add ttᵀ to UᵀU, for a t that is 0 before its entry `first`. That overwrites t."""
     for i in range(first, k):
         if t[i] != 0:
             length = math.sqrt(U[i, i] * U[i, i] + t[i] * t[i])
@@ -46,7 +48,7 @@ def update(U: Any, k: int, first: int, t: Any) -> None:
 
 @helper
 def remove(U: Any, k: int, place: int, work: Any) -> None:
-    """UᵀU loses a row and a column, which leaves k."""
+    """Remove a row and a column from UᵀU, which leaves k."""
     for j in range(place, k):
         work[j] = U[place, j + 1]
     for i in range(k):

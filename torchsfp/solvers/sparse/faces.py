@@ -1,4 +1,4 @@
-"""The exchanges and the tests of `support/face.py`, for a program without kinks."""
+"""These are the exchanges and the tests of `support/face.py`, for a program without kinks."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,17 +11,18 @@ from torchsfp.solvers.sparse.units import Sample, peak
 from torchsfp.solvers.support.face import DUAL_RIDGE, PRIMAL_RIDGE, RIGID, SHARE
 
 REFINEMENTS = 5
+"""A face's solution is refined this many times, each of which costs a solve and removes more of the ridge's bias."""
 
 
 class Guess(NamedTuple):
-    """Each has an entry for each of (x, Ax). The last five are work space."""
+    """A guess has arrays with an entry for each of (x, Ax). The last five are work space."""
 
     sides: Any
-    """-1 where it is held at its lower bound or is an equation, 1 at its upper, and 0 if it is free."""
+    """This is -1 where it is held at its lower bound or is an equation, 1 at its upper, and 0 if it is free."""
     v: Any
     y: Any
     drift: Any
-    """The last correction of x."""
+    """This is the last correction of x."""
     terms: Any
     allowed: Any
     wanted: Any
@@ -36,13 +37,13 @@ def _place(s: Sample, g: Guess, p: int) -> float:
 
 @inlined
 def _permitted(s: Sample, g: Guess, p: int, multiplier: float) -> float:
-    """The nearest multiplier that the entry may have at its place."""
+    """Return the nearest multiplier that the entry may have at its place."""
     return multiplier if s.lower[p] == s.upper[p] or g.sides[p] * multiplier > 0 else 0.0
 
 
 @helper
 def guess_from(s: Sample, b: Slacks, at: Iterate, g: Guess) -> None:
-    """A bound is held if the last step took a larger share from its slack than from its multiplier."""
+    """Guess that a bound is held if the last step took a larger share from its slack than from its multiplier."""
     for p in range(len(g.v)):
         g.sides[p], g.v[p], g.y[p] = -1 * (s.lower[p] == s.upper[p]), at.v[p], at.y[p]
     for k in range(len(b.t)):
@@ -53,7 +54,7 @@ def guess_from(s: Sample, b: Slacks, at: Iterate, g: Guess) -> None:
 
 @helper
 def solve_face(s: Sample, f: Factors, g: Guess) -> None:
-    """The x of least cost whose held entries are at their bounds, and the rows' multipliers."""
+    """Find the x of least cost whose held entries are at their bounds, and the rows' multipliers."""
     n, change = s.n, g.wanted
     for p in range(len(g.v)):
         held = g.sides[p] != 0
@@ -113,7 +114,7 @@ def _allow(s: Sample, g: Guess) -> None:
 
 @helper
 def is_feasible(s: Sample, at: Iterate, g: Guess, share: float) -> bool:
-    """Whether the iterate's x, once within its bounds, meets each row within this share of the tolerance."""
+    """Tell whether the iterate's x, once within its bounds, meets each row within this share of the tolerance."""
     for p in range(len(g.v)):
         g.v[p], g.y[p], g.sides[p] = min(max(at.v[p], s.lower[p]), s.upper[p]), 0.0, 0
     _allow(s, g)
@@ -142,7 +143,7 @@ def _objective_scales(s: Sample, g: Guess) -> tuple[float, float]:
 
 @helper
 def examine(s: Sample, g: Guess, size: float) -> int:
-    """-1 if the guess is optimal. Otherwise its sides become those to try next, and the result is how many changed."""
+    """Return -1 if the guess is optimal. Otherwise set its sides to those to try next, and return how many changed."""
     n, share, rounding, mean, largest = s.n, SHARE * s.rtol, 1e-15 * size, 0.0, peak(g.y, s.n, len(g.y))
     for j in range(n):
         g.v[j] = _place(s, g, j) if g.sides[j] else g.v[j] * (abs(g.v[j]) > 0.1 * rounding)

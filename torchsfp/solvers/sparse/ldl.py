@@ -1,4 +1,6 @@
-"""LDLᵀ factors of the quasi-definite matrix with A off its diagonal, row by row (Davis 2005), and products with A."""
+"""This module multiplies by A, and finds the LDLᵀ factors of the quasi-definite matrix with A off its diagonal, row by
+row (Davis 2005).
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +8,7 @@ from torchsfp.compiled import helper, index, inlined, kernel
 
 
 class Rows(NamedTuple):
-    """A sparse matrix. The indices are unsigned, which spares a test of each."""
+    """This is a sparse matrix. The indices are unsigned, which spares a test of each."""
 
     pointers: Any
     columns: Any
@@ -14,25 +16,27 @@ class Rows(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """All in the order of elimination, and without diagonals."""
+    """A pattern says where the non-zeros lie, in the order of elimination and without diagonals."""
 
     order: Any
-    """The entry of (x, Ax) at each place."""
+    """This names the entry of (x, Ax) at each place."""
     triangle: Rows
-    """The lower one."""
+    """This is the matrix's lower triangle."""
     row_pointers: Any
     columns: Any
-    """Of L, with each row's in an order in which they can be computed."""
+    """These are the columns of L, with each row's in an order in which they can be computed."""
     column_pointers: Any
     rows: Any
 
 
 class Factors(NamedTuple):
+    """These are the numbers of an LDLᵀ factorisation, on its pattern."""
+
     pattern: Pattern
     values: Any
-    """L's, by columns."""
+    """These are L's values, by columns."""
     reciprocals: Any
-    """Of D."""
+    """These are the reciprocals of D."""
     work: Any
     ends: Any
 
@@ -80,7 +84,7 @@ def fill(first: int, last: int, p: Pattern, parents: Any, work: Any) -> None:
 
 @helper
 def factorize(f: Factors, diagonal: Any) -> None:
-    """An entry whose pivot rounding has left at 0 is left out of the solves."""
+    """Factorise with this diagonal. An entry whose pivot rounding has left at 0 is left out of the solves."""
     p, L, work, ends = f.pattern, f.values, f.work, f.ends
     for k in range(len(work)):
         work[k], ends[k] = 0.0, p.column_pointers[k]
@@ -100,7 +104,7 @@ def factorize(f: Factors, diagonal: Any) -> None:
 
 @helper
 def solve(f: Factors, v: Any) -> None:
-    """In place."""
+    """Overwrite v with the solution for that right-hand side."""
     p, L, work = f.pattern, f.values, f.work
     for k in range(len(work)):
         work[k] = v[p.order[k]]
@@ -125,7 +129,7 @@ def dot(A: Rows, i: int, x: Any) -> float:
 
 @helper
 def product(A: Rows, v: Any) -> None:
-    """The entries of v after those of x become Ax."""
+    """Set the entries of v after those of x to Ax."""
     n = len(v) - len(A.pointers) + 1
     for i in range(len(A.pointers) - 1):
         v[index(n + i)] = dot(A, i, v)
@@ -133,7 +137,7 @@ def product(A: Rows, v: Any) -> None:
 
 @helper
 def add_transposed(A: Rows, y: Any, out: Any) -> None:
-    """`out` gains A* times the last entries of y."""
+    """Add A* times the last entries of y to `out`."""
     n = len(y) - len(A.pointers) + 1
     for i in range(len(A.pointers) - 1):
         value = y[index(n + i)]

@@ -1,4 +1,7 @@
-"""The compiled loop over samples. It gives up on one that seems to have no optimum, for later stages to prove that."""
+"""This is the compiled loop over samples.
+
+It gives up on one that seems to have no optimum, for later stages to prove that.
+"""
 
 import math
 from functools import partial
@@ -29,7 +32,7 @@ def _note(s: Sample, v: Any, trail: Any, steps: int) -> None:
 
 @partial(helper, inline="always")  # Otherwise all that it calls is optimised once more, which takes seconds.
 def _iterate(s: Sample, f: Factors, b: Slacks, at: Iterate, g: Guess, size: float, limit: int, trail: Any) -> int:
-    """The steps after which the guess is right, or 0 if it never is. `size` is 0 if there is no objective."""
+    """Return the steps after which the guess is right, or 0 if it never is. `size` is 0 if there is no objective."""
     zero, steps, ridge, goal = integer(0), integer(1), 1.0, FIRST_GOAL
     first = start(s, f, b, at, size)
     for _ in range(MOST_STEPS):
@@ -84,7 +87,9 @@ def run(
     residuals: Any,
     verdicts: Any,
 ) -> None:
-    """For A in balanced units, and all else in the user's. `steps` are each sample's limit, and become its count.
+    """Solve a range of samples, for A in balanced units and all else in the user's.
+
+    `steps` are each sample's limit, and become its count.
 
     It sets x, the entries v and their multipliers y. `trail` (B, any, n) gets the x after each step. See `judge`.
     """

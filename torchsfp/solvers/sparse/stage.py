@@ -1,4 +1,4 @@
-"""The compiled interior-point method as a stage of `solve` and `minimize`."""
+"""This module runs the compiled interior-point method as a stage of `solve` and `minimize`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +9,13 @@ from torchsfp.objectives.terms import Squares
 from torchsfp.parts import known
 from torchsfp.solvers.driver import Array, Attempt, Run
 from torchsfp.solvers.interior.cost import newton_cost, polyhedron_size
-from torchsfp.solvers.interior.form import Form, is_shared
+from torchsfp.solvers.interior.form import StandardForm, is_shared
 from torchsfp.solvers.interior.method import MOST_STEPS
 from torchsfp.solvers.interior.polyhedron import GEOMETRIC_SWEEPS, SWEEPS
 from torchsfp.solvers.support.host import HostCopy, host_copies
 
 LARGEST_DENSE = 2000
-"""The entries of a dense matrix that is still better treated as a sparse one."""
+"""A dense matrix with up to this many entries is still better treated as a sparse one."""
 
 
 def suits(run: Run) -> bool:
@@ -26,8 +26,8 @@ def suits(run: Run) -> bool:
 
 
 @dataclass(frozen=True)
-class Analysed:
-    """A copy of a program without its q, and its matrix in balanced units with the pattern of its factors."""
+class AnalysedProgram:
+    """This is a copy of a program without its q, and its matrix in balanced units with the pattern of its factors."""
 
     copy: HostCopy
     A: Any
@@ -35,13 +35,13 @@ class Analysed:
     pattern: Any
     scale: Array
     cost: float
-    """About the multiplications for one sample."""
+    """One sample takes about this many multiplications."""
 
     @staticmethod
-    def of(run: Run) -> "Analysed":
+    def of(run: Run) -> "AnalysedProgram":
         from torchsfp.solvers.sparse import ldl, units
 
-        form = run.once(Form.of)
+        form = run.once(StandardForm.of)
         bounds, *curvature = host_copies(*known([form.bounds, form.curvature]))
         pointers, columns, values = form.rows()
         A, count = ldl.Rows(pointers.astype(np.uint32), columns.astype(np.uint32), values), form.bounds.shape[2]
@@ -58,11 +58,13 @@ class Analysed:
         indices = np.empty((2, starts[0, -1]), np.uint32)
         pattern = ldl.Pattern(order, triangle, starts[0], indices[0], starts[1], indices[1])
         ldl.fill(1, 0, pattern, parents, work[2:])
-        return Analysed(HostCopy.of(run, bounds, *curvature), A, A._replace(values=abs(values)), pattern, scale, cost)
+        return AnalysedProgram(
+            HostCopy.of(run, bounds, *curvature), A, A._replace(values=abs(values)), pattern, scale, cost
+        )
 
 
 def _order(pointers: Array, columns: Array, n: int) -> Array:
-    """The approximate minimum-degree ordering, which QDLDL gives only along with a factorisation."""
+    """Return the approximate minimum-degree ordering, which QDLDL gives only along with a factorisation."""
     import qdldl
 
     from torchsfp.solvers.linear.host import augmented
@@ -72,10 +74,10 @@ def _order(pointers: Array, columns: Array, n: int) -> Array:
 
 @np.errstate(all="ignore")
 def sparse_polyhedron(attempt: Attempt) -> None:
-    """For an attempt that has the whole batch. Its steps count only where it succeeds."""
+    """Run the stage on an attempt that has the whole batch. Its steps count only where it succeeds."""
     from torchsfp.solvers.sparse import loop
 
-    run, program, system = attempt.run, attempt.program, attempt.run.once(Analysed.of)
+    run, program, system = attempt.run, attempt.program, attempt.run.once(AnalysedProgram.of)
     run.names.append("an interior-point method")
     copy, form, bounds, (batch, n) = system.copy, system.copy.form, system.copy.bounds, run.x.shape
     q = np.zeros((batch, n)) if program.q is None else host_copies(program.q)[0]
@@ -91,5 +93,5 @@ def sparse_polyhedron(attempt: Attempt) -> None:
     given = system.A, system.sizes, system.pattern, system.scale, bounds, q, curvature, copy.edges, copy.tolerance(run)
     loop.run(batch, system.cost, *given, program.optimizes, steps, trail, x, v, y, residuals, verdicts)
     for k in range(1, min(steps.max(), trail.shape[1] + 1)):
-        attempt.note(k, attempt.tolerance.measure(attempt.problem, form.release(trail[:, k - 1])).residual, steps > k)
+        attempt.note(k, attempt.tolerance.measure(attempt.problem, form.to_user(trail[:, k - 1])).residual, steps > k)
     copy.conclude(attempt, x, v, y, residuals, verdicts, steps)

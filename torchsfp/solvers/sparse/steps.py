@@ -1,4 +1,4 @@
-"""The steps of `interior/method.py`, for a program without kinks."""
+"""These are the steps of `interior/method.py`, for a program without kinks."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,41 +9,41 @@ from torchsfp.solvers.sparse.ldl import Factors, add_transposed, dot, factorize,
 from torchsfp.solvers.sparse.units import Sample, peak
 
 FIRMNESS = 1e11
-"""Of an equation."""
+"""An equation acts as a spring of this stiffness. A firmer one holds better, and loses more digits."""
 
 
 class Slacks(NamedTuple):
-    """One for each finite bound of an entry that is no equation, with its multiplier z."""
+    """There is a slack t, with its multiplier z, for each finite bound of an entry that is no equation."""
 
     entry: Any
     side: Any
-    """1 for a lower bound, and -1 for an upper."""
+    """This is 1 for a lower bound, and -1 for an upper."""
     t: Any
     z: Any
     dt: Any
     dz: Any
     primal: Any
-    """How far t is from the room that the entry has."""
+    """This says how far t is from the room that the entry has."""
     ratio: Any
-    """z/t."""
+    """This is z/t."""
 
 
 class Iterate(NamedTuple):
-    """Each has an entry for each of (x, Ax)."""
+    """An iterate's arrays have an entry for each of (x, Ax)."""
 
     v: Any
-    """(x, Ax), less what the soft rows give."""
+    """This is (x, Ax), less what the soft rows give."""
     free: Any
-    """The equations' multipliers."""
+    """These are the equations' multipliers."""
     y: Any
-    """All the multipliers."""
+    """These are all the multipliers."""
     force: Any
-    """The dual residual."""
+    """This is the dual residual."""
     stiffness: Any
     offset: Any
     dv: Any
     dy: Any
-    """The step of the free multipliers."""
+    """This is the step of the free multipliers."""
 
 
 @helper
@@ -82,7 +82,10 @@ def update(s: Sample, b: Slacks, at: Iterate) -> tuple[float, float]:
 
 @helper
 def start(s: Sample, f: Factors, b: Slacks, at: Iterate, least: float) -> float:
-    """The x that best meets all bounds as equations. Returns how far it is from optimal, which is at least `least`."""
+    """Find the x that best meets all bounds as equations.
+
+    Returns how far it is from optimal, which is at least `least`.
+    """
     v, dv, n, size, force = at.v, at.dv, s.n, least, 0.0
     for p in range(len(v)):
         v[p], at.free[p] = min(max(0.0, s.lower[p]), s.upper[p]), 0.0
@@ -108,7 +111,7 @@ def start(s: Sample, f: Factors, b: Slacks, at: Iterate, least: float) -> float:
 
 @helper
 def _direction(s: Sample, f: Factors, b: Slacks, at: Iterate, give: float, centre: float) -> tuple[float, float, float]:
-    """The step that brings each t·z to the centre, less the dt·dz at hand.
+    """Compute the step that brings each t·z to the centre, less the dt·dz at hand.
 
     Returns its error, and the largest shares that it takes from a slack and from a multiplier.
     """
@@ -140,7 +143,7 @@ def _direction(s: Sample, f: Factors, b: Slacks, at: Iterate, give: float, centr
 
 @helper
 def step(s: Sample, f: Factors, b: Slacks, at: Iterate, gap: float, ridge: float, optimizes: bool) -> bool:
-    """A predictor and a corrector. It is not taken, and the result is false, if rounding has spoilt it."""
+    """Take a predictor and a corrector step. If rounding has spoilt it, nothing changes and the result is false."""
     n, give, residual, centre, error, a, c = s.n, DUAL_RIDGE * ridge, 0.0, 0.0, 0.0, 0.0, 0.0
     for p in range(len(at.v)):
         at.stiffness[p] = FIRMNESS if s.lower[p] == s.upper[p] else TINY

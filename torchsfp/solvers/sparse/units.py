@@ -1,4 +1,4 @@
-"""One sample's program in balanced units, as `Polyhedron` has it for a batch."""
+"""This module holds one sample's program in balanced units, as `Polyhedron` has it for a batch."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,11 +11,11 @@ from torchsfp.solvers.sparse.ldl import Rows, add_transposed, product
 
 
 class Sample(NamedTuple):
-    """The arrays have an entry for each of (x, Ax), which is the user's times `scale`."""
+    """A sample's arrays have an entry for each of (x, Ax), which is the user's times `scale`."""
 
     A: Rows
     sizes: Rows
-    """|A|."""
+    """This is |A|."""
     n: int
     scale: Any
     lower: Any
@@ -28,9 +28,9 @@ class Sample(NamedTuple):
     doubt: Any
     rtol: float
     atol: float
-    """-1 for the default."""
+    """This is -1 for the default."""
     precision: float
-    """That of the user's data."""
+    """This is the precision of the user's data."""
 
 
 @inlined
@@ -40,7 +40,7 @@ def reciprocal(value: float) -> float:
 
 @helper
 def peak(v: Any, start: int, stop: int) -> float:
-    """The largest magnitude."""
+    """Return the largest magnitude."""
     top = 0.0
     for p in range(index(start), index(stop)):
         top = max(top, abs(v[p]))
@@ -91,7 +91,7 @@ def balance(first: int, last: int, A: Rows, sweeps: int, geometric: int, scale: 
 
 @helper
 def _typical(a: Any, b: Any, floor: float) -> float:
-    """The geometric mean of the finite magnitudes above the floor in both, or 0 if there are none."""
+    """Return the geometric mean of the finite magnitudes above the floor in both, or 0 if there are none."""
     total, count = 0.0, 0
     for p in range(len(a)):
         for value in (abs(a[p]), abs(b[p])):

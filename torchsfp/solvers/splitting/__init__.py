@@ -1,1 +1,1 @@
-"""The first-order engine for a program with an objective."""
+"""This is the first-order engine for a program with an objective."""

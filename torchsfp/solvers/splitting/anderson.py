@@ -1,4 +1,4 @@
-"""Anderson's extrapolation of a fixed-point iteration (Anderson 1965)."""
+"""This is Anderson's extrapolation of a fixed-point iteration (Anderson 1965)."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from torchsfp.linalg import epsilon, peak, widened
 
 
 def extrapolate(trail: Sequence[Tensor], roots: Tensor) -> Tensor:
-    """The affine combination of successive iterates (B, N) whose combined step, times `roots`, is shortest.
+    """Return the affine combination of successive iterates (B, N) whose combined step, times `roots`, is shortest.
 
     For a linear iteration this is the point that GMRES would reach.
     """

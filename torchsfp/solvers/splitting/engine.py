@@ -1,4 +1,4 @@
-"""Preconditioned Douglas–Rachford splitting (Bredies and Sun 2015) for the program.
+"""The engine runs preconditioned Douglas–Rachford splitting (Bredies and Sun 2015) on the program.
 
     yⱼ = proxⱼ(wⱼ),   x⁺ = x + M⁻¹(Σ kⱼKⱼ*(2yⱼ - wⱼ - Kⱼx) - q),   wⱼ⁺ = wⱼ + Kⱼx⁺ - yⱼ
 
@@ -18,10 +18,10 @@ from torch import Tensor
 
 from torchsfp.linalg import add_all, epsilon, inner, per_sample, probe, safe_divide, select_samples
 from torchsfp.objectives.terms import Absolute, Squares, Term
-from torchsfp.runtime import possibly
+from torchsfp.runtime import may_be_any
 from torchsfp.solvers.driver import Array, Attempt
-from torchsfp.solvers.iterative import Iterative
-from torchsfp.solvers.linear.metric import Exact, choose_metric
+from torchsfp.solvers.iterative import IterativeStage
+from torchsfp.solvers.linear.metric import ExactMetric, choose_metric
 from torchsfp.solvers.program import Estimate
 from torchsfp.solvers.splitting.anderson import extrapolate
 from torchsfp.solvers.splitting.optimality import is_least, is_nearest, is_stationary
@@ -29,37 +29,51 @@ from torchsfp.solvers.stopping import length
 
 RELAXATION = {"Anderson": 1.4, "Halpern": 1.8}
 CYCLE = 10
+"""Anderson's extrapolation combines this many steps.
+
+More resolve more slow directions, and each keeps a copy of the points.
+"""
 FURTHEST = 1e4
-"""The longest extrapolation, in steps."""
+"""No extrapolation is longer than this many steps."""
 FIRST_ANCHORED = {False: 250, True: 1000}
 """Before this iteration, over-relaxation is faster than Halpern's rule: without a round set Q, and with one."""
 ROUND_FAVOUR, ROUND_LEAD = 2.0, 15.0
-"""A factor on a round set's own penalty, since the length of its multiplier is the last thing to settle. It fades as
-that penalty nears so many times the objective's, where it holds x back in the directions that the set leaves free."""
+"""A round set's own penalty is multiplied by the first number, since the length of its multiplier is the last thing to
+settle.
+
+It fades as that penalty nears so many times the objective's, where it holds x back in the directions that the set
+leaves free.
+"""
 PERIOD_GROWTH = 0.25
 """A period lasts this share of the iterations before it."""
 MOST_CHANGE, MOST_SPREAD, MOST_DRIFT = 4.0, 1e5, 1e14
-"""Of the penalties: the largest factor at one restart, between two blocks, and over a whole stage."""
+"""The penalties change by at most these factors: at one restart, between two blocks, and over a whole stage."""
 LEAST_MOVE = {True: 100, False: 1e4}
-"""In rounding errors, with extrapolation and without. A period that moves less says nothing of the penalty."""
+"""A period that moves by fewer rounding errors than this says nothing of the penalty.
+
+The key says whether it extrapolates.
+"""
 FIRST_SHARE, SET_SHARE = 0.03, 0.05
 """The first penalties are low, since they rise more surely than they fall. Most of x is inside C, so its is lower."""
 NEAR_ORIGIN = 1e-3
+"""An x that is this small against the sets' normals is tried as exactly 0."""
 HEAVY = 1e3
 """An ℓ1 weight that is so many times the least would magnify the rounding error of an entry that should be 0."""
 
 
 @dataclass
-class Point:
+class Iterate:
+    """This is the splitting's state after one step."""
+
     x: Tensor
     v: list[Tensor]
-    """Kⱼx for each block."""
+    """This is Kⱼx for each block."""
     w: list[Tensor]
-    """The points whose proximal maps are taken next."""
+    """These are the points whose proximal maps are taken next."""
 
-    def toward(self, other: "Point", share: float) -> "Point":
+    def toward(self, other: "Iterate", share: float) -> "Iterate":
         v, w = (_toward(a, b, share) for a, b in ((self.v, other.v), (self.w, other.w)))
-        return Point(torch.lerp(self.x, other.x, share), v, w)
+        return Iterate(torch.lerp(self.x, other.x, share), v, w)
 
 
 def _toward(first: list[Tensor], second: list[Tensor], share: float) -> list[Tensor]:
@@ -71,15 +85,15 @@ def _less(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
 
 
 def _heavy(g: Term, v: Tensor) -> Tensor:
-    """Where an ℓ1 weight is so large that its entry is as good as held at 0."""
+    """Mark where an ℓ1 weight is so large that its entry is as good as held at 0."""
     if not (isinstance(g, Absolute) and (weights := g.weights(v)).ndim):
         return v.new_zeros((), dtype=torch.bool)
     least = weights.expand(v.shape).masked_fill(weights == 0, torch.inf).flatten(1).amin(1)
     return weights > HEAVY * per_sample(least, v)
 
 
-class Splitting(Iterative):
-    """Starts from the run's estimate, and leaves its own there."""
+class Splitting(IterativeStage):
+    """This stage starts from the run's estimate, and leaves its own there."""
 
     def __init__(self, attempt: Attempt, budget: int | None = None) -> None:
         nearest, least = "Douglas–Rachford splitting for the nearest point", "preconditioned splitting with restarts"
@@ -90,12 +104,16 @@ class Splitting(Iterative):
             self.metric, start = select_samples((self.metric, start), attempt.index, len(run.x), x.ndim)
         self.units, problem = self.metric.units, attempt.problem
         self.round = [k for k, S in enumerate(problem.Q, len(problem.C)) if not S.separable]
-        self.anderson = isinstance(self.metric, Exact) and (attempt.program.curvature > 0 or attempt.program.tangent)
+        self.anderson = isinstance(self.metric, ExactMetric) and (
+            attempt.program.curvature > 0 or attempt.program.tangent
+        )
         self.first = torch.where(start.penalties > 0, start.penalties, self._first_penalties(x))
         self._begin(1, x, attempt.program.blocks.points(x), Estimate(start.points, start.multipliers, self.first))
 
     def _first_penalties(self, x: Tensor) -> Tensor:
-        """About the objective over ‖x‖², for the x of one step towards the sets, so that neither's units matter."""
+        """Choose penalties of about the objective over ‖x‖², for the x of one step towards the sets, so that neither's
+        units matter.
+        """
         program, weights = self.attempt.program, self.metric.weights
         blocks, ones = program.blocks, x.real.new_ones(len(x), len(weights))
         if program.curvature:
@@ -108,7 +126,7 @@ class Splitting(Iterative):
         values += [] if program.q is None else [inner(program.q.abs(), guess.abs()).flatten()]
         sizes = [inner(v[k], weights[k] * v[k]).flatten() for k, _ in program.terms or enumerate(v)]
         penalty = FIRST_SHARE * safe_divide(add_all(values), add_all(sizes))
-        ones[:, : 0 if isinstance(self.metric, Exact) else len(blocks.C)] = SET_SHARE
+        ones[:, : 0 if isinstance(self.metric, ExactMetric) else len(blocks.C)] = SET_SHARE
         return ones * torch.where((penalty > 0) & penalty.isfinite(), penalty, 1.0)[:, None]
 
     def _begin(self, n: int, x: Tensor, v: list[Tensor], start: Estimate) -> None:
@@ -120,13 +138,13 @@ class Splitting(Iterative):
             forces[0] = forces[0] + curvature * start.points[0]
         self.k = [self.stiffness[0] + curvature, *self.stiffness[1:]]
         w = [y + force / k for y, force, k in zip(start.points, forces, self.stiffness, strict=True)]
-        self.at = self.anchor = Point(x, v, w)
+        self.at = self.anchor = Iterate(x, v, w)
         self.start, self.began, self.trail, self.scale = start, n, [w], self.metric.scale(start.penalties, x)
         cycles = max(int(PERIOD_GROWTH * n) // CYCLE, 1)
         self.ends = n + (CYCLE * cycles if self.anderson else 5 if n == 1 else max(CYCLE, int(PERIOD_GROWTH * n)))
 
     def _proximal_points(self, w: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-        """The points y, and the s for which k(s - y) is each multiplier. The curvature joins the first block."""
+        """Return the points y, and the s for which k(s - y) is each multiplier. The curvature joins the first block."""
         program = self.attempt.program
         s = [w[0] * (self.stiffness[0] / self.k[0]), *w[1:]] if program.curvature else w
         program.blocks.count("projections", len(s))
@@ -138,7 +156,7 @@ class Splitting(Iterative):
             multipliers[k] = g.subgradient(y[k], multipliers[k])
         return Estimate(y, multipliers, self.start.penalties)
 
-    def _step(self, at: Point) -> Point:
+    def _step(self, at: Iterate) -> Iterate:
         program = self.attempt.program
         self.y, self.s = self._proximal_points(at.w)
         normals = _less(at.w, self.y)
@@ -147,7 +165,7 @@ class Splitting(Iterative):
         force = force if program.q is None else force - program.q
         x = at.x + self.metric.inverse(program.blocks, force, self.scale)
         v = program.blocks.points(x)
-        self.reached = Point(x, v, [normal.add_(block) for normal, block in zip(normals, v, strict=True)])
+        self.reached = Iterate(x, v, [normal.add_(block) for normal, block in zip(normals, v, strict=True)])
         return self.reached
 
     def advance(self, n: int) -> None:
@@ -162,22 +180,24 @@ class Splitting(Iterative):
         else:
             self.at = at.toward(self._step(at), 2.0).toward(self.anchor, 1 / (n - self.began + 2))
 
-    def _relaxed(self, at: Point) -> Point:
-        """Under an exact metric, x follows from w."""
+    def _relaxed(self, at: Iterate) -> Iterate:
+        """Take an over-relaxed step. Under an exact metric, x follows from w."""
         reached = self._step(at)
-        return Point(reached.x, reached.v, _toward(at.w, reached.w, RELAXATION["Anderson"]))
+        return Iterate(reached.x, reached.v, _toward(at.w, reached.w, RELAXATION["Anderson"]))
 
-    def _extrapolated(self, at: Point) -> Point:
-        """A step from Anderson's point of the cycle, undone in the samples where it moves more than the last."""
-        assert isinstance(self.metric, Exact)
+    def _extrapolated(self, at: Iterate) -> Iterate:
+        """Step from Anderson's point of the cycle, and undo that in the samples where it moves more
+        than the last step.
+        """
+        assert isinstance(self.metric, ExactMetric)
         graph = self.metric.graph
         trail = [graph.pack(w) for w in self.trail]
         roots = graph.pack([W * torch.ones_like(w.real) for W, w in zip(graph.weights, at.w, strict=True)]).sqrt()
         last, w = length(roots * (trail[-1] - trail[-2]))[:, None], extrapolate(trail, roots)
         w = torch.where(length(roots * (w - trail[-1]))[:, None] <= FURTHEST * last, w, trail[-1])
-        moved = self._relaxed(Point(at.x, at.v, graph.unpack(w)))
+        moved = self._relaxed(Iterate(at.x, at.v, graph.unpack(w)))
         shorter = length(roots * ((packed := graph.pack(moved.w)) - w))[:, None] <= last
-        return Point(moved.x, moved.v, graph.unpack(torch.where(shorter, packed, trail[-1])))
+        return Iterate(moved.x, moved.v, graph.unpack(torch.where(shorter, packed, trail[-1])))
 
     def _restart(self, n: int) -> None:
         at, old = self.at if self.anderson else self.reached, self.start
@@ -191,7 +211,7 @@ class Splitting(Iterative):
         dual = dual / old.penalties
         program, noise = self.attempt.program, epsilon(at.x) * size
         of_terms = old.penalties[:, len(program.problem.sets) :]
-        for k in self.round if of_terms.shape[1] and not isinstance(self.metric, Exact) else ():
+        for k in self.round if of_terms.shape[1] and not isinstance(self.metric, ExactMetric) else ():
             dual[:, k] /= 1 / ROUND_FAVOUR + old.penalties[:, k] / (ROUND_LEAD * of_terms.amax(1))
         factors = safe_divide(dual, primal, MOST_CHANGE**2).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
         factors = torch.where(torch.maximum(dual, primal) > LEAST_MOVE[self.anderson] * noise, factors, 1.0)
@@ -213,9 +233,9 @@ class Splitting(Iterative):
         return program.blocks.C[0].nearest(x) if program.blocks.C else x
 
     def _or_origin(self, x: Tensor) -> Tensor:
-        """No relative test passes on the way to 0, so a small x becomes 0 once the multipliers are right there."""
+        """Set a small x to 0 once the multipliers are right there, since no relative test passes on the way to 0."""
         normals = _less(self.s, self.y)
-        if not possibly(pinned := length(x) <= NEAR_ORIGIN * add_all([length(normal) for normal in normals])):
+        if not may_be_any(pinned := length(x) <= NEAR_ORIGIN * add_all([length(normal) for normal in normals])):
             return x
         for g, normal, k in zip(self.attempt.program.blocks.sets, normals, self.k, strict=True):
             pinned = pinned if isinstance(g, Squares) else pinned & (g.prox(normal, k) == 0).flatten(1).all(1)
@@ -224,17 +244,20 @@ class Splitting(Iterative):
         return x * per_sample(~pinned, x)
 
     def multipliers(self, effort: int) -> list[Tensor] | None:
-        """With no solution, each iteration adds the same to the multipliers."""
+        """Return a candidate certificate. With no solution, each iteration adds the same to the multipliers."""
         program, growth = self.attempt.program, _less(self.reached.v, self.y)
         if effort:
-            if not isinstance(self.metric, Exact):
+            if not isinstance(self.metric, ExactMetric):
                 return None
             graph = self.metric.graph
             growth = graph.unpack(graph.separating(program.blocks, graph.pack(growth), effort))
         return program.certificate([k * g for k, g in zip(self.stiffness, growth, strict=True)])
 
     def is_check(self, n: int) -> bool:
-        """Most of a cycle's progress comes at its end. Without one, a check costs about two iterations."""
+        """Tell whether to check now.
+
+        Most of a cycle's progress comes at its end, and without one a check costs about two iterations.
+        """
         if self.anderson:
             return n % CYCLE == 0 or n == 5
         return n % (10 if n <= 40 else 20 if n <= 400 else 50) == 0
@@ -247,7 +270,7 @@ class Splitting(Iterative):
             return is_stationary(attempt, at.v, self._estimate(self.y, self.s), self.stiffness, self.metric)
         return (
             is_least(attempt, x, self._estimate(self.y, self.s), self.metric, feasible)
-            if possibly(feasible)
+            if may_be_any(feasible)
             else feasible
         )
 

@@ -1,4 +1,4 @@
-"""When the splitting's points and multipliers show that x is optimal.
+"""These tests decide when the splitting's points and multipliers show that x is optimal.
 
 Each test is made in norm, and again with some slack for each entry by itself, so that a large one excuses no other.
 """
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsfp.linalg import add_all, as_tensor, epsilon, inner, per_sample, probe, safe_divide, total
 from torchsfp.objectives.terms import Squares, Term
-from torchsfp.runtime import possibly
+from torchsfp.runtime import may_be_any
 from torchsfp.solvers.driver import Attempt
 from torchsfp.solvers.linear.metric import Metric
 from torchsfp.solvers.program import Estimate
@@ -18,11 +18,11 @@ from torchsfp.solvers.scaling import EQUALITY
 from torchsfp.solvers.stopping import length
 
 ENTRY_SLACK = 100
-"""How many times its tolerance an entry may be off, once the whole point is within its own."""
+"""Once the whole point is within its tolerance, an entry may be off by this many times its own."""
 DUAL_SLACK = 3.0
-"""The dual residual over rtol. The objective errs by far less than it does."""
+"""The dual residual may be this multiple of rtol. The objective errs by far less than it does."""
 FLOOR = 1e-3
-"""Times rtol, the share of x that counts as nothing where the minimum is 0."""
+"""Where the minimum is 0, rtol times this share of x counts as nothing."""
 
 
 def is_nearest(
@@ -34,23 +34,24 @@ def is_nearest(
     metric: Metric,
     close: Tensor,
 ) -> Tensor:
-    """For `project`, whose errors are distances: the points y and v = Kx agree, and x - u + ΣK*λ vanishes.
+    """Test optimality for `project`, whose errors are distances: the points y and v = Kx agree, and x - u + ΣK*λ
+    vanishes.
 
     That sum is ΣK*k(y - v). An equation's multiplier is free, so its part, mostly magnified rounding, does not count.
     """
     program, tolerance = attempt.program, attempt.tolerance
     assert program.q is not None
     errors, far = [a - b for a, b in zip(v, y, strict=True)], length(program.q)
-    loose = [
+    inequalities = [
         1 - as_tensor(S.equalities(e), e).to(e.real.dtype) for S, e in zip(program.blocks.sets, errors, strict=True)
     ]
-    weights = [W * (share + (1 - share) / EQUALITY) for W, share in zip(metric.weights, loose, strict=True)]
+    weights = [W * (share + (1 - share) / EQUALITY) for W, share in zip(metric.weights, inequalities, strict=True)]
     apart = length(torch.stack([length(W.sqrt() * e) for W, e in zip(weights, errors, strict=True)], 1))
     allowed = tolerance.atol[0] + tolerance.rtol * (length(x) + 0.01 * far) + 10 * epsilon(x) * far
-    if not possibly(close := close & (apart <= allowed)):
+    if not may_be_any(close := close & (apart <= allowed)):
         return close
     residual, scale = (
-        length(program.pull([k * share * b for k, share, b in zip(stiffness, loose, blocks, strict=True)]))
+        length(program.pull([k * share * b for k, share, b in zip(stiffness, inequalities, blocks, strict=True)]))
         for blocks in (errors, v)
     )
     return _entries_agree(attempt, x, y, errors, close & (residual <= allowed + 4 * epsilon(x) * scale))
@@ -60,15 +61,17 @@ def _entries_agree(attempt: Attempt, x: Tensor, y: list[Tensor], errors: list[Te
     blocks = attempt.program.blocks
     tolerance = replace(attempt.tolerance, rtol=max(attempt.tolerance.rtol, epsilon(x)), given_atol=None)
     for k, (g, point, error) in enumerate(zip(blocks.sets, y, errors, strict=True)):
-        if possibly(close) and not attempt.program.tangent:
+        if may_be_any(close) and not attempt.program.tangent:
             bound = 0 * point if isinstance(g, Term) else point
             close = close & (tolerance.excess(blocks, k, x, bound, error, close) <= ENTRY_SLACK)
     return close
 
 
 def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, feasible: Tensor) -> Tensor:
-    """If q + ΣK*λ = 0, then qᵀx + Σ g(y) + ⟨λ, Kx - y⟩ bounds the minimum from below. So that sum, the dual residual,
-    must vanish beside its terms, and the bound must be near the objective.
+    """Test optimality for `minimize`.
+
+    If q + ΣK*λ = 0, then qᵀx + Σ g(y) + ⟨λ, Kx - y⟩ bounds the minimum from below. So that sum, the dual residual, must
+    be small against its terms, and the bound must be near the objective.
     """
     program, tolerance, y, multipliers = attempt.program, attempt.tolerance, estimate.points, estimate.multipliers
     blocks, rtol = program.blocks, max(tolerance.rtol, 20 * epsilon(x))
@@ -86,11 +89,11 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, fe
         size = size + torch.maximum(value.abs(), inner(multipliers[k], v[k]).flatten().abs())
         nothing = (g.of(share * typical[k]) - g.of(0 * v[k])).abs().nan_to_num(0.0, 0.0)
         floor, at_least = floor + nothing, at_least & (value - g.least <= nothing)
-        if possibly(at_least):  # No multipliers are needed where each entry is at its least.
+        if may_be_any(at_least):  # No multipliers are needed where each entry is at its least.
             small = 4 * share * (tolerance.terms_of(blocks, k).typical(x, reach))
             at_least = at_least & ((v[k].abs() <= small) | (g.slopes(typical[k]) == 0)).flatten(1).all(1)
     close = feasible & (add_all([gap.abs() for gap in gaps]) <= rtol * size + floor)
-    if not possibly(close):
+    if not may_be_any(close):
         return at_least
     pulled = [program.operator(k).adjoint(m) for k, m in enumerate(multipliers)]
     pulled = [q, *(p if x.is_complex() else p.real for p in pulled)]
@@ -103,11 +106,11 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, fe
         own, steep = own + slopes, steep if isinstance(g, Squares) else steep + slopes
     scale = scale + FLOOR * _harmonic_mean(steep).flatten() * x[0].numel() ** 0.5
     close = close & (length(residual) <= DUAL_SLACK * rtol * scale)
-    if possibly(close):
+    if may_be_any(close):
         own = torch.where(own > 0, own, metric.units * _harmonic_mean(own / metric.units))
         terms = add_all([own, *(tolerance.terms_of(blocks, k).pulled(m) for k, m in enumerate(multipliers))])
         close = close & (residual.abs() <= ENTRY_SLACK * rtol * terms).flatten(1).all(1)
-    for k, (S, m) in enumerate(zip(blocks.sets, multipliers, strict=True) if possibly(close) else ()):
+    for k, (S, m) in enumerate(zip(blocks.sets, multipliers, strict=True) if may_be_any(close) else ()):
         # The gap covers the other terms. And a set's point may lag behind where it has no multiplier.
         errors[k] = errors[k] * (isinstance(S, Squares) if isinstance(S, Term) else S._pooled(m.abs()) > 0)
     return at_least | _entries_agree(attempt, x, y, errors, close)
@@ -116,7 +119,9 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, fe
 def is_stationary(
     attempt: Attempt, v: list[Tensor], estimate: Estimate, stiffness: list[Tensor], metric: Metric
 ) -> Tensor:
-    """For the linear model of `minimize`, which has no value: both residuals are small in the splitting's metric."""
+    """Test optimality for the linear model of `minimize`, which has no value: both residuals must be small in the
+    metric.
+    """
     program, rtol = attempt.program, max(attempt.tolerance.rtol, 20 * epsilon(attempt.x))
     assert program.q is not None
 
@@ -133,5 +138,5 @@ def is_stationary(
 
 
 def _harmonic_mean(values: Tensor) -> Tensor:
-    """Of each sample's positive entries. Large ones hardly move it."""
+    """Return the harmonic mean of each sample's positive entries. Large ones hardly move it."""
     return safe_divide(total((values > 0).to(values.dtype)), total(safe_divide(1.0, values)))

@@ -1,1 +1,1 @@
-"""Methods that guess what is tight or non-zero, solve for it exactly, and check the guess."""
+"""These methods guess what is tight or non-zero, solve for it exactly, and check the guess."""

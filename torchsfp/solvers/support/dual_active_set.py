@@ -1,4 +1,5 @@
-"""The dual active-set method (Goldfarb and Idnani 1983) for the x nearest to u with lower ≤ (x, Ax) ≤ upper, compiled.
+"""This is the dual active-set method (Goldfarb and Idnani 1983) for the x nearest to u with lower ≤ (x, Ax) ≤ upper,
+compiled.
 
 x is always the nearest point of a *face*, on which some entries of (x, Ax) are held at a bound. Each step takes the
 most violated entry, and raises its multiplier until it holds, or another's falls to 0 and that one is let go. A held
@@ -17,29 +18,35 @@ from torchsfp.solvers.support.verdict import judge
 FAILED, FEASIBLE, SOLVED, DEGENERATE = range(4)
 """`FEASIBLE` means that u is its own projection. `DEGENERATE` means solved, with a bound that is tight and yet idle."""
 EQUATIONS_FIRST = 1e6
-"""A factor on their errors. An equation is never let go, so taking it early saves steps."""
+"""The errors of equations count this many times over. An equation is never let go, so taking it early saves steps."""
 INCONSISTENCY = 40
 """Rounding can put a row at odds with those that it depends on. The largest may then be off by so many shares."""
 ROUNDS, REFINEMENTS, STEPS_PER_ENTRY = 4, 6, 6
+"""These bound the restarts of a sample, the refinements of a fit, and the steps for each entry.
+
+Past them, a later stage takes over.
+"""
 
 
 class Face(NamedTuple):
+    """A face is the set of entries that are held at a bound, with its factor and its work space."""
+
     A: Any
     spans: Any
-    """(m, 2): where each row's non-zeros begin and end."""
+    """This says where each row's non-zeros begin and end, as (m, 2)."""
     lengths: Any
-    """Of the n + m normals."""
+    """These are the lengths of the n + m normals."""
     side: Any
-    """For each entry: -1 if it is held at its lower bound, 1 at its upper, and 0 if it is free."""
+    """Each entry has -1 here if it is held at its lower bound, 1 at its upper, and 0 if it is free."""
     rows: Any
-    """The k held rows, in the order of U."""
+    """These are the k held rows, in the order of U."""
     U: Any
     """UᵀU is their Gram matrix over the free entries of x."""
     w: Any
     r: Any
     d: Any
     scores: Any
-    """Work space, of lengths k, k, n and n + m."""
+    """This is work space, of lengths k, k, n and n + m."""
 
 
 @inlined
@@ -59,7 +66,7 @@ def _subtract(f: Face, i: int, factor: float, x: Any) -> None:
 
 @helper
 def _terms(f: Face, p: int, x: Any) -> float:
-    """The size of what entry p sums."""
+    """Return the size of what entry p sums."""
     if p < len(x):
         return abs(x[p])
     total, row = 0.0, index(p - len(x))
@@ -70,7 +77,7 @@ def _terms(f: Face, p: int, x: Any) -> float:
 
 @inlined
 def _least_pivot(rounding: float) -> float:
-    """The share of its squared length that a normal must keep beside the held ones, to count as independent."""
+    """Return the share of its squared length that a normal must keep beside the held ones, to count as independent."""
     return max(1e-14, (10 * rounding) ** 2)
 
 
@@ -130,7 +137,7 @@ def _hold(f: Face, k: int, p: int, pivot: float) -> int:
 
 @helper
 def _let_go(f: Face, k: int, p: int) -> int:
-    """The same for one held entry less."""
+    """Bring U up to date for one held entry less. Returns the new k."""
     if p < len(f.d):
         for i in range(k):
             f.r[i] = f.A[f.rows[i], p]
@@ -161,7 +168,9 @@ def _factorize(f: Face, least: float) -> int:
 
 @helper
 def _fit(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any) -> bool:
-    """The face's nearest point x and its multipliers y, by iterative refinement; and whether that has converged."""
+    """Find the face's nearest point x and its multipliers y, by iterative refinement; and whether that
+    has converged.
+    """
     n, d, size = len(x), f.d, 0.0
     y.fill(0.0)
     for j in range(n):
@@ -207,7 +216,10 @@ def _release_pulling(f: Face, lower: Any, upper: Any, y: Any) -> bool:
 
 @helper
 def _most_violated(f: Face, u: Any, lower: Any, upper: Any, x: Any, v: Any, share: float) -> tuple[int, float]:
-    """Of the entries that are off by more than `share` of their terms, or -1; and its error. v becomes (x, Ax)."""
+    """Return the worst of the entries that are off by more than `share` of their terms, or -1, and its error.
+
+    v becomes (x, Ax).
+    """
     n, scores = len(x), f.scores
     for j in range(n):
         v[j] = x[j]
@@ -230,7 +242,7 @@ def _most_violated(f: Face, u: Any, lower: Any, upper: Any, x: Any, v: Any, shar
 
 @helper
 def _largest_part(f: Face, k: int, p: int, lower: Any, upper: Any, x: Any) -> tuple[int, float]:
-    """Of an entry that has been split and the held equations that it depends on, which can best bear their error.
+    """Return which of a split entry, and the held equations that it depends on, can best bear their error.
 
     Returns its place in U, or -1 for the entry itself, and its part of the terms.
     """
@@ -296,7 +308,7 @@ def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: 
 
 @helper
 def _project(f: Face, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, share: float, rounding: float) -> int:
-    """From the face that `f.side` names, and with the bounds of x that u breaks if it names none."""
+    """Project u, starting from the face that `f.side` names, or from the bounds of x that u breaks if it names none."""
     n, k, least, cold = len(x), integer(0), _least_pivot(rounding), True
     for p in range(len(v)):
         cold &= f.side[p] == 0

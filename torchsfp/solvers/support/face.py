@@ -1,4 +1,5 @@
-"""The exact optimum of a polyhedral program, and its derivative, from a guess of the face that it lies on.
+"""This module finds the exact optimum of a polyhedral program, and its derivative, from a guess of the face that it
+lies on.
 
 This is the primal–dual active-set method (Hintermüller, Ito and Kunisch 2002). A face is named by a *place* for each
 entry of (x, Ax). An entry whose place is a bound or a kink is *active*, and held there. Any other is free, and its
@@ -14,22 +15,30 @@ from torch import Tensor
 from torchsfp.objectives.terms import Absolute, Squares
 from torchsfp.solvers.driver import Array, Attempt
 from torchsfp.solvers.interior.method import Iterate
-from torchsfp.solvers.interior.polyhedron import FLOOR, Polyhedron, beside, clip, library, on_host, peak
+from torchsfp.solvers.interior.polyhedron import FLOOR, Polyhedron, as_kind_of, clip, library, on_host, peak
 from torchsfp.solvers.linear.dense import Values
 from torchsfp.solvers.program import Estimate, Program
 
 RIGID = 1e30
+"""This stiffness holds an entry in its place, so that all faces share one pattern of equations."""
 PRIMAL_RIDGE, DUAL_RIDGE = 1e-6, 1e-8
+"""These keep a face's equations regular. Larger ones are safer, and need more refinements."""
 SHARE = 0.1
-"""Of the tolerance."""
+"""A face's solution must meet this share of the tolerance, which leaves room for rounding."""
 WARM_EXCHANGES, SMALL_EXCHANGES, FEW = 5, 10, 4
-"""The most steps from a warm start, and from any guess while each changes the places of only a few entries."""
+"""A warm start gets the first count of steps.
+
+Any guess gets the second, while each step moves no more entries than the third.
+"""
 KEPT_FACES = 16
 """More than so many chunks of samples are factorised again in the backward pass, to bound the memory."""
 
 
 def subgradients(P: Polyhedron, places: Values) -> tuple[Values, Values]:
-    """The least and the largest multiplier that each entry may have at its place. They differ if it is active."""
+    """Return the least and the largest multiplier that each entry may have at its place.
+
+    They differ if it is active.
+    """
     xp, kink = library(places), 0 * P.scale if P.kink is None else P.kink
     low, high = (
         (kink, kink) if P.kink is None else (xp.where(places > 0, kink, -kink), xp.where(places < 0, -kink, kink))
@@ -38,12 +47,12 @@ def subgradients(P: Polyhedron, places: Values) -> tuple[Values, Values]:
 
 
 def _past(places: Values, side: float) -> Values:
-    """The next numbers on that side. Infinity stays."""
+    """Return the next numbers on that side. Infinity stays."""
     return places * (1 + side * 1e-15 * library(places).sign(places)) + side * 1e-200
 
 
 def _places(P: Polyhedron, v: Values, at_lower: Values, at_upper: Values) -> Values:
-    """With the other entries strictly between their bounds, but for those that are at a kink."""
+    """Return the entries' places, with all that are not held strictly between their bounds, but for those at a kink."""
     xp = library(v)
     free = clip(clip(v, _past(P.lower, 1), _past(P.upper, -1)), P.lower, P.upper)
     free = free if P.kink is None else xp.where((v == 0) & (P.kink > 0) & (P.lower <= 0) & (P.upper >= 0), 0.0, free)
@@ -52,7 +61,7 @@ def _places(P: Polyhedron, v: Values, at_lower: Values, at_upper: Values) -> Val
 
 @dataclass
 class Guess:
-    """A point, the entries' multipliers, and their places, for a whole batch."""
+    """A guess has a point, the entries' multipliers, and their places, for a whole batch."""
 
     x: Values
     multipliers: Values
@@ -70,18 +79,18 @@ class Guess:
     def from_blocks(
         P: Polyhedron, x: Tensor, points: list[Tensor], multipliers: list[Tensor], *, pressed: bool
     ) -> "Guess":
-        """The bounds that the points lie on; if `pressed`, only those that have a multiplier."""
+        """Guess the bounds that the points lie on, or if `pressed`, only those that have a multiplier."""
         form, xp = P.form, library(P.scale)
-        v, y = P.adopt(form.gather(points)) * P.scale, P.adopt(form.gather(multipliers, dual=True))
+        v, y = P.as_own_array(form.gather(points)) * P.scale, P.as_own_array(form.gather(multipliers, dual=True))
         near = 100 * P.precision * (abs(v) + abs(v).mean(1)[:, None])
         near = xp.where(y == 0, -math.inf, near) if pressed else near
         at_lower, at_upper = v - P.lower <= near, P.upper - v <= near
         at_lower = at_lower & ~(at_upper & (P.upper - v < v - P.lower))
         if P.kink is not None:
-            v = xp.where(P.kink > 0, P.adopt(form.gather(points, Absolute)) * P.scale, v)
+            v = xp.where(P.kink > 0, P.as_own_array(form.gather(points, Absolute)) * P.scale, v)
         for kind in () if P.definite else (Absolute, Squares):
-            y = y + P.adopt(form.gather(multipliers, kind))
-        return Guess(P.adopt(x) * P.scale[:, : P.n], y * P.unit / P.scale, _places(P, v, at_lower, at_upper))
+            y = y + P.as_own_array(form.gather(multipliers, kind))
+        return Guess(P.as_own_array(x) * P.scale[:, : P.n], y * P.unit / P.scale, _places(P, v, at_lower, at_upper))
 
     def estimate(self, P: Polyhedron, program: Program, x: Tensor) -> Estimate:
         xp, (low, high) = library(self.x), subgradients(P, self.places)
@@ -93,7 +102,7 @@ class Guess:
 
 
 class Face:
-    """The points at which the `active` entries are held, with a factorisation to minimise among them by."""
+    """A face is the points at which the `active` entries are held, with a factorisation to minimise among them by."""
 
     def __init__(self, P: Polyhedron, active: Values, *, sharp: bool = False) -> None:
         """The ridge admits dependent rows, which rounding may have made inconsistent.
@@ -111,8 +120,10 @@ class Face:
         self.factors = P.system.factor(dx, dy)
 
     def solve(self, cost: Values, target: Values, x: Values, y: Values, refinements: int) -> tuple[Values, ...]:
-        """The x of least cost whose active entries are at `target`, and the rows' multipliers, from a guess of both.
-        Also the last correction of x.
+        """Find the x of least cost whose active entries are at `target`, and the rows' multipliers, from a guess of
+        both.
+
+        The last correction of x is returned too.
         """
         P, xp, n, system = self.P, library(x), self.P.n, self.P.system
         free, held, target = ~self.active[:, :n], self.active[:, n:], xp.where(self.active, target, 0.0)
@@ -126,7 +137,7 @@ class Face:
 
 
 def _objective_scales(P: Polyhedron, v: Values, y: Values, terms: Values) -> tuple[Values, Values, Values]:
-    """The size of the objective's force on each entry of x, that of its value, and a value that counts as 0."""
+    """Return the size of the objective's force on each entry of x, that of its value, and a value that counts as 0."""
     xp, n, share = library(v), P.n, FLOOR * SHARE * P.rtol
     x, sizes, nothing = v[:, :n], terms[:, :n], max(FLOOR * P.rtol, 10 * P.precision) ** 2
     own, slopes = P.curvature * sizes, 0 * terms
@@ -151,7 +162,7 @@ def _objective_scales(P: Polyhedron, v: Values, y: Values, terms: Values) -> tup
 
 
 def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess, Values]:
-    """The guess to try after x and the rows' multipliers y, and whether they are optimal at these places.
+    """Return the guess to try after x and the rows' multipliers y, and whether they are optimal at these places.
 
     Each entry must be at its place, and the forces on each entry of x must balance, both in that entry's own units.
     """
@@ -201,7 +212,7 @@ def _exchange(P: Polyhedron, guess: Guess, rows: Array, limits: Array, most: int
     steps, done, n = 0 * limits, limits < 0, P.n
     for chunk in P.chunks(rows[limits[rows] > 0]):
         while len(chunk):
-            part, index = P.select(chunk), beside(chunk, guess.x)
+            part, index = P.select(chunk), as_kind_of(chunk, guess.x)
             xp, places = library(guess.x), guess.places[index]
             low, high = subgradients(part, places)
             face, slopes = Face(part, low < high), xp.where(low < high, 0.0, low)
@@ -225,7 +236,7 @@ def settle(attempt: Attempt, guess: Guess, trying: Array, spent: Array, most: in
     P, given = attempt.run.once(Polyhedron.of), Guess(guess.x + 0, guess.multipliers + 0, guess.places + 0)
     steps, done = _exchange(P, guess, np.flatnonzero(trying), attempt.run.max_iterations - attempt.spent - spent, most)
     if not P.definite and len(rows := np.flatnonzero(trying & ~done)):
-        index = beside(rows, guess.x)
+        index = as_kind_of(rows, guess.x)
         own, right = examine(P.select(rows), given.x[index], given.multipliers[index][:, P.n :], given.places[index])
         guess.x[index], guess.multipliers[index], guess.places[index] = own.x, own.multipliers, own.places
         done[rows] = on_host(right)
@@ -241,7 +252,7 @@ def settle(attempt: Attempt, guess: Guess, trying: Array, spent: Array, most: in
 
 @np.errstate(all="ignore")
 def from_estimate(attempt: Attempt) -> None:
-    """A stage for the whole batch, after a warm start or some splitting."""
+    """Run a stage on the whole batch, after a warm start or some splitting."""
     run, estimate = attempt.run, attempt.run.estimate
     run.names.append("an active-set method")
     points = [g.prox(s, k) for g, s, k in zip(run.program.blocks.sets, *estimate.arguments(run.program), strict=True)]
@@ -252,17 +263,19 @@ def from_estimate(attempt: Attempt) -> None:
 
 @np.errstate(all="ignore")
 def tangent(P: Polyhedron, active: Values, gradient: Tensor, samples: Array) -> tuple[Guess, Array]:
-    """The optimum of the program's linear model on these faces, with -gradient as the cost; and where it has none."""
-    xp, n, cost = library(active), P.n, -P.adopt(gradient) * P.unit / P.scale[:, : P.n]
+    """Return the optimum of the program's linear model on these faces, with -gradient as the cost; and where it has
+    none.
+    """
+    xp, n, cost = library(active), P.n, -P.as_own_array(gradient) * P.unit / P.scale[:, : P.n]
     zeros, left = 0 * P.scale, samples.copy()
     x, y = zeros[:, :n] + 0, zeros[:, n:] + 0
 
     def solve(rows: Array, face: Face, refinements: int, tolerance: float) -> None:
-        index = beside(rows, x)
+        index = as_kind_of(rows, x)
         dx, dy, last = face.solve(cost[index], zeros[index], zeros[index][:, :n], zeros[index][:, n:], refinements)
         right = (peak(last) <= tolerance * (peak(dx) + 1e-3 * peak(cost[index])))[:, 0]
         right = on_host(right & (face.active == active[index]).all(1)) & left[rows]
-        kept = beside(np.flatnonzero(right), x)
+        kept = as_kind_of(np.flatnonzero(right), x)
         x[index[kept]], y[index[kept]], left[rows[right]] = dx[kept], dy[kept], False
 
     tolerance = max(1e3 * P.precision, 1e-10)
@@ -271,7 +284,7 @@ def tangent(P: Polyhedron, active: Values, gradient: Tensor, samples: Array) -> 
             solve(rows, face, 3 if P.definite else 5, tolerance)
     for sharp in (False, True):
         for rows in P.chunks(np.flatnonzero(left)):
-            face = Face(P.select(rows), active[beside(rows, x)], sharp=sharp)
+            face = Face(P.select(rows), active[as_kind_of(rows, x)], sharp=sharp)
             solve(rows, face, 30 if sharp else 5, 1e-4 if sharp else tolerance)
     forces = xp.concatenate([-(cost + P.curvature * x + P.system.transposed(y)), y], 1) * active
     return Guess(x, forces, P.points(x) * ~active), left

@@ -1,4 +1,6 @@
-"""The lasso's homotopy (Osborne, Presnell and Turlach 2000), compiled: the least ℓ1 norm within a misfit.
+"""This is the lasso's homotopy (Osborne, Presnell and Turlach 2000), compiled.
+
+It finds the least ℓ1 norm within a misfit.
 
 The minimiser of λ‖x‖₁ + ½‖Ax - b‖² is piecewise linear in λ. It is followed from x = 0, one change of the support at a
 time, until its misfit has fallen to the radius.
@@ -13,27 +15,31 @@ from torchsfp.compiled import helper, inlined, integer, kernel, largest_above
 from torchsfp.solvers.linear.triangular import backward, forward, remove
 
 STEPS_PER_ENTRY = 4
+"""A path is given up after this many steps for each entry that its support may have."""
 LEAST_PIVOT = 1e-6
+"""A column must keep this share of its squared length to count as independent of the support's."""
 
 
 class Path(NamedTuple):
+    """A path holds the lasso's solution at the current λ, with its factor and its work space."""
+
     columns: Any
     gram: Any
     known: Any
-    """Which rows of the Gram matrix have been computed."""
+    """This says which rows of the Gram matrix have been computed."""
     support: Any
     values: Any
-    """Of x on its support, which has k entries."""
+    """These are the values of x on its support, which has k entries."""
     signs: Any
-    """Of all n entries."""
+    """These are the signs of all n entries."""
     U: Any
-    """The Cholesky factor of the support's Gram matrix."""
+    """This is the Cholesky factor of the support's Gram matrix."""
     w: Any
     d: Any
-    """U⁻ᵀ times the signs, and U⁻¹w: how fast the values grow as λ falls."""
+    """This is U⁻ᵀ times the signs, and then U⁻¹w, which says how fast the values grow as λ falls."""
     c: Any
     rates: Any
-    """A*(b - Ax), and how fast it falls with λ."""
+    """This is A*(b - Ax), and how fast it falls with λ."""
     speeds: Any
     factors: Any
 
@@ -67,7 +73,7 @@ def _enter(p: Path, k: int, j: int) -> bool:
 
 @helper
 def _leave(p: Path, k: int, place: int) -> None:
-    """That leaves k entries."""
+    """Take an entry out of the support, which leaves k."""
     p.signs[p.support[place]] = 0
     remove(p.U, k, place, p.w)
     for i in range(k):
@@ -78,7 +84,7 @@ def _leave(p: Path, k: int, place: int) -> None:
 
 @helper
 def _next_entry(p: Path, k: int, level: float, step: float, barred: int) -> tuple[float, int]:
-    """The entry whose correlation reaches λ first, if one does within this step, and the step to there."""
+    """Return the entry whose correlation reaches λ first, if one does within this step, and the step to there."""
     rates, factors, kind = p.rates, p.factors, p.rates.dtype.type
     rates.fill(0)
     for i in range(k + 3):
@@ -101,7 +107,7 @@ def _next_entry(p: Path, k: int, level: float, step: float, barred: int) -> tupl
 
 @helper
 def _last_step(p: Path, k: int, level: float, excess: float) -> float:
-    """The squared misfit falls by ‖w‖²(λ² - λ'²) on the way from λ to λ'. This is the step that takes the `excess`."""
+    """Return the step that takes the `excess`. From λ to λ', the squared misfit falls by ‖w‖²(λ² - λ'²)."""
     return level - math.sqrt(max(level * level - excess / _dot(p.w[:k], p.w[:k]), 0.0))
 
 

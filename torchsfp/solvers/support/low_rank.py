@@ -1,4 +1,4 @@
-"""Matrices of low rank that fit Ax to a point or a ball, by the Gauss–Newton method on those matrices.
+"""This stage finds matrices of low rank that fit Ax to a point or a ball, by the Gauss–Newton method on those matrices.
 
 It is hard thresholding with a refit, where the tangent space at x plays the part of a sparse vector's support.
 """
@@ -13,15 +13,23 @@ from torchsfp.operators.conjugate_gradients import conjugate_gradients
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import Rank
 from torchsfp.solvers.driver import Attempt
-from torchsfp.solvers.iterative import Iterative
+from torchsfp.solvers.iterative import IterativeStage
 from torchsfp.solvers.support.target import center_and_radius, has_round_target
 
 ROUNDS_PER_RANK, RANK_GROWTH = 2, 1.5
 """The rank grows from 1, by at least 1 at a time. Growing slowly finds small singular values beside large ones."""
 DAMPING = 0.3
-"""Times ‖A‖² and the relative misfit. More of it slows the first rounds, and recovers from fewer measurements."""
+"""The damping is this times ‖A‖² and the relative misfit.
+
+More of it slows the first rounds, and recovers from fewer measurements.
+"""
 CG_ITERATIONS, CG_RTOL = 30, 0.03
+"""A round takes up to this many conjugate gradients, to this tolerance.
+
+A rough step is cheaper, and the next round corrects it.
+"""
 MOST_ROUNDS = 100
+"""After this many rounds, a later stage takes over."""
 
 
 def has_low_rank_fit(problem: BoundProblem) -> bool:
@@ -30,7 +38,7 @@ def has_low_rank_fit(problem: BoundProblem) -> bool:
 
 @dataclass
 class _Truncation:
-    """x = UΣVᴴ, with columns of zeros in U and V past a sample's rank."""
+    """This holds x = UΣVᴴ, with columns of zeros in U and V past a sample's rank."""
 
     x: Tensor
     left: Tensor
@@ -38,7 +46,7 @@ class _Truncation:
 
     @staticmethod
     def of(z: Tensor, ranks: Tensor, most: int) -> "_Truncation":
-        """The nearest matrices to z with these ranks, of which the largest is at `most` so much."""
+        """Return the nearest matrices to z with these ranks, of which the largest is at `most` so much."""
         left, values, right = torch.linalg.svd(widened(torch.where(z.isfinite(), z, 0)), full_matrices=False)
         kept = (torch.arange(values.shape[-1], device=z.device) < ranks)[..., :most].to(values.device)
         left, right = left[..., :most] * kept, right[..., :most, :] * kept.mT
@@ -46,13 +54,15 @@ class _Truncation:
         return _Truncation(*(t.to(z.dtype).to(z.device) for t in (x, left, right)))
 
     def tangent(self, z: Tensor) -> Tensor:
-        """The part of z that changes x without raising its rank, to first order."""
+        """Return the part of z that changes x without raising its rank, to first order."""
         along = self.left @ (self.left.mH @ z)
         return along + ((z - along) @ self.right.mH) @ self.right
 
 
-class GaussNewton(Iterative):
-    """Starts from 0. With P the projection onto the tangent space at x, and H the truncated SVD, each round takes
+class GaussNewton(IterativeStage):
+    """This stage starts from 0.
+
+    With P the projection onto the tangent space at x, and H the truncated SVD, each round takes
 
         d = (PA*AP + μ)⁻¹ PA*(b - Ax),   x ← H(x + d)
 

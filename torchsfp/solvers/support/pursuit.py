@@ -1,4 +1,4 @@
-"""Sparse solutions under a wide matrix, by least squares on a guessed support."""
+"""This stage finds sparse solutions under a wide matrix, by least squares on a guessed support."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from torchsfp.objectives.terms import Absolute
 from torchsfp.operators import Identity
 from torchsfp.operators.matrix import multiply
 from torchsfp.problem.whitening import orthonormalize
-from torchsfp.runtime import possibly, readable
+from torchsfp.runtime import may_be_any, readable
 from torchsfp.sets import Ball, L1Ball, Point
 from torchsfp.solvers.driver import Attempt, read, send
 from torchsfp.solvers.linear.columns import LARGEST_GRAM_SIDE, Columns
@@ -20,18 +20,24 @@ from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.support.target import center_and_radius
 
 ROUNDS, FITTING_ROUNDS = 20, 9
-"""For the least ℓ1 norm, and for any point of an ℓ1 ball."""
+"""These bound the rounds for the least ℓ1 norm, and for any point of an ℓ1 ball. A later stage then takes over."""
 FIRST_SHARE, GROWTH, MOST_SHARE = 0.1, 0.03, 0.9
 """In round n the support has at most (FIRST_SHARE + GROWTH·n)·m entries, for m equations."""
 PINNED = 0.85
 """Off the support, a dual entry that is larger than this is held at it. Each round takes it half way to 1."""
 MOST_PINNED = 0.995
+"""That level stops here, short of 1, so that the dual point stays strictly feasible."""
+ROUNDING = 30
+"""A misfit of this many rounding errors counts as none. With fewer, rounding would hide exact fits."""
 LARGEST_HOMOTOPY = 2**19
 """For a matrix with more entries, rounds of least squares are faster than changing one entry at a time."""
 
 
 def can_pursue(program: Program) -> bool:
-    """Whether a wide dense matrix must map x to a point from within an ℓ1 ball, or to a point or a ball at least ℓ1."""
+    """Tell whether the matrix is wide and dense, and either C is an ℓ1 ball or the ℓ1 norm is minimised.
+
+    Q must be a point, or when minimising a point or a ball.
+    """
     problem, A, (first, *others) = program.problem, program.problem.operators[0].dense(), program.blocks.sets
     if A is None or len(others) != 1 or program.q is not None or not 8 <= A.shape[-2] < A.shape[-1]:
         return False
@@ -52,32 +58,35 @@ def can_pursue(program: Program) -> bool:
 
 @dataclass
 class _Guess:
-    """Each has the batch first."""
+    """A guess holds the pursuit's state. Each tensor has the batch first."""
 
     b: Tensor
     radius: Tensor
     pulled: Tensor
-    """A*b."""
+    """This is A*b."""
     x: Tensor
     correlation: Tensor
-    """A*(b - Ax); once x fits exactly, the dual's A*y."""
+    """This is A*(b - Ax), and once x fits exactly, the dual's A*y."""
     level: Tensor
-    """The λ at which A*(b - Ax) = λ·sign(x) on the support; once x fits exactly, where dual entries are held."""
+    """This is the λ at which A*(b - Ax) = λ·sign(x) on the support.
+
+    Once x fits exactly, dual entries are held at it.
+    """
     exact: Tensor
     y: Tensor
-    """The dual point, up to a positive factor."""
+    """This is the dual point, up to a positive factor."""
 
     def scores(self, table: Columns) -> tuple[Tensor, Tensor]:
-        """Positive at the entries that belong in the next support; and each entry's sign."""
+        """Return a score that is positive at the entries that belong in the next support, and each entry's sign."""
         pull = torch.addcmul(self.correlation, self.x, table.lengths.square())
         scores = pull.abs().sub_(self.level).mul_(safe_divide(1.0, table.lengths))
-        if possibly(self.exact):
+        if may_be_any(self.exact):
             scores = torch.where(self.exact, self.correlation.abs().sub_(self.level).add_(self.x != 0), scores)
         return scores, pull
 
 
 def _homotopy(table: Columns, b: Tensor, pulled: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
-    """x and its level, on the CPU."""
+    """Find x and its level by the compiled homotopy, on the CPU."""
     from torchsfp.solvers.support.homotopy import follow
 
     (n, m), whole = table.columns.shape, len(b) > 2
@@ -89,14 +98,14 @@ def _homotopy(table: Columns, b: Tensor, pulled: Tensor, radius: Tensor) -> tupl
 
 
 def _gap(guess: _Guess, x: Tensor, y: Tensor, correlation: Tensor) -> Tensor:
-    """The relative duality gap of x, or its values on a support, and a dual point y with this A*y."""
+    """Return the relative duality gap of x, or its values on a support, and a dual point y with this A*y."""
     bound, value = (y * guess.b).sum(1) - guess.radius[:, 0] * torch.linalg.vector_norm(y, dim=1), x.abs().sum(1)
     largest = torch.maximum(correlation.amax(1), -correlation.amin(1))
     return safe_divide(value - safe_divide(bound, largest), value, math.inf).abs()
 
 
 def pursue(attempt: Attempt) -> None:
-    """The primal–dual active-set method (Hintermüller, Ito and Kunisch 2002) on a growing support.
+    """Run the primal–dual active-set method (Hintermüller, Ito and Kunisch 2002) on a growing support.
 
         S = the largest entries of x + A*(b - Ax) above λ,   x = (A_S*A_S)⁻¹(A_S*b - λ·signs)
 
@@ -122,7 +131,7 @@ def pursue(attempt: Attempt) -> None:
     small = readable(A) and A.numel() <= LARGEST_HOMOTOPY and A.shape[-1] <= LARGEST_GRAM_SIDE
     follows = small and isinstance(target, Ball) and not attempt.spent.any()
     x, level = _homotopy(table, b, pulled, radius) if follows else (x, zeros)
-    misfit = b - multiply(x, A) if possibly(x) else b
+    misfit = b - multiply(x, A) if may_be_any(x) else b
     guess = _Guess(b, radius, pulled, x, pulled if misfit is b else table.pull(misfit), level, zeros > 0, misfit)
     limits = np.minimum(attempt.run.max_iterations - attempt.spent, ROUNDS if least else FITTING_ROUNDS)
     rows, steps, optimal = np.arange(len(x)), 0 * limits, np.zeros(len(x), bool)
@@ -141,11 +150,10 @@ def pursue(attempt: Attempt) -> None:
                 norm(misfit)[:, 0] > (1 + rtol) * radius[:, 0], 1.0
             )
         else:
-            guess, gap = _round(table, guess, scores, count, width, None if least else rtol)
+            guess, gap = _round(table, guess, scores, count, width, rtol, least)
         scores, steps[rows], hopeless = guess.scores(table), n, gap < 0
-        if (
-            room is not None
-        ):  # A fit far inside the ball or far outside it will not become a sparse point of its surface.
+        if room is not None:
+            # A fit far inside the ball or far outside it will not become a sparse point of its surface.
             hopeless = (safe_divide(room[send(rows, x)], total(guess.x.abs())).log2().abs()[:, 0] > 1) & (n > 1)
         if attempt.run.history is not None:
             found[send(rows, x)] = guess.x
@@ -161,33 +169,34 @@ def pursue(attempt: Attempt) -> None:
             (guess, scores, table), rows = select_samples((guess, scores, table), left, len(rows), 2), rows[~leaving]
             if len(rows) == 0:
                 break
-    findings = attempt.examine(torch.where(send(optimal, x)[:, None], output(), start) if least else output())
+    checked = attempt.examine(torch.where(send(optimal, x)[:, None], output(), start) if least else output())
     if weights is not None:
-        findings.solved = findings.solved & optimal
+        checked.solved = checked.solved & optimal
         factor = safe_divide(1.0, (correlation := multiply(duals, A.T)).abs().amax(1, keepdim=True))
         multipliers = [
             -factor * (duals if transform is None else multiply(duals, transform.T)),
             factor * weights * correlation,
         ]
         attempt.record(
-            findings.solved, Estimate.at([target.nearest(problem.images(findings.x)[0]), findings.x], multipliers)
+            checked.solved, Estimate.at([target.nearest(problem.images(checked.x)[0]), checked.x], multipliers)
         )
-    attempt.finish(attempt.running, steps, findings)
+    attempt.finish(attempt.running, steps, checked)
 
 
 def _round(
-    table: Columns, guess: _Guess, scores: tuple[Tensor, Tensor], count: int, width: int, enough: float | None
+    table: Columns, guess: _Guess, scores: tuple[Tensor, Tensor], count: int, width: int, rtol: float, least: bool
 ) -> tuple[_Guess, Tensor]:
-    """The next guess, and its relative duality gap. A support has up to `count` entries, and the dual holds `width`.
+    """Return the next guess, and its relative duality gap.
 
-    If a relative misfit is `enough`, the gap is 0 once that is reached.
+    A support has up to `count` entries, and the dual holds `width`. Unless the `least` ℓ1 norm is sought, the gap is 0
+    once the relative misfit is within `rtol`.
     """
     exact, (top, support) = guess.exact, scores[0].topk(int(width))
     used = (top > 0) & (exact | (torch.arange(top.shape[1], device=top.device) < count))
-    if enough is not None:
+    if not least:
         fit = table.solve(support, (guess.pulled.gather(1, support) * used)[..., None], used)[..., 0]
         misfit, x = guess.b - table.combined(support, fit), torch.zeros_like(guess.x).scatter_(1, support, fit)
-        gap = torch.where(norm(misfit) <= enough * norm(guess.b), 0.0, math.inf)[:, 0]
+        gap = torch.where(norm(misfit) <= rtol * norm(guess.b), 0.0, math.inf)[:, 0]
         return replace(guess, x=x, correlation=table.pull(misfit)), gap
     x, signs = guess.x.gather(1, support), scores[1].gather(1, support).sign()
     pinned = guess.level * guess.correlation.gather(1, support).sign()
@@ -200,14 +209,16 @@ def _round(
     size, length = (v.square().sum(1, keepdim=True) for v in (misfit, direction))
     level = safe_divide((guess.radius.square() - size).relu(), length).sqrt()
     x = torch.where(exact, x, fit - level * slope)
-    fits = ~exact & (level == 0) & (size.sqrt() <= guess.radius + 30 * epsilon(x) * norm(guess.b))
+    # Data in float64 may have been rounded to float32 before. If the tolerance allows, its fit counts as exact.
+    rounding = max(ROUNDING * epsilon(x), min(ROUNDING * torch.finfo(torch.float32).eps, rtol / ROUNDING))
+    fits = ~exact & (level == 0) & (size.sqrt() <= guess.radius + rounding * norm(guess.b))
     # Entries of rounding size are not part of an exact solution's support.
-    x = x * ~(fits & (x.abs() <= 30 * epsilon(x) * x.abs().amax(1, keepdim=True)))
+    x = x * ~(fits & (x.abs() <= rounding * x.abs().amax(1, keepdim=True)))
     y = torch.where(exact | fits, direction, torch.addcmul(misfit, level, direction))
     correlation = table.pull(y)
     gap = torch.where((exact | fits | (level > 0))[:, 0], _gap(guess, x, y, correlation), math.inf)
     correlation.masked_fill_(fits, 0.0)
-    if possibly(exact):  # A held entry stays so, at the next level, unless it would rather be smaller.
+    if may_be_any(exact):  # A held entry stays so, at the next level, unless it would rather be smaller.
         held = exact & used & (x == 0)
         pressure = torch.where(slope * signs < 0, signs.sign(), 0.0)
         correlation.scatter_(1, support, torch.where(held, pressure, correlation.gather(1, support)))

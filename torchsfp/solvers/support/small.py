@@ -1,4 +1,4 @@
-"""Small polyhedra as a stage of any job, on the host and in float64.
+"""This stage solves small polyhedra as a stage of any job, on the host and in float64.
 
 The kernel only projects. `solve` projects its start, and a definite quadratic is a distance in other coordinates.
 """
@@ -17,20 +17,23 @@ from torchsfp.objectives.terms import Squares
 from torchsfp.parts import known
 from torchsfp.solvers.driver import Array, Attempt, Run
 from torchsfp.solvers.interior.cost import polyhedron_size
-from torchsfp.solvers.interior.form import Form
+from torchsfp.solvers.interior.form import StandardForm
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.support.host import HostCopy, host_copies
 
 MOST_WORK, MOST_WORK_ELSEWHERE = 4e7, 4e6
 """Above these, batched tensor code is faster: on the CPU, and on a device that the data would have to leave."""
 SHARE = 0.01
-"""Of the tolerance."""
+"""The kernel aims at this share of the tolerance, since further digits cost it next to nothing."""
 LEAST_PIVOT = 1e-5
-"""Of a Cholesky factor of P with a unit diagonal. A smaller one is left to the interior-point method."""
+"""The Cholesky factor of P with a unit diagonal needs pivots of this size.
+
+A smaller one is left to the interior-point method.
+"""
 
 
 def work(run: Run) -> float:
-    """About the kernel's multiplications for one sample, or infinity if it does not suit the program."""
+    """Estimate the kernel's multiplications for one sample, or infinity if it does not suit the program."""
     program, size = run.program, run.once(polyhedron_size)
     terms = [isinstance(g, Squares) for _, g in program.terms]
     if size is None or not all(terms) or (program.optimizes and not (terms or program.curvature)):
@@ -39,19 +42,22 @@ def work(run: Run) -> float:
     found = n * (m + 8) * (n + 2 * min(m, n))
     if found > (MOST_WORK if run.x.is_cpu else MOST_WORK_ELSEWHERE):
         return math.inf
-    curvature = run.once(Form.of).curvature if terms else None
+    curvature = run.once(StandardForm.of).curvature if terms else None
     singular = curvature is not None and int(curvature.count_nonzero()) < n
     return math.inf if singular else found
 
 
 @cache
 def _kernels() -> Any:
-    """Importing them takes half a second, which only their users should pay."""
+    """Import the kernels. That takes half a second, which only their users should pay."""
     return import_module("torchsfp.solvers.support.dual_active_set")
 
 
 class _Coordinates:
-    """Those in which the objective is ½‖z - u‖², with the matrix and the bounds there. For `project` they are x's."""
+    """In these coordinates the objective is ½‖z - u‖².
+
+    They hold the matrix and the bounds there. For `project` they are x's.
+    """
 
     def __init__(self, A: Array, bounds: Array) -> None:
         self.A, self.bounds, self.usable = A, bounds, np.ones(bounds.shape[1], bool)
@@ -67,7 +73,7 @@ class _Coordinates:
 
 
 class _Whitened(_Coordinates):
-    """z = Lᵀx for P = LLᵀ. Unless P is diagonal, the bounds on x become rows."""
+    """These coordinates are z = Lᵀx for P = LLᵀ. Unless P is diagonal, the bounds on x become rows."""
 
     def __init__(self, A: Array, bounds: Array, curvature: Array) -> None:
         n, curvature = A.shape[2], curvature[:1] if (curvature == curvature[:1]).all() else curvature
@@ -107,23 +113,25 @@ class _Whitened(_Coordinates):
 
 
 @dataclass(frozen=True)
-class Small:
-    """A copy of a program for the kernel. It leaves out q, so it serves every run that differs only in that."""
+class SmallProgram:
+    """This is a copy of a program for the kernel. It leaves out q, so it serves every run that differs only in that."""
 
     copy: HostCopy
     A: Array
     coordinates: _Coordinates
 
     @staticmethod
-    def of(run: Run) -> "Small":
-        form = run.once(Form.of)
+    def of(run: Run) -> "SmallProgram":
+        form = run.once(StandardForm.of)
         A, bounds, *weights = host_copies(*known([form.dense(), form.bounds, form.curvature]))
         space = _Whitened(A, bounds, *weights) if weights else _Coordinates(A, bounds)
-        return Small(HostCopy.of(run, bounds, *weights), A, space)
+        return SmallProgram(HostCopy.of(run, bounds, *weights), A, space)
 
     def project(self, force: Array, sides: Array, chosen: Array, share: float | None) -> tuple[Array, ...]:
-        """The x that is least with -force as q, its multipliers, its sides and the outcomes. With no `share` of the
-        terms by which an entry may be violated, it is the least among the directions of each face.
+        """Find the x that is least with -force as q, its multipliers, its sides and the outcomes.
+
+        With no `share` of the terms by which an entry may be violated, it is the least among the directions of each
+        face.
         """
         kernels, space = _kernels(), self.coordinates
         (_, m, n), u, sides = space.A.shape, space.point(force), space.sides(sides)
@@ -135,32 +143,32 @@ class Small:
 
 @dataclass
 class Faces:
-    """Those that the kernel has found in a run."""
+    """These are the faces that the kernel has found in a run."""
 
-    small: Small
+    small: SmallProgram
     sides: Array
     regular: Array
-    """The samples whose face gives their derivative."""
+    """These are the samples whose face gives their derivative."""
 
     def _along(self, gradient: Tensor) -> tuple[Array, ...]:
         with np.errstate(all="ignore"):
             return self.small.project(host_copies(gradient)[0], self.sides.copy(), self.regular, None)
 
     def tangent(self, gradient: Tensor) -> Tensor:
-        """The product of the Jacobian by -q with a gradient."""
-        return self.small.copy.form.release(self._along(gradient)[0])
+        """Return the product of the Jacobian by -q with a gradient."""
+        return self.small.copy.form.to_user(self._along(gradient)[0])
 
     def linearized(self, program: Program, gradient: Tensor) -> tuple[Tensor, Estimate]:
-        """The same, with its points and multipliers."""
+        """Return the same product, with its points and multipliers."""
         small, (x, y, *_) = self.small, self._along(gradient)
         v = np.concatenate([x, (small.A @ x[..., None])[..., 0]], 1) * (self.sides == 0)
-        return (found := small.copy.form.release(x)), small.copy.estimate(program, found, v, y)
+        return (found := small.copy.form.to_user(x)), small.copy.estimate(program, found, v, y)
 
 
 @np.errstate(all="ignore")
 def small_polyhedron(attempt: Attempt, warm: bool = False) -> None:
-    """For an attempt that has the whole batch. It counts as one iteration, and as none where it fails."""
-    run, program, small = attempt.run, attempt.program, attempt.run.once(Small.of)
+    """Run the stage on an attempt that has the whole batch. It counts as one iteration, and as none where it fails."""
+    run, program, small = attempt.run, attempt.program, attempt.run.once(SmallProgram.of)
     if not (running := attempt.running & small.coordinates.usable).any():
         return
     run.names.append("a dual active-set method")

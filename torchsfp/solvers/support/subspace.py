@@ -1,4 +1,6 @@
-"""Points with at most k non-zeros that fit Ax to a point or a ball, by subspace pursuit (Dai and Milenkovic 2009)."""
+"""This stage finds points with at most k non-zeros that fit Ax to a point or a ball, by subspace pursuit (Dai and
+Milenkovic 2009).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,28 +12,33 @@ from torch.nn.functional import pad
 
 from torchsfp.linalg import epsilon, peak, safe_divide, select_samples, squared_norm, wide_norm
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import possibly
+from torchsfp.runtime import may_be_any
 from torchsfp.sets import Sparsity
 from torchsfp.solvers.driver import Attempt, read, send
 from torchsfp.solvers.linear.columns import Columns
 from torchsfp.solvers.support.target import center_and_radius, has_round_target
 
 GROWTHS = (1 / 3, 1, 1 / 32)
-"""For each attempt, the share of k by which the support grows in a round. The first is the quickest. The second suits
-entries of one size, and the third entries of very different sizes."""
+"""In each attempt, the support grows by this share of k in a round.
+
+The first is the quickest. The second suits entries of one size, and the third entries of very different sizes.
+"""
 SWAPPED = 1 / 3
-"""The share of k that a round tries in the place of a full support's weakest entries."""
+"""A round tries this share of k in the place of a full support's weakest entries."""
 PROGRESS = 0.999
 """A round that does not bring the squared misfit below this share has found nothing."""
 MOST_ROUNDS = 100
-"""An attempt needs far fewer, unless an entry at the noise threshold keeps entering and leaving."""
+"""An attempt ends after this many rounds.
+
+It needs far fewer, unless an entry at the noise threshold keeps entering and leaving.
+"""
 CLEAR_MARGIN, CLEAR_SHARE, MOST_COHERENCE = 4.0, 0.75, 0.6
 """A fit outside the ball is final if that share of its entries exceed the noise threshold by that margin, and no other
 column has a larger cosine than that with one of theirs. Stricter values send more noisy samples on to slow stages."""
 
 
 def has_sparse_fit(problem: BoundProblem) -> bool:
-    """Whether a dense matrix must map a point of a `Sparsity` set to a point or a ball."""
+    """Tell whether a dense matrix must map a point of a `Sparsity` set to a point or a ball."""
     A = problem.operators[0].dense()
     dense = A is not None and A.dtype == problem.dtype
     return dense and has_round_target(problem) and any(S.acts_as(Sparsity) for S in problem.C)
@@ -39,17 +46,17 @@ def has_sparse_fit(problem: BoundProblem) -> bool:
 
 @dataclass
 class _Fit:
-    """The least-squares fit on a support, for columns of length 1. Each tensor has the batch first."""
+    """This is the least-squares fit on a support, for columns of length 1. Each tensor has the batch first."""
 
     b: Tensor
     allowed: Tensor
-    """The squared misfit that counts as inside the ball."""
+    """A squared misfit up to this counts as inside the ball."""
     k: Tensor
     support: Tensor
     values: Tensor
-    """Of x on the support. A place whose value is 0 is free."""
+    """These are the values of x on the support. A place whose value is 0 is free."""
     misfit: Tensor
-    """b - Ax."""
+    """This is b - Ax."""
 
     @property
     def loss(self) -> Tensor:
@@ -63,12 +70,17 @@ class _Fit:
         return replace(self, support=support, values=values, misfit=self.b - table.combined(support, values))
 
     def refitted(self, table: Columns, correlation: Tensor, used: Tensor) -> "_Fit":
-        """From A*(b - Ax). Solving for the change of x keeps the rounding error to the size of the misfit."""
+        """Fit again, given A*(b - Ax).
+
+        Solving for the change of x keeps the rounding error to the size of the misfit.
+        """
         change = table.solve(self.support, (correlation.gather(1, self.support) * used)[..., None], used)
         return self.at(table, self.support, self.values + change[..., 0])
 
     def threshold(self, n: int) -> Tensor:
-        """The most of the loss that noise lets one of n columns explain: 2σ² log n (Donoho and Johnstone 1994)."""
+        """Return the most of the loss that noise lets one of n columns explain: 2σ² log n (Donoho and
+        Johnstone 1994).
+        """
         rounding = (8 * epsilon(self.b)) ** 2 * squared_norm(self.b)
         return torch.maximum(2 * math.log(n) * self.loss / (self.b.shape[1] - self.count).clamp(min=1), rounding)
 
@@ -94,7 +106,7 @@ def _round(table: Columns, fit: _Fit, growth: float) -> tuple[_Fit, Tensor]:
     width = max(int(torch.maximum(kept.sum(1, keepdim=True), count).max()), 1)
     dropped, order, kept = (worth > 0) & ~kept, order[:, :width], kept[:, :width]
     new = fit.at(table, wide.support.gather(1, order), wide.values.gather(1, order) * kept)
-    if possibly(dropped):
+    if may_be_any(dropped):
         new = new.refitted(table, table.pull(new.misfit), kept & dropped.any(1, keepdim=True))
 
     better = (new.loss < PROGRESS * loss) | (new.loss <= fit.allowed) & (new.count < count)
@@ -112,7 +124,7 @@ def _places(rows: Tensor) -> Tensor:
 
 
 def _is_clear(table: Columns, fit: _Fit) -> Tensor:
-    """Whether the support stands out so far from the misfit that no other is likely to fit better."""
+    """Tell whether the support stands out so far from the misfit that no other is likely to fit better."""
     (n, m), count, worth = table.columns.shape[-2:], fit.count, fit.values.abs().square()
     strong = (worth > CLEAR_MARGIN * fit.threshold(n)).sum(1, keepdim=True) >= CLEAR_SHARE * count
     distinct = (table.coherence(fit.support) * (worth > 0)).amax(1, keepdim=True) < MOST_COHERENCE
@@ -120,7 +132,10 @@ def _is_clear(table: Columns, fit: _Fit) -> Tensor:
 
 
 def subspace_pursuit(attempt: Attempt, growth: float) -> None:
-    """Each sample starts from an empty support, and takes rounds until one finds nothing. Other sets C are not seen."""
+    """Run the stage, in which each sample starts from an empty support, and takes rounds until one finds nothing.
+
+    Other sets C are not seen.
+    """
     problem, run, x = attempt.problem, attempt.run, attempt.x.clone()
     A, sparsity = problem.operators[0].dense(), next(S for S in problem.C if S.acts_as(Sparsity))
     assert A is not None

@@ -1,4 +1,4 @@
-"""A point or a ball as Q, for the stages that fit Ax to its center by least squares."""
+"""Some stages need Q to be a point or a ball, and fit Ax to its center by least squares."""
 
 import torch
 from torch import Tensor
@@ -9,13 +9,13 @@ from torchsfp.sets import Ball, ConvexSet, Point
 
 
 def has_round_target(problem: BoundProblem) -> bool:
-    """Whether the one Q is a point or a ball, and there is no fixed-point map."""
+    """Tell whether the one Q is a point or a ball, and there is no fixed-point map."""
     target, *others = problem.Q
     return not others and problem.fixed_point is None and (target.acts_as(Point) or target.acts_as(Ball))
 
 
 def center_and_radius(target: ConvexSet, origin: Tensor) -> tuple[Tensor, Tensor]:
-    """For each sample, from zeros shaped like Ax. A point has the radius 0."""
+    """Return Q's center and radius for each sample, given zeros shaped like Ax. A point has the radius 0."""
     zeros = torch.zeros_like(norm(origin))
     if isinstance(target, Ball):
         return origin + target.value("center", origin), zeros + target.value("radius", origin)

@@ -1,4 +1,4 @@
-"""How a kernel judges its own x, in the user's units."""
+"""A compiled kernel judges its own x by this, in the user's units."""
 
 import math
 from typing import Any
@@ -13,7 +13,7 @@ from torchsfp.solvers.entries import NOISE, ZERO_FLOOR
 def judge(
     lower: Any, upper: Any, sides: Any, terms: Any, lengths: Any, edges: Any, tolerance: Any, x: Any, v: Any
 ) -> tuple[float, int]:
-    """v is (x, Ax), and becomes the nearest feasible entries, which x is set from. Returns the residual and a verdict.
+    """Return the residual and a verdict. v is (x, Ax), and becomes the nearest feasible entries, which x is set from.
 
     The verdict is 0 if a held entry is not at its bound. It is 2 if x is surely within `Tolerance`, which allows more
     than is allowed here, and else 1. `terms` are (|x|, |A||x|), and are overwritten; `lengths` are those of x = 1. Each

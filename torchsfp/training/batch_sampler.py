@@ -1,4 +1,4 @@
-"""The part of making batches that needs only the host, and so can run ahead in worker processes."""
+"""This is the part of making batches that needs only the host, and so can run ahead in worker processes."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,34 +9,38 @@ from torch import Tensor
 from torchsfp.training import scans
 from torchsfp.training.degradations import Batch
 from torchsfp.training.images import Images, Pool
-from torchsfp.training.operators import Trial
+from torchsfp.training.operators import AcceptedPatch
 from torchsfp.training.patches import cropped
 from torchsfp.training.samples import Sample
 from torchsfp.training.simulation import Simulation
 
 
 class Unmeasured(NamedTuple):
-    """Patches for one of the user's operators, which may need the device, with the generator's state to go on from."""
+    """These are patches for one of the user's operators, which may need the device, with the generator's state to go on
+    from.
+    """
 
     clean: Tensor
     operator: int
-    trial: Trial
+    trial: AcceptedPatch
     state: Tensor
 
 
-Drawn = Batch | Unmeasured | list[Sample]
-"""The last of these holds whole pairs."""
+HostBatch = Batch | Unmeasured | list[Sample]
+"""A batch is finished, still needs the user's operator, or is a list of whole pairs."""
 
 
 @dataclass
-class Drawer:
+class BatchSampler:
+    """This draws each step's patches and measurements, as far as the host can."""
+
     images: Images
     simulation: Simulation
-    trials: list[Trial]
-    colour_trials: list[Trial]
+    trials: list[AcceptedPatch]
+    colour_trials: list[AcceptedPatch]
 
-    def __call__(self, pool: Pool, step: int, count: int) -> Drawn:
-        """From the global generator, which the caller seeds."""
+    def __call__(self, pool: Pool, step: int, count: int) -> HostBatch:
+        """Draw one step's batch from the global generator, which the caller seeds."""
         read, settings = self.images.read, self.simulation.settings
         if read.paired:
             samples = pool.pick(count)
