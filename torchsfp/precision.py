@@ -17,7 +17,8 @@ from torchsfp.runtime import has_float64, no_autocast, transformed
 
 _backends: Any = torch.backends
 _MATMUL = (_backends.cuda.matmul, _backends.mkldnn.matmul)
-_CUDNN = (_backends.cudnn.conv, _backends.cudnn.rnn)
+# In torch 2.9, importing the module `cudnn.rnn` hides the setting of that name, which its class still has.
+_CUDNN = (_backends.cudnn.conv, getattr(type(_backends.cudnn), "rnn", _backends.cudnn.rnn))
 _LEVELS = (_backends, _backends.cudnn, *_MATMUL, *_CUDNN, _backends.mkldnn.conv, _backends.mkldnn.rnn)
 """Each of these has an `fp32_precision`, which it inherits from the first two unless it was set itself."""
 _SOLVING = ContextVar("solving", default=False)

@@ -17,7 +17,7 @@ from torchsfp.imaging import Restorer, psnr
 from torchsfp.imaging.files import sample_photo
 
 SETTINGS = """
-import torch, torchsfp as sfp
+import torch, torch.backends.cudnn.rnn, torchsfp as sfp
 b = torch.backends
 b.fp32_precision = "ieee"
 inherited, b.fp32_precision = b.cudnn.conv.fp32_precision, "none"

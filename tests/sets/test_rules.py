@@ -8,6 +8,7 @@ import torch
 from catalogue import COMPLEX_SETS, CONVEX_SETS, EXACT_SETS, IMAGE, SETS, B
 from torch.testing import assert_close
 
+from torchsfp import sets
 from torchsfp.linalg import inner
 
 pytestmark = pytest.mark.usefixtures("device")
@@ -99,3 +100,13 @@ def test_no_tensor_is_left_behind(name):
 def test_a_misfit_names_both_shapes(name):
     with pytest.raises(ValueError, match=r"has shape \(3,.*\(5, 2, 6, 4\)"):
         SETS[name](IMAGE).project(torch.zeros(5, *IMAGE[1:]))
+
+
+def test_the_released_name_of_portable_tensors_still_works():
+    S = sets.Box([0.0, 0.0], 1)
+    S.hold("extra", torch.ones(2), loose=True)
+    state = dict(S.__getstate__())
+    state["loose"] = state.pop("portable")
+    (older := object.__new__(type(S))).__setstate__(state)
+    assert older.portable == ("lower", "extra")
+    assert older.project(torch.ones(1, 2, device="meta")).is_meta

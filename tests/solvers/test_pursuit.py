@@ -45,7 +45,7 @@ def test_a_warm_start_near_a_dense_solution_is_kept():
 
 def test_data_that_was_rounded_to_float32_is_as_easy_in_float64():
     A, x = torch.randn(60, 200), torch.randn(4, 200) * (torch.rand(4, 200).argsort(1) < 6)
-    problem = sfp.Problem(A.double(), Q=sets.Point((x @ A.T).double()))
+    problem = sfp.Problem(A.double(), Q=sfp.sets.Point((x @ A.T).double()))
     solution = sfp.minimize(sfp.objectives.L1(), problem, rtol=1e-4)
     assert (solution.method, bool(solution.solved.all())) == ("an active-set method on the support", True)
     assert (solution.x - x).abs().max() < 1e-5
