@@ -6,13 +6,15 @@ If the `bm3d` package is installed, it is the peer, at a level that suits. It is
 import statistics
 from functools import partial
 from importlib.util import find_spec
+from itertools import cycle
 
 import photos
 import torch
 from measure import arguments, print_table, timed
 
-from torchsfp.imaging import Poisson, Restorer, psnr
-from torchsfp.imaging.files import list_images, read_image
+from torchsfp import operators
+from torchsfp.imaging import Poisson, Restorer, deblur, psnr
+from torchsfp.imaging.files import list_images, read_image, read_kernel
 from torchsfp.imaging.noise.bands import spectrum_of
 from torchsfp.training import camera
 
@@ -73,6 +75,23 @@ def real(nets, data, device):
     print_table(["dB, and the time an image", "input", *nets, *PEERS], rows)
 
 
+def blurred(nets, data, device):
+    """Blur each clean photo by a measured kernel, and add the noise that the camera made on that photo."""
+    rows, kernels = [], [read_kernel(data / "kernels" / f"levin{i}.npy").to(device) for i in range(1, 9)]
+    for name in ("camera_png", "camera_jpeg"):
+        scores = []
+        for (noisy, x), kernel in zip(pairs(data / name, device), cycle(kernels)):
+            inside = (..., *(slice(side // 2, -(side // 2)) for side in kernel.shape))
+            y = (255 * (operators.Blur(kernel, "valid")(x) + (noisy - x)[inside]).clamp(0, 1)).round() / 255
+            results = y, *(deblur(y, kernel, restorer=net) for net in nets.values())
+            scores.append(torch.cat([psnr(result, x[inside]) for result in results]))
+        scores = torch.stack(scores)
+        worse = (scores < scores[:, :1]).sum(0)
+        cells = [f"{mean:.2f}, {count} of {len(scores)}" for mean, count in zip(scores.mean(0), worse, strict=True)]
+        rows.append((name, f"{scores[:, 0].mean():.2f}", *cells[1:]))
+    print_table(["blurred: dB, and the photos made worse", "input", *nets], rows)
+
+
 def counts(nets, data, device):
     torch.manual_seed(0)
     rows, net = [], nets["pretrained"]
@@ -109,6 +128,6 @@ if __name__ == "__main__":
     options = arguments(__doc__, data=True)
     chosen = {"classical": Restorer(), "pretrained": Restorer.pretrained().to(options.device)}
     with torch.no_grad():
-        for table in (real, counts, clean):
+        for table in (real, blurred, counts, clean):
             table(chosen, options.data, options.device)
         spectra(options.data)

@@ -6,7 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torchsfp import operators
-from torchsfp.imaging import Poisson, Restorer, estimate_noise, kernels, psnr
+from torchsfp.imaging import Poisson, Restorer, deblur, estimate_noise, kernels, psnr
 from torchsfp.imaging.files import list_images, read_image, sample_photo
 from torchsfp.imaging.noise.estimate import found_noise
 from torchsfp.training.camera import photographed, smoothed
@@ -121,6 +121,24 @@ def test_a_cameras_noise_is_removed(clean):
         assert psnr(Restorer.pretrained()(y), x) > psnr(y, x) + 1.5
 
 
+@channels
+def test_correlated_noise_is_found_under_a_blur_and_the_scene_is_not(channels, clean):
+    blurred = operators.Blur(kernels.shake(9))(clean[:, :channels])
+    noise = found_noise(blurred + grain(blurred, 0.01, 0.7), None, sharp=False)
+    assert 0.007 < float(noise.level) < 0.015
+    assert float(found_noise(blurred, None, sharp=False).level) < 0.002
+
+
+@both
+@channels
+@torch.no_grad()
+def test_deblurring_does_not_magnify_correlated_noise(build, channels, clean):
+    """As a camera's does, the noise differs in strength from place to place."""
+    x, kernel = clean[:, :channels], kernels.gaussian(1.5)
+    y = operators.Blur(kernel, "reflect")(x) + grain(x, 0.01, 0.7) * torch.linspace(0.6, 1.4, 192)
+    assert psnr(deblur(y, kernel, restorer=build()), x) > psnr(y, x) + 0.5
+
+
 @both
 @torch.no_grad()
 def test_a_clean_image_is_left_alone(build, clean):
@@ -140,3 +158,14 @@ def test_real_noise(folder, gain, data):
         y, x = (read_image(data / folder / kind / path.name).tensor() for kind in ("noisy", "clean"))
         gains.append(psnr(net(y), x) - psnr(y, x))
     assert torch.cat(gains).mean() > gain
+
+
+@both
+@torch.no_grad()
+def test_real_noise_under_a_blur(build, data):
+    kernel, gains = kernels.gaussian(1.5), []
+    for path in list_images(data / "camera_jpeg" / "noisy")[:3]:
+        noisy, x = (read_image(data / "camera_jpeg" / kind / path.name).tensor() for kind in ("noisy", "clean"))
+        y = operators.Blur(kernel, "reflect")(x) + noisy - x
+        gains.append(psnr(deblur(y, kernel, restorer=build()), x) - psnr(y, x))
+    assert torch.cat(gains).mean() > 0

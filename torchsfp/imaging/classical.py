@@ -32,8 +32,11 @@ WEIGHTING = {False: 0.6, True: 0.8}
 
 The best threshold for an edge grows as the noise does, and not as its variance, so 1 would flatten the noisiest parts.
 """
-COARSENESS = 0.2
-"""Coarse noise is costly to remove, so less of it is: by this power of its level over that of white noise as strong."""
+COARSENESS, BLURRED_COARSENESS = 0.2, -0.33
+"""Coarse noise is costly to remove, so less of it is: by this power of its level over that of white noise as strong.
+
+Undoing a blur magnifies what is left of that noise, so there more is removed. A slight blur lies between the two.
+"""
 EDGE = 0.05
 """A step of this size costs half as much as a gentle one, if edges are spared."""
 GENTLE, FLAT = 0.01, (0.066, 0.08)
@@ -56,7 +59,10 @@ def least_variation(observation: Observation, iterations: int, weights: Tensor |
     """Return the image on the scene's whole canvas. `weights` (B, 1, 1, H, W) multiply each pixel's variation."""
     scene, exposure, noise = observation.scene, observation.exposure, observation.floored(observation.noise.level)
     if observation.noise.spectrum is not None:
-        noise = noise * (noise / observation.floored(observation.noise.as_white())).clamp(max=1) ** COARSENESS
+        # Dividing by the density leaves out the blur that only averages over a larger pixel.
+        passed = 1.0 if scene.sharpness is None else safe_divide(scene.sharpness**2, scene.density, 1.0).clamp(max=1)
+        power = BLURRED_COARSENESS + (COARSENESS - BLURRED_COARSENESS) * passed
+        noise = noise * (noise / observation.floored(observation.noise.as_white())).clamp(max=1) ** power
     A, fits = scene.constraint(noise, observation.variance())
     weight = scene.stiffness(DATA_WEIGHT / (exposure.gain * noise.detach())).clamp(1, MOST_WEIGHT)
     weight = per_sample(weight, scene.start if isinstance(A, Identity) else scene.data)

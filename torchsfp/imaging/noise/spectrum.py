@@ -108,16 +108,19 @@ def _believed(groups: list[Tensor], enough: Tensor, unit: Tensor, coloured: bool
 
     # Beside white noise in the chroma, what only the luminance has more of is the scene's.
     in_luma_alone = in_chroma * (1 - _ramp(_ratio(chroma[:, 1], chroma[:, 3]), THRESHOLDS.unequal))
-    credit = enough * _ramp(_ratio(coarse, middle), THRESHOLDS.flat) * (1 - in_luma_alone)
-    even = torch.stack([_even_part(luma, following[:, 0], white, credit), chroma], 1)
-    if not sharp:
-        # A blurred scene has no fine texture to take for white noise, but its spectrum falls as grain's does.
-        floor = finest.lerp(white, in_chroma)[:, None]
-        return _with_chroma(torch.maximum(_within_doubt(even, unit, coloured), floor), chroma, coloured)
-
+    flat = _ramp(_ratio(coarse, middle), THRESHOLDS.flat)
+    even = torch.stack([_even_part(luma, following[:, 0], white, enough * flat * (1 - in_luma_alone)), chroma], 1)
     processed = _ramp(_ratio(finest, middle), THRESHOLDS.processed) * (1 - white / finest)
     typical = _ratio(ordinary[:, 0, 1], middle).clamp(1, THRESHOLDS.unevenness).square()[:, None, None]
-    guess = found[:, :, 3:].lerp(typical * torch.stack([luma, chroma], 1), processed[:, None, None])
+    grain = typical * torch.stack([luma, chroma], 1)
+    if not sharp:
+        # A blurred scene has no fine texture to take for white noise. It has as little at the finest scale as a
+        # camera's noise has, but it also falls steeply from the coarse band to the middle one, and that noise does not.
+        least = torch.maximum(_within_doubt(even, unit, coloured), finest.lerp(white, in_chroma)[:, None])
+        guess = least.lerp(_within_doubt(grain, unit, coloured), (flat * processed * (1 - in_chroma))[:, None])
+        return _with_chroma(torch.maximum(least, guess), chroma, coloured)
+
+    guess = found[:, :, 3:].lerp(grain, processed[:, None, None])
     guess = _within_doubt(guess, unit, coloured).lerp(white[:, None], in_chroma[:, None])
     in_coarse, in_middle = _ramp(_ratio(chroma[:, :2], luma[:, :2]), THRESHOLDS.colourful).unbind(1)
     colourful = torch.maximum(in_coarse * processed, in_middle) * (1 - in_chroma) * coloured
