@@ -146,3 +146,12 @@ def test_real_shake_and_a_sharp_photo_full_of_stripes(data):
     found = estimate_kernel(read_image(data / "captured/photo2_kernel6.png").tensor()[0])
     assert likeness(found, read_kernel(data / "captured/kernel6.png")) > 0.93
     assert estimate_kernel(read_image(data / "set7/05.png").tensor()[0]).shape == (1, 1)
+
+
+def test_a_kernel_that_was_found_gets_no_advice_on_how_to_store_it(monkeypatch, recwarn):
+    on_a_background = kernels.gaussian(0.8, 9) + 0.01
+    monkeypatch.setattr("torchsfp.imaging.photo.found_kernel", lambda *_: on_a_background)
+    deblur(SCENE[..., :48, :48], clip=False)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="flat background"):
+        deblur(SCENE[..., :48, :48], on_a_background, clip=False)

@@ -153,7 +153,8 @@ def restore_photo(
     `found` is told the noise, and `track` goes through the tiles, if there are several.
     """
     size, flat = tuple(photo.shape[2:]), photo.ndim == 4
-    kernel = None if kernel is None else _ready_kernel(kernel.to(photo.dtype), [scale * n for n in size], circular)
+    if kernel is not None:
+        kernel = _ready_kernel(kernel.to(photo.dtype), [scale * n for n in size], circular, estimated)
     photo, masking = without_gaps(photo, Identity() if mask is None else Mask(mask))
     mask = measured_entries(photo, masking)
     photo, error = noise_of(photo, noise, mask, image=True, blurred=kernel is not None)
@@ -199,13 +200,14 @@ def restore_photo(
     return result.clamp_(result.new_zeros(()), per_sample(exposure.white, result) if clips else None)
 
 
-def _ready_kernel(kernel: Tensor, size: Sequence[int], circular: bool) -> Tensor | None:
+def _ready_kernel(kernel: Tensor, size: Sequence[int], circular: bool, estimated: bool) -> Tensor | None:
     kernel = normalized_kernel(kernel, size)
     if not checkable(kernel):
         return kernel
     if len(size) == 3:
         return ready_point_spread(kernel, size, circular)
-    warn_if_suspect(kernel)
+    if not estimated:  # The warnings are about how a user stored the kernel.
+        warn_if_suspect(kernel)
     return None if _is_no_blur(kernel) else kernel
 
 
