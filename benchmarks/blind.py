@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from measure import arguments, in_new_process, peak_megabytes, print_table, timed
-from photos import Case, captured, images
+from photos import Case, captured, cropped, images
 from PIL import Image
 
 from torchsfp.imaging import Restorer, deblur, estimate_kernel, kernels, psnr
@@ -45,11 +45,11 @@ def simulated(data, kind, device):
     for i, scene in enumerate(images(data / "set7", device)):
         shake = torch.from_numpy(np.load(data / "kernels" / f"levin{i + 1}.npy")).float()
         kernel = (kernels.defocus(3 + i % 4) if kind == "defocus" else shake).to(device)
-        y, reach = Blur(kernel, "valid")(scene), len(kernel) // 2
+        y = Blur(kernel, "valid")(scene)
         y = (
             y + (0.03 if kind == "noise of 0.03" else 0.005) * torch.randn(y.shape, generator=generator).to(device)
         ).clamp(0, 1)
-        cases.append(Case(as_jpeg(y) if kind == "JPEG" else y, kernel, scene[..., reach:-reach, reach:-reach]))
+        cases.append(Case(as_jpeg(y) if kind == "JPEG" else y, kernel, cropped(scene, kernel)))
     return cases
 
 

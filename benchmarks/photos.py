@@ -39,6 +39,17 @@ def blurred(data: Path, folder: str, sigma: float, device: str = "cpu") -> list[
     return cases
 
 
+def cropped(image: torch.Tensor, kernel: torch.Tensor) -> torch.Tensor:
+    """Return the part of an image that a blur with real borders leaves."""
+    down, across = (side // 2 for side in kernel.shape)
+    return image[..., down:-down, across:-across]
+
+
+def shot(scene: torch.Tensor, kernel: torch.Tensor, noise: torch.Tensor) -> torch.Tensor:
+    """Blur a scene with real borders, add noise of the cropped size, and round to 8 bits."""
+    return (255 * (Blur(kernel, "valid")(scene) + noise).clamp(0, 1)).round() / 255
+
+
 def captured(data: Path, device: str = "cpu") -> list[Case]:
     """Photos taken with real camera shake. Their noise is unknown."""
     cases = []

@@ -12,7 +12,6 @@ import photos
 import torch
 from measure import arguments, print_table, timed
 
-from torchsfp import operators
 from torchsfp.imaging import Poisson, Restorer, deblur, psnr
 from torchsfp.imaging.files import list_images, read_image, read_kernel
 from torchsfp.imaging.noise.bands import spectrum_of
@@ -81,10 +80,9 @@ def blurred(nets, data, device):
     for name in ("camera_png", "camera_jpeg"):
         scores = []
         for (noisy, x), kernel in zip(pairs(data / name, device), cycle(kernels)):
-            inside = (..., *(slice(side // 2, -(side // 2)) for side in kernel.shape))
-            y = (255 * (operators.Blur(kernel, "valid")(x) + (noisy - x)[inside]).clamp(0, 1)).round() / 255
+            y = photos.shot(x, kernel, photos.cropped(noisy - x, kernel))
             results = y, *(deblur(y, kernel, restorer=net) for net in nets.values())
-            scores.append(torch.cat([psnr(result, x[inside]) for result in results]))
+            scores.append(torch.cat([psnr(result, photos.cropped(x, kernel)) for result in results]))
         scores = torch.stack(scores)
         worse = (scores < scores[:, :1]).sum(0)
         cells = [f"{mean:.2f}, {count} of {len(scores)}" for mean, count in zip(scores.mean(0), worse, strict=True)]

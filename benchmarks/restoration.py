@@ -102,15 +102,14 @@ def smooth_shading(restorers, data, device):
     torch.manual_seed(0)
     kernel = read_kernel(data / "kernels" / "levin2.npy").to(device)
     scenes = [read_image(path).tensor().to(device) for path in sorted((data / "camera_jpeg" / "clean").iterdir())]
-    inside, rows = (..., *[slice(len(kernel) // 2, -(len(kernel) // 2))] * 2), []
+    truths, rows = [photos.cropped(x, kernel) for x in scenes], []
     for noise in (0.002, 0.01):
-        shots = [operators.Blur(kernel, "valid")(x) for x in scenes]
-        shots = [(255 * (y + noise * torch.randn_like(y)).clamp(0, 1)).round() / 255 for y in shots]
+        shots = [photos.shot(x, kernel, noise * torch.randn_like(photos.cropped(x, kernel))) for x in scenes]
         for name, restorer in restorers.items():
 
             def scores(restorer=restorer, shots=shots):
-                pairs = zip(shots, scenes, strict=True)
-                return torch.cat([psnr(deblur(y, kernel, restorer=restorer), x[inside]) for y, x in pairs])
+                pairs = zip(shots, truths, strict=True)
+                return torch.cat([psnr(deblur(y, kernel, restorer=restorer), x) for y, x in pairs])
 
             with patch("torchsfp.imaging.photo.with_smooth_shading", lambda x, *_: x):
                 without = scores()
