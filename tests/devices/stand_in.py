@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 
 import torch
-from torch.overrides import TorchFunctionMode
+from torch._C import _SetExcludeDispatchKeyGuard as _Exclude
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._python_dispatch import return_and_correct_aliasing
 
 WAITING = {"_local_scalar_dense", "nonzero", "equal", "allclose", "_unique2", "masked_select", "bincount"}
 WAITING |= {"_linalg_svd", "_linalg_eigh", "_linalg_check_errors", "cholesky_inverse", "cholesky_solve"}
@@ -65,78 +65,63 @@ class Remote(torch.Tensor):
 
 
 def _local(value):
-    return value.local if isinstance(value, Remote) else value
+    return value.local if type(value) is Remote else value
 
 
-def tree_leaves(value):
-    """Several times as fast as PyTorch's, as is `tree_map`."""
-    items = value.values() if type(value) is dict else value if type(value) in (list, tuple) else None
-    return [value] if items is None else [leaf for item in items for leaf in tree_leaves(item)]
+def _localized(values, tensors):
+    """The values with local tensors for remote ones. All tensors among them are added to `tensors`."""
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            tensors.append(value)
+        found.append(type(value)(_localized(value, tensors)) if type(value) in (list, tuple) else _local(value))
+    return found
 
 
-def tree_map(function, value):
-    if type(value) is dict:
-        return {key: tree_map(function, item) for key, item in value.items()}
-    return type(value)(tree_map(function, item) for item in value) if type(value) in (list, tuple) else function(value)
+def _remote(result, given):
+    """The result on the device. A tensor that was changed in place is the one that was `given`."""
+    if isinstance(result, torch.Tensor):
+        return given[id(result)] if id(result) in given else Remote(result)
+    return type(result)(_remote(item, given) for item in result) if type(result) in (list, tuple) else result
 
 
 def _is_here(device):
     return device is not None and torch.device(device).type == DEVICE.type
 
 
-def _compute(function, args, kwargs):
-    name, target = function.overloadpacket.__name__, kwargs.get("device")
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
-    remote = [t for t in tensors if isinstance(t, Remote)]
-    if not remote and not _is_here(target):
-        return function(*args, **kwargs)
-    strays = remote and any(t.ndim for t in tensors if not isinstance(t, Remote))
-    if strays and (name not in MAY_MIX or ("index" in name and not isinstance(args[0], Remote))):
+def _refuse_what_a_gpu_would(name, args, kwargs, tensors):
+    strays = any(t.ndim for t in tensors if type(t) is not Remote)
+    if strays and (name not in MAY_MIX or ("index" in name and type(args[0]) is not Remote)):
         raise RuntimeError(f"{name} got tensors on two devices")
     if name in NOT_DETERMINISTIC and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError(f"{name} has no deterministic implementation")
-    leaves = (target is not None and not _is_here(target)) or (name == "copy_" and not isinstance(args[0], Remote))
-    masked = "index" in name and any(t.dtype == torch.bool for t in tree_leaves(args[1]) if isinstance(t, Remote))
     if kwargs.get("non_blocking") or (name == "copy_" and args[2:] == (True,)):
         raise RuntimeError("as on MPS, nothing makes this copy end before its tensors are used or freed")
+
+
+def _compute(function, args, kwargs):
+    name, target, tensors = function.overloadpacket.__name__, kwargs.get("device"), []
+    local, options = _localized(args, tensors), dict(zip(kwargs, _localized(kwargs.values(), tensors), strict=True))
+    _refuse_what_a_gpu_would(name, args, kwargs, tensors)
+    leaves = (target is not None and not _is_here(target)) or (name == "copy_" and type(args[0]) is not Remote)
+    masked = "index" in name and any(t.dtype == torch.bool for t in _listed(args[1]) if type(t) is Remote)
     state.operations += 1
     state.waits += name in WAITING or leaves or masked
     function = torch.ops.aten.zeros.default if name == "_efficientzerotensor" else function
-    with _lazy_bits():
-        result = function(
-            *tree_map(_local, args), **tree_map(_local, kwargs) | ({} if target is None else {"device": "cpu"})
-        )
+    # Python's dispatch has switched off the keys that apply a pending conjugation or negation.
+    with _Exclude(torch.DispatchKey.Conjugate, False), _Exclude(torch.DispatchKey.Negative, False):
+        result = function(*local, **(options if target is None else options | {"device": "cpu"}))
     if leaves:
         return result
-    if function._schema.is_mutable and name[-1] == "_" and torch.Tag.inplace_view in function.tags:
+    if not function._schema.is_mutable:
+        return _remote(result, {})
+    if name[-1] == "_" and torch.Tag.inplace_view in function.tags:
         return return_and_correct_aliasing(function, args, kwargs, args[0])
-    given = {id(t.local): t for t in remote} if function._schema.is_mutable else {}
-    return tree_map(
-        lambda t: given.get(id(t)) if id(t) in given else Remote(t) if isinstance(t, torch.Tensor) else t, result
-    )
+    return _remote(result, {id(t.local): t for t in tensors if type(t) is Remote})
 
 
-@contextmanager
-def _lazy_bits():
-    """Python's dispatch has switched off the keys that apply a pending conjugation or negation."""
-    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-    with guard(keys.Conjugate, False), guard(keys.Negative, False):
-        yield
-
-
-class _Creation(TorchDispatchMode):
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        return _compute(function, args, kwargs or {})
-
-
-class _Constructors(TorchFunctionMode):
-    """These build their result below the dispatcher."""
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        if function in (torch.tensor, torch.as_tensor) and _is_here(kwargs.get("device")):
-            return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
-        return function(*args, **kwargs)
+def _listed(value):
+    return value if type(value) in (list, tuple) else [value]
 
 
 def _fill(source, target, non_blocking=False):
@@ -144,16 +129,23 @@ def _fill(source, target, non_blocking=False):
     return target
 
 
-_kernels = torch.library.Library("aten", "IMPL", "PrivateUse1")  # For the Python numbers that C++ turns into tensors.
-_kernels.impl("empty.memory_format", lambda size, dtype=None, **_: Remote(torch.empty(size, dtype=dtype)))
-_kernels.impl(
-    "empty_strided", lambda size, stride, dtype=None, **_: Remote(torch.empty_strided(size, stride, dtype=dtype))
-)
-_kernels.impl("_copy_from", _fill)
+def _factories():
+    """The operations that take a device and no tensor, and so never reach `Remote`."""
+    for schema in torch._C._jit_get_all_schemas():
+        library, _, name = schema.name.partition("::")
+        takes = {argument.name: str(argument.type) for argument in schema.arguments}
+        if library == "aten" and "pin_memory" in takes and not any("Tensor" in kind for kind in takes.values()):
+            yield getattr(getattr(torch.ops.aten, name), schema.overload_name or "default")
+
+
+_kernels = torch.library.Library("aten", "IMPL", "PrivateUse1")
+_kernels.impl("_copy_from", _fill)  # For the Python numbers that C++ turns into tensors.
+for _factory in _factories():
+    _kernels.impl(_factory, lambda *args, _function=_factory, **kwargs: _compute(_function, args, kwargs))
 
 
 @contextmanager
 def stand_in(*, float64=True):
     state.float64, state.waits, state.operations = float64, 0, 0
-    with torch.autograd.set_multithreading_enabled(False), _Creation(), _Constructors():
+    with torch.autograd.set_multithreading_enabled(False):
         yield DEVICE
