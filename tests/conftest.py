@@ -10,6 +10,19 @@ import torch
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+# The loops of fixed length, by module. Every pass between the first and the last runs the same code.
+FIXED_LOOPS = {
+    "operators.base": ["POWER_ITERATIONS"],
+    "methods.graph": ["CG_ITERATIONS"],
+    "imaging.classical": ["ITERATIONS"],
+    "imaging.highlights": ["ITERATIONS"],
+    "imaging.noise.growth": ["ROUNDS"],
+    "imaging.scenes.base": ["NEWTON_STEPS"],
+    "imaging.scenes.convolved": ["BORDER_ITERATIONS"],
+    "imaging.scenes.general": ["ITERATIONS", "START_ITERATIONS"],
+    "imaging.scenes.k_space": ["COIL_STEPS", "GENERAL_STEPS", "START_ITERATIONS"],
+    "imaging.strategies": ["CLOSING_STEPS"],
+}
 
 
 def pytest_collection_finish():
@@ -40,6 +53,20 @@ def without_kernel(monkeypatch):
 def each_plan(request):
     if request.param == "tensors":
         request.getfixturevalue("without_kernel")
+
+
+@pytest.fixture
+def short_loops(monkeypatch):
+    """The fixed loops take two passes. That suits a test which compares two runs of the same code, and no other."""
+    for module, names in FIXED_LOOPS.items():
+        for name in names:
+            monkeypatch.setattr(f"torchsfp.{module}.{name}", 2)
+
+
+@pytest.fixture
+def short_validation(monkeypatch):
+    """Training is scored on two batches, or on one for each task of photos."""
+    monkeypatch.setattr("torchsfp.training.data.VALIDATION_BATCHES", 2)
 
 
 @pytest.fixture(autouse=True)

@@ -31,9 +31,10 @@ def loaded_after(code):
     )
 
 
-def test_solving_loads_no_heavy_package():
+def test_solving_and_opening_a_model_load_no_heavy_package():
     loaded = loaded_after(
         "import torch, torchsfp as sfp\n"
+        "sfp.imaging.Restorer.pretrained()\n"
         "sfp.solve(sfp.Problem(torch.eye(2), Q=sfp.sets.Ball(torch.ones(2), 1))), sfp.imaging, sfp.nn, sfp.compare"
     )
     heavy = {

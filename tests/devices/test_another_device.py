@@ -55,6 +55,7 @@ def check_verdicts(other, run, *inputs, atol=2e-3):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.usefixtures("short_loops")
 def test_every_method(other, name):
     method = make_method(name, iterations=3, learnable=True)
     check_gradients(
@@ -166,6 +167,7 @@ MEASURES = {
 
 
 @pytest.mark.parametrize("restorer", RESTORERS)
+@pytest.mark.usefixtures("short_loops")
 def test_restorers(other, restorer):
     net, x = RESTORERS[restorer](), 0.2 + 0.6 * torch.rand(2, 1, 8, 8)
     for build in MEASURES.values():
@@ -203,6 +205,7 @@ def test_finding_a_kernel(other):
     assert_close(here, there, rtol=0, atol=0.02)
 
 
+@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_training(other, tmp_path):
     for i in range(2):
         write_image(tmp_path / f"{i}.png", Picture.of(torch.rand(1, 1, 24, 24)))
@@ -212,9 +215,8 @@ def test_training(other, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["pairs", "enlarging", "scanner", "k-space", "coils"])
-def test_training_on_pairs_and_scans(other, kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchsfp.training.data.VALIDATION_BATCHES", 1)
-    monkeypatch.setattr("torchsfp.imaging.classical.ITERATIONS", 2)
+@pytest.mark.usefixtures("short_loops", "short_validation")
+def test_training_on_pairs_and_scans(other, kind, tmp_path):
     x = torch.linspace(0, 1, 256).reshape(16, 16) * torch.rand(3, 1, 1, 1)
     A = operators.Fourier(torch.rand(16, 16) < 0.8) @ operators.Coils(torch.randn(2, 16, 16, dtype=torch.complex64))
     halved, k_space = operators.Downsample(2), torch.fft.fft2(x * torch.rand(2, 1, 1), norm="ortho")
@@ -331,6 +333,7 @@ def test_split_equality_with_a_sparse_matrix(other):
 
 
 @pytest.mark.parametrize("data_on", ["cpu", "the default device"])
+@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_a_default_device_changes_no_result(other, data_on, tmp_path):
     where = "cpu" if data_on == "cpu" else other
     A, x, image = torch.rand(3, 6), torch.rand(2, 6), torch.rand(1, 1, 24, 24)

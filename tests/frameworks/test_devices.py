@@ -58,6 +58,7 @@ def on_fake_cuda(build, run):
 
 @pytest.mark.parametrize("name", [name for name in DIRECT_METHODS if name != "Superiorized"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_loops")
 def test_methods_run_on_cuda_with_every_set_and_dense_operator(name):
     """The objective of `Superiorized` needs autograd, so that method is checked on `meta`."""
 
@@ -91,6 +92,7 @@ RESTORERS = {
 
 
 @pytest.mark.parametrize("restorer", RESTORERS.values(), ids=RESTORERS)
+@pytest.mark.usefixtures("short_loops")
 def test_complex_images_are_restored_on_cuda(restorer):
     def build():
         y, fourier = torch.randn(2, 3, 12, 10, dtype=torch.complex64), operators.Fourier(torch.rand(12, 10) < 0.7)
@@ -100,6 +102,7 @@ def test_complex_images_are_restored_on_cuda(restorer):
 
 
 @pytest.mark.parametrize("restorer", RESTORERS.values(), ids=RESTORERS)
+@pytest.mark.usefixtures("short_loops")
 def test_restorers_run_on_cuda(restorer):
     def build():
         kernel, y = torch.rand(3, 3), torch.rand(2, 3, 12, 10)
@@ -121,6 +124,7 @@ def backward_on_meta(method, problem, x0):
 
 
 @pytest.mark.parametrize("name", DIRECT_METHODS)
+@pytest.mark.usefixtures("short_loops")
 def test_methods_go_backward_on_meta(name):
     method = make_method(name, iterations=3, learnable=True)
     assert all(g.is_meta for g in backward_on_meta(method, *problem_with_operator("Blur")))
@@ -129,6 +133,7 @@ def test_methods_go_backward_on_meta(name):
 @pytest.mark.parametrize(
     ("build", "name"), [(problem_with_set, s) for s in SETS] + [(problem_with_operator, A) for A in OPERATORS]
 )
+@pytest.mark.usefixtures("short_loops")
 def test_sets_and_operators_go_backward_on_meta(build, name):
     assert all(g.is_meta for g in backward_on_meta(sfp.preset("lopez", iterations=2, learnable="step"), *build(name)))
 

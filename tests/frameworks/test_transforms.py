@@ -46,6 +46,7 @@ def check_compiled(function, draw, parameters=(), backend="aot_eager"):
     "name",
     [name if name == "tan-qin-wang-3" else pytest.param(name, marks=pytest.mark.slow) for name in DIRECT_METHODS],
 )
+@pytest.mark.usefixtures("short_loops")
 def test_methods_compile_with_the_problem_built_inside(name):
     method = make_method(name, iterations=3, learnable=True)
     check_compiled(lambda *data: method(l1_problem(*data)), feasible_data, list(method.parameters()))
@@ -71,6 +72,7 @@ def test_sets_compile_when_built_inside(name, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.usefixtures("short_loops")
 def test_operators_compile(name):
     (problem, x0), method = (
         problem_with_operator(name),
@@ -93,7 +95,9 @@ def test_the_default_compiler_matches_eager_mode():
 @pytest.mark.slow
 @pytest.mark.parametrize("border", ["circular", "valid"])
 @pytest.mark.parametrize("learned", [False, True])
-def test_restorers_compile(learned, border):
+def test_restorers_compile(learned, border, request):
+    if not (learned and border == "valid"):  # The largest graph is compiled at its full length.
+        request.getfixturevalue("short_loops")
     model = (Restorer.untrained(iterations=2, widths=(4, 4)) if learned else Restorer(iterations=2)).double()
 
     def draw():
@@ -103,11 +107,10 @@ def test_restorers_compile(learned, border):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_loops")
 def test_a_restorer_of_coils_compiles(monkeypatch):
     monkeypatch.setattr("torchsfp.imaging.classical.ITERATIONS", 1)
     monkeypatch.setattr("torchsfp.imaging.strategies.CLOSING_STEPS", 1)
-    for name in ("COIL_STEPS", "START_ITERATIONS"):
-        monkeypatch.setattr(f"torchsfp.imaging.scenes.k_space.{name}", 2)
     model, mask = Restorer.untrained(iterations=1, widths=(4,), complex=True).double(), torch.rand(12, 10) < 0.7
     model.flattens = True
 
@@ -125,6 +128,7 @@ def test_a_projection_inside_a_compiled_model_runs_eagerly():
 
 
 @pytest.mark.parametrize("learned", [False, True])
+@pytest.mark.usefixtures("short_loops")
 def test_restorers_export(learned):
     class Deblurring(torch.nn.Module):
         def __init__(self):
@@ -140,6 +144,7 @@ def test_restorers_export(learned):
 
 
 @pytest.mark.parametrize("name", DIRECT_METHODS)
+@pytest.mark.usefixtures("short_loops")
 def test_vmap_of_grad_through_methods(name):
     (A, b, radius), method = feasible_data(), make_method(name, iterations=3)
 
@@ -151,6 +156,7 @@ def test_vmap_of_grad_through_methods(name):
 
 
 @pytest.mark.parametrize(("build", "name"), PARTS)
+@pytest.mark.usefixtures("short_loops")
 def test_every_mode_gives_one_answer(build, name):
     (problem, x0), method = build(name), sfp.preset("byrne", iterations=2)
     problem, starts = problem.double(), torch.stack([x0, -x0]).double()
@@ -166,6 +172,7 @@ def test_every_mode_gives_one_answer(build, name):
 
 
 @pytest.mark.parametrize(("build", "name"), PARTS)
+@pytest.mark.usefixtures("short_loops")
 def test_autocast_leaves_sets_and_operators_in_float32(build, name):
     (problem, x0), method = build(name), sfp.preset("byrne", iterations=2)
     with torch.autocast("cpu", torch.bfloat16):
@@ -182,6 +189,7 @@ def test_autocast_leaves_methods_in_float32(name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_loops")
 def test_finding_and_stating_real_noise_compiles():
     model = Restorer.untrained(iterations=1, widths=(4,), real_noise=True).double()
 

@@ -23,6 +23,7 @@ PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODUL
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if re.search("```(python|sh)", page.read_text())], ids=lambda path: path.stem
 )
+@pytest.mark.usefixtures("short_validation")
 def test_the_manuals_code(page, blocks, run_here):
     Path("page.py").write_text(blocks(page, "python"))
     Path("mine.py").write_text(blocks(page, "python"))  # The file of methods that a page may name.

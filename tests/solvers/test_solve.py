@@ -65,7 +65,7 @@ def test_a_sample_is_solved_as_it_would_be_alone(build):
     A, b = equations()
     b[0] *= 50
     b[2, 3] = torch.nan
-    together, alone = sfp.solve(build(A, b)), sfp.solve(build(A, b[1:2]))
+    together, alone = (sfp.solve(build(A, rows), max_iterations=1000) for rows in (b, b[1:2]))
     assert together.status[1:].tolist() == [Status.SOLVED, Status.NOT_FINITE, Status.SOLVED]
     assert together.iterations[1:3].tolist() == [alone.iterations[0], 0]
     assert_close(together.x[1], alone.x[0])

@@ -23,7 +23,7 @@ def images(tmp_path_factory):
 
 
 @pytest.fixture
-def batches_of(monkeypatch, tmp_path):
+def batches_of(monkeypatch, tmp_path, short_validation):
     """The batches of a run that takes no step. `batches_of.model` is then its model."""
 
     def run(source, **options):

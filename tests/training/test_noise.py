@@ -37,6 +37,7 @@ def test_patches_have_the_noise_that_the_restorer_is_told(noise, given):
 
 @pytest.mark.parametrize("noise", [Poisson(0.02, 0.01), RAMP], ids=["photons", "map"])
 @pytest.mark.parametrize("operator", [None, operators.Radon(24, 9)], ids=["photos", "radon"])
+@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_such_a_run_resumes_with_the_same_noise_alone(noise, operator, images, tmp_path, monkeypatch):
     options, take_step = {"noise": noise, "operator": operator, **QUIET}, loop.take_step
     train(images, tmp_path / "whole", **SMALL, **options)

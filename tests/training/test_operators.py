@@ -45,6 +45,7 @@ def interrupted(monkeypatch, *arguments, **options):
             train(*arguments, **options)
 
 
+@pytest.mark.usefixtures("short_validation")
 def test_training_under_a_function_beats_the_untrained_network(images, tmp_path):
     A = operators.Function(lambda x: x[..., ::2, :], lambda y: torch.stack([y, 0 * y], -2).flatten(-3, -2), norm=1.0)
     shape = {"method": "tan-qin-wang-3", "iterations": 2, "widths": (8,)}
@@ -66,6 +67,7 @@ def test_training_under_a_function_beats_the_untrained_network(images, tmp_path)
         lambda: operators.Function(lambda x: x.mean(1), input_shape=(3, 16, 20)),
     ],
 )
+@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_a_resumed_run_ends_as_an_unbroken_one(build, images, tmp_path, monkeypatch):
     options = {"method": "zhang-ma-1", "noise": (0.0, 0.02), **SMALL, **QUIET}
     train(images, tmp_path / "whole", operator=build(), **options)
@@ -74,6 +76,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one(build, images, tmp_path, monkeypa
     assert_close(*(load_file(tmp_path / run / loop.CHECKPOINT) for run in ("whole", "broken")), rtol=0, atol=0)
 
 
+@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_an_operators_parameter_is_learned_and_written(images, tmp_path):
     A = sensing(learned=True)
     train(images, tmp_path, method="dang", operator=A, noise=0, **SMALL, **QUIET)
@@ -81,6 +84,7 @@ def test_an_operators_parameter_is_learned_and_written(images, tmp_path):
     assert torch.equal(load_file(tmp_path / loop.OPERATOR)["0.phi"], A.phi)
 
 
+@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_resuming_under_anything_else_is_refused(images, tmp_path):
     train(images, tmp_path, method="dang", operator=sensing(), noise=0.0, **SMALL, **QUIET)
     before, flipped = (tmp_path / loop.CHECKPOINT).read_bytes(), operators.Blockwise(sensing().phi.flip(1))
@@ -96,6 +100,7 @@ def test_resuming_under_anything_else_is_refused(images, tmp_path):
     assert (tmp_path / loop.CHECKPOINT).read_bytes() == before
 
 
+@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_a_users_method_trains_resumes_and_loads(images, tmp_path, monkeypatch):
     method, options = Landweber(iterations=2, learnable=True), {"operator": sensing(), **SMALL, **QUIET}
     interrupted(monkeypatch, images, tmp_path, method=method, **options)
@@ -108,6 +113,7 @@ def test_a_users_method_trains_resumes_and_loads(images, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.usefixtures("short_validation")
 def test_a_checkpoint_resumes_to_its_releases_result(release, images, tmp_path):
     """That release wrote the checkpoint half way to its model. Never regenerate them."""
     folder = Path(__file__).parents[1] / f"release_{release}"

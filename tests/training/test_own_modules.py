@@ -36,6 +36,7 @@ def absolute(found, truth):
 
 
 @pytest.mark.parametrize(("channels", "method"), [(1, None), (3, "dang")])
+@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_a_run_with_a_module_and_a_loss_resumes_and_loads(channels, method, images, tmp_path, monkeypatch):
     module, take_step = Own(channels), loop.take_step
     before, options = module.last.weight.clone(), {"denoiser": module, "loss": absolute, **QUIET}

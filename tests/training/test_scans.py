@@ -40,6 +40,7 @@ def test_a_simulated_scan_is_its_operator_plus_its_noise(task, objects):
 
 
 @pytest.mark.parametrize("kind", ["family", "operator", "magnitudes", "function"])
+@pytest.mark.usefixtures("short_validation")
 def test_complex_images_train_a_complex_network(kind, objects, tmp_path):
     A, mask = scanned(objects, coils=True)
     (folder := tmp_path / "scans").mkdir()
@@ -87,6 +88,7 @@ def test_pairs_of_k_space_need_their_operator(objects, batches_of):
         assert_close(batch.y, A(batch.clean))
 
 
+@pytest.mark.usefixtures("short_validation")
 def test_a_module_with_complex_weights_is_trained_and_saved(objects, tmp_path):
     class Own(nn.Conv2d):
         def __init__(self):

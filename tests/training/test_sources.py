@@ -71,6 +71,7 @@ def test_a_png_is_decoded_once(images, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["dataset", "large folder"])
+@pytest.mark.usefixtures("short_validation")
 def test_a_run_resumes_within_a_block(kind, images, tmp_path, monkeypatch):
     monkeypatch.setattr(store, "CACHED_BYTES", 1)
     source, take_step = Jittered() if kind == "dataset" else images, loop.take_step

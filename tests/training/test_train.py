@@ -76,6 +76,7 @@ def test_fine_tuning_starts_from_the_given_weights(images, finished, tmp_path):
         train(images, tmp_path / "other", start_from=first, iterations=3)
 
 
+@pytest.mark.usefixtures("short_validation")
 def test_a_model_grows_in_width_and_into_colour(images, finished, tmp_path):
     first, short = Restorer.load(finished / loop.MODEL), {"steps": 20, "patch_size": 24, "batch_size": 1} | QUIET
     widths = tuple(width + 2 for width in first.denoiser.widths)

@@ -40,7 +40,10 @@ class Filters(nn.Module):
     def __init__(self, outputs: int, inputs: int, size: int, gain: float = 1.0) -> None:
         super().__init__()
         self.size = size
-        self.weight = nn.Parameter(torch.randn(outputs, size * size * inputs) * gain / (size * math.sqrt(inputs)))
+        weight = torch.empty(outputs, size * size * inputs)
+        if not weight.is_meta:  # Loading builds on `meta`, where arithmetic is slow and imports the compiler.
+            weight.normal_().mul_(gain).div_(size * math.sqrt(inputs))
+        self.weight = nn.Parameter(weight)
 
     def filters(self, x: Tensor) -> Tensor:
         weight = self.weight.double() if x.dtype == torch.float64 else self.weight.float()
