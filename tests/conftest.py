@@ -65,13 +65,18 @@ def short_loops(monkeypatch):
 
 @pytest.fixture
 def short_validation(monkeypatch):
-    """Training is scored on two batches, or on one for each task of photos."""
-    monkeypatch.setattr("torchsfp.training.data.VALIDATION_BATCHES", 2)
+    """Training is scored on its first batch alone, in a test that is about something else."""
+    from torchsfp.training import data
+
+    batches = data.TrainingData.validation_batches
+    monkeypatch.setattr(data, "VALIDATION_BATCHES", 1)
+    monkeypatch.setattr(data.TrainingData, "validation_batches", lambda self: batches(self)[:1])
 
 
 @pytest.fixture(autouse=True)
 def _seed():
-    torch.manual_seed(0)
+    """On the CPU, `torch.manual_seed` would record a traceback for each backend that it cannot seed yet."""
+    (torch.manual_seed if "cuda" in DEVICES else torch.default_generator.manual_seed)(0)
 
 
 @pytest.fixture

@@ -41,10 +41,11 @@ class Remote(torch.Tensor):
             raise TypeError("this device has no float64")
         if local.layout != torch.strided:
             raise NotImplementedError("this device has no sparse layouts")
-        layout = {"strides": local.stride(), "storage_offset": local.storage_offset()}
-        self = torch.Tensor._make_wrapper_subclass(cls, local.shape, dtype=local.dtype, device=DEVICE, **layout)
-        torch._C._set_conj(self, local.is_conj())
-        torch._C._set_neg(self, local.is_neg())
+        layout = local.shape, local.stride(), local.storage_offset()
+        self = torch.Tensor._make_wrapper_subclass(cls, *layout, dtype=local.dtype, device=DEVICE)
+        if local.is_conj() or local.is_neg():
+            torch._C._set_conj(self, local.is_conj())
+            torch._C._set_neg(self, local.is_neg())
         self.local = local
         return self
 

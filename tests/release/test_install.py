@@ -39,23 +39,36 @@ def link_dependencies(packages):
                 (packages / top).symlink_to(distribution.locate_file(top))
 
 
+def packages_of(home):
+    return Path(sysconfig.get_path("purelib", vars={"base": home}))
+
+
+def installed_files(home):
+    """The package, its metadata and its command, without what names the place or the origin of the install."""
+    packages = packages_of(home)
+    files = [
+        *packages.glob("torchsfp/**/*"),
+        *packages.glob("torchsfp-*/METADATA"),
+        *packages.glob("*/entry_points.txt"),
+    ]
+    return {file.relative_to(home): file.read_bytes() for file in files if file.is_file()}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_it_runs_the_readme_the_demo_and_every_model(origin, workplace, run_apart, blocks):
+def test_a_wheel_and_git_install_the_same_and_it_runs_the_readme_the_demo_and_every_model(workplace, run_apart, blocks):
     ignored = shutil.ignore_patterns(".*", "*.egg-info", "build", "runs", "site")
-    source, home = shutil.copytree(ROOT, workplace / "source", ignore=ignored), workplace / "venv"
-    if origin == "wheel":
-        run_apart(sys.executable, "-m", "build", "--outdir", workplace, source)
-        package = next(workplace.glob("*.whl"))
-    else:
-        shutil.copy(ROOT / ".gitignore", source)
-        for command in ("init", "add .", "commit --no-gpg-sign --no-verify -m test"):
-            run_apart("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@invalid", *command.split())
-        package = f"git+{source.as_uri()}"
-    venv.create(home)
-    run_apart(sys.executable, "-m", "pip", "--python", home / "bin/python", "install", "--no-deps", package)
+    source, home, other = shutil.copytree(ROOT, workplace / "source", ignore=ignored), workplace / "a", workplace / "b"
+    shutil.copy(ROOT / ".gitignore", source)
+    for command in ("init", "add .", "commit --no-gpg-sign --no-verify -m test"):
+        run_apart("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@invalid", *command.split())
+    run_apart(sys.executable, "-m", "build", "--outdir", workplace, source)
+    for place, package in ((home, next(workplace.glob("*.whl"))), (other, f"git+{source.as_uri()}")):
+        venv.create(place)
+        pip = [sys.executable, "-m", "pip", "--python", place / "bin/python"]
+        run_apart(*pip, "install", "--no-deps", "--no-compile", package)
     shutil.rmtree(source)
-    link_dependencies(Path(sysconfig.get_path("purelib", vars={"base": home})))
+    assert installed_files(home) == installed_files(other)
+    link_dependencies(packages_of(home))
     before, *after = map(float, re.findall(r"PSNR (\S+)", run_apart(home / "bin/torchsfp", "demo")))
     assert min(after) > before + 5
     run_apart(home / "bin/python", "-c", blocks(ROOT / "README.md", "python") + EVERY_MODEL)

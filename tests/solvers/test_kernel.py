@@ -166,13 +166,15 @@ def test_it_runs_in_threads_and_in_workers():
 
 @pytest.mark.slow
 def test_it_says_when_it_compiles_and_needs_no_folder_to_write_to(tmp_path):
-    def messages(first_line=""):
-        script = f"{first_line}\nimport torch, torchsfp as sfp\n"
-        script += "assert sfp.solve(sfp.Problem(torch.eye(2), Q=sfp.sets.Point(1.0))).solved"
+    def messages(claim, first_line=""):
+        script = f"{first_line}\nimport torch, torchsfp as sfp\nassert {claim}"
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
         return subprocess.run(
             [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
         ).stderr
 
-    assert [messages().count("compiling") for _ in range(2)] == [1, 0]
-    assert "compiling" in messages("import numba.core.caching as c; c.CacheImpl._locator_classes = []")
+    solves = "sfp.solve(sfp.Problem(torch.eye(2), Q=sfp.sets.Point(1.0))).solved"
+    assert [messages(solves).count("compiling") for _ in range(2)] == [1, 0]
+    # The kernel of least ℓ1 is quicker to compile.
+    fits = "sfp.minimize(sfp.objectives.L1(), sfp.Problem(torch.rand(4, 9), Q=sfp.sets.Ball(1.0, 0.5))).solved"
+    assert "compiling" in messages(fits, "import numba.core.caching as c; c.CacheImpl._locator_classes = []")

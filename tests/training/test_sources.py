@@ -87,6 +87,7 @@ def test_a_run_resumes_within_a_block(kind, images, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.usefixtures("short_validation")
 def test_a_released_checkpoint_knows_a_large_folder_and_a_grown_start(release, images, tmp_path, monkeypatch):
     monkeypatch.setattr(store, "CACHED_BYTES", 1)
     saved = shutil.copy(Path(__file__).parents[1] / f"release_{release}" / loop.CHECKPOINT, tmp_path)

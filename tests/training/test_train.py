@@ -38,6 +38,7 @@ def test_what_a_run_leaves(finished):
 
 
 @pytest.mark.parametrize("writes", range(4))
+@pytest.mark.usefixtures("short_validation")
 def test_a_run_killed_before_any_write_resumes_to_the_same_result(images, finished, tmp_path, monkeypatch, writes):
     write, allowed = model_file.write_atomically, iter(range(writes))
 
