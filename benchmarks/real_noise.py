@@ -6,14 +6,16 @@ If the `bm3d` package is installed, it is the peer, at a level that suits. It is
 import statistics
 from functools import partial
 from importlib.util import find_spec
-from itertools import cycle
+from itertools import cycle, product
 
 import photos
 import torch
 from measure import arguments, print_table, timed
+from torchvision.transforms.functional import center_crop
 
 from torchsfp.imaging import Poisson, Restorer, deblur, psnr
 from torchsfp.imaging.files import list_images, read_image, read_kernel
+from torchsfp.imaging.kernels import defocus, gaussian
 from torchsfp.imaging.noise.bands import spectrum_of
 from torchsfp.training import camera
 
@@ -75,19 +77,23 @@ def real(nets, data, device):
 
 
 def blurred(nets, data, device):
-    """Blur each clean photo by a measured kernel, and add the noise that the camera made on that photo."""
-    rows, kernels = [], [read_kernel(data / "kernels" / f"levin{i}.npy").to(device) for i in range(1, 9)]
-    for name in ("camera_png", "camera_jpeg"):
+    """Blur each clean photo, and add the noise that the camera made on that photo."""
+    rows, shakes = [], [read_kernel(data / "kernels" / f"levin{i}.npy") for i in range(1, 9)]
+    blurs = {"shake": (shakes, 512), "Gaussian, small": ([gaussian(1.5)], 192), "defocus, small": ([defocus(4)], 192)}
+    for (blur, (kernels, side)), name in product(blurs.items(), ("camera_png", "camera_jpeg")):
         scores = []
-        for (noisy, x), kernel in zip(pairs(data / name, device), cycle(kernels)):
+        for pair, kernel in zip(pairs(data / name, device), cycle(kernel.to(device) for kernel in kernels)):
+            noisy, x = (center_crop(image, [side]) for image in pair)
             y = photos.shot(x, kernel, photos.cropped(noisy - x, kernel))
             results = y, *(deblur(y, kernel, restorer=net) for net in nets.values())
             scores.append(torch.cat([psnr(result, photos.cropped(x, kernel)) for result in results]))
-        scores = torch.stack(scores)
-        worse = (scores < scores[:, :1]).sum(0)
-        cells = [f"{mean:.2f}, {count} of {len(scores)}" for mean, count in zip(scores.mean(0), worse, strict=True)]
-        rows.append((name, f"{scores[:, 0].mean():.2f}", *cells[1:]))
-    print_table(["blurred: dB, and the photos made worse", "input", *nets], rows)
+        means, gains = torch.stack(scores).mean(0), torch.stack([score[1:] - score[0] for score in scores])
+        cells = [
+            f"{mean:.2f}, {(g < 0).sum()} of {len(g)}, {g.min():+.1f}"
+            for mean, g in zip(means[1:], gains.T, strict=True)
+        ]
+        rows.append((f"{name}, {blur}", f"{means[0]:.2f}", *cells))
+    print_table(["dB, the photos made worse, and the least gain", "input", *nets], rows)
 
 
 def counts(nets, data, device):

@@ -4,14 +4,17 @@ import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
+from torchvision.transforms.functional import center_crop
 
 from torchsfp import operators
 from torchsfp.imaging import Poisson, Restorer, deblur, estimate_noise, kernels, psnr
 from torchsfp.imaging.files import list_images, read_image, sample_photo
+from torchsfp.imaging.noise import noise_of
 from torchsfp.imaging.noise.estimate import found_noise
 from torchsfp.training.camera import photographed, smoothed
 
 both = pytest.mark.parametrize("build", [Restorer, Restorer.pretrained], ids=["classical", "pretrained"])
+UNEVEN = torch.where(torch.arange(192) < 96, 0.02, 0.002)
 channels = pytest.mark.parametrize("channels", [1, 3])
 
 
@@ -150,6 +153,53 @@ def test_a_clean_image_is_left_alone(build, clean):
         assert psnr(build()(x), x) > 36
 
 
+def under(kernel, y):
+    """The noise that is found with the kernel's help, and without."""
+    return [noise_of(y, None, None, image=True, blurred=True, kernel=given)[1] for given in (kernel, None)]
+
+
+@channels
+def test_noise_that_the_flattest_blocks_lack_is_found_where_the_blur_leaves_nothing_else(channels, clean):
+    x, kernel = clean[:, :channels], kernels.gaussian(1.5)
+    noise = torch.randn_like(x) * UNEVEN
+    y = operators.Blur(kernel, "reflect")(x) + noise
+    found, flattest = under(kernel, y)
+    assert flattest.level < noise.std() / 2
+    assert float(found.level * found.spectrum[0, 0, -1]) == pytest.approx(float(noise.std()), rel=0.15)
+    for restored in (deblur(y, kernel), Restorer()(y, operators.Blur(kernel, "reflect"))):
+        assert psnr(restored, x) > psnr(y, x) + 1
+
+
+@pytest.mark.parametrize("name", ["photo", "white texture", "stars", "caption", "frame", "hot pixel", "saturation"])
+@pytest.mark.parametrize("kernel", [kernels.gaussian(1.5), kernels.defocus(3), torch.eye(7) / 7])
+def test_nothing_else_in_the_stopband_is_taken_for_noise(name, kernel, clean):
+    stars = 50.0 * (torch.rand(192, 192) < 1e-3)
+    x = {"white texture": torch.rand_like(clean), "stars": clean / 9 + stars, "saturation": 3 * clean}.get(name, clean)
+    y = operators.Blur(kernel, "reflect")(x) + 0.003 * torch.randn_like(x)
+    if name == "caption":
+        y[..., 170:182, 20:60] = (torch.rand(12, 40) < 0.5) * 0.9
+    y[..., 99, 99] += 1e4 * (name == "hot pixel")
+    y = nn.functional.pad(y, (13,) * 4, value=0.9) if name == "frame" else y.clamp(max=1) if name == "saturation" else y
+    found, flattest = under(kernel, y)
+    assert found.level <= 1.5 * flattest.level
+
+
+def test_each_sample_is_raised_by_its_own_kernel_in_any_units(clean):
+    both = torch.stack([kernels.gaussian(1.5, 11), kernels.gaussian(0.4, 11)])[:, None]
+    y = operators.Blur(both, "reflect")(clean.expand(2, -1, -1, -1))
+    y = y + torch.randn_like(clean) * UNEVEN
+    alone = torch.cat([under(kernel, sample)[0].level for kernel, sample in zip(both, y.split(1), strict=True)])
+    assert alone[0] > 2 * alone[1]
+    assert_close(under(both, y)[0].level, alone)
+    assert_close(under(1e-9 * both, 1e-9 * y)[0].level, 1e-9 * alone, rtol=0.02, atol=0)
+
+
+def real_pairs(folder):
+    """The middle of three noisy photos, each with its clean one."""
+    for path in list_images(folder / "noisy")[:3]:
+        yield [center_crop(read_image(folder / kind / path.name).tensor(), [256]) for kind in ("noisy", "clean")]
+
+
 @torch.no_grad()
 @pytest.mark.parametrize(("folder", "gain"), [("camera_png", 3), ("camera_jpeg", 1.5), ("confocal", 5)])
 def test_real_noise(folder, gain, data):
@@ -164,8 +214,7 @@ def test_real_noise(folder, gain, data):
 @torch.no_grad()
 def test_real_noise_under_a_blur(build, data):
     kernel, gains = kernels.gaussian(1.5), []
-    for path in list_images(data / "camera_jpeg" / "noisy")[:3]:
-        noisy, x = (read_image(data / "camera_jpeg" / kind / path.name).tensor() for kind in ("noisy", "clean"))
+    for noisy, x in real_pairs(data / "camera_jpeg"):
         y = operators.Blur(kernel, "reflect")(x) + noisy - x
         gains.append(psnr(deblur(y, kernel, restorer=build()), x) - psnr(y, x))
     assert torch.cat(gains).mean() > 0

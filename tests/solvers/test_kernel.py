@@ -167,7 +167,7 @@ def test_it_runs_in_threads_and_in_workers():
 @pytest.mark.slow
 def test_it_says_when_it_compiles_and_needs_no_folder_to_write_to(tmp_path):
     def messages(claim, first_line=""):
-        script = f"{first_line}\nimport torch, torchsfp as sfp\nassert {claim}"
+        script = f"{first_line}\nimport torch, torchsfp as sfp\nones = torch.ones(9)\nassert {claim}"
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
         return subprocess.run(
             [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
@@ -176,5 +176,5 @@ def test_it_says_when_it_compiles_and_needs_no_folder_to_write_to(tmp_path):
     solves = "sfp.solve(sfp.Problem(torch.eye(2), Q=sfp.sets.Point(1.0))).solved"
     assert [messages(solves).count("compiling") for _ in range(2)] == [1, 0]
     # The kernel of least ℓ1 is quicker to compile.
-    fits = "sfp.minimize(sfp.objectives.L1(), sfp.Problem(torch.rand(4, 9), Q=sfp.sets.Ball(1.0, 0.5))).solved"
+    fits = "sfp.minimize(sfp.objectives.L1(), sfp.Problem(torch.rand(9, 20), Q=sfp.sets.Ball(ones, 1))).solved"
     assert "compiling" in messages(fits, "import numba.core.caching as c; c.CacheImpl._locator_classes = []")

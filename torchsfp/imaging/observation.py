@@ -69,7 +69,10 @@ class Measurement:
         if blur is not None and not isinstance(noise, Noise) and readable(blur.kernel):
             warn_if_suspect(blur.kernel, blur.dims)
         k_space = first.dims if isinstance(first := factors_of(A)[0], Fourier) else 0
-        y, found = noise_of(y, noise, seen, image=parts is not None, blurred=blur is not None, k_space=k_space)
+        kernel = blur.kernel_for(y) if noise is None and blur is not None and blur.factor == 1 else None
+        y, found = noise_of(
+            y, noise, seen, image=parts is not None, blurred=blur is not None, k_space=k_space, kernel=kernel
+        )
         exact = isinstance(noise, (int, float)) and noise == 0
         if is_complex:
             return Measurement(y if seen is None else y * seen, A, found, exact).in_planes(scaled)

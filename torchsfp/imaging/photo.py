@@ -157,7 +157,9 @@ def restore_photo(
         kernel = _ready_kernel(kernel.to(photo.dtype), [scale * n for n in size], circular, estimated)
     photo, masking = without_gaps(photo, Identity() if mask is None else Mask(mask))
     mask = measured_entries(photo, masking)
-    photo, error = noise_of(photo, noise, mask, image=True, blurred=kernel is not None)
+    photo, error = noise_of(
+        photo, noise, mask, image=True, blurred=kernel is not None, kernel=kernel if scale == 1 else None
+    )
     if found is not None:
         found(error)
     grain, clips, strategy = error if flat else Noise(error.level), flat if clip is None else clip, restorer.strategy

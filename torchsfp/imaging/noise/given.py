@@ -14,6 +14,7 @@ from torchsfp.imaging.noise.estimate import found_noise
 from torchsfp.imaging.noise.faults import outlying_pixels, saturated_pixels
 from torchsfp.imaging.noise.k_space import k_space_level
 from torchsfp.imaging.noise.model import Noise
+from torchsfp.imaging.noise.stopband import raised_to_stopband
 from torchsfp.linalg import match_precision, per_sample
 from torchsfp.parts import Data, forbid, to_tensor
 from torchsfp.runtime import checkable, readable, warn
@@ -64,12 +65,20 @@ _CONDITIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 
 
 def noise_of(
-    y: Tensor, noise: NoiseLike, seen: Tensor | None, *, image: bool, blurred: bool, k_space: int = 0
+    y: Tensor,
+    noise: NoiseLike,
+    seen: Tensor | None,
+    *,
+    image: bool,
+    blurred: bool,
+    k_space: int = 0,
+    kernel: Tensor | None = None,
 ) -> tuple[Tensor, Noise]:
     """Return the measurements without their offset, and their noise.
 
     Only the entries that are `seen` were measured. `image` says that y is one, and not a sinogram or the like.
-    `k_space` is the number of dimensions over which it is a Fourier transform.
+    `k_space` is the number of dimensions over which it is a Fourier transform. `kernel` is that of a blur which keeps
+    every pixel, and helps to estimate the noise.
     """
     if isinstance(noise, Noise):
         return y, noise
@@ -83,6 +92,8 @@ def noise_of(
     if image and y.ndim in (4, 5) and not y.is_complex():
         found.outlying = outlying_pixels(shifted, found, seen, sharp=not blurred)
         found.saturated = saturated_pixels(y, seen) if blurred else None
+        if noise is None and kernel is not None and y.ndim == 4:
+            found = raised_to_stopband(found, y, kernel, seen)
     return shifted, found
 
 

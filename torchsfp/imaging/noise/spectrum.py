@@ -84,7 +84,7 @@ def noise_variances(energy: Tensor, chosen: Tensor, unit: Tensor, sharp: bool) -
     `energy` and `chosen` are as in `Blocks`, and `unit` is the variance that an energy of 1 stands for, (B,).
     """
     coloured = energy.shape[1] == 3
-    enough = _ramp(chosen.any(1).sum(1).to(energy.dtype), THRESHOLDS.blocks)
+    enough = ramp(chosen.any(1).sum(1).to(energy.dtype), THRESHOLDS.blocks)
     if coloured:
         energy, chosen = luma_and_chroma(energy), some_if_enough(chosen.all(1), chosen.any(1))
     else:
@@ -100,17 +100,17 @@ def _believed(groups: list[Tensor], enough: Tensor, unit: Tensor, coloured: bool
     (coarse, middle, fine, finest), chroma = found[:, 0].unbind(1), found[:, 1]
     luma = torch.stack([coarse.minimum(THRESHOLDS.steepest**2 * middle), middle, fine, finest], 1)
     # White noise is plain to see in the chroma, where a scene has next to no fine detail.
-    in_chroma = _ramp(_ratio(chroma[:, 2], chroma[:, 3]), THRESHOLDS.white) * coloured
-    in_chroma = in_chroma * _ramp((unit * chroma[:, 3]).sqrt(), THRESHOLDS.rounding)
+    in_chroma = ramp(_ratio(chroma[:, 2], chroma[:, 3]), THRESHOLDS.white) * coloured
+    in_chroma = in_chroma * ramp((unit * chroma[:, 3]).sqrt(), THRESHOLDS.rounding)
     # With few blocks there is no telling, and all of the finest band counts.
-    in_luma = torch.maximum(_ramp(_ratio(fine, finest), THRESHOLDS.white), (1 - enough) * (1 - in_chroma))
+    in_luma = torch.maximum(ramp(_ratio(fine, finest), THRESHOLDS.white), (1 - enough) * (1 - in_chroma))
     white = torch.maximum(in_luma * finest, in_chroma * chroma[:, 3].minimum(finest))
 
     # Beside white noise in the chroma, what only the luminance has more of is the scene's.
-    in_luma_alone = in_chroma * (1 - _ramp(_ratio(chroma[:, 1], chroma[:, 3]), THRESHOLDS.unequal))
-    flat = _ramp(_ratio(coarse, middle), THRESHOLDS.flat)
+    in_luma_alone = in_chroma * (1 - ramp(_ratio(chroma[:, 1], chroma[:, 3]), THRESHOLDS.unequal))
+    flat = ramp(_ratio(coarse, middle), THRESHOLDS.flat)
     even = torch.stack([_even_part(luma, following[:, 0], white, enough * flat * (1 - in_luma_alone)), chroma], 1)
-    processed = _ramp(_ratio(finest, middle), THRESHOLDS.processed) * (1 - white / finest)
+    processed = ramp(_ratio(finest, middle), THRESHOLDS.processed) * (1 - white / finest)
     typical = _ratio(ordinary[:, 0, 1], middle).clamp(1, THRESHOLDS.unevenness).square()[:, None, None]
     grain = typical * torch.stack([luma, chroma], 1)
     if not sharp:
@@ -122,9 +122,9 @@ def _believed(groups: list[Tensor], enough: Tensor, unit: Tensor, coloured: bool
 
     guess = found[:, :, 3:].lerp(grain, processed[:, None, None])
     guess = _within_doubt(guess, unit, coloured).lerp(white[:, None], in_chroma[:, None])
-    in_coarse, in_middle = _ramp(_ratio(chroma[:, :2], luma[:, :2]), THRESHOLDS.colourful).unbind(1)
+    in_coarse, in_middle = ramp(_ratio(chroma[:, :2], luma[:, :2]), THRESHOLDS.colourful).unbind(1)
     colourful = torch.maximum(in_coarse * processed, in_middle) * (1 - in_chroma) * coloured
-    marked = torch.maximum(colourful, _ramp(_ratio(fine * middle, finest * coarse), THRESHOLDS.bent) * processed)
+    marked = torch.maximum(colourful, ramp(_ratio(fine * middle, finest * coarse), THRESHOLDS.bent) * processed)
     return _with_chroma(torch.maximum(even[:, 0].lerp(luma, marked[:, None]), guess), chroma, coloured)
 
 
@@ -144,9 +144,9 @@ def _even_part(found: Tensor, following: Tensor, white: Tensor, credit: Tensor) 
     growth = following - found
     excess = (found - torch.cat([found[:, 1:], white[:, None]], 1)).clamp(min=TINY)
     own_growth = growth - pad(growth[:, 1:].relu(), (0, 1))
-    even = credit[:, None] * _ramp((own_growth.relu() + SAMPLING_ERROR * found) / excess, THRESHOLDS.even)
+    even = credit[:, None] * ramp((own_growth.relu() + SAMPLING_ERROR * found) / excess, THRESHOLDS.even)
     finest, fine = (even[:, band] * excess[:, band] for band in (3, 2))
-    trust = even[:, 1].minimum(even[:, 2].maximum(_ramp(_ratio(found[:, 1], found[:, 2]), THRESHOLDS.steep)))
+    trust = even[:, 1].minimum(even[:, 2].maximum(ramp(_ratio(found[:, 1], found[:, 2]), THRESHOLDS.steep)))
     middle = torch.maximum(trust * excess[:, 1], (fine / 2).minimum(excess[:, 1]))
     coarse = torch.maximum(trust.minimum(even[:, 0]) * excess[:, 0], (middle / 2).minimum(excess[:, 0]))
     base = white + TINY + finest
@@ -158,10 +158,10 @@ def _with_chroma(luma: Tensor, chroma: Tensor, coloured: bool) -> tuple[Tensor, 
 
     If both are nearly white and equal, they are made so.
     """
-    shaped = _ramp(_ratio(luma[:, 1], luma[:, 3]), THRESHOLDS.unequal)[:, None]
+    shaped = ramp(_ratio(luma[:, 1], luma[:, 3]), THRESHOLDS.unequal)[:, None]
     chroma = chroma[:, 3:].lerp(chroma, shaped).minimum(MOST_CHROMA * luma) if coloured else luma
     variances, level = torch.stack([luma, chroma], 1), luma[:, 3:, None]
-    unequal = _ramp(_ratio(variances, level).maximum(_ratio(level, variances)).amax((1, 2)), THRESHOLDS.unequal)
+    unequal = ramp(_ratio(variances, level).maximum(_ratio(level, variances)).amax((1, 2)), THRESHOLDS.unequal)
     return variances[:, :, 3:].mean(1, keepdim=True).lerp(variances, unequal[:, None, None]), unequal > 0
 
 
@@ -190,5 +190,6 @@ def _ratio(a: Tensor, b: Tensor) -> Tensor:
     return (a / b).sqrt()
 
 
-def _ramp(value: Tensor, ends: tuple[float, float]) -> Tensor:
+def ramp(value: Tensor, ends: tuple[float, float]) -> Tensor:
+    """Rise from 0 at the first of the ends to 1 at the second."""
     return ((value - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)

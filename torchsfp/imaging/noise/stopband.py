@@ -1,0 +1,134 @@
+"""What a blurred photo holds at the frequencies that its blur removes is noise.
+
+That shows the noise over the whole photo, where the flattest blocks may have far less. A restorer that is told too
+little would explain the rest by detail that it magnifies a hundredfold.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsfp.imaging.colours import turn_colours
+from torchsfp.imaging.noise.bands import EDGES, SIDE, luma_and_chroma
+from torchsfp.imaging.noise.blocks import quantile
+from torchsfp.imaging.noise.growth import TINY
+from torchsfp.imaging.noise.model import Noise
+from torchsfp.imaging.noise.spectrum import ramp, total_variance
+from torchsfp.linalg import fourier, full_precision, peak, safe_divide
+from torchsfp.operators.blur import fast_size, power_of, spectrum_of
+from torchsfp.runtime import may_be_any, no_autocast
+
+TILE, SMALLEST_TILE, MOST_TILES = 64, 32, 8
+"""Spectra are taken of tiles of this side, with at most so many along each side of the photo.
+
+Larger tiles resolve narrower zeros of the blur, but fewer of them are whole. A photo below the smallest is left alone.
+"""
+STOPPED = 1e-3
+"""Frequencies of which the blur passes less than this share of the power all count alike, and the others far less."""
+SCENE_MARGIN = 1.25
+"""This multiple of what the blur could have left of the scene is subtracted.
+
+Less finds more noise under a slight blur, but takes bright stars for noise.
+"""
+HIGHEST_SHARE = 0.9
+"""No tile counts for more than this quantile of all, so that a caption or a sharp patch is not taken for noise."""
+EXCESS = (1.08, 1.2)
+"""The estimate is kept while no band exceeds it by the first factor, and raised in full from the second on.
+
+Lower ones would let sampling error raise an estimate that was right.
+"""
+RISE = 1.5
+"""Where the blur hides it, the noise's variance is taken to grow by this factor with each coarser band.
+
+More suits the network, and makes the classical restorer smooth too much.
+"""
+
+
+def raised_to_stopband(noise: Noise, y: Tensor, kernel: Tensor, seen: Tensor | None) -> Noise:
+    """Raise the estimated noise of images y (B, C, H, W) to what they hold in the stopband of the kernel.
+
+    The kernel broadcasts against y. Photon noise is left as it is, since its estimate draws on every brightness.
+    """
+    if min(y.shape[-2:]) < SMALLEST_TILE:
+        return noise
+    spoiled = ~y.isfinite()
+    for marks in (None if seen is None else ~seen, noise.saturated, noise.outlying):
+        spoiled = spoiled if marks is None else spoiled | marks
+    with no_autocast(y):
+        y = full_precision(y).masked_fill(spoiled, 0.0)
+        scale = peak(y)
+        least = _stopband_variances(y / scale, kernel.to(y.dtype), spoiled)
+        spectrum = torch.ones_like(least) if noise.spectrum is None else noise.spectrum
+        found = (spectrum * (noise.level / scale.flatten())[:, None, None]).square() + TINY
+        share = ramp((least[:, 0] / found[:, 0]).amax(1).clamp(min=1).sqrt(), EXCESS)
+        share = share if noise.photon is None else share * (noise.photon == 0)
+        if not may_be_any(raised := share > 0):
+            return noise
+        bands = [least[..., -1]]
+        for band in least.unbind(-1)[-2::-1]:
+            bands.insert(0, torch.maximum(band, RISE * bands[0]))
+        variances = found.lerp(torch.maximum(found, torch.stack(bands, -1)), share[:, None, None])
+        total = total_variance(variances, y.shape[1] == 3)
+        level = torch.where(raised, total.sqrt() * scale.flatten(), noise.level)
+        spectrum = torch.where(raised[:, None, None], (variances / total[:, None, None]).sqrt(), spectrum)
+        return replace(noise, level=level, spectrum=spectrum)
+
+
+def _stopband_variances(y: Tensor, kernel: Tensor, spoiled: Tensor) -> Tensor:
+    """Return a lower bound on the noise's variance in each band, (B, 2, bands), from the tiles that are whole.
+
+    From the power at each band's weakest frequencies, it subtracts what the blur could have left of the scene there.
+    The scene is taken to have no more power in a band than in the next coarser one, which holds even for white texture.
+    """
+    side = min(TILE, *y.shape[-2:])
+    window = torch.hann_window(side + 1, dtype=y.dtype, device=y.device)[1:]
+    window = window[:, None] * window / window.square().sum()
+    tiles = _tiles(turn_colours(y), side)
+    tiles = window * (tiles - tiles.mean((-2, -1), keepdim=True))
+    power = luma_and_chroma(power_of(fourier(torch.fft.rfftn, tiles, dim=(-2, -1)))).flatten(-2)
+    passed, rings = _passed(kernel, window).flatten(-2)[:, None, None], _rings(side, y)
+    weakest = rings * (passed[..., None] + STOPPED) ** -2
+
+    def mean(values: Tensor, weights: Tensor) -> Tensor:
+        return (values[..., None] * weights).sum(-2) / weights.sum(-2)
+
+    scene = SCENE_MARGIN * mean(power, rings)[..., :-1] / (mean(passed, rings)[..., :-1] + TINY)
+    excess = (mean(power, weakest)[..., 1:] - scene * mean(passed, weakest)[..., 1:]).mT
+    whole = ~_tiles(spoiled.any(1, keepdim=True), side).flatten(-2).any(-1)[:, :, None].expand_as(excess)
+    excess = torch.where(whole, excess.minimum(quantile(excess, whole, HIGHEST_SHARE)), 0.0)
+    return pad((excess.sum(-1) / whole.sum(-1).clamp(min=1)).relu(), (1, 0))
+
+
+def _tiles(image: Tensor, side: int) -> Tensor:
+    """Cut out evenly spread tiles, which overlap by half at most, as (B, C, tiles, side, side)."""
+    for dim in (2, 3):
+        image = image.unfold(dim, side, max(side // 2, (image.shape[dim] - side) // (MOST_TILES - 1)))
+    return image.flatten(2, 3)
+
+
+def _passed(kernel: Tensor, window: Tensor) -> Tensor:
+    """Return the share of the power that the blur passes at each of a tile's frequencies, as the window smears it."""
+    side, kernel = len(window), kernel.reshape(*[1] * (4 - kernel.ndim), *kernel.shape)
+    size = (fast_size(max(*kernel.shape[-2:], side) + side),) * 2
+    lags = [
+        fourier(torch.fft.irfftn, power_of(spectrum_of(v, size)), s=size, dim=(-2, -1))
+        for v in (kernel / peak(kernel), window)
+    ]
+    shared = (lags[0] * lags[1]).roll((side, side), (-2, -1))[..., : 2 * side, : 2 * side]
+    power = spectrum_of(shared, (side, side)).real.amax(1).relu()
+    return safe_divide(power, power.amax((-2, -1), keepdim=True), 1.0)
+
+
+def _rings(side: int, like: Tensor) -> Tensor:
+    """Mark the bands among a tile's frequencies, (frequencies, bands).
+
+    Those near the axes, where the edges of a frame lie, are in none.
+    """
+    steps = torch.arange(side, dtype=like.dtype, device=like.device)
+    down = 2 * SIDE / side * steps.minimum(side - steps)[:, None]
+    across = down[: side // 2 + 1].T
+    radius = ((down.square() + across.square()).sqrt() * (down.minimum(across) >= 1)).flatten()
+    return torch.stack([(radius >= low) & (radius < high) for low, high in pairwise(EDGES)], -1).to(like.dtype)
