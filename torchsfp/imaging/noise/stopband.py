@@ -54,13 +54,14 @@ def raised_to_stopband(noise: Noise, y: Tensor, kernel: Tensor, seen: Tensor | N
     """
     if min(y.shape[-2:]) < SMALLEST_TILE:
         return noise
-    spoiled = ~y.isfinite()
-    for marks in (None if seen is None else ~seen, noise.saturated, noise.outlying):
-        spoiled = spoiled if marks is None else spoiled | marks
+    tiles = full_precision(_tiles(y))
+    usable = tiles.isfinite()
+    for marks, wanted in ((seen, True), (noise.saturated, False), (noise.outlying, False)):
+        usable = usable if marks is None else usable & (_tiles(marks.expand(y.shape)) == wanted)
     with no_autocast(y):
-        y = full_precision(y).masked_fill(spoiled, 0.0)
-        scale = peak(y)
-        least = _stopband_variances(y / scale, kernel.to(y.dtype), spoiled)
+        tiles = torch.where(usable, tiles, 0.0)
+        scale = peak(tiles)
+        least = _stopband_variances(tiles / scale, kernel.to(tiles.dtype), usable.all(1).flatten(2).all(2))
         spectrum = torch.ones_like(least) if noise.spectrum is None else noise.spectrum
         found = (spectrum * (noise.level / scale.flatten())[:, None, None]).square() + TINY
         share = ramp((least[:, 0] / found[:, 0]).amax(1).clamp(min=1).sqrt(), EXCESS)
@@ -77,19 +78,19 @@ def raised_to_stopband(noise: Noise, y: Tensor, kernel: Tensor, seen: Tensor | N
         return replace(noise, level=level, spectrum=spectrum)
 
 
-def _stopband_variances(y: Tensor, kernel: Tensor, spoiled: Tensor) -> Tensor:
-    """Return a lower bound on the noise's variance in each band, (B, 2, bands), from the tiles that are whole.
+def _stopband_variances(tiles: Tensor, kernel: Tensor, whole: Tensor) -> Tensor:
+    """Return a lower bound on the noise's variance in each band, (B, 2, bands), from the tiles that are `whole`.
 
     From the power at each band's weakest frequencies, it subtracts what the blur could have left of the scene there.
     The scene is taken to have no more power in a band than in the next coarser one, which holds even for white texture.
     """
-    side = min(TILE, *y.shape[-2:])
-    window = torch.hann_window(side + 1, dtype=y.dtype, device=y.device)[1:]
+    side = tiles.shape[-1]
+    window = torch.hann_window(side + 1, dtype=tiles.dtype, device=tiles.device)[1:]
     window = window[:, None] * window / window.square().sum()
-    tiles = _tiles(turn_colours(y), side)
+    tiles = turn_colours(tiles.flatten(3)).unflatten(3, (side, side))
     tiles = window * (tiles - tiles.mean((-2, -1), keepdim=True))
     power = luma_and_chroma(power_of(fourier(torch.fft.rfftn, tiles, dim=(-2, -1)))).flatten(-2)
-    passed, rings = _passed(kernel, window).flatten(-2)[:, None, None], _rings(side, y)
+    passed, rings = _passed(kernel, window).flatten(-2)[:, None, None], _rings(side, tiles)
     weakest = rings * (passed[..., None] + STOPPED) ** -2
 
     def mean(values: Tensor, weights: Tensor) -> Tensor:
@@ -97,13 +98,14 @@ def _stopband_variances(y: Tensor, kernel: Tensor, spoiled: Tensor) -> Tensor:
 
     scene = SCENE_MARGIN * mean(power, rings)[..., :-1] / (mean(passed, rings)[..., :-1] + TINY)
     excess = (mean(power, weakest)[..., 1:] - scene * mean(passed, weakest)[..., 1:]).mT
-    whole = ~_tiles(spoiled.any(1, keepdim=True), side).flatten(-2).any(-1)[:, :, None].expand_as(excess)
+    whole = whole[:, None, None].expand_as(excess)
     excess = torch.where(whole, excess.minimum(quantile(excess, whole, HIGHEST_SHARE)), 0.0)
     return pad((excess.sum(-1) / whole.sum(-1).clamp(min=1)).relu(), (1, 0))
 
 
-def _tiles(image: Tensor, side: int) -> Tensor:
+def _tiles(image: Tensor) -> Tensor:
     """Cut out evenly spread tiles, which overlap by half at most, as (B, C, tiles, side, side)."""
+    side = min(TILE, *image.shape[-2:])
     for dim in (2, 3):
         image = image.unfold(dim, side, max(side // 2, (image.shape[dim] - side) // (MOST_TILES - 1)))
     return image.flatten(2, 3)
