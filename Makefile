@@ -3,7 +3,8 @@ DEVICE ?= cuda
 BIN := .venv/bin
 # The tests are small, so a process on each core beats threads. With glibc, keeping freed memory saves page faults.
 ALLOCATOR := MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432
-PYTEST := OMP_NUM_THREADS=1 $(ALLOCATOR) $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+# Containers often turn off the cache of bytecode, and then each process that a test starts compiles the package again.
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(ALLOCATOR) $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo test test-slow lint docs bench-gpu
 
@@ -14,7 +15,7 @@ test: .venv/all
 	$(PYTEST)
 	$(PYTEST) -m other_device tests/devices
 
-# The examples, the manual's code, the compiler, runs on several processes, the longest sweeps, and installs.
+# The examples, the manual's code, compiling and export, several processes, whole real images, long sweeps, and installs.
 test-slow: .venv/all
 	$(PYTEST) -m slow
 

@@ -20,10 +20,24 @@ def deterministic_on(name):
         torch.use_deterministic_algorithms(False)
 
 
-@pytest.fixture(params=STAND_INS + ["cuda"] * torch.cuda.is_available())
+@pytest.fixture(params=STAND_INS[1:] + ["cuda"] * torch.cuda.is_available())
 def other(request):
-    """Each device other than the CPU that there is, in deterministic mode."""
+    """Each device other than the CPU that there is, in deterministic mode. See the hook below for float64."""
     yield from deterministic_on(request.param)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """A test that asked the stand-in for float64 runs again, and gets it. Any other would only repeat itself."""
+    seed, result = torch.get_rng_state(), (yield)
+    if "other" in pyfuncitem.funcargs and pyfuncitem.funcargs["other"].type != "cuda":
+        from devices.stand_in import state
+
+        if state.refused_float64 and not state.float64:
+            state.float64 = True
+            torch.set_rng_state(seed)
+            pyfuncitem.runtest()
+    return result
 
 
 @pytest.fixture(params=STAND_INS)

@@ -19,7 +19,7 @@ NOT_DETERMINISTIC = {"nanmedian", "median", "kthvalue", "histc", "put_", "grid_s
 NOT_DETERMINISTIC |= {f"{name}_backward" for name in ("upsample_bilinear2d", "upsample_bicubic2d", "reflection_pad2d")}
 NOT_DETERMINISTIC |= {"_adaptive_avg_pool2d_backward", "adaptive_max_pool2d_backward", "avg_pool3d_backward"}
 MAY_MIX = {"copy_", "_to_copy", "index", "index_put_", "_index_put_impl_"}
-state = SimpleNamespace(float64=True, waits=0)
+state = SimpleNamespace(float64=True, refused_float64=False, waits=0)
 
 
 class _Backend(backend_registration._DummyBackendModule):
@@ -38,6 +38,7 @@ class Remote(torch.Tensor):
 
     def __new__(cls, local):
         if not state.float64 and local.dtype in (torch.float64, torch.complex128):
+            state.refused_float64 = True
             raise TypeError("this device has no float64")
         if local.layout != torch.strided:
             raise NotImplementedError("this device has no sparse layouts")
@@ -147,6 +148,6 @@ for _factory in _factories():
 
 @contextmanager
 def stand_in(*, float64=True):
-    state.float64, state.waits, state.operations = float64, 0, 0
+    state.float64, state.refused_float64, state.waits, state.operations = float64, False, 0, 0
     with torch.autograd.set_multithreading_enabled(False):
         yield DEVICE

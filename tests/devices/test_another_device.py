@@ -216,7 +216,7 @@ def test_training(other, tmp_path):
 
 @pytest.mark.parametrize("kind", ["pairs", "enlarging", "scanner", "k-space", "coils"])
 @pytest.mark.usefixtures("short_loops", "short_validation")
-def test_training_on_pairs_and_scans(other, kind, tmp_path):
+def test_training_on_pairs_and_scans(other, kind, tmp_path_factory):
     x = torch.linspace(0, 1, 256).reshape(16, 16) * torch.rand(3, 1, 1, 1)
     A = operators.Fourier(torch.rand(16, 16) < 0.8) @ operators.Coils(torch.randn(2, 16, 16, dtype=torch.complex64))
     halved, k_space = operators.Downsample(2), torch.fft.fft2(x * torch.rand(2, 1, 1), norm="ortho")
@@ -228,7 +228,7 @@ def test_training_on_pairs_and_scans(other, kind, tmp_path):
         "coils": (x * 1j, {"operator": A}),
     }[kind]
     small = {"steps": 2, "batch_size": 1, "iterations": 1, "widths": (2,), "mixed_precision": False, "workers": 1}
-    net = train(list(items), tmp_path, device=other, progress=False, **small, **options)
+    net = train(list(items), tmp_path_factory.mktemp("run"), device=other, progress=False, **small, **options)
     assert all(weight.device == other and weight.isfinite().all() for weight in net.state_dict().values())
 
 

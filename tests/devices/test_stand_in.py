@@ -3,6 +3,8 @@
 import pytest
 import torch
 
+from torchsfp.runtime import has_float64
+
 pytestmark = pytest.mark.other_device
 
 
@@ -51,3 +53,13 @@ def test_it_counts_the_hosts_waits(counting, read):
     assert (state.operations, state.waits) == (2, 0)
     read(x)
     assert state.waits == 1
+
+
+@pytest.fixture
+def answers():
+    yield (found := [])
+    assert found in ([False, True], ["cuda"])
+
+
+def test_code_that_asks_for_float64_is_run_without_it_and_with_it(other, answers):
+    answers.append("cuda" if other.type == "cuda" else has_float64(torch.ones(1, device=other)))

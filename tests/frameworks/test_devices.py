@@ -101,6 +101,7 @@ def test_complex_images_are_restored_on_cuda(restorer):
     assert all(x.is_cuda for x in on_fake_cuda(build, lambda model, y, listed: [model(y, A) for A in listed]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restorer", RESTORERS.values(), ids=RESTORERS)
 @pytest.mark.usefixtures("short_loops")
 def test_restorers_run_on_cuda(restorer):

@@ -127,6 +127,7 @@ def test_a_projection_inside_a_compiled_model_runs_eagerly():
     assert_close(x.sum(1), torch.full((2,), 2.0), rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learned", [False, True])
 @pytest.mark.usefixtures("short_loops")
 def test_restorers_export(learned):

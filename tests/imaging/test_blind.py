@@ -142,6 +142,7 @@ def test_an_empty_batch():
         deblur(SCENE[:0], torch.zeros(3, 3))
 
 
+@pytest.mark.slow
 def test_real_shake_and_a_sharp_photo_full_of_stripes(data):
     found = estimate_kernel(read_image(data / "captured/photo2_kernel6.png").tensor()[0])
     assert likeness(found, read_kernel(data / "captured/kernel6.png")) > 0.93

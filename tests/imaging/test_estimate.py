@@ -200,6 +200,7 @@ def real_pairs(folder):
         yield [center_crop(read_image(folder / kind / path.name).tensor(), [256]) for kind in ("noisy", "clean")]
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize(("folder", "gain"), [("camera_png", 3), ("camera_jpeg", 1.5), ("confocal", 5)])
 def test_real_noise(folder, gain, data):

@@ -52,6 +52,7 @@ def clean():
 
 @pytest.mark.parametrize("name", [*METHODS, "own"])
 @pytest.mark.parametrize("measure", MEASURES)
+@pytest.mark.usefixtures("short_loops")
 def test_with_the_clamp_as_prior_it_is_the_plain_method(name, measure):
     method = Landweber(iterations=4) if name == "own" else make_method(name, iterations=4)
     A, (x, x0) = MEASURES[measure](8).double(), torch.rand(2, 2, 1, 8, 8, dtype=torch.float64)

@@ -63,6 +63,7 @@ def counts(signal, peak):
 @torch.no_grad()
 @pytest.mark.parametrize("strategy", EVERY_STRATEGY)
 @pytest.mark.parametrize("name", LOCAL)
+@pytest.mark.usefixtures("short_loops")
 def test_a_constant_map_is_the_number(strategy, name, clean):
     A, net = OPERATORS[name](), make(strategy)
     y = A(clean) + 0.03 * torch.randn_like(A(clean))
@@ -117,6 +118,7 @@ def test_read_noise_alone_is_white_noise(build, clean):
 @torch.no_grad()
 @pytest.mark.parametrize("strategy", EVERY_STRATEGY)
 @pytest.mark.parametrize("name", ["valid", "function"])
+@pytest.mark.usefixtures("short_loops")
 def test_each_sample_has_its_own_noise(strategy, name, clean):
     A, net, x = OPERATORS[name](), make(strategy).double(), torch.cat([clean, clean.mT / 3]).double()
     y = counts(A(x), 50)

@@ -250,6 +250,7 @@ def test_a_gaussian_kernel_has_its_widths():
         )
 
 
+@pytest.mark.slow
 def test_the_measured_bead_is_hollow(data):
     stack, kernel = (tifffile.imread(data / f"volumes/bead/{name}.tif") for name in ("data", "kernel"))
     row = deblur(stack, kernel, dims=3)[25, 31]

@@ -56,7 +56,7 @@ def installed_files(home):
 
 @pytest.mark.slow
 def test_a_wheel_and_git_install_the_same_and_it_runs_the_readme_the_demo_and_every_model(workplace, run_apart, blocks):
-    ignored = shutil.ignore_patterns(".*", "*.egg-info", "build", "runs", "site")
+    ignored = shutil.ignore_patterns(".*", "*.egg-info", "build", "runs", "site", "tutorials")
     source, home, other = shutil.copytree(ROOT, workplace / "source", ignore=ignored), workplace / "a", workplace / "b"
     shutil.copy(ROOT / ".gitignore", source)
     for command in ("init", "add .", "commit --no-gpg-sign --no-verify -m test"):

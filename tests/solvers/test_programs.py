@@ -21,6 +21,9 @@ FORMS = {
     "sparse": lambda A: A.to_sparse(),
     "function": lambda A: operators.Function(lambda x: x @ A.T, lambda y: y @ A, input_shape=A.shape[1:]),
 }
+# No compiled stage takes a function, so that form has one plan.
+PLANS = [case for case in product(FORMS, ("kernel", "tensors")) if case != ("function", "tensors")]
+every_form_and_plan = pytest.mark.parametrize(("form", "each_plan"), PLANS, indirect=["each_plan"])
 
 
 def random_program(seed):
@@ -69,7 +72,7 @@ def in_other_units(seed, form, dtype, digits=4, **options):
     return sfp.minimize(objective + objectives.L1(weights) if seed % 2 else objective, problem, **options), float(unit)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@every_form_and_plan
 @pytest.mark.usefixtures("each_plan")
 def test_no_status_is_false_in_any_units(form):
     """In units that are far apart a function is seldom decided, so it gets milder ones too."""
@@ -96,7 +99,7 @@ def check_solved_or_undecided(solution, is_right, form):
         assert (bool(solution.solved), is_right) == (True, True)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@every_form_and_plan
 @pytest.mark.usefixtures("each_plan")
 def test_a_large_weight_never_excuses_a_small_one(form):
     A, D = FORMS[form](torch.tensor([[1.0, 1, 2]])), FORMS[form](torch.tensor([1e4, 1, 1]).diag())
@@ -144,7 +147,7 @@ def test_every_job_reads_the_bounds_of_generated_programs(job, form):
     assert status(zero_row, [-np.inf] * 2, [-7e-18, 1]) == Status.SOLVED
 
 
-@pytest.mark.parametrize("form", FORMS)
+@every_form_and_plan
 @pytest.mark.parametrize("job", ["project", "minimize"])
 @pytest.mark.usefixtures("each_plan")
 def test_multipliers_are_how_fast_the_least_value_falls(form, job):

@@ -98,6 +98,7 @@ def test_the_noise_of_pairs_is_told_as_a_restorer_would_find_it(scale, batches_o
         assert_close(noise.level.view(-1, 1, 1, 1) ** 2 * noise.variance, batch.clean / 40, rtol=0.35, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_validation")
 def test_fine_tuning_on_pairs_removes_stripes_from_another_image(images, tmp_path):
     def striped(x):
