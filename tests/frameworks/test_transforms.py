@@ -25,7 +25,7 @@ from torchsfp.imaging import Poisson, Restorer
 PARTS = [(problem_with_set, name) for name in SETS] + [(problem_with_operator, name) for name in OPERATORS]
 
 
-def check_compiled(function, draw, parameters=(), backend="aot_eager"):
+def check_compiled(function, draw, parameters=(), backend="aot_eager_default_partitioner"):
     """One graph serves new data, and matches eager mode forward and backward."""
     torch.compiler.reset()
     counter = CompileCounterWithBackend(backend)

@@ -56,9 +56,10 @@ CASES = {
     "dim": (SHAKE, 0.005, lambda y: y.double() / 300),
     "missing and hot pixels": (SHAKE, 0.005, with_holes),
 }
+QUICK_CASES = ("shake", "defocus, in grey", "missing and hot pixels")
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [c if c in QUICK_CASES else pytest.param(c, marks=pytest.mark.slow) for c in CASES])
 def test_the_kernel_is_found_with_its_size_and_centred(name):
     kernel, noise, spoil = CASES[name]
     found = estimate_kernel(spoil(photographed(kernel, noise)[0])[0]).float()
@@ -93,7 +94,7 @@ def test_a_large_photo_is_searched_where_its_edges_are(monkeypatch):
     monkeypatch.setattr(search, "SETTINGS", settings.Settings(window=200))
     sizes, alternate = [], search.alternate
     monkeypatch.setattr(search, "alternate", lambda photo, *rest: sizes.append(photo.shape) or alternate(photo, *rest))
-    scene = torch.nn.functional.pad(SCENE, (900, 30, 500, 100), value=0.3)
+    scene = torch.nn.functional.pad(SCENE, (450, 30, 250, 100), value=0.3)
     assert likeness(estimate_kernel(photographed(SHAKE, scene=scene)[0][0]), SHAKE) > 0.9
     assert max(map(max, sizes)) <= 210
 

@@ -91,7 +91,7 @@ def test_light_is_conserved_and_not_clipped(scale):
     assert found.max() > 4 * stack.max()
 
 
-@pytest.mark.parametrize("border", ["unknown", "circular"])
+@pytest.mark.parametrize("border", ["unknown", pytest.param("circular", marks=pytest.mark.slow)])
 def test_tiles_leave_no_seam(border, monkeypatch, capsys):
     scene = specimen((12, 20, 140))
     stack = torch.poisson(300 * Blur(KERNEL, dims=3)(scene).relu() + 3)

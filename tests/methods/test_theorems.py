@@ -17,7 +17,7 @@ def ball_problem(relaxed=False):
     """Eight problems, and a solution of each."""
     A, x = torch.randn(4, 8, dtype=torch.float64) / 4, torch.randn(8, 8, dtype=torch.float64)
     radius = 1.2 * x.norm(dim=1)
-    C = sets.LevelSet(lambda v: v.square().sum(1) - radius**2) if relaxed else sets.Ball(0, radius)
+    C = sets.LevelSet(lambda v: v.square().sum(1) - radius**2, lambda v: 2 * v) if relaxed else sets.Ball(0, radius)
     return sfp.Problem(A, C, sets.Ball(x @ A.T, 0.1)), x
 
 
