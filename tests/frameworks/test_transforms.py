@@ -20,7 +20,9 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import operators, sets
-from torchsfp.imaging import Poisson, Restorer
+from torchsfp.imaging import Poisson, Restorer, kernels
+from torchsfp.imaging.noise import Noise
+from torchsfp.imaging.noise.stopband import raised_to_stopband
 
 PARTS = [(problem_with_set, name) for name in SETS] + [(problem_with_operator, name) for name in OPERATORS]
 
@@ -119,6 +121,14 @@ def test_a_restorer_of_coils_compiles(monkeypatch):
         return torch.view_as_real(model(mask * torch.view_as_complex(y), A))
 
     check_compiled(restore, lambda: list(torch.randn(2, 1, 2, 12, 10, 2).double().clone()), [model.schedule])
+
+
+@pytest.mark.slow
+def test_the_noise_in_a_blurs_stopband_compiles():
+    def level(y, kernel):
+        return raised_to_stopband(Noise(y.new_full((2,), 0.01)), y, kernel, None).level
+
+    check_compiled(level, lambda: [torch.rand(2, 3, 40, 70).double(), kernels.gaussian(1.5).double()])
 
 
 def test_a_projection_inside_a_compiled_model_runs_eagerly():

@@ -194,6 +194,18 @@ def test_each_sample_is_raised_by_its_own_kernel_in_any_units(clean):
     assert_close(under(1e-9 * both, 1e-9 * y)[0].level, 1e-9 * alone, rtol=0.02, atol=0)
 
 
+def test_the_stopband_has_finite_gradients_and_takes_vmap_and_an_empty_batch(clean):
+    kernel = kernels.gaussian(1.5).requires_grad_()
+    noisy = operators.Blur(kernel.detach(), "reflect")(clean) + torch.randn_like(clean) * UNEVEN
+    y = torch.cat([noisy, 0 * clean, 0 * clean + 0.5, noisy.where(clean < 0.5, torch.nan)]).requires_grad_()
+    found, flattest = (noise.level for noise in under(kernel, y))
+    assert found[0] > 2 * flattest[0]
+    assert found[1:3].tolist() == [0, 0]
+    assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(found.sum(), [y, kernel]))
+    assert_close(torch.func.vmap(lambda v: under(kernel, v)[0].level)(y[:, None])[:, 0], found)
+    assert Restorer()(y[:0], operators.Blur(kernel)).shape == y[:0].shape
+
+
 def real_pairs(folder):
     """The middle of three noisy photos, each with its clean one."""
     for path in list_images(folder / "noisy")[:3]:
