@@ -29,9 +29,17 @@ def rings(like: Tensor) -> Tensor:
     Those on the axes, where ramps and stripes lie, are in none.
     """
     steps = torch.arange(SIDE, dtype=like.dtype, device=like.device)
-    radius = (steps[:, None].square() + steps.square()).sqrt() * (steps[:, None] * steps > 0)
+    return bands_of(steps, steps)
+
+
+def bands_of(down: Tensor, across: Tensor) -> Tensor:
+    """Mark the bands on a grid of frequencies, given in half cycles across a block, as (frequencies, bands).
+
+    Those within half a cycle of an axis are in none.
+    """
+    radius = (down[:, None].square() + across.square()).sqrt() * (down[:, None].minimum(across) >= 1)
     bands = [(radius >= low) & (radius < high) for low, high in pairwise(EDGES)]
-    return torch.stack(bands, -1).flatten(0, 1).to(like.dtype)
+    return torch.stack(bands, -1).flatten(0, 1).to(down.dtype)
 
 
 def luma_and_chroma(energy: Tensor) -> Tensor:

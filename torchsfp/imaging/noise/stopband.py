@@ -5,14 +5,13 @@ little would explain the rest by detail that it magnifies a hundredfold.
 """
 
 from dataclasses import replace
-from itertools import pairwise
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.imaging.colours import turn_colours
-from torchsfp.imaging.noise.bands import EDGES, SIDE, luma_and_chroma
+from torchsfp.imaging.noise.bands import SIDE, bands_of, luma_and_chroma
 from torchsfp.imaging.noise.blocks import quantile
 from torchsfp.imaging.noise.growth import TINY
 from torchsfp.imaging.noise.model import Noise
@@ -130,7 +129,5 @@ def _rings(side: int, like: Tensor) -> Tensor:
     Those near the axes, where the edges of a frame lie, are in none.
     """
     steps = torch.arange(side, dtype=like.dtype, device=like.device)
-    down = 2 * SIDE / side * steps.minimum(side - steps)[:, None]
-    across = down[: side // 2 + 1].T
-    radius = ((down.square() + across.square()).sqrt() * (down.minimum(across) >= 1)).flatten()
-    return torch.stack([(radius >= low) & (radius < high) for low, high in pairwise(EDGES)], -1).to(like.dtype)
+    down = 2 * SIDE / side * steps.minimum(side - steps)
+    return bands_of(down, down[: side // 2 + 1])
