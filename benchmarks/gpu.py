@@ -1,98 +1,88 @@
-"""Make a table to send us from a GPU: unrolled methods eager, compiled and as a CUDA graph, and the solvers."""
+"""Run the tests on a GPU and print the tables to send us. Each part has its own process, and under eight minutes.
+
+It needs neither the peers nor a network, and the package need not be installed.
+"""
 
 import argparse
-import platform
+import os
 import subprocess
 import sys
-from functools import partial
+import time
+from importlib.util import find_spec
 from pathlib import Path
 
 import torch
-from families import families
-from measure import print_table, timed
-from projection import with_torchsfp
 
-import torchsfp as sfp
-from torchsfp import operators, sets
-from torchsfp.imaging import Restorer, kernels
-
-
-def as_cuda_graph(work):
-    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
-    stream.wait_stream(torch.cuda.current_stream())
-    with torch.cuda.stream(stream):
-        for _ in range(3):  # Libraries make their plans and workspaces at first use, which a capture forbids.
-            work()
-    torch.cuda.current_stream().wait_stream(stream)
-    with torch.cuda.graph(graph):
-        result = work()
-    return lambda: graph.replay() or result
+ROOT = Path(__file__).resolve().parents[1]
+PART_SECONDS = 470
+TESTS = {
+    "test-solvers": ["tests/solvers", "tests/problem", "tests/kernels"],
+    "test-imaging": ["tests/imaging", "tests/training"],
+    "test-rest": [
+        "tests",
+        *(f"--ignore=tests/{name}" for name in ("solvers", "problem", "kernels", "imaging", "training")),
+    ],
+}
+TABLES = ("projection", "solve", "unrolled", "training")
+PARTS = (*TESTS, "test-devices", *TABLES)
 
 
-def unrolled(device, quick):
-    """Functions of no arguments, by name, from the same data on every device."""
-    torch.manual_seed(0)
-    works, iterations = {}, 2 if quick else 16
-    for m, n, batch in [(10, 20, 4)] if quick else [(10, 20, 4), (240, 1024, 256)]:
-        A, x = (torch.randn(m, n) / n**0.5).to(device), torch.rand(batch, n).to(device)
-        problem = sfp.Problem(operators.Matrix(A, norm=2.0), sets.Box(0, 1), sets.Point(x @ A.T))
-        for name in ("byrne", "tan-qin-wang-3"):
-            works[f"{name}, {m} × {n}, batch {batch}"] = partial(sfp.preset(name, iterations=iterations), problem)
-    if not quick:
-        blur, photos = operators.Blur(kernels.gaussian(2.0).to(device)), torch.rand(8, 3, 256, 256).to(device)
-        works["pretrained, 8 colour photos"] = partial(Restorer.pretrained().to(device), blur(photos), blur, 0.01)
-    return works
+def command(part, options):
+    if part in TABLES:
+        flags = ["--quick"] * options.quick + [f"--release={options.release}"] * bool(options.release)
+        return ["benchmarks/gpu_tables.py", part, f"--device={options.device}", *flags]
+    workers = ["-n", "auto", "--maxprocesses", "8"] if find_spec("xdist") else []
+    pytest = ["-m", "pytest", "-q", "--tb=line", "-rfE", *workers]
+    if part in TESTS:
+        return [*pytest, f"--device={options.device}", *TESTS[part]]
+    return [*pytest, "-m", "other_device", "-k", options.device, "tests/devices"]
 
 
-def solvers(device, quick):
-    torch.manual_seed(0)
-    batch = 4 if quick else 256
-    A, x = torch.randn(240, 1024).to(device), (torch.randn(batch, 1024) * (torch.rand(batch, 1024) < 0.03)).to(device)
-    fits = sets.Point(x @ A.T)
-    return {
-        "solve, sparse recovery": partial(sfp.solve, sfp.Problem(A, sets.L1Ball(x.abs().sum(1)), fits)),
-        "minimize, ℓ1": partial(sfp.minimize, sfp.objectives.L1(), sfp.Problem(A, Q=fits)),
-        **{f"project, {name}": partial(with_torchsfp, case, device) for name, case in families(batch).items()},
-    }
-
-
-def cell(prepare, work, expected):
-    """Milliseconds and the error against the CPU. A failure goes into the table too, since that is what we ask for."""
+def run(part, options):
+    """Return how the part ended, and its seconds."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])}
+    environment |= {} if part in TABLES else {"OMP_NUM_THREADS": "2", "CUBLAS_WORKSPACE_CONFIG": ":4096:8"}
+    print(f"\n## {part}\n", flush=True)
+    start = time.perf_counter()
     try:
-        seconds, found = timed(prepare(work))
-    except Exception as error:
-        return f"failed: {type(error).__name__}: {str(error).partition(chr(10))[0][:80]}"
-    return f"{1e3 * seconds:.3g} ({float((found.cpu() - expected).abs().max()):.0e})"
+        arguments = [sys.executable, "-u", *command(part, options)]
+        outcome = (
+            "failed" if subprocess.run(arguments, cwd=ROOT, env=environment, timeout=PART_SECONDS).returncode else "ok"
+        )
+    except subprocess.TimeoutExpired:
+        outcome = "out of time"
+    return outcome, time.perf_counter() - start
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cuda", help="cpu tries everything but the CUDA graphs")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--device", default="cuda", help="cpu tries the scripts, without graphs or kernels")
+    parser.add_argument(
+        "--release", type=Path, help="a folder with the `torchsfp` of a release, to time beside this one"
+    )
     parser.add_argument("--quick", action="store_true", help="tiny sizes and no tests, to check that it works")
     options = parser.parse_args()
-    device = torch.device(options.device)
-    if device.type == "cuda" and not torch.cuda.is_available():
-        print("No CUDA device was found, so nothing was run. `make bench-gpu DEVICE=cpu` tries the rest on the CPU.")
-        return
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "not slow", "-k", device.type, "--tb=short"]
-    outcome = "not run" if options.quick else subprocess.run(command, cwd=Path(__file__).parents[1]).returncode
-    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.processor() or "CPU"
-    print(f"\n{hardware}; torch {torch.__version__}; torchsfp {sfp.__version__}; the tests' exit status: {outcome}\n")
-    modes = {"eager": lambda work: work, "compiled": lambda work: torch.compile(lambda: work(), fullgraph=True)}
-    modes |= {"CUDA graph": as_cuda_graph} if device.type == "cuda" else {}
-    rows, on_cpu = [], unrolled("cpu", options.quick)
-    with torch.no_grad():
-        for name, work in unrolled(device, options.quick).items():
-            torch.compiler.reset()
-            seconds, expected = timed(on_cpu[name])
-            rows.append((name, 1e3 * seconds, *(cell(prepare, work, expected) for prepare in modes.values())))
-    print_table(["ms (largest difference from the CPU)", "CPU", *modes], rows)
-    rows, on_cpu = [], solvers("cpu", options.quick)
-    for name, work in solvers(device, options.quick).items():
-        (slow, expected), (seconds, found) = timed(on_cpu[name], 3), timed(work, 3)
-        rows.append((name, 1e3 * slow, 1e3 * seconds, torch.equal(found.status.cpu(), expected.status)))
-    print_table(["to a tolerance", "CPU, ms", f"{device}, ms", "same statuses"], rows)
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}: the parts are {', '.join(PARTS)}")
+    if options.release is not None:
+        options.release = options.release.resolve()
+        if not (options.release / "torchsfp").is_dir():
+            parser.error(f"{options.release} has no folder torchsfp")
+    on_cuda = torch.device(options.device).type == "cuda"
+    if on_cuda and not torch.cuda.is_available():
+        print("No CUDA device was found, so nothing was run. `--device cpu` tries the tables on the CPU.")
+        return 0
+    card = torch.cuda.get_device_name(options.device) if on_cuda else "No GPU"
+    print(f"{card}; {os.cpu_count()} CPU cores; torch {torch.__version__}")
+    outcomes = {
+        part: run(part, options) for part in options.parts or (PARTS if on_cuda and not options.quick else TABLES)
+    }
+    print("\n| part | outcome | seconds |\n| --- | --- | --- |")
+    for part, (outcome, seconds) in outcomes.items():
+        print(f"| {part} | {outcome} | {seconds:.0f} |")
+    return int(any(outcome != "ok" for outcome, _ in outcomes.values()))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

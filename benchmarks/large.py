@@ -8,8 +8,6 @@ import torch
 from measure import arguments, in_new_process, peak_megabytes, print_table, timed
 from scipy import sparse
 from scipy.sparse.linalg import svds
-from suppy.feasibility import CQAlgorithm
-from suppy.projections import BoxProjection
 
 import torchsfp as sfp
 from torchsfp import sets
@@ -20,6 +18,9 @@ MOST_PEER_ITERATIONS = 10_000
 
 def suppy_iterates(A, lower, upper):
     """Of its CQ from 0, at every 25th: the iterations so far, x, the dose, and the nearest dose within the bounds."""
+    from suppy.feasibility import CQAlgorithm
+    from suppy.projections import BoxProjection
+
     x, step = np.zeros(A.shape[1], A.dtype), 1.9 / float(svds(A, 1, return_singular_vectors=False)[0]) ** 2
     method = CQAlgorithm(A, BoxProjection(x.copy(), x + np.inf), BoxProjection(lower, upper), step)
     for n in itertools.count(1):

@@ -4,7 +4,6 @@ import statistics
 from dataclasses import dataclass, replace
 from functools import partial
 
-import highspy
 import numpy as np
 import torch
 from measure import arguments, interleaved, print_table, timed
@@ -79,6 +78,8 @@ def with_highs(s):
 
 def with_warm_highs(s):
     """Solve each right-hand side in one HiGHS model, whose simplex method starts from the last one's basis."""
+    import highspy
+
     (m, n), highs = s.A.shape, highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.addVars(n, s.x_lower, s.x_upper)

@@ -9,7 +9,10 @@ import pytest
 import torch
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
-DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+# A GPU machine may lack the peers and these two compiled libraries. Tests that need one are then skipped.
+LIBRARIES = {"daqp", "highspy", "imagecodecs", "piqp", "qdldl", "skimage", "sklearn", "spgl1", "suppy"}
+# These folders and files test the CPU's own kernels, files or processes, or choose their devices themselves.
+ON_THE_HOST = {"cli", "release", "devices", "test_files.py", "test_fuzzing.py", "test_tables.py"}
 # The loops of fixed length, by module. Every pass between the first and the last runs the same code.
 FIXED_LOOPS = {
     "operators.base": ["POWER_ITERATIONS"],
@@ -25,20 +28,45 @@ FIXED_LOOPS = {
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the tests make their tensors: cpu, cuda or standin")
+
+
+def pytest_sessionstart(session):
+    if (name := session.config.getoption("device")) != "cpu":
+        from devices.everywhere import run_tests_on
+
+        run_tests_on(name)
+
+
+def pytest_ignore_collect(collection_path, config):
+    return (config.getoption("device") != "cpu" and collection_path.name in ON_THE_HOST) or None
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("device") != "cpu":
+        items[:] = [item for item in items if not item.get_closest_marker("host")]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    error = call.excinfo and call.excinfo.value
+    if isinstance(error, ImportError) and (name := str(error.name).partition(".")[0]) in LIBRARIES:
+        report.outcome, report.longrepr = "skipped", (str(item.path), 0, f"{name} is not installed")
+    return report
+
+
 def pytest_collection_finish():
     """Spare the garbage collector from going through all that the imports have made, again and again."""
     gc.freeze()
     gc.set_threshold(20_000)
 
 
-@pytest.fixture(params=DEVICES)
-def device(request):
-    """The device under test. Tensors that the test makes are put there by default."""
-    if request.param == "cpu":
-        yield torch.device("cpu")
-    else:
-        with torch.device(request.param) as chosen:
-            yield chosen
+@pytest.fixture
+def device():
+    """The device under test, which `--device` chooses."""
+    return torch.get_default_device()
 
 
 @pytest.fixture
@@ -76,7 +104,7 @@ def short_validation(monkeypatch):
 @pytest.fixture(autouse=True)
 def _seed():
     """On the CPU, `torch.manual_seed` would record a traceback for each backend that it cannot seed yet."""
-    (torch.manual_seed if "cuda" in DEVICES else torch.default_generator.manual_seed)(0)
+    (torch.manual_seed if torch.cuda.is_available() else torch.default_generator.manual_seed)(0)
 
 
 @pytest.fixture

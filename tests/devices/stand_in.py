@@ -19,7 +19,7 @@ NOT_DETERMINISTIC = {"nanmedian", "median", "kthvalue", "histc", "put_", "grid_s
 NOT_DETERMINISTIC |= {f"{name}_backward" for name in ("upsample_bilinear2d", "upsample_bicubic2d", "reflection_pad2d")}
 NOT_DETERMINISTIC |= {"_adaptive_avg_pool2d_backward", "adaptive_max_pool2d_backward", "avg_pool3d_backward"}
 MAY_MIX = {"copy_", "_to_copy", "index", "index_put_", "_index_put_impl_"}
-state = SimpleNamespace(float64=True, refused_float64=False, waits=0)
+state = SimpleNamespace(float64=True, refused_float64=False, waits=0, operations=0)
 
 
 class _Backend(backend_registration._DummyBackendModule):

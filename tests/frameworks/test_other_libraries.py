@@ -1,8 +1,6 @@
 """Other packages' objects, used as they are."""
 
-import deepinv
 import numpy as np
-import pylops
 import pytest
 import torch
 from scipy import sparse
@@ -13,6 +11,8 @@ import torchsfp as sfp
 from torchsfp import operators, sets
 from torchsfp.imaging import Restorer, kernels, psnr
 from torchsfp.imaging.files import sample_photo
+
+deepinv, pylops = pytest.importorskip("deepinv"), pytest.importorskip("pylops")
 
 WRAPPERS = [np.asarray, np.asfortranarray, sparse.csr_array, sparse.coo_matrix, sparse.lil_array, aslinearoperator]
 WRAPPERS += [lambda A: pylops.MatrixMult(A, dtype=A.dtype)]

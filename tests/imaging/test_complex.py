@@ -4,7 +4,6 @@ import cmath
 
 import pytest
 import torch
-from skimage.data import shepp_logan_phantom
 from skimage.transform import resize
 from torch.nn.functional import avg_pool2d
 from torch.testing import assert_close
@@ -119,6 +118,8 @@ def test_a_real_image_stays_real(image):
 
 @pytest.mark.parametrize(("real", "level"), [(True, 0.0), (True, 0.02), (False, 0.0)])
 def test_the_network_does_not_lose_to_total_variation_on_a_phantom(real, level):
+    from skimage.data import shepp_logan_phantom
+
     x = torch.from_numpy(resize(shepp_logan_phantom(), (128, 128))).float()[None, None]
     A = operators.Fourier(sampling.spokes(128, 0.25), real_input=real)
     y = A(x if real else x * (1j * torch.linspace(-1, 1, 128)).exp())

@@ -1,6 +1,5 @@
 import pytest
 import torch
-from skimage.metrics import structural_similarity
 from torch.testing import assert_close
 
 from torchsfp.imaging import psnr, ssim, total_variation
@@ -15,6 +14,8 @@ def test_psnr_is_per_image():
 
 @pytest.mark.parametrize("height", [11, 40, 600])
 def test_ssim_matches_scikit_image(height):
+    from skimage.metrics import structural_similarity
+
     a = torch.rand(2, 1, height, 20, dtype=torch.float64)
     b = (a + 0.2 * torch.randn_like(a)).clamp(0, 1)
     options = {"data_range": 1, "gaussian_weights": True, "use_sample_covariance": False}

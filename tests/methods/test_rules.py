@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import operators, sets
 
-pytestmark = [pytest.mark.usefixtures("device"), pytest.mark.parametrize("name", METHODS)]
+pytestmark = pytest.mark.parametrize("name", METHODS)
 
 
 def test_samples_do_not_affect_each_other(name):

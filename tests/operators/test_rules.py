@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from torchsfp.linalg import inner
 
-pytestmark = [pytest.mark.usefixtures("device"), pytest.mark.parametrize("name", OPERATORS)]
+pytestmark = pytest.mark.parametrize("name", OPERATORS)
 
 
 def true_norms(A, x):

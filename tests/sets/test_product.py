@@ -9,7 +9,6 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import operators, sets
 
-pytestmark = pytest.mark.usefixtures("device")
 DOUBLE = {"dtype": torch.float64}
 
 

@@ -11,7 +11,6 @@ from torch.testing import assert_close
 from torchsfp import sets
 from torchsfp.linalg import inner
 
-pytestmark = pytest.mark.usefixtures("device")
 every_set = pytest.mark.parametrize("name", SETS)
 
 

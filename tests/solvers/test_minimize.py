@@ -2,17 +2,13 @@
 
 import numpy as np
 import pytest
-import spgl1
 import torch
 from catalogue import CONVEX_SETS, IMAGE, OPERATORS, SETS, problem_with_operator
 from scipy.optimize import linprog
-from skimage.restoration import denoise_tv_chambolle
 from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
-
-pytestmark = pytest.mark.usefixtures("device")
 
 
 def sparse_signals(batch=6, m=40, n=100, count=5, dtype=torch.float64):
@@ -77,6 +73,8 @@ def test_a_sparse_fit_that_is_not_the_least_l1_is_not_taken_for_it():
 
 @pytest.mark.parametrize("form", ["dense", "function"])
 def test_least_l1_within_the_noise_matches_spgl1(form):
+    import spgl1
+
     A, _, b = sparse_signals(2)
     b = b + 0.01 * torch.randn_like(b)
     solution = sfp.minimize(objectives.L1(), sfp.Problem(FORMS[form](A), Q=sets.Ball(b, 0.06)), rtol=1e-6)
@@ -89,6 +87,8 @@ def test_least_l1_within_the_noise_matches_spgl1(form):
 @pytest.mark.parametrize("noise", [1e-3, 0.05])
 @pytest.mark.parametrize("compiled", [True, False])
 def test_the_support_is_found_in_float32_under_any_noise(monkeypatch, compiled, noise, batch):
+    import spgl1
+
     A, _, b = sparse_signals(batch, 60, 200, 4, torch.float32)
     A[:, 1], b, radius = A[:, 0], b + noise * torch.randn_like(b), noise * 60**0.5
     monkeypatch.setattr("torchsfp.solvers.support.pursuit.LARGEST_HOMOTOPY", 2**19 * compiled)
@@ -108,6 +108,8 @@ def test_complex_signals_and_a_transform():
 
 
 def test_least_total_variation_matches_chambolles_denoiser():
+    from skimage.restoration import denoise_tv_chambolle
+
     y = (torch.rand(4, 3) > 0.5).double().kron(torch.ones(4, 5)) + 0.2 * torch.randn(16, 15)
     expected = torch.tensor(denoise_tv_chambolle(y.cpu().numpy(), 0.2, eps=1e-12, max_num_iter=5000))
     problem = sfp.Problem(operators.Identity(), Q=sets.Ball(y[None, None], (y - expected).norm()))

@@ -12,7 +12,6 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
 
-pytestmark = pytest.mark.usefixtures("device")
 ANYWHERE = sfp.Problem(operators.Identity(), Q=sets.Box())
 
 

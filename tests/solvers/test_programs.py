@@ -3,7 +3,6 @@
 from itertools import product
 
 import numpy as np
-import piqp
 import pytest
 import torch
 from quadratic import Quadratic
@@ -14,7 +13,6 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
 
-pytestmark = pytest.mark.usefixtures("device")
 UNDECIDED = (Status.MAX_ITERATIONS, Status.STALLED)
 FORMS = {
     "dense": lambda A: A,
@@ -44,6 +42,8 @@ def random_program(seed):
 
 def reference(P, q, weights, A, x_lower, x_upper, y_lower, y_upper):
     """The status by HiGHS, and the least value by PIQP, both for x and a bound t ≥ |x|."""
+    from piqp import SparseSolver
+
     n, eye = len(q), np.eye(len(q))
     G = np.block([[A, 0 * A], [-A, 0 * A], [eye, 0 * eye], [-eye, 0 * eye], [eye, -eye], [-eye, -eye]])
     h, cost = np.r_[y_upper, -y_lower, x_upper, -x_lower, np.zeros(2 * n)], np.r_[q, weights + 1e-12]
@@ -52,7 +52,7 @@ def reference(P, q, weights, A, x_lower, x_upper, y_lower, y_upper):
         return Status.INFEASIBLE, None
     if linprog(cost, G, 0 * h, np.c_[P, 0 * P], 0 * q, bounds=(-1, 1)).fun < -1e-7:
         return Status.UNBOUNDED, None
-    solver = piqp.SparseSolver()
+    solver = SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-9
     solver.setup(sparse.csc_matrix(np.pad(P, (0, n))), cost, G=sparse.csc_matrix(G), h_u=h)
     solver.solve()

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import Status, operators, sets
 
-pytestmark = [pytest.mark.usefixtures("device"), pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TIGHT = {"rtol": 1e-12}
 
 

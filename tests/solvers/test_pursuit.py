@@ -7,8 +7,6 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 
-pytestmark = pytest.mark.usefixtures("device")
-
 
 def recovered(A, count, batch=8):
     n = A.shape[-1]

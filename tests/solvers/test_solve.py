@@ -10,8 +10,6 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import Status, operators, sets
 
-pytestmark = pytest.mark.usefixtures("device")
-
 # One problem for each path that the default method can take, from A (m, n) and Ax = b with x in [0, 1].
 STRUCTURES = {
     "ℓ1": lambda A, b: sfp.Problem(A, sets.L1Ball(0.6 * A.shape[1]), sets.Point(b)),

@@ -4,7 +4,6 @@ import itertools
 
 import pytest
 import torch
-from sklearn.linear_model import orthogonal_mp
 from torch.testing import assert_close
 
 import torchsfp as sfp
@@ -41,7 +40,11 @@ def test_noisy_recovery_is_no_worse_than_orthogonal_matching_pursuit(k):
     found = sfp.solve(sfp.Problem(A, sets.Sparsity(k), sets.Ball(b, 0.01 * 240**0.5)))
     lengths = A.norm(dim=0)
     peer = (
-        torch.from_numpy(orthogonal_mp((A / lengths).numpy(), b.T.numpy(), n_nonzero_coefs=30, precompute=True).T)
+        torch.from_numpy(
+            pytest.importorskip("sklearn.linear_model")
+            .orthogonal_mp((A / lengths).numpy(), b.T.numpy(), n_nonzero_coefs=30, precompute=True)
+            .T
+        )
         / lengths
     )
     assert found.method == "subspace pursuit"

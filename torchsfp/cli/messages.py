@@ -3,7 +3,7 @@
 import errno
 import sys
 
-EXPECTED_ERRORS = (ValueError, OSError, MemoryError, FloatingPointError, RuntimeError)
+EXPECTED_ERRORS = (ValueError, OSError, MemoryError, FloatingPointError, RuntimeError, ImportError)
 REMEDIES = {
     errno.ENOENT: "check the path",
     errno.ENOSPC: "free some space, or write elsewhere",

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import qdldl
 import torch
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -55,6 +54,8 @@ def sparse_inverse(base: Tensor, terms: Sequence[tuple[Operator, Scalar]]) -> Pa
         return _SparseInverse(scale, rows if wide else None, lambda b: (inverse @ torch.from_numpy(b)).numpy())
     if side > LARGEST_DENSE_SIDE and _envelope(gram) > MOST_FILL:
         return None
+    import qdldl
+
     try:
         factor = qdldl.Solver(sparse.csc_matrix(sparse.triu(gram)), upper=True)
     except RuntimeError:  # Rounding has left a pivot of exactly 0.

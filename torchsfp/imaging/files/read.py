@@ -69,7 +69,7 @@ def read_image(path: str | Path, *, any_range: bool = False) -> Picture:
 
 @contextmanager
 def decoding(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong while a file is decoded into a `ValueError` that names it."""
+    """Turn whatever is wrong with a file into a `ValueError` that names it. A missing library is an `ImportError`."""
     try:
         with _quiet_decoders():
             yield
@@ -78,11 +78,19 @@ def decoding(path: Path) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # Each decoder has its own errors for a damaged file.
+        if (library := _missing_library(error)) is not None:
+            raise ImportError(f"reading {path} needs {library}: run `pip install {library}`", name=library) from error
         if (foreign := foreign_format(path)) is not None:
             raise ValueError(f"{path} {foreign}") from None
         raise ValueError(
             f"{path} is damaged, or not a PNG, JPEG, TIFF, BMP, WebP or .npy image: save it again ({error})"
         ) from error
+
+
+def _missing_library(error: Exception) -> str | None:
+    if isinstance(error, ImportError):
+        return (error.name or "imagecodecs").partition(".")[0]
+    return "imagecodecs" if "requires the 'imagecodecs' package" in str(error) else None  # As tifffile reports it.
 
 
 @contextmanager

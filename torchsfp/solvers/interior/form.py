@@ -4,6 +4,7 @@ the user's units.
 
 import math
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,16 @@ from torchsfp.solvers.program import Estimate, Program
 
 def mostly_zeros(matrix: Tensor) -> bool:
     """Tell whether a dense matrix is better factorised as a sparse one. On another device, it is better left there."""
-    return matrix.ndim == 2 and matrix.is_cpu and int(matrix.count_nonzero()) < 0.1 * matrix.numel()
+    return matrix.ndim == 2 and matrix.is_cpu and int(matrix.count_nonzero()) < 0.1 * matrix.numel() and has_qdldl()
+
+
+def has_qdldl() -> bool:
+    """Tell whether sparse matrices can be factorised. A dense problem only gains speed from that."""
+    try:
+        import_module("qdldl")
+    except ImportError:
+        return False
+    return True
 
 
 def is_shared(problem: BoundProblem) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import qdldl
 from scipy import sparse
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -145,6 +144,8 @@ class _Augmented(_Shared):
         self.loaded: Values = None
 
     def _load(self, diagonals: Values) -> None:
+        import qdldl
+
         self.loaded, self.failed = diagonals, ~np.isfinite(diagonals).all(1)
         for i, diagonal in enumerate(diagonals):
             if i == len(self.solvers):
