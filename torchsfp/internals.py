@@ -62,6 +62,11 @@ def cpu_has_bfloat16() -> bool:
     return bool(_has_avx512_bf16())
 
 
+def is_compiler_error(error: Exception) -> bool:
+    """Tell whether `torch.compile` raised this, and not the code that it runs. Its classes of errors are private."""
+    return type(error).__module__.startswith(("torch._dynamo", "torch._inductor"))
+
+
 def is_fake(x: Tensor) -> bool:
     """Tell whether x is one of the tensors without values that PyTorch traces with. Their class is private."""
     return type(x) is not Tensor and any(kind.__name__ == "FakeTensor" for kind in type(x).__mro__)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.runtime import has_float64, tracked
+from torchsfp.transfers import beside
 
 Scalar = float | Tensor
 Shape = tuple[int, ...]
@@ -76,6 +77,11 @@ def per_sample(value: Tensor, x: Tensor) -> Tensor:
     return value.reshape(-1, *[1] * (x.ndim - 1))
 
 
+def per_sample_zeros(x: Tensor) -> Tensor:
+    """Return a real 0 for each sample, shaped as `norm(x)` is."""
+    return x.new_zeros(x.shape[0], *[1] * (x.ndim - 1), dtype=real_dtype(x.dtype))
+
+
 def split_pieces(x: Tensor, shapes: list[Shape]) -> list[Tensor]:
     """Cut the last dimension into consecutive pieces, and give each its shape."""
     flat = x.split([math.prod(shape) for shape in shapes], -1)
@@ -102,13 +108,28 @@ def select_samples(value: Any, index: Tensor, batch: int, ndim: int) -> Any:
     return value
 
 
+def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """Rebuild a value with a function of each tensor, also within dataclasses, tuples, lists and dicts."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(value, **{f.name: map_tensors(function, getattr(value, f.name)) for f in fields(value)})
+    if type(value) in (tuple, list):
+        return type(value)([map_tensors(function, item) for item in value])
+    if type(value) is dict:
+        return {key: map_tensors(function, item) for key, item in value.items()}
+    return value
+
+
 def as_tensor(value: Scalar, x: Tensor) -> Tensor:
     """Return a number as a real tensor beside x, made without a copy from the host."""
     return value if isinstance(value, Tensor) else x.new_full((), value, dtype=real_dtype(x.dtype))
 
 
-def add_scaled(x: Tensor, factor: Scalar, direction: Tensor, times: float = 1.0) -> Tensor:
+def add_scaled(x: Tensor, factor: Scalar, direction: Tensor, times: Scalar = 1.0) -> Tensor:
     """Return x + times · factor · direction in one pass."""
+    if isinstance(times, Tensor):
+        return torch.addcmul(x, times * factor, direction)
     if isinstance(factor, Tensor):
         return torch.addcmul(x, factor, direction, value=times)
     return torch.add(x, direction, alpha=times * factor)
@@ -165,12 +186,20 @@ def match_precision(value: Tensor, x: Tensor) -> Tensor:
     """Give `value` the precision and device of x. A real value stays real, and a complex one complex."""
     dtype = complex_dtype(x.dtype) if value.is_complex() else real_dtype(x.dtype)
     value = value if value.dtype == dtype else value.to(dtype)
-    return value.to(x.device) if value.is_cpu and not x.is_cpu else value
+    return beside(value, x) if value.is_cpu and not x.is_cpu else value
 
 
 def widened(x: Tensor) -> Tensor:
     """Return x in double precision: on its device if that has it, and else on the host."""
     return (x if has_float64(x) else x.cpu()).to(torch.promote_types(x.dtype, torch.float64))
+
+
+def for_decomposition(x: Tensor) -> Tensor:
+    """Return x in the precision in which to take its SVD or its eigenvalues.
+
+    CUDA finds both by Jacobi's method, whose error in float32 is beyond the solvers' tolerances.
+    """
+    return x if x.is_cpu or not has_float64(x) else widened(x)
 
 
 def cholesky_solve(lower: Tensor, rhs: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Every piece of a problem is a `Part`: a module that holds tensors and knows which of them have a batch."""
 
 import difflib
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import zip_longest
 from numbers import Real
@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.linalg import Scalar, as_tensor, match_precision, per_sample
-from torchsfp.runtime import readable
+from torchsfp.runtime import has_float64, readable
+from torchsfp.transfers import beside
 
 T = TypeVar("T")
 Data = Any  # A tensor, an nn.Parameter, a NumPy array, a nested list or a number.
@@ -52,9 +53,10 @@ def with_float32_fallback(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor]
         try:
             return move(tensor)
         except (TypeError, RuntimeError):
-            if tensor.dtype not in (torch.float64, torch.complex128):
+            single = {torch.float64: torch.float32, torch.complex128: torch.complex64}.get(tensor.dtype)
+            if single is None or has_float64(move(tensor.new_empty(0, dtype=single))):  # The cause is another.
                 raise
-            return move(tensor.to(torch.complex64 if tensor.is_complex() else torch.float32))
+            return move(tensor.to(single))
 
     return moved
 
@@ -117,13 +119,14 @@ class Part(nn.Module):
     calls_user_code = False
     customized = False
     """This is set if a class outside the package has replaced what the part does. If not, its tensors say it all."""
-    untyped: tuple[str, ...]
+    untyped: tuple[str, ...] = ()
     """These values were given as Python numbers, and so have no say in a problem's dtype."""
-    portable: tuple[str, ...]
+    portable: tuple[str, ...] = ()
     """These tensors follow x to its device, since the part made them itself, or they have no dimension."""
-    _fixed: tuple[str, ...]
-    _ranks: dict[str, int | None]
-    _ready: dict[tuple[str, int, torch.dtype], Tensor]
+    _fixed: tuple[str, ...] = ()
+    # These two are replaced and never changed, so all parts can share their defaults.
+    _ranks: Mapping[str, int | None] = {}
+    _ready: Mapping[tuple[str, int, torch.dtype], Tensor] = {}
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -132,11 +135,6 @@ class Part(nn.Module):
 
     def acts_as(self, kind: type) -> bool:
         return isinstance(self, kind) and not self.customized
-
-    def __init__(self) -> None:
-        super().__init__()
-        # A module's own way to set an attribute is slow enough to show in a small solve.
-        self.__dict__.update({"_ranks": {}, "untyped": (), "_fixed": (), "portable": (), "_ready": {}})
 
     def hold(
         self, name: str, value: Data, rank: int | None = None, *, portable: bool = False, loose: bool = False
@@ -158,7 +156,7 @@ class Part(nn.Module):
             self.portable += (name,)
         if rank == 0 and value.ndim > 1 and value.numel() != value.shape[0]:
             raise ValueError(f"{name} must be a number or have shape (B,), but has shape {tuple(value.shape)}")
-        self._ranks[name] = rank
+        self._ranks = {**self._ranks, name: rank}
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
         elif self.survives_averaging(value):
@@ -174,12 +172,12 @@ class Part(nn.Module):
 
         Tools such as `AveragedModel` blend buffers with their copies, which truncates integers and turns inf to NaN.
         """
-        self.__dict__.update({name: value, "_fixed": (*self._fixed, name)})
+        self._fixed += (name,)
+        setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles and exported programs of earlier releases lack these, or have `portable` under another name.
-        state = dict(state)
-        super().__setstate__({"_fixed": (), "portable": state.pop("loose", ()), "_ready": {}} | state)
+        # Pickles and exported programs of earlier releases have `portable` under another name.
+        super().__setstate__({"portable" if name == "loose" else name: value for name, value in state.items()})
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         fn = with_float32_fallback(fn) if self.portable else fn
@@ -215,6 +213,8 @@ class Part(nn.Module):
 
     def prepared_for(self, x: Tensor) -> Self:
         """Return a copy for one run on points like x, whose values are cast, moved and shaped once."""
+        if torch.compiler.is_compiling():  # The compiler merges repeated casts itself.
+            return self
         strays = [name for name in self.portable if getattr(self, name).device != x.device]
         if not strays and (not self._ranks or self.customized or self.calls_user_code):
             return self
@@ -223,9 +223,7 @@ class Part(nn.Module):
             tensor = getattr(self, name)
             ready._replace(
                 name,
-                match_precision(tensor, x)
-                if tensor.is_floating_point() or tensor.is_complex()
-                else tensor.to(x.device),
+                match_precision(tensor, x) if tensor.is_floating_point() or tensor.is_complex() else beside(tensor, x),
             )
         ready._ready = {(name, x.ndim, x.dtype): as_tensor(ready.value(name, x), x) for name in self._ranks}
         return ready

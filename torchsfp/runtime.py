@@ -27,6 +27,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
 def transformed() -> bool:
     """Tell whether the code runs under `torch.compile`, `torch.export` or `torch.func`."""
     return torch.compiler.is_compiling() or in_func_transform()
@@ -69,9 +73,17 @@ def checkable(x: Tensor) -> bool:
     """Tell whether the values of x can be read, if need be by waiting: it is real, and not being
     compiled or captured.
     """
-    if transformed() or x.is_meta or is_fake(x):
-        return False
-    return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
+    return has_values(x) and not capturing(x)
+
+
+def has_values(x: Tensor) -> bool:
+    """Tell whether x is a real tensor in eager mode, and no stand-in that a transform traces with."""
+    return not (transformed() or x.is_meta or is_fake(x))
+
+
+def capturing(x: Tensor) -> bool:
+    """Tell whether operations on x are being recorded in a CUDA graph."""
+    return x.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def has_float64(x: Tensor) -> bool:
@@ -79,7 +91,7 @@ def has_float64(x: Tensor) -> bool:
     if x.is_cpu or x.is_cuda or x.is_meta:
         return True
     try:
-        x.new_empty(1, dtype=torch.float64)
+        x.new_empty(0, dtype=torch.float64)  # It takes no memory, so a full device does not fail.
     except (TypeError, RuntimeError):
         return False
     return True
@@ -88,14 +100,6 @@ def has_float64(x: Tensor) -> bool:
 def default_device(device: str | torch.device) -> AbstractContextManager[object]:
     """Make new tensors on this device inside the block. If it is the default already, that slows no operation."""
     return nullcontext() if torch.get_default_device() == torch.device(device) else torch.device(device)
-
-
-def from_host(tensor: Tensor, like: Tensor) -> Tensor:
-    """Copy a tensor to the device of `like`, without waiting where that is safe.
-
-    CUDA has read the source when the call returns. MPS has not, and the source may be freed before it does.
-    """
-    return tensor.to(like.device, non_blocking=like.is_cuda)
 
 
 def tracked(*values: object) -> bool:

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torchsfp.linalg import full_precision
 from torchsfp.objectives import TotalVariation
+from torchsfp.precision import beyond_tf32
+from torchsfp.runtime import no_autocast
 
 
 def unit_range(image: Tensor) -> Tensor:
@@ -53,11 +55,12 @@ def ssim(image: Tensor, reference: Tensor) -> Tensor:
     height, scores = image.shape[-2], []
     for top in range(0, height - 10, 256):
         rows = slice(top, top + 266)
-        _, full = structural_similarity_index_measure(
-            image[..., rows, :], reference[..., rows, :], data_range=1.0, return_full_image=True
-        )
+        # The variances are differences of convolutions, which bfloat16 and TF32 would round away.
+        with no_autocast(image):
+            pair = (x[..., rows, :] if x.is_cpu else beyond_tf32(x[..., rows, :]) for x in (image, reference))
+            _, full = structural_similarity_index_measure(*pair, data_range=1.0, return_full_image=True)
         scores.append(full[..., 5:-5, 5:-5].mean((1, 3)))
-    return torch.cat(scores, 1).mean(1)
+    return torch.cat(scores, 1).mean(1).to(image.dtype)
 
 
 def total_variation(image: Tensor, *, isotropic: bool = True) -> Tensor:

@@ -28,6 +28,7 @@ from torchsfp.operators import Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.blur import Border, warn_if_one_volume
 from torchsfp.parts import Data, to_tensor
 from torchsfp.runtime import checkable, tracked
+from torchsfp.transfers import beside
 
 GLARE_REACH = 6
 """Pixels this near a saturated one may be a lamp's streak, whose contrast is not the scene's."""
@@ -109,7 +110,7 @@ def deblur(
 
 def _kernels_for(batch: Tensor, kernel: Data) -> Tensor:
     """Check the user's kernel, and shape it as (B or 1, C or 1, ...)."""
-    given = kernel if isinstance(kernel, Tensor) else to_tensor(kernel, "kernel").to(batch.device)
+    given = kernel if isinstance(kernel, Tensor) else beside(to_tensor(kernel, "kernel"), batch)
     dims = batch.ndim - 2
     if dims == 2 and checkable(given):
         warn_if_one_volume(given)

@@ -134,10 +134,10 @@ class WithPrior(Method):
         return self.method.start(self._during(problem, Relay()), x0, x1)
 
     def advance(self, problem: BoundProblem, state: State) -> State:
-        relay = Relay(state.n, state.recall(Relay).sent if state.remembers(Relay) else ())
+        relay = Relay(state.turn + 1, state.recall(Relay).sent if state.remembers(Relay) else ())
         state = self.method.advance(self._during(problem, relay), state)
         state.keep(Relay(sent=relay.sent))
         return state
 
     def output(self, problem: BoundProblem, state: State) -> Tensor:
-        return self.method.output(self._during(problem, Relay(state.n - 1, state.recall(Relay).sent)), state)
+        return self.method.output(self._during(problem, Relay(state.turn, state.recall(Relay).sent)), state)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, Literal, TypedDict
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchsfp.linalg import Scalar, add_scaled, blend, empty_result
 from torchsfp.methods.anchors import Anchor
+from torchsfp.methods.compilation import CompiledPeriod
 from torchsfp.methods.conditions import expect, require_positive
 from torchsfp.methods.inertia import Alternated, ConstantInertia, Inertia
 from torchsfp.methods.iteration import Iteration, State
@@ -20,7 +22,7 @@ from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.parts import Data, check_count, is_literal, to_tensor
 from torchsfp.problem import BoundProblem, Evaluation, LocalModel, Problem
 from torchsfp.problem.statement import require_problem
-from torchsfp.runtime import readable
+from torchsfp.runtime import readable, transformed
 
 
 class Options(TypedDict, total=False):
@@ -71,6 +73,7 @@ class Method(nn.Module):
     can_learn: ClassVar[tuple[str, ...]] = ("step", "inertia", "relaxation")
     patience = 0
     """Before this many iterations, `solve` does not take a resting x for a stall."""
+    _compiled: CompiledPeriod | None = None
 
     def __init__(
         self,
@@ -174,7 +177,16 @@ class Method(nn.Module):
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
         if self.needs_norm():
             problem.safe_step(x0)  # Computed here, so that a checkpointed segment replays what it first did.
-        return State(1, x1, x0, {} if self.anchor is None else dict(self.anchor.remember(x0)))
+        return State(1, x1, x0, self.remember(x0, x1))
+
+    def remember(self, x0: Tensor, x1: Tensor) -> dict[Any, Any]:
+        """Return the rules' first states."""
+        pull = {} if self.anchor is None else self.anchor.remember(x0)
+        return {**self.step.remember(x1, "step"), **self.inertia.remember(x1), **pull}
+
+    def period(self, problem: BoundProblem) -> int:
+        """Return after how many iterations the same operations repeat: a pair, or more to go round the sets C."""
+        return math.lcm(2, len(problem.C) or 1) if self.sets == "cyclic" else 2
 
     def advance(self, problem: BoundProblem, state: State) -> State:
         """Take one iteration."""
@@ -183,14 +195,14 @@ class Method(nn.Module):
         it = Iteration(state, gain, problem.unit)
         it.base, w = self.inertia.points(it, push)
         base = it.base
-        model = LocalModel(problem, w if self.relax_at == "w" else x, n - 1 if self.sets == "cyclic" else None)
+        model = LocalModel(problem, w if self.relax_at == "w" else x, state.turn if self.sets == "cyclic" else None)
         z = self.update(model, w, it)
         if problem.fixed_point is not None and self.mixing is not None:
             z = blend(z, problem.apply_map(z), value_at(self.mixing, n))
         z = blend(base, z, value_at(self.relaxation, n) * stretch)
         if self.anchor is not None:
             z = self.anchor(it, z)
-        return State(n + 1, it.settled(z), x, it.memory)
+        return State(n + 1, it.settled(z), x, it.memory, state.turn + 1)
 
     def output(self, problem: BoundProblem, state: State) -> Tensor:
         """Return the estimate of x in a state."""
@@ -199,7 +211,7 @@ class Method(nn.Module):
     def displace(self, problem: BoundProblem, state: State, shift: Tensor) -> State:
         """Move a run by `shift` in x, without giving it inertia."""
         x = state.x + shift
-        return State(state.n, x, x if state.previous is state.x else state.previous + shift, state.memory)
+        return replace(state, x=x, previous=x if state.previous is state.x else state.previous + shift)
 
     def multipliers(self, problem: BoundProblem, state: State, effort: int = 0) -> list[Tensor] | None:
         """Return a candidate certificate of infeasibility, if the method has a better one than the residuals.
@@ -227,21 +239,40 @@ class Method(nn.Module):
             return state.x
         if self.checkpoint and torch.is_grad_enabled() and self.iterations:
             length = math.isqrt(self.iterations)
+            length += -length % (1 if self._compiled is None else self.period(bound))
             for done in range(0, self.iterations, length):
                 state = self._checkpointed(bound, state, min(length, self.iterations - done))
         else:
-            for _ in range(self.iterations):
-                state = self.advance(bound, state)
+            state = self._repeat(bound, state, self.iterations)
         return bound.unbatch(self.output(bound, state)).contiguous()
 
     def _checkpointed(self, problem: BoundProblem, state: State, count: int) -> State:
-        def run(_: Tensor) -> State:
-            current = state
-            for _step in range(count):
-                current = self.advance(problem, current)
-            return current
+        return checkpoint(lambda _: self._repeat(problem, state, count), state.x, use_reentrant=False)
 
-        return checkpoint(run, state.x, use_reentrant=False)
+    def _repeat(self, problem: BoundProblem, state: State, count: int) -> State:
+        if self._compiled is not None and not transformed():
+            return self._compiled.repeat(self, problem, state, count)
+        return self.advance_by(problem, state, count)
+
+    def advance_by(self, problem: BoundProblem, state: State, count: int) -> State:
+        """Take this many iterations."""
+        for _ in range(count):
+            state = self.advance(problem, state)
+        return state
+
+    def compile(self, **options: Any) -> None:  # type: ignore[override]
+        """Compile one pair of iterations, forward and backward, which `forward` then repeats to any depth.
+
+        There `it.n` is a tensor. A method that reads a value on the host, as a line search does, warns once and runs
+        eagerly, or raises under `fullgraph=True`.
+
+        Args:
+            **options: Those of `torch.compile`.
+        """
+        self._compiled = CompiledPeriod(options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_compiled"}
 
     def iterates(self, problem: Problem, x0: Data = None, x1: Data = None) -> Iterator[Tensor]:
         """Yield x after 1, 2, 3, … iterations without end, for a stopping rule or a curve of your own."""
@@ -253,8 +284,7 @@ class Method(nn.Module):
             yield bound.unbatch(self.output(bound, state))
 
     def extra_repr(self) -> str:
-        inertia = None if type(self.inertia) is Inertia else self.inertia
-        return f"{self.name!r}, iterations={self.iterations}, step={self.step}, inertia={inertia}"
+        return f"{self.name!r}, iterations={self.iterations}"
 
 
 def as_step(step: Step | Schedule) -> Step:

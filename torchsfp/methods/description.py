@@ -10,6 +10,7 @@ from torchsfp import methods
 from torchsfp.methods.anchors import Anchor
 from torchsfp.methods.base import Method, Options
 from torchsfp.methods.inertia import Inertia
+from torchsfp.methods.rule import Rule
 
 CLASSES: dict[str, type] = {name: getattr(methods, name) for name in methods.__all__ if name != "ConvergenceWarning"}
 
@@ -57,6 +58,8 @@ def _encode(value: Any) -> Any:
 
 
 def _arguments(part: Any) -> dict[str, Any]:
+    if isinstance(part, Rule):
+        return part.arguments()
     if is_dataclass(part):
         return {field.name: getattr(part, field.name) for field in fields(part)}
     own = inspect.signature(type(part)).parameters

@@ -1,6 +1,6 @@
 """This module has the update with two gradient steps."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 from torch import Tensor
 
@@ -30,6 +30,9 @@ class DoubleGradient(Method):
 
     def needs_norm(self) -> bool:
         return self.step.needs_norm() or self.second_step.needs_norm()
+
+    def remember(self, x0: Tensor, x1: Tensor) -> dict[Any, Any]:
+        return {**super().remember(x0, x1), **self.second_step.remember(x1, "second step")}
 
     def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
         _, at_y = self.descend(it, model.evaluate(w), model.evaluate)

@@ -1,18 +1,26 @@
 """An inertia rule chooses the θₙ in w = xₙ + θₙ(xₙ - xₙ₋₁)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_scaled, inner, norm, safe_divide, scaled
+from torchsfp.linalg import Scalar, add_scaled, as_tensor, inner, norm, per_sample_zeros, safe_divide, scaled
 from torchsfp.methods.conditions import expect, require_positive
 from torchsfp.methods.iteration import Iteration
+from torchsfp.methods.rule import Rule
 from torchsfp.methods.schedules import Decay, Schedule, value_at
 
+INVERSE_SQUARE = Decay(power=2)
 
-class Inertia:
+
+class Inertia(Rule):
     """This base rule has no inertia. A subclass defines `coefficient`."""
+
+    def remember(self, x: Tensor) -> dict[Any, Any]:
+        """Return the first state of the rule, for a run from x."""
+        return {}
 
     def coefficient(self, it: Iteration) -> Scalar:
         return 0.0
@@ -30,20 +38,20 @@ class Inertia:
         return w, w
 
 
-@dataclass
 class ConstantInertia(Inertia):
     """This rule takes θₙ = theta at every iteration (Polyak 1964). An averaged update converges for 0 ≤ theta < 1/3."""
 
-    theta: Schedule = 0.3
+    limit = 1 / 3
 
-    def __post_init__(self) -> None:
-        expect(self, "theta", self.theta, 0, 1 / 3, "[)")
+    def __init__(self, theta: Schedule = 0.3) -> None:
+        super().__init__()
+        self.theta = theta
+        expect(self, "theta", self.theta, 0, self.limit, "[)")
 
     def coefficient(self, it: Iteration) -> Scalar:
         return value_at(self.theta, it.n)
 
 
-@dataclass
 class Alternated(Inertia):
     """This rule takes θₙ = theta for odd n and 0 for even n, which keeps the even iterates Fejér monotone (Shehu and
     Gibali 2021).
@@ -51,13 +59,14 @@ class Alternated(Inertia):
     Each update rule has its own range for theta, and checks it.
     """
 
-    theta: Schedule = 0.2
+    def __init__(self, theta: Schedule = 0.2) -> None:
+        super().__init__()
+        self.theta = theta
 
     def coefficient(self, it: Iteration) -> Scalar:
-        return value_at(self.theta, it.n) if it.n % 2 else 0.0
+        return value_at(self.theta, it.n) if it.odd else 0.0
 
 
-@dataclass
 class Capped(Inertia):
     """This rule takes θₙ = min(theta, εₙ/‖Δ‖^power), with Δ = xₙ - xₙ₋₁ (Dang, Sun and Xu 2017).
 
@@ -67,11 +76,11 @@ class Capped(Inertia):
         ValueError: If `epsilon` is not positive.
     """
 
-    theta: Schedule = 0.3
-    epsilon: Schedule = Decay(power=2)  # noqa: RUF009 (frozen)
-    power: float | tuple[float, ...] = 2
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self, theta: Schedule = 0.3, epsilon: Schedule = INVERSE_SQUARE, power: float | tuple[float, ...] = 2
+    ) -> None:
+        super().__init__()
+        self.theta, self.epsilon, self.power = theta, epsilon, power
         expect(self, "theta", self.theta, 0, 1, "[)")
         require_positive("epsilon", self.epsilon)
 
@@ -81,7 +90,7 @@ class Capped(Inertia):
             value_at(self.epsilon, it.n),
             scaled(1 / it.unit, norm(it.delta)),
         )
-        cap = torch.full_like(length, theta)
+        cap = as_tensor(theta, length)
         for power in self.power if isinstance(self.power, tuple) else (self.power,):
             size = length**power
             binds = cap * size > limit
@@ -97,7 +106,6 @@ class _Streak:
     w: Tensor
 
 
-@dataclass
 class Restarted(Inertia):
     """This rule takes Nesterov's θ = k/(k + delay), where k counts each sample's iterations since it last moved uphill.
 
@@ -108,16 +116,16 @@ class Restarted(Inertia):
         ValueError: If `delay` is not positive.
     """
 
-    delay: float = 3.0
-
-    def __post_init__(self) -> None:
+    def __init__(self, delay: float = 3.0) -> None:
+        super().__init__()
+        self.delay = delay
         require_positive("delay", self.delay)
 
+    def remember(self, x: Tensor) -> dict[Any, Any]:
+        return {_Streak: _Streak(per_sample_zeros(x) - 1, x.detach())}
+
     def coefficient(self, it: Iteration) -> Scalar:
-        if not it.remembers(_Streak):
-            it.keep(_Streak(torch.zeros_like(norm(it.x.detach())), it.x))
-            return 0.0
-        last = it.recall(_Streak)
+        last = (it.memory if it.remembers(_Streak) else self.remember(it.x))[_Streak]
         uphill = inner(last.w - it.x.detach(), it.delta.detach()) > 0
         count = (last.count + 1).masked_fill(uphill, 0.0)
         it.keep(_Streak(count, last.w))
@@ -129,7 +137,6 @@ class Restarted(Inertia):
         return w
 
 
-@dataclass
 class TwoStep(Inertia):
     """This rule makes two extrapolations (Wu, Li and Xu 2024): the update steps from `inner`'s point, and relaxes from
     `outer`'s.
@@ -137,16 +144,17 @@ class TwoStep(Inertia):
     Each is an inertia rule, or a number or schedule for constant inertia. `TwoStepExtragradient` checks the range.
     """
 
-    outer: Inertia | Schedule = 0.1
-    inner: Inertia | Schedule = 0.0
+    def __init__(self, outer: Inertia | Schedule = 0.1, inner: Inertia | Schedule = 0.0) -> None:
+        super().__init__()
+        self.outer, self.inner = outer, inner
+        self._rules = [rule if isinstance(rule, Inertia) else _TwoStepPart(rule) for rule in (outer, inner)]
 
-    def __post_init__(self) -> None:
-        self._rules = [rule if isinstance(rule, Inertia) else _TwoStepPart(rule) for rule in (self.outer, self.inner)]
+    def remember(self, x: Tensor) -> dict[Any, Any]:
+        return {**self._rules[0].remember(x), **self._rules[1].remember(x)}
 
     def points(self, it: Iteration, learned: Tensor | None) -> tuple[Tensor, Tensor]:
         return self._rules[0].extrapolate(it, learned), self._rules[1].extrapolate(it, learned)
 
 
 class _TwoStepPart(ConstantInertia):
-    def __post_init__(self) -> None:
-        expect(self, "theta", self.theta, 0, 1, "[)")
+    limit = 1.0

@@ -1,12 +1,13 @@
 """These classes hold what a run carries from one iteration to the next, and what the rules of one iteration share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, epsilon, norm, select_samples
+from torchsfp.linalg import Scalar, as_tensor, epsilon, norm, select_samples
+from torchsfp.methods.schedules import Count
 from torchsfp.runtime import tracked
 
 T = TypeVar("T")
@@ -35,18 +36,31 @@ class RuleStates:
 
 @dataclass
 class State(RuleStates):
-    """A state holds xₙ and xₙ₋₁, and the rules' own states."""
+    """A state holds xₙ and xₙ₋₁, and the rules' own states.
 
-    n: int
+    The package's rules give it all its fields at the start, so every state of a run has the same shape.
+    """
+
+    n: Count
     x: Tensor
     previous: Tensor
     memory: dict[Any, Any] = field(default_factory=dict)
+    turn: int = 0
+    """The host's count of the iterations taken. Rules may use only its remainder by the method's `period`."""
+
+    def counted_on_device(self) -> "State":
+        """Return the state at the start of a period with n as a tensor, so that the same code serves every period."""
+        return replace(self, n=as_tensor(self.n, self.x), turn=0)
+
+    def counted_on_host(self, n: int) -> "State":
+        """Undo `counted_on_device`, for a run that has reached n."""
+        return replace(self, n=n, turn=n - 1)
 
     def select(self, index: Tensor, ndim: int) -> "State":
         x = self.x[index]
         previous = x if self.previous is self.x else self.previous[index]
         memory = {key: select_samples(value, index, len(self.x), ndim) for key, value in self.memory.items()}
-        return State(self.n, x, previous, memory)
+        return State(self.n, x, previous, memory, self.turn)
 
 
 class Iteration(RuleStates):
@@ -57,6 +71,8 @@ class Iteration(RuleStates):
 
     def __init__(self, state: State, gain: Scalar, unit: Scalar = 1.0) -> None:
         self.n, self.x, self.previous, self.memory = state.n, state.x, state.previous, dict(state.memory)
+        self.odd = state.turn % 2 == 0
+        """Whether n is odd, which the host always knows."""
         self.gain = gain
         """The learned factor on the step."""
         self.unit = unit
@@ -73,21 +89,27 @@ class Iteration(RuleStates):
             self._delta = self.x - self.previous
         return self._delta
 
+    def at_first(self, first: Tensor, later: Tensor) -> Tensor:
+        """Return `first` in iteration 1, and `later` in the others."""
+        if isinstance(self.n, Tensor):
+            return torch.where(self.n == 1, first, later)
+        return first if self.n == 1 else later
+
     def steady(self, ratio: Tensor) -> Tensor:
         """Treat a step length as a constant in the samples that have converged.
 
         There it is a quotient of rounding errors, whose derivative would grow without bound over many iterations.
         """
-        if self.previous is self.x or not tracked(ratio):
+        if not tracked(ratio):
             return ratio
-        return torch.where(self._is_rounding(self.delta, CONVERGED), ratio.detach(), ratio)
+        return self.at_first(ratio, torch.where(self._is_rounding(self.delta, CONVERGED), ratio.detach(), ratio))
 
     def settled(self, z: Tensor) -> Tensor:
         """Return z, with the derivative of xₙ in the samples at rest, where too long a step would blow it up."""
-        if not self.tests_step or self.previous is self.x or not tracked(z):
+        if not self.tests_step or not tracked(z):
             return z
         resting = self._is_rounding(self.delta, AT_REST) & self._is_rounding(z - self.x, AT_REST)
-        return torch.where(resting, z.detach() + (self.x - self.x.detach()), z)
+        return self.at_first(z, torch.where(resting, z.detach() + (self.x - self.x.detach()), z))
 
     def _is_rounding(self, move: Tensor, margin: float) -> Tensor:
         size = norm(self.x.detach()).clamp(min=torch.finfo(move.dtype).tiny ** 0.25)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.linalg import Scalar, real_dtype
+from torchsfp.methods.schedules import Count
 
 
 class Corrections(nn.Module):
@@ -27,17 +28,20 @@ class Corrections(nn.Module):
                 raise ValueError(f"learnable names {name!r}, but must be True, False or some of {tuple(offered)}")
             self.register_parameter(name, nn.Parameter(torch.zeros(1 if shared else iterations)))
 
-    def term(self, name: str, n: int, x: Tensor) -> Tensor | None:
-        if name not in self.names or n > self.iterations:
+    def term(self, name: str, n: Count, x: Tensor) -> Tensor | None:
+        if name not in self.names or not self.iterations:
             return None
         values: Tensor = getattr(self, name)
-        return values[0 if self.shared else n - 1].to(real_dtype(x.dtype))
+        if not isinstance(n, Tensor):
+            return None if n > self.iterations else values[0 if self.shared else n - 1].to(real_dtype(x.dtype))
+        place = (n.long() - 1).clamp(max=len(values) - 1)
+        return torch.where(n > self.iterations, 0.0, values.gather(0, place[None])[0].to(n))
 
-    def factor(self, name: str, n: int, x: Tensor) -> Scalar:
+    def factor(self, name: str, n: Count, x: Tensor) -> Scalar:
         term = self.term(name, n, x)
         return 1.0 if term is None else term.exp()
 
-    def at(self, n: int, x: Tensor) -> tuple[Scalar, Tensor | None, Scalar]:
+    def at(self, n: Count, x: Tensor) -> tuple[Scalar, Tensor | None, Scalar]:
         """Return the step's factor, the inertia's term and the relaxation's factor."""
         if not self.names:
             return 1.0, None, 1.0

@@ -1,8 +1,9 @@
 """These methods descend on the proximity function F = ½ mean‖(I - P_Cᵢ)x‖² + f, which treats C like Q."""
 
 from dataclasses import dataclass
-from typing import Unpack
+from typing import Any, Unpack
 
+import torch
 from torch import Tensor
 
 from torchsfp.linalg import add_scaled
@@ -59,12 +60,15 @@ class ConjugateProximity(Method):
     def default_step(self) -> Step:
         return Polyak()
 
+    def remember(self, x0: Tensor, x1: Tensor) -> dict[Any, Any]:
+        return {**super().remember(x0, x1), _Last: _Last(torch.zeros_like(x1))}
+
     def update(self, model: LocalModel, w: Tensor, it: Iteration) -> Tensor:
         at_w = model.proximity(w)
         step, _ = self.descend(it, at_w, model.proximity)
         descent = -step * at_w.gradient
         carried = value_at(self.tau, it.n) * value_at(self.beta, it.n)
-        direction = add_scaled(descent, carried, it.recall(_Last).direction if it.remembers(_Last) else descent)
+        direction = add_scaled(descent, carried, it.at_first(descent, it.recall(_Last).direction))
         it.keep(_Last(direction))
         it.base = w + direction
         return model.project(it.base)

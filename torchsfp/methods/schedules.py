@@ -2,8 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-Schedule = float | Callable[[int], float]
+from torch import Tensor
+
+from torchsfp.linalg import Scalar
+
+Count = int | Tensor
+"""n is an integer in an eager run. In a compiled or captured one it is a real tensor with no dimensions."""
+Schedule = float | Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -20,9 +27,9 @@ class Decay:
     shift: float = 0.0
     offset: float = 0.0
 
-    def __call__(self, n: int) -> float:
+    def __call__(self, n: Any) -> Any:
         return self.offset + self.scale / (n + self.shift) ** self.power
 
 
-def value_at(schedule: Schedule, n: int) -> float:
+def value_at(schedule: Schedule, n: Count) -> Scalar:
     return schedule(n) if callable(schedule) else schedule

@@ -2,24 +2,25 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, add_all, norm, safe_divide, scaled, squared_norm
+from torchsfp.linalg import Scalar, add_all, norm, per_sample_zeros, safe_divide, scaled, squared_norm
 from torchsfp.methods.conditions import expect, require_positive
 from torchsfp.methods.iteration import Iteration
+from torchsfp.methods.rule import Rule
 from torchsfp.methods.schedules import Decay, Schedule, value_at
 from torchsfp.problem import Evaluation
 
 Probes = Sequence[Evaluation]
 Trial = Callable[[Scalar], Probes]
 """A trial maps a step to the points that the update rule would visit with it."""
+HARMONIC, SUMMABLE_GROWTH = Decay(), Decay(power=1.1, shift=1, offset=1)
 
 
-class Step:
+class Step(Rule):
     """This is the base of the step rules.
 
     A subclass defines `length`, or `choose` if it needs to look at trial points.
@@ -33,16 +34,19 @@ class Step:
         step = self.length(it, at_w)
         return step, trial(step)
 
+    def remember(self, x: Tensor, key: str) -> dict[str, Tensor]:
+        """Return the rule's first state, for a run on points like x."""
+        return {}
+
     def needs_norm(self) -> bool:
         return False
 
 
-def _polyak_ratio(it: Iteration, at: Evaluation, damping: float = 0.0, otherwise: float = 0.0) -> Tensor:
+def _polyak_ratio(it: Iteration, at: Evaluation, damping: Scalar = 0.0, otherwise: float = 0.0) -> Tensor:
     """Return f/‖∇f‖², which is at least 1/(2‖A‖²)."""
     return it.steady(safe_divide(at.squared_distance / 2, squared_norm(at.gradient) + damping * it.unit**2, otherwise))
 
 
-@dataclass
 class ConstantStep(Step):
     """This rule takes λ = scale/‖A‖² (Byrne 2002), or λ = value if that is given. CQ converges for 0 < λ‖A‖² < 2.
 
@@ -50,10 +54,9 @@ class ConstantStep(Step):
         ValueError: If `value` or `scale` is not positive.
     """
 
-    value: Schedule | None = None
-    scale: Schedule = 1.0
-
-    def __post_init__(self) -> None:
+    def __init__(self, value: Schedule | None = None, scale: Schedule = 1.0) -> None:
+        super().__init__()
+        self.value, self.scale = value, scale
         require_positive("the step", self.value)
         require_positive("scale", self.scale)
         expect(self, "scale", self.scale, 0, 2)
@@ -67,7 +70,6 @@ class ConstantStep(Step):
         return self.value is None
 
 
-@dataclass
 class Diminishing(Step):
     """This rule takes λ = ρₙ/‖∇f‖ (Yang 2005). It converges, slowly, if Σρₙ = ∞ and Σρₙ² < ∞.
 
@@ -75,16 +77,15 @@ class Diminishing(Step):
         ValueError: If `rho` is not positive.
     """
 
-    rho: Schedule = Decay()  # noqa: RUF009 (frozen)
-
-    def __post_init__(self) -> None:
+    def __init__(self, rho: Schedule = HARMONIC) -> None:
+        super().__init__()
+        self.rho = rho
         require_positive("rho", self.rho)
 
     def length(self, it: Iteration, at_w: Evaluation) -> Scalar:
         return it.steady(safe_divide(value_at(self.rho, it.n) * it.unit, norm(at_w.gradient)))
 
 
-@dataclass
 class Polyak(Step):
     """This rule takes λ = ρ·f/(‖∇f‖² + dampingₙ) (López, Martín-Márquez, Wang and Xu 2012). It converges for 0 < ρ < 4.
 
@@ -92,10 +93,9 @@ class Polyak(Step):
         ValueError: If `rho` is not positive.
     """
 
-    rho: Schedule = 2.0
-    damping: Schedule = 0.0
-
-    def __post_init__(self) -> None:
+    def __init__(self, rho: Schedule = 2.0, damping: Schedule = 0.0) -> None:
+        super().__init__()
+        self.rho, self.damping = rho, damping
         require_positive("rho", self.rho)
         expect(self, "rho", self.rho, 0, 4)
         expect(self, "damping", self.damping, 0, math.inf, "[)")
@@ -104,7 +104,6 @@ class Polyak(Step):
         return value_at(self.rho, it.n) * _polyak_ratio(it, at_w, value_at(self.damping, it.n))
 
 
-@dataclass
 class Armijo(Step):
     """This line search takes the largest λ = γ·shrinkᵐ with λ‖∇f(w) - ∇f(y)‖ ≤ μ‖w - y‖, y being the trial point (Qu
     and Xiu 2005).
@@ -116,12 +115,13 @@ class Armijo(Step):
         ValueError: If `gamma` or `max_trials` is not positive, or `shrink` is outside (0, 1).
     """
 
-    gamma: Schedule | None = None
-    shrink: float = 0.5
-    mu: float = 0.5
-    max_trials: int = 60
+    capturable = False
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self, gamma: Schedule | None = None, shrink: float = 0.5, mu: float = 0.5, max_trials: int = 60
+    ) -> None:
+        super().__init__()
+        self.gamma, self.shrink, self.mu, self.max_trials = gamma, shrink, mu, max_trials
         require_positive("gamma", self.gamma)
         if not 0 < self.shrink < 1 or self.max_trials < 1:
             raise ValueError(f"expected 0 < shrink < 1 and max_trials ≥ 1, but got {self.shrink} and {self.max_trials}")
@@ -132,7 +132,7 @@ class Armijo(Step):
         if self.gamma is None:
             step = 2 * _polyak_ratio(it, at_w)
         else:
-            step = torch.full_like(norm(at_w.point.detach()), value_at(self.gamma, it.n))
+            step = per_sample_zeros(at_w.point) + value_at(self.gamma, it.n)
         probes = trial(step)
         for _ in range(self.max_trials - 1):
             legs = list(pairwise([at_w, *probes]))
@@ -145,21 +145,21 @@ class Armijo(Step):
         return step, probes
 
 
-@dataclass
 class _Carried(Step):
     """These rules take λₙ₊₁ = min(a local bound, growthₙ·λₙ + incrementₙ).
 
     With no `initial` step, λ₁ follows the scale of A.
     """
 
-    initial: float | None = None
-    growth: Schedule = Decay(power=1.1, shift=1, offset=1)  # noqa: RUF009 (frozen)
-    increment: Schedule = 0.0
-
-    def __post_init__(self) -> None:
+    def __init__(self, initial: float | None, growth: Schedule, increment: Schedule) -> None:
+        super().__init__()
+        self.initial, self.growth, self.increment = initial, growth, increment
         require_positive("initial", self.initial)
         expect(self, "growth", self.growth, 1, math.inf, "[)")
         expect(self, "increment", self.increment, 0, math.inf, "[)")
+
+    def remember(self, x: Tensor, key: str) -> dict[str, Tensor]:
+        return {key: per_sample_zeros(x) + (self.initial or 0.0)}
 
     def first(self, it: Iteration, at_w: Evaluation) -> Tensor:
         raise NotImplementedError
@@ -169,18 +169,15 @@ class _Carried(Step):
 
     def choose(self, it: Iteration, at_w: Evaluation, trial: Trial, key: str) -> tuple[Scalar, Probes]:
         it.tests_step = True
-        step: Tensor | None = it.memory.get(key)
+        step: Tensor = (it.memory if key in it.memory else self.remember(at_w.point, key))[key]
         if self.initial is None:  # A start with Aw in Q gives no scale, so the estimate may come later.
-            step = self.first(it, at_w) if step is None else torch.where(step > 0, step, self.first(it, at_w))
-        elif step is None:
-            step = torch.full_like(norm(at_w.point.detach()), self.initial)
+            step = torch.where(step > 0, step, self.first(it, at_w))
         probes = trial(step)
         grown = value_at(self.growth, it.n) * step + value_at(self.increment, it.n)
         it.memory[key] = it.steady(torch.minimum(self.bound(it, at_w, probes), grown))
         return step, probes
 
 
-@dataclass
 class Adaptive(_Carried):
     """This rule takes λₙ₊₁ = min(μ‖w - y‖/‖∇f(w) - ∇f(y)‖, growthₙ·λₙ + incrementₙ) (Tan, Qin and Wang 2023).
 
@@ -191,10 +188,15 @@ class Adaptive(_Carried):
         ValueError: If `initial` is not positive.
     """
 
-    mu: float = 0.5
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def __init__(
+        self,
+        initial: float | None = None,
+        growth: Schedule = SUMMABLE_GROWTH,
+        increment: Schedule = 0.0,
+        mu: float = 0.5,
+    ) -> None:
+        super().__init__(initial, growth, increment)
+        self.mu = mu
         expect(self, "mu", self.mu, 0, 1)
 
     def first(self, it: Iteration, at_w: Evaluation) -> Tensor:
@@ -205,7 +207,6 @@ class Adaptive(_Carried):
         return safe_divide(self.mu * secant.length, norm(secant.change), math.inf)
 
 
-@dataclass
 class AdaptivePolyak(_Carried):
     """This rule takes λₙ₊₁ = min(multiple·δ·f(w)/‖∇f(w)‖², growthₙ·λₙ + incrementₙ) (Zhang and Ma 2025; Ma and Liu's
     multiple is 2).
@@ -217,11 +218,16 @@ class AdaptivePolyak(_Carried):
         ValueError: If `initial` is not positive.
     """
 
-    delta: float = 0.9
-    multiple: float = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def __init__(
+        self,
+        initial: float | None = None,
+        growth: Schedule = SUMMABLE_GROWTH,
+        increment: Schedule = 0.0,
+        delta: float = 0.9,
+        multiple: float = 1.0,
+    ) -> None:
+        super().__init__(initial, growth, increment)
+        self.delta, self.multiple = delta, multiple
         expect(self, "delta", self.delta, 0, 1)
 
     def first(self, it: Iteration, at_w: Evaluation) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import add_scaled, norm, per_sample, safe_divide
+from torchsfp.linalg import add_scaled, norm, per_sample, per_sample_zeros, safe_divide
 from torchsfp.methods.base import Method
 from torchsfp.methods.iteration import State
 from torchsfp.problem import BoundProblem
@@ -70,8 +70,11 @@ class Superiorized(Method):
 
     def start(self, problem: BoundProblem, x0: Tensor, x1: Tensor) -> State:
         state = self.method.start(problem, x0, x1)
-        state.keep(_Steering(torch.full_like(norm(x0.detach()), self.length)))
+        state.keep(_Steering(per_sample_zeros(x0) + self.length))
         return state
+
+    def period(self, problem: BoundProblem) -> int:
+        return self.method.period(problem)
 
     def check_problem(self, problem: BoundProblem) -> None:
         self.method.check_problem(problem)

@@ -8,6 +8,7 @@ from torchsfp.linalg import Scalar, full_precision
 from torchsfp.operators.base import Operator, check_image
 from torchsfp.operators.matrix import Matrix
 from torchsfp.parts import Data, is_literal, to_tensor
+from torchsfp.transfers import beside
 
 
 class Blockwise(Operator):
@@ -41,12 +42,12 @@ class Blockwise(Operator):
         self.check_fits(x)
         p = self.block
         blocks = full_precision(x).unflatten(-1, (-1, p)).unflatten(-3, (-1, p)).transpose(-3, -2)
-        return Matrix.product(blocks.reshape(-1, p * p), self.phi.to(x.device)).unflatten(0, blocks.shape[:-2])
+        return Matrix.product(blocks.reshape(-1, p * p), beside(self.phi, x)).unflatten(0, blocks.shape[:-2])
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.check_measurements(y)
         p = self.block
-        blocks = Matrix.product(full_precision(y).reshape(-1, y.shape[-1]), self.phi.T.to(y.device)).reshape(
+        blocks = Matrix.product(full_precision(y).reshape(-1, y.shape[-1]), beside(self.phi, y).T).reshape(
             *y.shape[:-1], p, p
         )
         return blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
@@ -70,4 +71,4 @@ class Blockwise(Operator):
 
     def norm_bound(self, x: Tensor) -> Scalar:
         block = x.new_zeros(1, self.phi.shape[1])
-        return Matrix(self.phi.to(x.device)).bind(block).norm_bound(block)
+        return Matrix(beside(self.phi, x)).bind(block).norm_bound(block)

@@ -8,6 +8,7 @@ from torchsfp.linalg import Scalar, complex_dtype, epsilon, full_precision
 from torchsfp.operators.base import Operator
 from torchsfp.parts import Data, is_literal, to_tensor
 from torchsfp.runtime import autocasting, no_autocast, readable, tracked
+from torchsfp.transfers import beside
 
 LARGEST_SQUARED = 256
 """Up to this side, repeated squaring of the Gram matrix finds the norm. Beyond it, power iteration is cheaper."""
@@ -115,7 +116,7 @@ class Matrix(Explicit):
         return x.real if self.real_input else x
 
     def _entries_for(self, rows: Tensor) -> Tensor:
-        return self.tensor.to(rows.device) if self.portable and "tensor" in self.portable else self.tensor
+        return beside(self.tensor, rows) if self.portable and "tensor" in self.portable else self.tensor
 
     @staticmethod
     def product(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torchsfp.operators.base import Operator
 from torchsfp.operators.rays import ray_matrix
 from torchsfp.parts import Data, to_tensor, with_float32_fallback
 from torchsfp.runtime import has_float64, warn
+from torchsfp.transfers import beside
 
 PIXELS_AT_ONCE = 2**20
 """Back-projection handles so many pixels of all views at once. More take fewer launches, and more memory."""
@@ -67,6 +68,8 @@ class _Scan(Operator):
         return self.matrix.adjoint(self._rows(y, self.sinogram)).reshape(*y.shape[:-2], *self.image)
 
     def bind(self, x: Tensor) -> Operator:
+        if torch.compiler.is_compiling():
+            return self
         bound = self.shallow_copy()
         bound.matrix = self.matrix.bind(self._rows(x, self.image))
         return bound
@@ -100,7 +103,7 @@ class _Scan(Operator):
         weights = match_precision(_view_weights(self.angles, fan) * fan.cos(), views)
         filtered = pad(_ramp_filtered(views * weights) / (self.spacing * self.unit), (1, 1))
         rows, columns = (torch.arange(s, dtype=views.dtype, device=views.device) - (s - 1) / 2 for s in self.image)
-        angles = torch.tensor(self.angles, dtype=views.dtype, device=views.device)[:, None, None]
+        angles = beside(torch.tensor(self.angles, dtype=views.dtype, device="cpu"), views)[:, None, None]
         image, step = (
             views.new_zeros(len(views), self.image[0] * self.image[1]),
             max(1, PIXELS_AT_ONCE // math.prod(self.image)),

@@ -160,7 +160,7 @@ class Problem(Part):
         The sets in `like` have a say in the shape and dtype of x, as those in C do, but constrain nothing.
         """
         given = None if x0 is None else self.placed(x0, "x0")
-        x, batched = starting_point([*self.C, *like], self.pairs(), given)
+        x, batched = starting_point(list(self.C) + list(like), self.pairs(), given)
         bound = BoundProblem.build(list(self.operators), list(self.C), list(self.Q), self.weights, self.fixed_point, x)
         bound.batched = batched
         return bound, bound.cast(x)

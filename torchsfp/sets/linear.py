@@ -20,6 +20,7 @@ from torchsfp.parts import Data, forbid, is_literal, to_tensor
 from torchsfp.runtime import no_autocast
 from torchsfp.sets.base import ConvexSet, Linear
 from torchsfp.sets.boxes import Interval, clamp
+from torchsfp.transfers import beside
 
 
 class Slab(Interval):
@@ -156,7 +157,7 @@ class AffineSubspace(ConvexSet):
         return (self.matrix.shape[-1],)
 
     def _factored(self, x: Tensor) -> "_FactoredSubspace":
-        matrix = self.matrix.to(complex_dtype(x.dtype) if self.matrix.is_complex() else x.dtype).to(x.device)
+        matrix = beside(self.matrix.to(complex_dtype(x.dtype) if self.matrix.is_complex() else x.dtype), x)
         offset = self.value("offset", x)
         lengths = torch.linalg.vector_norm(matrix.detach(), dim=-1)
         weights = safe_divide(1.0, lengths, 1.0)

@@ -48,6 +48,8 @@ class Product(ConvexSet):
         return zip(self.factors, *(split_pieces(x, self.shapes) for x in points), strict=True)
 
     def _with(self, factors: Iterable[ConvexSet]) -> Self:
+        if torch.compiler.is_compiling():  # Before torch 2.14 it cannot copy a module.
+            return self
         product = self.shallow_copy()
         product._modules["factors"] = Parts(factors)
         return product

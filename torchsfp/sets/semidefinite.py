@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import safe_divide
+from torchsfp.linalg import for_decomposition, match_precision, safe_divide
 from torchsfp.runtime import differentiable_once, no_autocast, tracked
 from torchsfp.sets.cone import Cone
 
@@ -25,6 +25,8 @@ class PositiveSemidefinite(Cone):
                  [2.0000, 2.0000]]])
     """
 
+    capturable = False
+
     def check_fits(self, x: Tensor) -> None:
         if x.shape[-1] != (math.isqrt(x.shape[1]) ** 2 if x.ndim == 2 else x.shape[-2]):
             raise ValueError(
@@ -37,7 +39,8 @@ class PositiveSemidefinite(Cone):
         with no_autocast(x):
             symmetric = _symmetric_part(x)
             fixed = symmetric.detach()
-            values, vectors = torch.linalg.eigh(torch.where(fixed.isfinite(), fixed, 0))
+            factors = torch.linalg.eigh(for_decomposition(torch.where(fixed.isfinite(), fixed, 0)))
+            values, vectors = (match_precision(factor, x) for factor in factors)
             kept = values.relu()
             result = (vectors * kept[..., None, :]) @ vectors.mH + 0 * fixed
             if not tracked(x):

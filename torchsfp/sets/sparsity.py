@@ -11,6 +11,7 @@ from torchsfp.parts import Data, forbid
 from torchsfp.runtime import differentiable_once
 from torchsfp.sets.base import Unbounded
 from torchsfp.sets.nuclear import map_singular_values
+from torchsfp.transfers import beside
 
 
 class Thresholded(Unbounded):
@@ -34,7 +35,7 @@ class Thresholded(Unbounded):
     def kept(self, sizes: Tensor) -> Tensor:
         """Return which of the magnitudes (B, ..., n) are among the largest."""
         if isinstance(self.count, Tensor):
-            return sizes.argsort(dim=-1, descending=True).argsort(-1) < per_sample(self.count.to(sizes.device), sizes)
+            return sizes.argsort(dim=-1, descending=True).argsort(-1) < per_sample(beside(self.count, sizes), sizes)
         places = sizes.topk(min(int(self.count), sizes.shape[-1]), sorted=False).indices
         return torch.zeros_like(sizes, dtype=torch.bool).scatter(-1, places, True)
 
@@ -74,6 +75,8 @@ class Rank(Thresholded):
         tensor([[[2., 0.],
                  [0., 0.]]])
     """
+
+    capturable = False
 
     def __init__(self, r: Data) -> None:
         super().__init__(r)

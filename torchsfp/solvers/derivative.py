@@ -47,7 +47,7 @@ def inward_direction(run: Run) -> Tensor | None:
             continue
         reach = 8 * epsilon(y) * (y.abs() + y.abs().flatten(1).mean(1).reshape(-1, *[1] * (y.ndim - 1))) + 1e-18
         noise = probe(y.real, k) * y[0].numel() ** 0.5
-        step = reach * (noise + noise.sign())
+        step = reach * (noise + (1 + k**0.5) * noise.sign())  # No two sets push equally hard, which could cancel.
         push = ((S.nearest(y + step) - (y + step)) + (S.nearest(y - step) - (y - step))) / reach
         push = torch.where(idle & ~as_tensor(S.equalities(y), y).bool(), push.nan_to_num(0.0), 0.0)
         if may_be_any(push != 0):

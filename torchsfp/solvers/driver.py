@@ -19,11 +19,11 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, per_sample, real_dtype
 from torchsfp.parts import check_count
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import from_host
 from torchsfp.solvers.certificate import descends
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.solution import Solution, Status
 from torchsfp.solvers.stopping import Tolerance, Violation, checked_rtol
+from torchsfp.transfers import upload
 
 Array = NDArray[Any]
 T = TypeVar("T")
@@ -37,7 +37,7 @@ def read(*flags: Tensor) -> Array:
 def send(values: Array, like: Tensor) -> Tensor:
     """Copy an array to the device of `like`."""
     copy = torch.from_numpy(np.array(values))
-    return copy if like.is_cpu else from_host(copy, like)
+    return copy if like.is_cpu else upload(copy, like.device)
 
 
 def masked(v: Tensor, samples: Array, other: Scalar = 0.0) -> Tensor:

@@ -32,6 +32,7 @@ class ExtrapolatedCQ(CQ):
     """
 
     patience = 3 * TRAIL
+    capturable = False  # Its trail grows.
 
     def __init__(self) -> None:
         super().__init__(sets="simultaneous")
@@ -40,12 +41,12 @@ class ExtrapolatedCQ(CQ):
     def advance(self, problem: BoundProblem, state: State) -> State:
         trail = state.recall(_Trail) if state.remembers(_Trail) else _Trail([state.x], 0)
         x, stride = super().advance(problem, state).x, min(1 + trail.begun // STRIDE_GROWTH, LONGEST_STRIDE)
-        if (state.n - trail.begun) % stride == 0:
+        if (state.turn + 1 - trail.begun) % stride == 0:
             trail = _Trail([*trail.points, x], trail.begun)
         if len(trail.points) > TRAIL:
             flat = [point.flatten(1) for point in trail.points]
             guess = extrapolate(flat, torch.ones_like(flat[0].real)).reshape(x.shape)
             tried = super().advance(problem, State(state.n, guess, guess)).x
             x = torch.where(norm(tried - guess) < norm(x - state.x), tried, x)
-            trail = _Trail([x], state.n)
-        return State(state.n + 1, x, state.x, {_Trail: trail})
+            trail = _Trail([x], state.turn + 1)
+        return State(state.n + 1, x, state.x, {_Trail: trail}, state.turn + 1)

@@ -16,10 +16,10 @@ from torchsfp.objectives.terms import Absolute, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.sparse import BoundSparse, expand_pointers
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import from_host
 from torchsfp.sets import ConvexSet
 from torchsfp.solvers.driver import Array, Run
 from torchsfp.solvers.program import Estimate, Program
+from torchsfp.transfers import upload
 
 
 def mostly_zeros(matrix: Tensor) -> bool:
@@ -127,7 +127,7 @@ class StandardForm:
     def to_user(self, values: Any) -> Tensor:
         """Convert an array or a tensor to the user's precision and device."""
         like, tensor = self.bounds, values if isinstance(values, Tensor) else torch.from_numpy(values)
-        return from_host(tensor.to(like.dtype), like)
+        return upload(tensor.to(like.dtype), like.device)
 
     def estimate(
         self, program: Program, x: Tensor, v: Tensor, multipliers: Tensor, at_kinks: Tensor | None = None
