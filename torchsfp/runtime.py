@@ -64,18 +64,6 @@ def numpy_can_view(x: object) -> bool:
     return isinstance(x, Tensor) and readable(x) and x.dtype in (torch.float32, torch.float64)
 
 
-def may_be_any(flags: Tensor) -> bool:
-    """Tell whether any flag may be set. Where looking would make the host wait, the answer is yes."""
-    return not readable(flags) or bool(flags.any())
-
-
-def checkable(x: Tensor) -> bool:
-    """Tell whether the values of x can be read, if need be by waiting: it is real, and not being
-    compiled or captured.
-    """
-    return has_values(x) and not capturing(x)
-
-
 def has_values(x: Tensor) -> bool:
     """Tell whether x is a real tensor in eager mode, and no stand-in that a transform traces with."""
     return not (transformed() or x.is_meta or is_fake(x))

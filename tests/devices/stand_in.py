@@ -19,7 +19,7 @@ NOT_DETERMINISTIC = {"nanmedian", "median", "kthvalue", "histc", "put_", "grid_s
 NOT_DETERMINISTIC |= {f"{name}_backward" for name in ("upsample_bilinear2d", "upsample_bicubic2d", "reflection_pad2d")}
 NOT_DETERMINISTIC |= {"_adaptive_avg_pool2d_backward", "adaptive_max_pool2d_backward", "avg_pool3d_backward"}
 MAY_MIX = {"copy_", "_to_copy", "index", "index_put_", "_index_put_impl_"}
-state = SimpleNamespace(float64=True, refused_float64=False, waits=0, operations=0)
+state = SimpleNamespace(float64=True, refused_float64=False, waits=0, operations=0, uploads=0, downloaded=0)
 
 
 class _Backend(backend_registration._DummyBackendModule):
@@ -109,6 +109,8 @@ def _compute(function, args, kwargs):
     masked = "index" in name and any(t.dtype == torch.bool for t in _listed(args[1]) if type(t) is Remote)
     state.operations += 1
     state.waits += name in WAITING or leaves or masked
+    state.uploads += not leaves and any(t.ndim for t in tensors if type(t) is not Remote)
+    state.downloaded += sum(t.nbytes for t in tensors if type(t) is Remote and leaves)
     function = torch.ops.aten.zeros.default if name == "_efficientzerotensor" else function
     # Python's dispatch has switched off the keys that apply a pending conjugation or negation.
     with _Exclude(torch.DispatchKey.Conjugate, False), _Exclude(torch.DispatchKey.Negative, False):
@@ -127,6 +129,7 @@ def _listed(value):
 
 
 def _fill(source, target, non_blocking=False):
+    state.uploads += type(source) is not Remote and source.ndim > 0
     _local(target).copy_(_local(source))
     return target
 
@@ -146,8 +149,14 @@ for _factory in _factories():
     _kernels.impl(_factory, lambda *args, _function=_factory, **kwargs: _compute(_function, args, kwargs))
 
 
+def reset_counts():
+    """Of operations, the host's waits, copies from the host, and bytes that go to it."""
+    state.operations = state.waits = state.uploads = state.downloaded = 0
+
+
 @contextmanager
 def stand_in(*, float64=True):
-    state.float64, state.refused_float64, state.waits, state.operations = float64, False, 0, 0
+    state.float64, state.refused_float64 = float64, False
+    reset_counts()
     with torch.autograd.set_multithreading_enabled(False):
         yield DEVICE

@@ -117,7 +117,7 @@ def test_a_restorer_of_coils_compiles(monkeypatch):
     model.flattens = True
 
     def restore(y, maps):
-        A = operators.Fourier(mask) @ operators.Coils(torch.view_as_complex(maps))
+        A = operators.Compose(operators.Fourier(mask), operators.Coils(torch.view_as_complex(maps)))
         return torch.view_as_real(model(mask * torch.view_as_complex(y), A))
 
     check_compiled(restore, lambda: list(torch.randn(2, 1, 2, 12, 10, 2).double().clone()), [model.schedule])

@@ -64,7 +64,7 @@ class Exposure:
     @staticmethod
     def plain(like: Tensor) -> "Exposure":
         """Return the exposure of images that are taken as they are, in [0, 1]."""
-        ones = like.real.new_ones(len(like))
+        ones = like.real.new_ones(like.shape[0])
         return Exposure(ones, ones, warns=False)
 
     def dimmed(self, noise: Noise, every_kind: bool) -> "Exposure":

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchsfp.flags import checkable, may_be_any
 from torchsfp.imaging.exposure import BEYOND_WHITE
 from torchsfp.imaging.scenes import take_apart
 from torchsfp.linalg import match_precision, peak, per_sample
 from torchsfp.operators import Compose, Fourier, Identity, Mask, Operator
-from torchsfp.runtime import checkable, readable
 
 
 def _outer_mask(A: Operator) -> Mask | None:
@@ -29,13 +29,13 @@ def with_hidden_pixels(y: Tensor, A: Operator, hidden: Tensor) -> tuple[Tensor, 
     if mask is not None:
         mask.check_fits(y)
     weights = ~hidden if mask is None else ~hidden * match_precision(mask.mask, y)
-    return y.masked_fill(hidden, 0.0), Mask(weights) @ (Identity() if blur is None else blur)
+    return y.masked_fill(hidden, 0.0), Compose(Mask(weights), Identity() if blur is None else blur)
 
 
 def without_gaps(y: Tensor, A: Operator) -> tuple[Tensor, Operator]:
     """Make entries that are not finite count as missing, or ignore them where a mask hides them anyway."""
     finite = y.isfinite()
-    if readable(y) and finite.all():
+    if not may_be_any(~finite):
         return y, A
     if take_apart(A) is not None and y.ndim in (4, 5):
         # Of a sample with nothing left, NaN is the honest result.

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.imaging.noise.faults import LONELY, stands_alone
 from torchsfp.imaging.windows import dilated
 from torchsfp.linalg import peak, per_sample, safe_divide
 from torchsfp.operators import Blur, Operator
 from torchsfp.operators.blur import last_dims
-from torchsfp.runtime import may_be_any
 
 ITERATIONS, ACCELERATION = 15, 1.5
 """Lamps are fitted by this many Richardson–Lucy steps, each raised to this power.

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsfp.flags import checkable
 from torchsfp.operators.blur import last_dims, shape_text
 from torchsfp.parts import forbid
-from torchsfp.runtime import checkable, warn
+from torchsfp.runtime import warn
 
 SMALLEST_CHECKED = 7
 """A kernel with a shorter side than this has too small a rim to tell a background by."""

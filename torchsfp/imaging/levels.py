@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.imaging.network import CONTEXT
 from torchsfp.imaging.noise.bands import BANDS
 from torchsfp.imaging.observation import Observation
 from torchsfp.linalg import per_sample, safe_divide
-from torchsfp.runtime import may_be_any
 
 FIRST_STRENGTH, LAST_STRENGTH = 0.12, 0.01
 """The prior's strength falls from the first of these towards the second. A stronger start removes more ringing."""
@@ -103,7 +103,7 @@ def context_of(observation: Observation) -> Tensor:
     """
     noise, white = observation.noise, observation.noise.as_white()
     features = _features(observation, observation.exposure.gain * observation.floored(white))
-    spectrum, photon, colours = white.new_zeros(len(white), CONTEXT - FEATURES).split([2 * BANDS, 1, 3], 1)
+    spectrum, photon, colours = white.new_zeros(white.shape[0], CONTEXT - FEATURES).split([2 * BANDS, 1, 3], 1)
     if noise.spectrum is not None:
         bands = noise.spectrum / noise.spectrum[:, :1, :2].square().mean(2, keepdim=True).sqrt()
         spectrum = bands.flatten(1).clamp(LEAST_BAND, 1 / LEAST_BAND).log()

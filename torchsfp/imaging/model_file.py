@@ -69,8 +69,7 @@ def load_model(
         restorer.denoiser = denoiser
     if isinstance(denoiser, nn.Module):
         denoiser.load_state_dict(own)
-        restorer.eval()
-    return restorer
+    return restorer.eval()
 
 
 def _check_denoiser(denoiser: Denoiser | None, weights: Mapping[str, Tensor], path: str | Path) -> None:

@@ -222,7 +222,7 @@ class Cascade(nn.Module):
         sigma = sigma.reshape(-1, 1, 1, 1) if sigma.ndim == 1 else sigma
         sigma = sigma.expand(-1, groups, -1, -1).flatten(0, 1)[:, None]
         if self.real_noise:
-            context = pad(x.new_ones(len(x), 1), (0, CONTEXT - 1)) if context is None else context
+            context = pad(x.new_ones(x.shape[0], 1), (0, CONTEXT - 1)) if context is None else context
             context = context[:, None].expand(-1, groups, -1).flatten(0, 1)
         move = planes - last if self.feedback else None
         noise, features = self.stages[relay.n - 1](planes, sigma, move, earlier, context)

@@ -60,7 +60,7 @@ class Measurement:
         """
         y = unit_range(to_tensor(y, "y"))
         A = mosaic_as_mask(Identity() if operator is None else as_operator(operator), y)
-        A = A if x0 is None else with_input_shape(A, for_batch(x0, len(y)))
+        A = A if x0 is None else with_input_shape(A, for_batch(x0, y.shape[0]))
         is_complex = takes_complex_images(A, y)
         y, A = without_gaps(y, _with_one_fourier(A, y) if is_complex else A)
         parts, seen = take_apart(A), measured_entries(y, A)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsfp.flags import checkable, with_flags
 from torchsfp.imaging.blind import found_kernel
 from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.gaps import measured_entries, without_gaps
@@ -27,7 +29,7 @@ from torchsfp.linalg import peak, per_sample
 from torchsfp.operators import Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.blur import Border, warn_if_one_volume
 from torchsfp.parts import Data, to_tensor
-from torchsfp.runtime import checkable, tracked
+from torchsfp.runtime import tracked
 from torchsfp.transfers import beside
 
 GLARE_REACH = 6
@@ -132,6 +134,18 @@ def _is_no_blur(kernel: Tensor) -> bool:
     return int(kernel.count_nonzero()) == centre.numel() and bool((centre == 1).all())
 
 
+def _examined(
+    photo: Tensor, mask: Tensor | None, noise: NoiseLike, kernel: Tensor | None, scale: int
+) -> tuple[Tensor, Tensor | None, Noise]:
+    """Return the photo without its gaps and its offset, which pixels were measured, and their noise."""
+    photo, masking = without_gaps(photo, Identity() if mask is None else Mask(mask))
+    seen = measured_entries(photo, masking)
+    photo, error = noise_of(
+        photo, noise, seen, image=True, blurred=kernel is not None, kernel=kernel if scale == 1 else None
+    )
+    return photo, seen, error
+
+
 def restore_photo(
     photo: Tensor,
     restorer: Restorer,
@@ -156,11 +170,7 @@ def restore_photo(
     size, flat = tuple(photo.shape[2:]), photo.ndim == 4
     if kernel is not None:
         kernel = _ready_kernel(kernel.to(photo.dtype), [scale * n for n in size], circular, estimated)
-    photo, masking = without_gaps(photo, Identity() if mask is None else Mask(mask))
-    mask = measured_entries(photo, masking)
-    photo, error = noise_of(
-        photo, noise, mask, image=True, blurred=kernel is not None, kernel=kernel if scale == 1 else None
-    )
+    photo, mask, error = with_flags(partial(_examined, photo, mask, noise, kernel, scale), photo)
     if found is not None:
         found(error)
     grain, clips, strategy = error if flat else Noise(error.level), flat if clip is None else clip, restorer.strategy

@@ -1,6 +1,7 @@
 """`Restorer` is image restoration as a layer."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsfp.flags import checkable, never_waiting, with_flags
 from torchsfp.imaging import classical, strategies
 from torchsfp.imaging.architecture import describe_parts
 from torchsfp.imaging.exposure import Exposure
@@ -16,7 +18,7 @@ from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.model_file import load_model, save_model
 from torchsfp.imaging.network import Cascade
 from torchsfp.imaging.noise import NoiseLike
-from torchsfp.imaging.observation import Measurement, for_batch
+from torchsfp.imaging.observation import Measurement, Observation, for_batch
 from torchsfp.imaging.released import earlier_configs, fit_architecture, shipped_file
 from torchsfp.imaging.unrolled import VIEWS, Denoiser
 from torchsfp.linalg import empty_result, norm, per_sample
@@ -27,7 +29,7 @@ from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.operators.foreign import as_operator
 from torchsfp.operators.gradient import checked_spacing
 from torchsfp.parts import Data, is_literal, to_tensor
-from torchsfp.runtime import checkable, transformed, warn
+from torchsfp.runtime import tracked, transformed, warn
 
 DENOISER_ITERATIONS, CASCADE_ITERATIONS = 8, 5
 """A user's denoiser and the U-Nets get these iterations by default. More restore a little better, and take longer."""
@@ -159,11 +161,10 @@ class Restorer(nn.Module):
 
     @classmethod
     def load(cls, path: str | Path, *, method: Method | None = None, denoiser: Denoiser | None = None) -> "Restorer":
-        """Rebuild a restorer, on the CPU, from a model file or a training checkpoint.
+        """Rebuild a restorer, on the CPU and in evaluation mode, from a model file or a training checkpoint.
 
         A network that was trained on a `Method` of your own needs a new instance of it as `method`, and one with your
-        own denoiser needs one as `denoiser`. That module takes the file's weights, stays on its device, and is put
-        into evaluation mode.
+        own denoiser needs one as `denoiser`. That module takes the file's weights, and stays on its device.
 
         Raises:
             FileNotFoundError: If there is no such file.
@@ -246,40 +247,54 @@ class Restorer(nn.Module):
         """
         if ensemble and self.denoiser is None:
             raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")
-        strategy = self.strategy
         start = None if x0 is None else _as_image(x0, to_tensor(y, "y"))
         if (y := to_tensor(y, "y")).ndim > 1 and y.shape[0] == 0:
             A = Identity() if operator is None else as_operator(operator)
             x = A.adjoint(unit_range(y)) if start is None else for_batch(start, 0)
             return empty_result(x, [y, *self.parameters()])
-        measurement = Measurement.of(y, operator, noise, x0=start, scaled=_exposure is not None)
+        trains = not (y.is_cpu or transformed()) and self.training and tracked(y, *self.parameters())
+        with never_waiting() if trains else nullcontext():
+            measurement, observation = with_flags(
+                lambda: self._observe(y, operator, noise, start, clip, spacing, _exposure), y
+            )
+            if self.most_block_ratio is not None:
+                _warn_of_many_measurements(measurement.A, self.most_block_ratio)
+            x = self.strategy.restore(observation, VIEWS if ensemble else VIEWS[:1])
+            if not observation.measurement.A.selectable() and checkable(x):
+                _check_adjoint(observation.measurement, x)
+        if observation.scene.local and not (measurement.y.ndim != 5 if clip is None else clip):
+            x = observation.measurement.with_its_light(x)
+        return measurement.to_image(observation.exposure.clip(observation.measurement.with_highlights(x)))
+
+    def _observe(
+        self,
+        y: Tensor,
+        operator: Any,
+        noise: NoiseLike,
+        start: Tensor | None,
+        clip: bool | None,
+        spacing: Sequence[float] | None,
+        exposure: Exposure | None,
+    ) -> tuple[Measurement, Observation]:
+        """Do all that comes before the iterations, which is where the input decides what work is needed."""
+        measurement = Measurement.of(y, operator, noise, x0=start, scaled=exposure is not None)
         sides = 3 if measurement.is_of_volumes() else 2
         if sides == 3 and isinstance(self.denoiser, Cascade):
             raise ValueError(NO_VOLUMES)
-        if self.most_block_ratio is not None:
-            _warn_of_many_measurements(measurement.A, self.most_block_ratio)
         if spacing is not None:
             lengths = checked_spacing(spacing, sides)
             measurement.spacing = tuple(length / min(lengths) for length in lengths)
-        clip = sides == 2 if clip is None else clip
-        observation = strategy.observe(measurement, _exposure, clip)
+        strategy, clip = self.strategy, sides == 2 if clip is None else clip
+        observation = strategy.observe(measurement, exposure, clip)
         if (misfit := self._buffers.get("misfit")) is not None and observation.scene.local:
-            error = (
-                misfit.to(observation.exposure.gain.dtype)
-                * observation.scene.gain.flatten()
-                / observation.exposure.gain
-            )
+            gain = observation.exposure.gain
+            error = misfit.to(gain.dtype) * observation.scene.gain.flatten() / gain
             measurement = replace(measurement, noise=measurement.noise.plus_white(error.square()), exact=False)
             observation = strategy.observe(measurement, observation.exposure, clip)
         if start is not None:
             like = measurement.to_image(observation.scene.crop(observation.scene.start))
             observation.scene.start = observation.scene.embed(measurement.from_image(_checked_start(start, like)))
-        x = strategy.restore(observation, VIEWS if ensemble else VIEWS[:1])
-        if not observation.measurement.A.selectable() and checkable(x):
-            _check_adjoint(observation.measurement, x)
-        if not clip and observation.scene.local:
-            x = observation.measurement.with_its_light(x)
-        return measurement.to_image(observation.exposure.clip(observation.measurement.with_highlights(x)))
+        return measurement, observation
 
 
 @torch.no_grad()

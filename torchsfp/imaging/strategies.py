@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.imaging import classical
 from torchsfp.imaging.exposure import MOST_NOISE, Exposure, warn_if_light_is_lost, warn_if_signed
 from torchsfp.imaging.levels import Levels, context_of
@@ -20,7 +21,7 @@ from torchsfp.linalg import per_sample
 from torchsfp.methods import Method
 from torchsfp.operators import Identity
 from torchsfp.problem import Problem
-from torchsfp.runtime import may_be_any, readable
+from torchsfp.runtime import readable
 from torchsfp.sets import Ball, Box, ConvexSet, Point
 
 CLOSING_STEPS, CLOSING_NOISE, LEAST_DAMPING = 3, 3e-3, 1e-4

@@ -1,5 +1,6 @@
 """The compiled form of a method: one period of its iteration, which a Python loop repeats."""
 
+import itertools
 from dataclasses import replace
 from types import FunctionType
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 GRAPH_MODES = ("reduce-overhead", "max-autotune")
 """In these modes of `torch.compile`, each call overwrites the results of the last."""
+_NUMBERS = itertools.count()
 
 
 def _period(method: "Method", problem: BoundProblem, state: State, length: int) -> State:
@@ -39,8 +41,8 @@ class CompiledPeriod:
     def __init__(self, options: dict[str, Any]) -> None:
         self.strict, self.failed = bool(options.get("fullgraph")), False
         self.overwrites = options.get("mode") in GRAPH_MODES or "triton.cudagraphs" in (options.get("options") or {})
-        # The compiler keeps only a few graphs for each code object, so each method gets its own.
-        own = FunctionType(_period.__code__.replace(), globals())
+        # The compiler keeps a few graphs, and guesses at what varies, for each function. So each method gets its own.
+        own = FunctionType(_period.__code__.replace(co_name=f"period_{next(_NUMBERS)}"), globals())
         self.period = torch.compile(own, **options | {"fullgraph": True})
 
     def repeat(self, method: "Method", problem: BoundProblem, state: State, count: int) -> State:

@@ -33,7 +33,7 @@ def invert(terms: Sequence[Term], x: Tensor) -> Part | None:
     diagonal = [gram.values * w for gram, (_, w) in zip(grams, terms, strict=True) if gram and gram.basis != "fourier"]
     if len(diagonal) == len(terms):
         return _Multiplier(1 / as_tensor(sum(diagonal), x), fourier=False)
-    uniform = all(not isinstance(w, Tensor) or w.numel() == len(w) for _, w in terms)
+    uniform = all(not isinstance(w, Tensor) or w.numel() == w.shape[0] for _, w in terms)
     if uniform and all(gram and gram.basis != "entries" for gram in grams):
         weights = [w.reshape(-1, *[1] * (x.ndim - 1)) if isinstance(w, Tensor) else w for _, w in terms]
         spectrum = sum(gram.values * w for gram, w in zip(grams, weights, strict=True) if gram)

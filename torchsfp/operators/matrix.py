@@ -14,6 +14,8 @@ LARGEST_SQUARED = 256
 """Up to this side, repeated squaring of the Gram matrix finds the norm. Beyond it, power iteration is cheaper."""
 SMALLEST_ONEDNN_PRODUCT = 2**23
 """From this many multiplications on, oneDNN's faster product is worth its slower call."""
+LARGEST_FUSED_PRODUCT = 2**13
+"""Up to this many multiplications, a compiled product is a sum that fuses with its neighbours, and no call of BLAS."""
 
 
 def multiply(x: Tensor, matrix: Tensor) -> Tensor:
@@ -21,8 +23,8 @@ def multiply(x: Tensor, matrix: Tensor) -> Tensor:
     with no_autocast(x):
         if matrix.ndim == 3:
             return (x[:, None] @ matrix.mT).squeeze(1)
-        large = x.shape[0] * matrix.numel() >= SMALLEST_ONEDNN_PRODUCT and x.shape[0] > 4
-        if large and x.dtype == torch.float32 and readable(x) and not tracked(x, matrix) and _has_onednn():
+        large = readable(x) and x.shape[0] * matrix.numel() >= SMALLEST_ONEDNN_PRODUCT and x.shape[0] > 4
+        if large and x.dtype == torch.float32 and not tracked(x, matrix) and _has_onednn():
             return onednn_linear(x, matrix)
         return torch.nn.functional.linear(x, matrix)
 
@@ -132,7 +134,7 @@ class Matrix(Explicit):
         if self.customized:
             return self
         tensor = self._entries_for(x).to(dtype)
-        small = tensor.ndim == 2 and (len(x) * tensor.numel() < SMALLEST_ONEDNN_PRODUCT or not x.is_cpu)
+        small = tensor.ndim == 2 and (not readable(x) or len(x) * tensor.numel() < SMALLEST_ONEDNN_PRODUCT)
         if small and dtype == x.dtype and not (self.real_input and dtype.is_complex) and not autocasting(x):
             return _Plain(tensor, self.given_norm())
         return self if tensor is self.tensor else Matrix(tensor, self.given_norm(), real_input=self.real_input)
@@ -170,7 +172,14 @@ class _Plain(Matrix):
         self.sides = tensor.mT, tensor.conj()
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.mm(x, self.sides[0])
+        return _small_product(x, self.sides[0])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return torch.mm(y, self.sides[1])
+        return _small_product(y, self.sides[1])
+
+
+def _small_product(x: Tensor, matrix: Tensor) -> Tensor:
+    fuses = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+    if fuses and x.shape[0] * matrix.numel() <= LARGEST_FUSED_PRODUCT:
+        return (x[:, :, None] * matrix).sum(1)
+    return torch.mm(x, matrix)

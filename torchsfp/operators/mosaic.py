@@ -1,13 +1,11 @@
 """This operator models a camera's colour filter array."""
 
 from functools import reduce
-from itertools import takewhile
-from operator import matmul
 
 import torch
 from torch import Tensor
 
-from torchsfp.operators.base import Gram, Operator, factors_of
+from torchsfp.operators.base import Compose, Gram, Operator, factors_of
 from torchsfp.operators.diagonal import Mask
 
 PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
@@ -71,8 +69,8 @@ class Bayer(Operator):
 def mosaic_as_mask(A: Operator, y: Tensor) -> Operator:
     """Return A with the mosaic, and the masks that it ends on, as one `Mask` for measurements like y."""
     factors = factors_of(A)
-    outer = list(takewhile(lambda part: part.acts_as(Bayer) or part.acts_as(Mask), factors))
+    outer = factors[: [*(part.acts_as(Bayer) or part.acts_as(Mask) for part in factors), False].index(False)]
     if not any(isinstance(part, Bayer) for part in outer):
         return A
     weights = reduce(lambda v, part: part(v), outer, torch.ones_like(y))
-    return reduce(matmul, factors[len(outer) :], Mask(weights))
+    return reduce(Compose, factors[len(outer) :], Mask(weights))

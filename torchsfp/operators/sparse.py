@@ -161,7 +161,7 @@ class BoundSparse(Explicit):
     def _scattered(self, x: Tensor, adjoint: bool, at_once: int) -> Tensor:
         """Multiply without a sparse layout, by gathering and adding the terms of so many non-zeros at once."""
         arrays = *self.coordinates(adjoint), self.values.conj() if adjoint else self.values
-        result = x.new_zeros(x.shape[0], self.size[adjoint])
+        result = x.new_zeros(x.shape[0], self.size[int(adjoint)])
         for source, target, values in zip(*(array.split(at_once) for array in arrays), strict=True):
             result = result.index_add(1, target, x[:, source] * values)
         return result

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.linalg import Scalar, add_all, epsilon, inner, peak, per_sample, probe, safe_divide
 from torchsfp.objectives.terms import Term
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import may_be_any
 from torchsfp.solvers.program import Program
 from torchsfp.solvers.stopping import Tolerance, length
 

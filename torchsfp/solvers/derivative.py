@@ -14,10 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.linalg import Scalar, add_all, as_tensor, epsilon, peak, per_sample, probe, safe_divide
 from torchsfp.objectives.terms import Squares, Term
 from torchsfp.precision import solving
-from torchsfp.runtime import last_derivative, may_be_any, warn
+from torchsfp.runtime import last_derivative, warn
 from torchsfp.sets import ConvexSet
 from torchsfp.solvers.driver import Array, PlanRow, Run, masked, read, send
 from torchsfp.solvers.interior.polyhedron import Polyhedron

@@ -7,10 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.linalg import epsilon, norm, probe, real_dtype, wide_norm
 from torchsfp.operators import Identity
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import may_be_any, readable
+from torchsfp.runtime import readable
 from torchsfp.sets import Point
 from torchsfp.solvers.entries import NOISE, TermSizes, own_scale
 

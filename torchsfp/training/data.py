@@ -23,8 +23,9 @@ from torchsfp.training.images import Images, Pool, Preview, Reader
 from torchsfp.training.operators import Operators
 from torchsfp.training.pairs import LocalPairs, is_local
 from torchsfp.training.simulation import Simulation
-from torchsfp.training.sources import Source
+from torchsfp.training.sources import Items, Source
 from torchsfp.training.whole_pairs import check_pairs, whole_batch
+from torchsfp.transfers import upload
 
 VALIDATION_BATCHES = 16
 """Validation takes this many batches. More give a steadier score, and take longer at each checkpoint."""
@@ -58,6 +59,8 @@ class TrainingData:
         """Yield the batches of the steps after `done`."""
         if workers is None:
             workers = usual_workers(self.operators.device, self.images.cache is not None)
+        if self.images.cache is None and isinstance(source := self.images.read.source, Items) and source.on_device:
+            workers = 0  # A forked process cannot use CUDA.
         for drawn, faults in StepBlocks(self.sampler, self.indices, done).ahead(workers):
             self._report(faults)
             yield from map(self._finished, drawn)
@@ -130,7 +133,7 @@ class TrainingData:
         given, device = self.operators.given, self.operators.device
         if isinstance(drawn, Unmeasured):
             clean = drawn.clean
-            A = with_input_shape(given[drawn.operator], clean.to(device))
+            A = with_input_shape(given[drawn.operator], upload(clean, device))
             saved = torch.get_rng_state()
             torch.set_rng_state(drawn.state)
             try:

@@ -6,6 +6,7 @@ Everything is drawn from the global generator, which the caller seeds.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +20,7 @@ from torchsfp.operators import Bayer, Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.mosaic import PATTERNS
 from torchsfp.training import noises
 from torchsfp.training.draws import log_uniform, uniform
+from torchsfp.transfers import upload
 
 TASKS = ("circular", "valid", "circular", "valid", "downsample", "circular", "valid", "mask")
 """Steps take these in turn."""
@@ -66,14 +68,15 @@ class Batch:
     """
 
     def share(self, rank: int, ranks: int, device: torch.device) -> "Batch":
-        index = torch.arange(rank, len(self.y), ranks)
+        """Return a rank's samples on its device, without waiting for that."""
+        rows: Any = slice(rank, None, ranks)  # Unlike a tensor, it need not be copied to the operator's device.
 
         def own(tensor: Tensor) -> Tensor:
-            return tensor[rank::ranks].to(device, copy=True)
+            return tensor[rows].clone() if tensor.device == device else upload(tensor[rows], device)
 
         clean, y, gain = own(self.clean), own(self.y), None if self.gain is None else own(self.gain)
         noise = self.noise.map(own) if isinstance(self.noise, Noise) else own(self.noise)
-        A = self.operator.select(index, 4).to(device)
+        A = self.operator.select(rows, 4)._apply(lambda t: t if t.device == device else upload(t, device))
         return Batch(clean, y + A(clean) if self.pending else y, A, noise, self.margin, False, gain, self.scaled)
 
     def stated_noise(self) -> Noise:

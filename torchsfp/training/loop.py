@@ -26,6 +26,7 @@ from torchsfp.training.checkpoint import load_training_state, save_checkpoint, s
 from torchsfp.training.data import TrainingData
 from torchsfp.training.draws import seeded
 from torchsfp.training.images import Preview
+from torchsfp.training.loss_log import LossLog
 from torchsfp.training.operators import Operators
 from torchsfp.training.plan import planned, resumed
 from torchsfp.training.report import Report
@@ -37,8 +38,6 @@ from torchsfp.training.stated_noise import noise_settings
 from torchsfp.training.steps import Loss, log_error, optimizers_for, take_step
 
 CHECKPOINT, MODEL, OPERATOR = "checkpoint.safetensors", "model.safetensors", "operator.safetensors"
-MOST_BAD_STEPS = 10
-"""After this many steps in a row with no finite gradient, the run has diverged. A single one is only skipped."""
 Folder = str | Path
 
 
@@ -88,6 +87,7 @@ def train(
         device: By default a GPU if there is one.
         workers: Processes that draw batches ahead; any number gives the same batches. Where processes are forked, the
             default is up to four for a GPU, and one for a CPU unless the images fit in memory. Elsewhere it is none.
+            A `Dataset` whose tensors are on a GPU is read by the main process alone.
         save_every: Steps between validations and checkpoints.
         progress: Show a bar with the time left.
         **settings: `steps`; `batch_size`, over all ranks; `patch_size`; `learning_rate`; `iterations`, `widths`,
@@ -174,7 +174,7 @@ def _run(
             stack.callback(report.close)
             if done:
                 _publish(run, model, data.operators)
-        bad_steps = 0
+        log = LossLog(report, settings.steps)
         for step in range(done + 1, settings.steps + 1):
             began = time.perf_counter()
             batch = next(batches).share(rank, ranks, where)
@@ -186,15 +186,9 @@ def _run(
                 default_device(users_default),
             ):
                 value = take_step(network, optimizers, batch, step, settings, loss)
-            bad_steps = bad_steps + 1 if value is None else 0
-            if bad_steps >= min(MOST_BAD_STEPS, settings.steps):
-                raise FloatingPointError(
-                    f"the loss is not finite at step {step}; the last checkpoint is kept: start a new run, afresh or "
-                    "from that checkpoint, with a lower learning rate"
-                )
-            if report is not None and value is not None:
-                report.step(step, value, waited)
-            if report is not None and (step == settings.steps or (step % save_every == 0 and value is not None)):
+            last, due = step == settings.steps, step % save_every == 0
+            log.add(step, value, waited, at_once=last or due)
+            if report is not None and (last or (due and not log.bad_steps)):
                 batches_here = [batch.share(0, 1, where) for batch in validation]
                 with torch.no_grad(), default_device(users_default):
                     report.validate(step, model, batches_here, loss)

@@ -55,6 +55,8 @@ class Items:
     """This source is a user's `Dataset`."""
 
     dataset: Any
+    on_device: bool = False
+    """Whether an item that was read had a tensor on another device than the CPU."""
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -67,7 +69,9 @@ class Items:
 
     def read(self, index: int) -> tuple[Tensor, Tensor | None]:
         item = self.dataset[index]
-        parts = [_tensor_of(part) for part in (item if isinstance(item, (tuple, list)) else [item])]
+        given = item if isinstance(item, (tuple, list)) else [item]
+        self.on_device |= any(isinstance(part, Tensor) and not part.is_cpu for part in given)
+        parts = [_tensor_of(part) for part in given]
         if len(parts) == 2 and (parts[1] is None or parts[1].numel() <= 1) and not _holds_images(item[1]):
             parts.pop()  # A class's label.
         if not 1 <= len(parts) <= 2 or parts[0] is None or parts[-1] is None:

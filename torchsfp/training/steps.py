@@ -1,5 +1,6 @@
 """This module has one step of training: the loss, the optimisers and their rates."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 
@@ -8,9 +9,11 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchsfp.flags import never_waiting
 from torchsfp.imaging import Restorer
 from torchsfp.internals import cpu_has_bfloat16
 from torchsfp.operators.blur import power_of
+from torchsfp.parts import known
 from torchsfp.training.degradations import Batch
 from torchsfp.training.muon import Muon
 from torchsfp.training.settings import Settings
@@ -48,11 +51,15 @@ def optimizers_for(model: Restorer, operators: Iterable[Tensor], settings: Setti
 
 def take_step(
     network: nn.Module, optimizers: list[Optimizer], batch: Batch, step: int, settings: Settings, loss: Loss
-) -> float | None:
-    """Return the loss, or `None` and change nothing if the gradient is not finite, which all ranks agree on."""
+) -> float | Tensor:
+    """Return the loss, or NaN if the gradient is not finite, which all ranks agree on.
+
+    On the CPU such a step changes nothing. A device is never waited for, so there its gradient counts as 0, and the
+    loss stays a tensor.
+    """
     device = batch.y.device
     mixed = partial(torch.autocast, device.type, torch.bfloat16, settings.mixed_precision and _has_bfloat16(device))
-    with mixed():
+    with mixed(), never_waiting():
         x = batch.restored(network)
     value = loss(*batch.compared(x))
     _check(value)
@@ -64,8 +71,12 @@ def take_step(
         for weight in batch.operator.parameters():
             if weight.grad is not None:
                 dist.all_reduce(weight.grad.div_(dist.get_world_size()))
-    if not nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
-        return None
+    broken = ~nn.utils.clip_grad_norm_(weights, 1.0).isfinite()
+    if not broken.is_cpu:
+        for gradient in known(weight.grad for weight in weights):
+            gradient.masked_fill_(broken, 0.0)
+    elif broken:
+        return math.nan
     warm_up = min(1.0, step / max(1.0, 0.01 * settings.steps))
     rate = settings.learning_rate * warm_up * (1 - (step - 1) / settings.steps)
     for optimizer in optimizers:
@@ -73,7 +84,7 @@ def take_step(
             group["lr"] = group["pace"] * rate
         with mixed():
             optimizer.step()
-    return float(value.detach())
+    return float(value.detach()) if broken.is_cpu else value.detach().float().reshape(()).masked_fill(broken, math.nan)
 
 
 def _check(value: object) -> None:

@@ -21,6 +21,7 @@ from torchsfp.operators.blur import power_of
 from torchsfp.runtime import warn
 from torchsfp.training.degradations import Batch
 from torchsfp.training.samples import Sample
+from torchsfp.transfers import upload
 
 MOST_ERROR = 0.8
 """Beyond this relative error, a pair is taken not to belong together."""
@@ -29,9 +30,9 @@ MOST_ERROR = 0.8
 @torch.no_grad()
 def whole_batch(samples: Sequence[Sample], given: Operator | None, stated: NoiseLike, device: torch.device) -> Batch:
     """Make a batch of samples of one shape."""
-    clean = torch.stack([sample.floats(sample.clean) for sample in samples]).to(device)
-    y = torch.stack([sample.measured for sample in samples if sample.measured is not None]).to(device)
-    gains = torch.tensor([sample.gain for sample in samples], device=device)
+    clean = upload(torch.stack([sample.floats(sample.clean) for sample in samples]), device)
+    y = upload(torch.stack([sample.measured for sample in samples if sample.measured is not None]), device)
+    gains = upload(torch.tensor([sample.gain for sample in samples]), device)
     try:
         y, A = _scanned(y, clean) if given is None else _measured(y, clean, given)
         is_complex = takes_complex_images(A, y)

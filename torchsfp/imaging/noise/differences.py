@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.imaging.windows import dilated
-from torchsfp.runtime import may_be_any
 
 MEDIAN_OF_NORMAL = 0.6745
 MOST_ROWS = 1024

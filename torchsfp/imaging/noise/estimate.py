@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pixel_unshuffle
 
+from torchsfp.flags import may_be_any
 from torchsfp.imaging.noise.bands import BANDS, SIDE
 from torchsfp.imaging.noise.blocks import Blocks, count, some_if_enough
 from torchsfp.imaging.noise.differences import white_level
@@ -13,7 +14,7 @@ from torchsfp.imaging.noise.growth import Growth
 from torchsfp.imaging.noise.model import Noise
 from torchsfp.imaging.noise.spectrum import noise_variances, total_variance
 from torchsfp.linalg import full_precision, per_sample
-from torchsfp.runtime import may_be_any, no_autocast
+from torchsfp.runtime import no_autocast
 
 FEWEST_BLOCKS = 16
 """With fewer whole blocks than this, the noise is taken to be white, and found from differences."""
@@ -92,9 +93,9 @@ class _Fit:
 
     @staticmethod
     def of(image: Tensor, seen: Tensor | None, sharp: bool) -> "_Fit":
-        zero, coloured = image.new_zeros(len(image)), image.shape[1] == 3
+        zero, coloured = image.new_zeros(image.shape[0]), image.shape[1] == 3
         if min(image.shape[-2:]) < SIDE:
-            return _Fit(zero > 0, zero, zero > 0, image.new_ones(len(image), 2, BANDS), zero, zero, zero)
+            return _Fit(zero > 0, zero, zero > 0, image.new_ones(image.shape[0], 2, BANDS), zero, zero, zero)
         blocks = Blocks.of(image, None if seen is None else ~seen)
         chosen = some_if_enough(blocks.unclipped, blocks.varied)
         variances, correlated = noise_variances(blocks.turned, chosen, torch.ones_like(zero), sharp)

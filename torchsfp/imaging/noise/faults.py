@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsfp.flags import may_be_any
 from torchsfp.imaging.noise.differences import sampled_rows
 from torchsfp.imaging.noise.model import Noise, masked_mean
 from torchsfp.linalg import per_sample
-from torchsfp.runtime import may_be_any
 
 OUTLYING_SHARE, FEWEST_PIXELS = 1e-3, 256
 """At most this share of the pixels can be outliers, and an image with fewer pixels than this has none."""

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.flags import checkable, may_be_any
 from torchsfp.imaging.noise.differences import white_level
 from torchsfp.imaging.noise.estimate import found_noise
 from torchsfp.imaging.noise.faults import outlying_pixels, saturated_pixels
@@ -17,7 +18,7 @@ from torchsfp.imaging.noise.model import Noise
 from torchsfp.imaging.noise.stopband import raised_to_stopband
 from torchsfp.linalg import match_precision, per_sample
 from torchsfp.parts import Data, forbid, to_tensor
-from torchsfp.runtime import checkable, readable, warn
+from torchsfp.runtime import readable, warn
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ def _check(value: Any, name: str) -> None:
     condition, holds = _CONDITIONS[name]
     fits = holds(value) & (value < math.inf)
     if isinstance(fits, Tensor):
-        forbid(~fits, f"{name} must be {condition}, but an entry is not")
+        forbid(may_be_any(~fits) and ~fits, f"{name} must be {condition}, but an entry is not")
     else:
         forbid(not fits, f"{name} must be {condition}, but is {value}")
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.imaging.tiles import taken
 from torchsfp.imaging.windows import box_sum
 from torchsfp.linalg import per_sample, safe_divide
-from torchsfp.runtime import may_be_any
 
 WINDOWS = (19, 7, 3)
 """The light is averaged over squares of these sides. Large ones suit few photons, and small ones keep detail."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsfp.flags import may_be_any
 from torchsfp.imaging.colours import turn_colours
 from torchsfp.imaging.noise.bands import SIDE, bands_of, luma_and_chroma
 from torchsfp.imaging.noise.blocks import quantile
@@ -18,7 +19,7 @@ from torchsfp.imaging.noise.model import Noise
 from torchsfp.imaging.noise.spectrum import ramp, total_variance
 from torchsfp.linalg import fourier, full_precision, peak, safe_divide
 from torchsfp.operators.blur import fast_size, power_of, spectrum_of
-from torchsfp.runtime import may_be_any, no_autocast
+from torchsfp.runtime import no_autocast
 
 TILE, SMALLEST_TILE, MOST_TILES = 64, 32, 8
 """Spectra are taken of tiles of this side, with at most so many along each side of the photo.

@@ -50,4 +50,4 @@ def _with_even_noise(y: Tensor, A: Operator, variance: Tensor) -> tuple[Tensor, 
         mask = weights if first.sampling is None else first.sampling(weights.expand(y.shape))
         weighted = Fourier(mask, real_input=first.real_input, dims=first.dims)
         return weights * y, Compose(weighted, *rest) if rest else weighted
-    return weights * y, Mask(weights) @ A
+    return weights * y, Compose(Mask(weights), A)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.imaging.planes import Planes
 from torchsfp.imaging.scenes.base import NoiseBall, Preimage, Scene, start_damping
 from torchsfp.linalg import as_tensor, peak, per_sample, total
 from torchsfp.operators import Coils, Compose, Fourier, Mask, Operator
 from torchsfp.operators.blur import power_of
 from torchsfp.operators.conjugate_gradients import solve_implicitly
-from torchsfp.runtime import may_be_any
 from torchsfp.sets import ConvexSet
 
 COIL_STEPS, GENERAL_STEPS, START_ITERATIONS = 4, 12, 12
@@ -95,7 +95,7 @@ def k_space_scene(y: Tensor, fourier: Fourier, factors: list[Operator], planes: 
         bound = (factors[0] if shared else Compose(*factors)).bind(planes.phase)
         size = per_sample(as_tensor(bound.norm_bound(planes.phase), y).detach(), y)
         size = size.masked_fill(size == 0, 1.0)
-        inner, gain = bound @ Mask(1 / size), gain * size
+        inner, gain = Compose(bound, Mask(1 / size)), gain * size
     sampled = (weights != 0).to(ones.dtype).flatten(1).mean(1)
     scene = _KSpace(
         operator=Compose(Fourier(weights, dims=fourier.dims), *([] if inner is None else [inner]), planes),

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.linalg import add_all, epsilon, inner, per_sample, probe, safe_divide, select_samples
 from torchsfp.objectives.terms import Absolute, Squares, Term
-from torchsfp.runtime import may_be_any
 from torchsfp.solvers.driver import Array, Attempt
 from torchsfp.solvers.iterative import IterativeStage
 from torchsfp.solvers.linear.metric import ExactMetric, choose_metric

@@ -8,9 +8,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.linalg import add_all, as_tensor, epsilon, inner, per_sample, probe, safe_divide, total
 from torchsfp.objectives.terms import Squares, Term
-from torchsfp.runtime import may_be_any
 from torchsfp.solvers.driver import Attempt
 from torchsfp.solvers.linear.metric import Metric
 from torchsfp.solvers.program import Estimate

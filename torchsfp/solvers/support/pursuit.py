@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
 from torchsfp.linalg import epsilon, norm, safe_divide, select_samples, total
 from torchsfp.objectives.terms import Absolute
 from torchsfp.operators import Identity
 from torchsfp.operators.matrix import multiply
 from torchsfp.problem.whitening import orthonormalize
-from torchsfp.runtime import may_be_any, readable
+from torchsfp.runtime import readable
 from torchsfp.sets import Ball, L1Ball, Point
 from torchsfp.solvers.driver import Attempt, read, send
 from torchsfp.solvers.linear.columns import LARGEST_GRAM_SIDE, Columns

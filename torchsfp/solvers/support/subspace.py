@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsfp.flags import may_be_any
 from torchsfp.linalg import epsilon, peak, safe_divide, select_samples, squared_norm, wide_norm
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import may_be_any
 from torchsfp.sets import Sparsity
 from torchsfp.solvers.driver import Attempt, read, send
 from torchsfp.solvers.linear.columns import Columns
