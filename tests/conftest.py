@@ -74,6 +74,7 @@ def without_kernel(monkeypatch):
     """No compiled stage runs, so that small polyhedra take the stages of large dense ones."""
     monkeypatch.setattr("torchsfp.solvers.support.small.MOST_WORK", 0)
     monkeypatch.setattr("torchsfp.solvers.support.small.MOST_WORK_ELSEWHERE", 0)
+    monkeypatch.setattr("torchsfp.solvers.batched.MOST_ENTRIES", 0)
     monkeypatch.setattr("torchsfp.solvers.sparse.stage.newton_cost", lambda run: None)
 
 

@@ -31,6 +31,15 @@ class Cache(Generic[T]):
 
 
 def unchanged(copies: Sequence[Tensor], tensors: Sequence[Tensor]) -> bool:
-    return len(copies) == len(tensors) and all(
-        a.device == b.device and a.dtype == b.dtype and torch.equal(a, b) for a, b in zip(copies, tensors, strict=True)
-    )
+    """Tell whether the tensors still equal their copies, with one wait for those on a device."""
+    if len(copies) != len(tensors):
+        return False
+    flags = []
+    for copy, tensor in zip(copies, tensors, strict=True):
+        if (copy.device, copy.dtype, copy.shape) != (tensor.device, tensor.dtype, tensor.shape):
+            return False
+        if not tensor.is_cpu:
+            flags.append((copy == tensor).all())
+        elif not torch.equal(copy, tensor):
+            return False
+    return not flags or bool(torch.stack(flags).all())

@@ -3,6 +3,7 @@ nested derivatives.
 """
 
 import inspect
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from torchsfp.internals import in_func_transform, is_fake
 
 P = ParamSpec("P")
 R = TypeVar("R")
+USUAL_MEMORY, CHUNKS_IN_MEMORY = 2**35, 128
+"""A device that does not tell is taken to have these bytes. A chunk takes one part in this many."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -62,6 +65,27 @@ def numpy_can_view(x: object) -> bool:
     A NumPy call on a small one takes a third of the time.
     """
     return isinstance(x, Tensor) and readable(x) and x.dtype in (torch.float32, torch.float64)
+
+
+def interpreting() -> bool:
+    """Tell whether CPU tensors are to take a GPU's plans, with its kernels in Triton's interpreter. It is for tests."""
+    return os.environ.get("TORCHSFP_INTERPRET") == "1"
+
+
+def on_accelerator(x: Tensor) -> bool:
+    """Tell whether x takes the plans for a GPU, on which launches are dear and arithmetic is cheap."""
+    return not x.is_cpu or interpreting()
+
+
+def entries_at_once(x: Tensor, on_cpu: int) -> int:
+    """Return the size of one chunk of a large computation: `on_cpu`, which suits a cache, or one that suits the device.
+
+    There it is the float64 entries in a share of the memory, since some twenty such arrays may exist together.
+    """
+    if x.is_cpu:
+        return on_cpu
+    memory = torch.cuda.get_device_properties(x.device).total_memory if x.is_cuda else USUAL_MEMORY
+    return max(on_cpu, int(memory) // (8 * CHUNKS_IN_MEMORY))
 
 
 def has_values(x: Tensor) -> bool:

@@ -134,7 +134,8 @@ def _by_kind(first: Any, second: Any) -> tuple[Objective | Tensor | None, Proble
 
 
 def _checked(layer: str, solution: Solution, on_failure: str) -> Tensor:
-    if failed := [i for i, solved in enumerate(solution.solved.flatten().tolist()) if not solved]:
+    if not (solved := solution.solved).all():
+        failed = (~solved).flatten().nonzero()[:, 0].tolist()
         shown = ", ".join(map(str, failed[:8])) + (", …" if len(failed) > 8 else "")
         message = f"{layer} did not solve the samples {shown}:\n{solution.summary()}"
         if on_failure == "raise":

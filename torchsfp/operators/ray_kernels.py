@@ -7,7 +7,6 @@ round, (2, B, side, side + 3), with zeros around each line.
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsfp.compiled import index, kernel
@@ -29,8 +28,6 @@ class Rays:
         self.courses = np.stack([start, slope, unit / abs(across)], 1)
 
     def product(self, v: Tensor, adjoint: bool) -> Tensor:
-        if v.is_complex():
-            return torch.complex(*self.product(torch.cat([v.real, v.imag]), adjoint).split([len(v)] * 2))
         (height, width), side, count = self.size, max(self.size), len(self.spans)
         images = v.new_zeros(2, len(v), side, side + 3)
         upright, turned = images[0, :, :height, 1 : width + 1], images[1, :, :width, 1 : height + 1].mT

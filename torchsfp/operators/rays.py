@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import full_precision, real_dtype
+from torchsfp._kernels.launch import kernel_or
+from torchsfp.linalg import full_precision
 from torchsfp.operators.base import ByAdjoint, Operator
 from torchsfp.operators.sparse import Sparse
-from torchsfp.runtime import readable, tracked, transformed
+from torchsfp.runtime import interpreting, readable, tracked, transformed
 
 MOST_STORED = 3e7
 """Up to this many rays times lines, the weights are kept as a sparse matrix.
@@ -91,8 +92,10 @@ class _Streamed(Operator):
         return self.product(v, adjoint)
 
     def bind(self, x: Tensor) -> Operator:
+        if not (readable(x) and readable(self.rays)):
+            return self
         bound = self.shallow_copy()
-        bound.compiled = self._compiled() if readable(x) and readable(self.rays) else None
+        bound.compiled = self._compiled()
         return bound
 
     def _compiled(self) -> Any:
@@ -101,13 +104,22 @@ class _Streamed(Operator):
         return self.compiled or Rays(self.rays, self.image, self.unit)
 
     def product(self, v: Tensor, adjoint: bool) -> Tensor:
-        if readable(v):
+        if v.is_complex():
+            return torch.complex(*self.product(torch.cat([v.real, v.imag]), adjoint).split([len(v)] * 2))
+        if readable(v) and not interpreting():
             return self._compiled().product(v, adjoint)
-        result = v.new_zeros(len(v), self.image[0] * self.image[1] if adjoint else self.rays.shape[1])
-        at_once = max(SAMPLES_AT_ONCE, SAMPLES_ON_DEVICE // max(len(v), 1))
-        for span, pixels, weights in _weights(self.rays.to(real_dtype(v.dtype)), self.image, self.unit, at_once):
-            if adjoint:
-                result.index_add_(1, pixels.flatten(), (weights * v[:, span, None]).flatten(1))
-            else:
-                result[:, span] = (v[:, pixels] * weights).sum(2)
-        return result
+        arguments = v, self.rays.to(v.dtype), self.image, self.unit, adjoint
+        unordered = adjoint and torch.are_deterministic_algorithms_enabled()  # The kernel adds in no fixed order.
+        return _gathered(*arguments) if unordered or len(v) == 0 else kernel_or(_gathered, "rays.product", *arguments)
+
+
+def _gathered(v: Tensor, rays: Tensor, size: tuple[int, int], unit: float, adjoint: bool) -> Tensor:
+    """Apply the matrix or its adjoint to real rows v, a few rays at a time."""
+    result = v.new_zeros(len(v), size[0] * size[1] if adjoint else rays.shape[1])
+    at_once = max(SAMPLES_AT_ONCE, SAMPLES_ON_DEVICE // max(len(v), 1))
+    for span, pixels, weights in _weights(rays, size, unit, at_once):
+        if adjoint:
+            result.index_add_(1, pixels.flatten(), (weights * v[:, span, None]).flatten(1))
+        else:
+            result[:, span] = (v[:, pixels] * weights).sum(2)
+    return result

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsfp.cache import unchanged
+from torchsfp.flags import checkable
 from torchsfp.parts import Part
-from torchsfp.runtime import readable
+from torchsfp.runtime import interpreting
 
 _PLAIN = (float, int, str, type(None))
 _MEMOS: WeakKeyDictionary[Part, "Memo"] = WeakKeyDictionary()
@@ -42,11 +43,12 @@ class Memo:
         parts, tensors = problem.parts(), problem.tensors()
         for term in terms:
             parts, tensors = parts + term.parts(), tensors + term.tensors()
-        if not all(map(readable, (*points, *tensors))):  # Comparing would wait for the device.
+        if not all(map(checkable, (*points, *tensors))):
             return Memo([], tensors)
         state = [
             job,
-            [(x.shape, x.dtype) for x in points],
+            [(x.shape, x.dtype, x.device) for x in points],
+            interpreting(),
             torch.is_inference_mode_enabled(),
             *parts[1:],
             *map(id, tensors),

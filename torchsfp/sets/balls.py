@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, epsilon, inner, norm, peak, per_sample, safe_divide, total, wide_norm
 from torchsfp.parts import Data, forbid
-from torchsfp.runtime import readable, tracked
+from torchsfp.runtime import interpreting, readable, tracked
 from torchsfp.sets.base import ConvexSet, Linear
 from torchsfp.sets.threshold import find_threshold
 
@@ -142,7 +142,7 @@ class L1Ball(NormBall):
         return direction.abs().flatten(1).amax(1, keepdim=True)
 
     def bind(self, x: Tensor) -> ConvexSet:
-        fast = readable(x) and not x.is_complex() and not torch.is_grad_enabled()
+        fast = readable(x) and not interpreting() and not x.is_complex() and not torch.is_grad_enabled()
         return _WarmL1Ball(self.radius) if fast and self.at_origin and not self.customized else self
 
 

@@ -28,7 +28,6 @@ from torchsfp.solvers.solution import Status
 from torchsfp.solvers.splitting.engine import Splitting
 from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import Guess, subgradients, tangent
-from torchsfp.solvers.support.small import Faces
 
 UNHELD = 0.01
 """If this share of the incoming gradient meets no opposing force, the optimum counts as not unique."""
@@ -191,7 +190,8 @@ class Derivative:
             return self.solve(gradient)[0]
 
     def _small(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
-        x, estimate = self.run.derived[Faces].linearized(self.program, gradient)
+        assert self.run.faces is not None
+        x, estimate = self.run.faces.linearized(self.program, gradient)
         return x, estimate, ~self.regular
 
     def _on_face(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:

@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchsfp._kernels.launch import launches
 from torchsfp.linalg import Scalar, per_sample, real_dtype
 from torchsfp.parts import check_count
 from torchsfp.problem import BoundProblem
@@ -57,6 +58,19 @@ class PlanRow:
     """If this is set, the stage can do without the test of the start, which on a tiny problem costs more than it."""
 
 
+class Faces(Protocol):
+    """The faces of a polyhedron on which a stage has found the samples' optima."""
+
+    regular: Array
+    """These are the samples whose face gives their derivative."""
+
+    def tangent(self, gradient: Tensor) -> Tensor:
+        """Return the product of the Jacobian by -q with a gradient."""
+
+    def linearized(self, program: Program, gradient: Tensor) -> tuple[Tensor, Estimate]:
+        """Return the same product, with its points and multipliers."""
+
+
 class Run:
     """A run holds the outcome so far of each sample of a batch."""
 
@@ -85,7 +99,9 @@ class Run:
         self.rays: Tensor | None = None
         self.descending, self.on_face = np.zeros((2, count), bool)
         """Which samples have a ray, and which were last solved for on a face of their polyhedron."""
+        self.faces: Faces | None = None
         self.names: list[str] = []
+        self.earlier_launches = launches()
         self.derived: dict[Any, Any] = {}
         self.on_check: Callable[[int, int], None] | None = None
         self.stepwise, self.checking_seconds = stepwise, 0.0
@@ -167,6 +183,7 @@ class Run:
         proof: Any = only(self.certificate, infeasible) if infeasible.any() else (ray,)
         x, status, iterations, residual = map(unbatch, (self.x if x is None else x, status, iterations, self.residual))
         method, multipliers = ", then ".join(dict.fromkeys(self.names)) or "none needed", None
+        method += ", with Triton kernels" * (launches() > self.earlier_launches)
         if self.program.optimizes:
             of_q = self.estimate.multipliers[len(self.problem.C) : len(self.problem.sets)]
             multipliers = only(of_q, ~(infeasible | unbounded))

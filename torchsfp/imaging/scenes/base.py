@@ -1,6 +1,5 @@
 """This module defines what every scene offers to the restorers."""
 
-import copy
 from dataclasses import dataclass
 from typing import Self
 
@@ -71,7 +70,9 @@ class Scene:
         return values
 
     def starting_from(self, start: Tensor) -> Self:
-        scene = copy.copy(self)
+        scene = object.__new__(type(self))  # The compiler cannot follow copy.copy.
+        for name, value in vars(self).items():
+            setattr(scene, name, value)
         scene.start = start
         return scene
 

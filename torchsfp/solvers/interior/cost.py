@@ -9,6 +9,7 @@ from torchsfp.objectives.terms import Term
 from torchsfp.operators import Identity
 from torchsfp.parts import known
 from torchsfp.problem import BoundProblem
+from torchsfp.runtime import has_float64, on_accelerator
 from torchsfp.solvers.driver import Run
 from torchsfp.solvers.interior.form import is_shared, mostly_zeros
 
@@ -27,6 +28,8 @@ SPARSE_TRIAL = 200
 
 More spare easy problems, and delay hard ones.
 """
+LARGE_BATCH = 512
+"""From this many samples on, a device's many launches take less time than the host's loop over the samples."""
 
 
 @dataclass
@@ -36,6 +39,11 @@ class Cost:
     sparse: bool
     iterations: int
     """This many first-order iterations are worth trying first. It is 0 where a factorisation is cheap."""
+
+
+def stays_on_device(x: Tensor) -> bool:
+    """Tell whether the batch is too large to hand to the host, and its device has the float64 to do without."""
+    return len(x) >= LARGE_BATCH and on_accelerator(x) and has_float64(x)
 
 
 def polyhedron_size(run: Run) -> tuple[int, int] | None:
@@ -68,7 +76,8 @@ def newton_cost(run: Run) -> Cost | None:
         tried = program.optimizes and not program.curvature and n <= LARGEST_DENSE_SIDE
         return Cost(False, SPARSE_TRIAL) if tried else None
     dense, entries, side = known([A.dense() for A in given]), known([A.nonzeros() for A in given]), min(m, n)
-    if not (is_shared(problem) and (entries or (side >= SMALL_SIDE and all(map(mostly_zeros, dense))))):
+    sparse = is_shared(problem) and (entries or (side >= SMALL_SIDE and all(map(mostly_zeros, dense))))
+    if not sparse or (stays_on_device(run.x) and m * n <= MOST_NONZEROS):
         fits = side <= LARGEST_DENSE_SIDE and not (entries and m * n > MOST_NONZEROS)
         return Cost(False, 0 if side < SMALL_SIDE else side // 2) if fits else None
     if sum(map(len, entries)) > MOST_NONZEROS:

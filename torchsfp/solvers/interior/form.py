@@ -16,6 +16,7 @@ from torchsfp.objectives.terms import Absolute, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.sparse import BoundSparse, expand_pointers
 from torchsfp.problem import BoundProblem
+from torchsfp.runtime import on_accelerator
 from torchsfp.sets import ConvexSet
 from torchsfp.solvers.driver import Array, Run
 from torchsfp.solvers.program import Estimate, Program
@@ -24,7 +25,9 @@ from torchsfp.transfers import upload
 
 def mostly_zeros(matrix: Tensor) -> bool:
     """Tell whether a dense matrix is better factorised as a sparse one. On another device, it is better left there."""
-    return matrix.ndim == 2 and matrix.is_cpu and int(matrix.count_nonzero()) < 0.1 * matrix.numel() and has_qdldl()
+    if matrix.ndim != 2 or on_accelerator(matrix):
+        return False
+    return int(matrix.count_nonzero()) < 0.1 * matrix.numel() and has_qdldl()
 
 
 def has_qdldl() -> bool:

@@ -15,6 +15,7 @@ from torchsfp.parts import to_tensor
 from torchsfp.sets.boxes import MISSING
 from torchsfp.solvers.driver import Array, Run, send
 from torchsfp.solvers.entries import NOISE
+from torchsfp.solvers.interior.cost import newton_cost, stays_on_device
 from torchsfp.solvers.interior.form import StandardForm
 from torchsfp.solvers.linear.dense import Dense, System, Values
 from torchsfp.solvers.program import Estimate, Program
@@ -97,8 +98,10 @@ class Polyhedron:
     def of(run: Run) -> "Polyhedron":
         """Build a run's polyhedron. Columns keep their units where the objective is a distance."""
         program, form = run.program, run.once(StandardForm.of)
-        matrix = form.matrix(program.blocks)
-        sweeps, balance = 0 if program.curvature else SWEEPS, _dense if isinstance(matrix, Tensor) else _sparse
+        stays = stays_on_device(run.x) and (cost := run.once(newton_cost)) is not None and not cost.sparse
+        matrix = form.dense() if stays else form.matrix(program.blocks)
+        sweeps = 0 if program.curvature else SWEEPS
+        balance = partial(_dense, stays=stays) if isinstance(matrix, Tensor) else _sparse
         system, scale = balance(matrix, sweeps, program.optimizes and sweeps > 0)
         precision, scale = epsilon(run.x), library(scale).broadcast_to(scale, form.bounds.shape[1:])
         self = Polyhedron(form, system, form.n, run.rtol, run.atol, precision, scale, not sweeps)
@@ -185,10 +188,10 @@ class Polyhedron:
         return self.rtol * self.points(sizes + FLOOR * (sizes / units).mean(1)[:, None] * units, sizes=True)
 
 
-def _dense(matrix: Tensor, sweeps: int, geometric: bool) -> tuple[System, Values]:
+def _dense(matrix: Tensor, sweeps: int, geometric: bool, stays: bool) -> tuple[System, Values]:
     A: Values = widened(matrix)
     kind = Dense
-    if A.shape[1] <= TINY_ROWS and A.shape[2] <= TINY_COLUMNS:
+    if A.shape[1] <= TINY_ROWS and A.shape[2] <= TINY_COLUMNS and not stays:
         from torchsfp.solvers.linear.host import TinyDense
 
         A, kind = A.numpy(force=True), TinyDense

@@ -21,6 +21,7 @@ from torchsfp.problem.whitening import whiten
 from torchsfp.proximal import Proximal
 from torchsfp.sets import ConvexSet, FixedPoints, Point, Product
 from torchsfp.sets.sparsity import Thresholded
+from torchsfp.solvers.batched import project_on_device, suits_device
 from torchsfp.solvers.driver import Attempt, PlanRow, Run
 from torchsfp.solvers.extrapolated import ExtrapolatedCQ
 from torchsfp.solvers.interior.cost import newton_cost
@@ -70,13 +71,16 @@ def default_plan(run: Run, *, warm: bool) -> list[PlanRow]:
     splits = all(S.exact and S.convex for S in problem.sets) and not (has_map or whitens)
     may_turn = not has_map and _has(problem, FixedPoints)
     trial, dear = 0 if cost is None else cost.iterations, _factorization_cost(problem) if splits else 0
-    small_first = (small := work(run)) <= (SMALL_SPARSE if newton_first else SMALL_DENSE)
+    on_device = suits_device(run)
+    small = math.inf if on_device else work(run)
+    small_first = small <= (SMALL_SPARSE if newton_first else SMALL_DENSE)
     tall = is_tall(run) and not newton_first
     first_splitting = max(LEAST_TRIAL, trial) if newton_later or tall else None
     return [
         PlanRow(has_map, partial(_descent, always=True)),
         PlanRow(can_pursue(run.program), pursue),
         PlanRow(whitens, partial(_whitened, budget=None if cost is None else max(4 * LEAST_TRIAL, trial))),
+        PlanRow(on_device, project_on_device, drops=False),
         PlanRow(small_first, small_polyhedron, drops=False),
         PlanRow(newton_first and suits(run), sparse_polyhedron, drops=False),
         PlanRow(newton_first, interior_point, drops=False),

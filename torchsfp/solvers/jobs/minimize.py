@@ -28,7 +28,6 @@ from torchsfp.solvers.jobs.call import (
 from torchsfp.solvers.jobs.optimum import along_faces, optimize, reusable, start_warm, with_graph
 from torchsfp.solvers.program import Program
 from torchsfp.solvers.solution import Solution, Status
-from torchsfp.solvers.support.small import Faces
 
 
 @eager
@@ -105,7 +104,7 @@ def minimize(
                 memo.keep(replace(ready, derived=derived))
             if not (differentiable and graphed):
                 return run.solution(run.x, objective(run.x))
-        only_q = Faces in run.derived and not tracked(*memo.tensors)
+        only_q = run.faces is not None and not tracked(*memo.tensors)
         traced = Program.minimizing(
             program.problem if only_q else (ready.corrected or problem).bind(run.x)[0], objective, run.x
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import empty_result, epsilon, per_sample
+from torchsfp.solvers.batched import DeviceProgram, project_on_device, suits_device
 from torchsfp.solvers.derivative import Derivative, Symmetric, inward_direction
 from torchsfp.solvers.driver import Array, Attempt, CheckResult, PlanRow, Run, masked, read, send
 from torchsfp.solvers.interior.cost import newton_cost, polyhedron_size
@@ -23,7 +24,7 @@ from torchsfp.solvers.splitting.engine import Splitting
 from torchsfp.solvers.stopping import length
 from torchsfp.solvers.support.face import from_estimate
 from torchsfp.solvers.support.pursuit import can_pursue, pursue
-from torchsfp.solvers.support.small import Faces, SmallProgram, small_polyhedron, work
+from torchsfp.solvers.support.small import SmallProgram, small_polyhedron, work
 
 TRIAL = 100
 """This many splitting iterations come before a second pursuit.
@@ -34,7 +35,9 @@ Where a factorisation is worth more than so many, a mere point is too weak a gue
 
 def optimize(run: Run, *, warm: bool = False) -> None:
     """Run the stages. A small polyhedron is usually solved before the others have been planned."""
-    run.follow([PlanRow(run.once(work) < math.inf, partial(small_polyhedron, warm=warm), drops=False, direct=True)])
+    on_device = run.once(suits_device)
+    first = project_on_device if on_device else partial(small_polyhedron, warm=warm)
+    run.follow([PlanRow(on_device or run.once(work) < math.inf, first, drops=False, direct=True)])
     if run.pending.any():
         run.follow(_plan(run, warm))
 
@@ -60,13 +63,14 @@ def _plan(run: Run, warm: bool) -> list[PlanRow]:
 
 
 def reusable(run: Run) -> dict[Any, Any]:
-    """Return what a compiled stage has derived, if one ran.
+    """Return what is worth keeping for every run that differs from this one only in q.
 
-    It serves every run that differs from this one only in q.
+    On the CPU that is what a compiled stage has derived. On a device, checking the problem again would cost waits too.
     """
-    compiled = SmallProgram.of in run.derived or AnalysedProgram.of in run.derived
-    kept = polyhedron_size, newton_cost, work, suits, StandardForm.of, SmallProgram.of, AnalysedProgram.of
-    return {key: run.derived[key] for key in kept if compiled and key in run.derived}
+    copies = SmallProgram.of, AnalysedProgram.of, DeviceProgram.of
+    worth = any(key in run.derived for key in copies) or (not run.x.is_cpu and run.program.blocks.selectable())
+    kept = polyhedron_size, newton_cost, work, suits, suits_device, StandardForm.of, *copies
+    return {key: run.derived[key] for key in kept if worth and key in run.derived}
 
 
 def _split(attempt: Attempt, budget: int | None = None) -> None:
@@ -109,7 +113,7 @@ def start_warm(run: Run, x: Tensor, earlier: Solution | None) -> None:
 
 def along_faces(run: Run, u: Tensor) -> Tensor | None:
     """Return the run's x as a function of u = -q alone, if the kernel has found every sample's face."""
-    faces = run.derived.get(Faces)
+    faces = run.faces
     return Symmetric.apply(u, faces.tangent, run.x) if faces is not None and faces.regular.all() else None
 
 
@@ -117,7 +121,7 @@ def with_graph(job: str, run: Run, traced: Program, inputs: list[Tensor], *, onl
     """Return the run's x as a function of the `inputs`, from which `traced` was stated."""
     if len(run.x) == 0:
         return empty_result(run.x, inputs)
-    regular = run.derived[Faces].regular if Faces in run.derived else run.on_face & False
+    regular = run.on_face & False if run.faces is None else run.faces.regular
     with torch.no_grad():
         cost = run.once(newton_cost)
         on_face = run.on_face | (cost is not None and cost.iterations == 0)

@@ -9,13 +9,10 @@ from torch import Tensor
 from torchsfp.linalg import cholesky_solve, epsilon
 from torchsfp.operators.matrix import multiply
 from torchsfp.parts import Part
-from torchsfp.runtime import readable
+from torchsfp.runtime import entries_at_once, readable
 
-ENTRIES_AT_ONCE, ENTRIES_ON_DEVICE = 2**20, 2**26
-"""So many entries are gathered at once.
-
-The first count suits a cache, and the second a device on which launches count.
-"""
+ENTRIES_AT_ONCE = 2**20
+"""So many entries are gathered at once on the CPU, which suits its cache."""
 LARGEST_GRAM_SIDE = 8192
 """Up to this many columns, all inner products may be computed once and kept. They take its square in memory."""
 LEFT_OUT = 1e18
@@ -87,7 +84,7 @@ class Columns(Part):
 
         On the CPU, a few samples at a time fit the cache, and those that use about as many entries go together.
         """
-        at_once = ENTRIES_AT_ONCE if support.is_cpu else ENTRIES_ON_DEVICE
+        at_once = entries_at_once(support, ENTRIES_AT_ONCE)
         count, found = max(1, at_once // (support.shape[1] * self.columns.shape[-1])), torch.zeros_like(rhs)
         groups: list[tuple[Any, int | None]] = [(slice(i, i + count), None) for i in range(0, len(support), count)]
         if len(groups) > 1 and readable(used):

@@ -7,11 +7,13 @@ from typing import Any, Protocol, Self
 import torch
 from torch import Tensor
 
+from torchsfp.runtime import entries_at_once
+
 Values = Any
 """This is a tensor, or a NumPy array where the work is on the host. The methods use only what both offer."""
 Solver = Callable[[Values, Values], tuple[Values, Values]]
 ENTRIES_AT_ONCE = 2**22
-"""About this many matrix entries are factorised at once. More take fewer calls, and more memory."""
+"""About this many matrix entries are factorised at once on the CPU. More take fewer calls, and more memory."""
 RELATIVE_RIDGE = 1e-14
 """The diagonal grows by this share, so that rounding cannot make the matrix indefinite."""
 
@@ -39,7 +41,8 @@ class Dense:
     def __init__(self, matrix: Values) -> None:
         self.matrix, (m, n) = matrix, matrix.shape[-2:]
         self.tall = m > max(2 * n, 32) or m > n > 500
-        self.chunk = max(1, ENTRIES_AT_ONCE // (m * n if self.tall else m * max(m, n)))
+        entries = entries_at_once(matrix, ENTRIES_AT_ONCE) if isinstance(matrix, Tensor) else ENTRIES_AT_ONCE
+        self.chunk = max(1, entries // (m * n if self.tall else m * max(m, n)))
         self.least_dy = 1e-10 if self.tall else 1e-13
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 from torchsfp.objectives.terms import Squares
 from torchsfp.parts import known
 from torchsfp.solvers.driver import Array, Attempt, Run
-from torchsfp.solvers.interior.cost import newton_cost, polyhedron_size
+from torchsfp.solvers.interior.cost import newton_cost, polyhedron_size, stays_on_device
 from torchsfp.solvers.interior.form import StandardForm, has_qdldl, is_shared
 from torchsfp.solvers.interior.method import MOST_STEPS
 from torchsfp.solvers.interior.polyhedron import GEOMETRIC_SWEEPS, SWEEPS
@@ -22,7 +22,8 @@ def suits(run: Run) -> bool:
     program, cost, size = run.program, run.once(newton_cost), run.once(polyhedron_size)
     if cost is None or size is None or program.curvature or not all(isinstance(g, Squares) for _, g in program.terms):
         return False
-    return cost.sparse or (size[0] * size[1] <= LARGEST_DENSE and is_shared(program.blocks) and has_qdldl())
+    small = size[0] * size[1] <= LARGEST_DENSE and not stays_on_device(run.x)
+    return cost.sparse or (small and is_shared(program.blocks) and has_qdldl())
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torchsfp.objectives.terms import Absolute
 from torchsfp.operators import Identity
 from torchsfp.operators.matrix import multiply
 from torchsfp.problem.whitening import orthonormalize
-from torchsfp.runtime import readable
+from torchsfp.runtime import interpreting, readable
 from torchsfp.sets import Ball, L1Ball, Point
 from torchsfp.solvers.driver import Attempt, read, send
 from torchsfp.solvers.linear.columns import LARGEST_GRAM_SIDE, Columns
@@ -129,7 +129,7 @@ def pursue(attempt: Attempt) -> None:
         b = multiply(b, transform)
     room = None if least else 0 * radius + problem.C[0].value("radius", radius)
     table, pulled, zeros = Columns(A, len(start), problem.tally), multiply(b, A.mH), 0 * radius
-    small = readable(A) and A.numel() <= LARGEST_HOMOTOPY and A.shape[-1] <= LARGEST_GRAM_SIDE
+    small = readable(A) and not interpreting() and A.numel() <= LARGEST_HOMOTOPY and A.shape[-1] <= LARGEST_GRAM_SIDE
     follows = small and isinstance(target, Ball) and not attempt.spent.any()
     x, level = _homotopy(table, b, pulled, radius) if follows else (x, zeros)
     misfit = b - multiply(x, A) if may_be_any(x) else b

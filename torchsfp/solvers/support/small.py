@@ -15,8 +15,9 @@ from torch import Tensor
 
 from torchsfp.objectives.terms import Squares
 from torchsfp.parts import known
+from torchsfp.runtime import on_accelerator
 from torchsfp.solvers.driver import Array, Attempt, Run
-from torchsfp.solvers.interior.cost import polyhedron_size
+from torchsfp.solvers.interior.cost import polyhedron_size, stays_on_device
 from torchsfp.solvers.interior.form import StandardForm
 from torchsfp.solvers.program import Estimate, Program
 from torchsfp.solvers.support.host import HostCopy, host_copies
@@ -40,7 +41,7 @@ def work(run: Run) -> float:
         return math.inf
     m, n = size
     found = n * (m + 8) * (n + 2 * min(m, n))
-    if found > (MOST_WORK if run.x.is_cpu else MOST_WORK_ELSEWHERE):
+    if found > (MOST_WORK_ELSEWHERE if on_accelerator(run.x) else MOST_WORK) or stays_on_device(run.x):
         return math.inf
     curvature = run.once(StandardForm.of).curvature if terms else None
     singular = curvature is not None and int(curvature.count_nonzero()) < n
@@ -142,24 +143,21 @@ class SmallProgram:
 
 
 @dataclass
-class Faces:
-    """These are the faces that the kernel has found in a run."""
+class HostFaces:
+    """The faces that the kernel has found in a run."""
 
     small: SmallProgram
     sides: Array
     regular: Array
-    """These are the samples whose face gives their derivative."""
 
     def _along(self, gradient: Tensor) -> tuple[Array, ...]:
         with np.errstate(all="ignore"):
             return self.small.project(host_copies(gradient)[0], self.sides.copy(), self.regular, None)
 
     def tangent(self, gradient: Tensor) -> Tensor:
-        """Return the product of the Jacobian by -q with a gradient."""
         return self.small.copy.form.to_user(self._along(gradient)[0])
 
     def linearized(self, program: Program, gradient: Tensor) -> tuple[Tensor, Estimate]:
-        """Return the same product, with its points and multipliers."""
         small, (x, y, *_) = self.small, self._along(gradient)
         v = np.concatenate([x, (small.A @ x[..., None])[..., 0]], 1) * (self.sides == 0)
         return (found := small.copy.form.to_user(x)), small.copy.estimate(program, found, v, y)
@@ -185,4 +183,4 @@ def small_polyhedron(attempt: Attempt, warm: bool = False) -> None:
     steps = 1 * ((outcomes != kernels.FEASIBLE) | (program.optimizes and not program.curvature))
     solved = copy.conclude(attempt, x, v, y, residuals, verdicts, steps)
     if program.optimizes:
-        run.derived[Faces] = Faces(small, sides, solved & (outcomes != kernels.DEGENERATE))
+        run.faces = HostFaces(small, sides, solved & (outcomes != kernels.DEGENERATE))
