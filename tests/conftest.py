@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -52,7 +53,9 @@ def pytest_collection_modifyitems(config, items):
 def pytest_runtest_makereport(item, call):
     report = yield
     error = call.excinfo and call.excinfo.value
-    if isinstance(error, ImportError) and (name := str(error.name).partition(".")[0]) in LIBRARIES:
+    name = str(error.name).partition(".")[0] if isinstance(error, ImportError) else None
+    name = "imagecodecs" if "requires the 'imagecodecs' package" in str(error) else name  # As tifffile reports it.
+    if name in LIBRARIES and find_spec(name) is None:
         report.outcome, report.longrepr = "skipped", (str(item.path), 0, f"{name} is not installed")
     return report
 

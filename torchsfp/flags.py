@@ -4,28 +4,68 @@ On the CPU looking is free. On another device it makes the host wait, so by defa
 nothing. A caller that can afford a wait runs its code by `with_flags`.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from enum import Enum, auto
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchsfp.runtime import capturing, has_values, readable
+from torchsfp.runtime import capturing, has_values, readable, transformed
 
 T = TypeVar("T")
 
 
-class _Policy(Enum):
-    ASSUME_SET = auto()
-    READ_EACH = auto()
-    NEVER_WAIT = auto()
+class _Policy:
+    """The default on a device: every flag may be set, and a value is read only to check an input."""
+
+    waits = True
+
+    def may_be_any(self, flags: Tensor) -> bool:
+        return True
+
+    def reused(self, compute: Callable[[], T]) -> T:
+        return compute()
 
 
-_POLICY: ContextVar[_Policy | list[Tensor]] = ContextVar("flags", default=_Policy.ASSUME_SET)
-"""A list collects the flags that were assumed to be clear."""
+class _NeverWaiting(_Policy):
+    waits = False
+
+
+class _Assuming(_Policy):
+    """The first pass, which takes every flag to be clear, and notes it."""
+
+    def __init__(self) -> None:
+        self.flags: list[Tensor] = []
+        self.results: list[tuple[int, Any]] = []
+        """Each stands with the number of flags that were assumed before it."""
+
+    def may_be_any(self, flags: Tensor) -> bool:
+        self.flags.append(flags.any())
+        return False
+
+    def reused(self, compute: Callable[[], T]) -> T:
+        self.results.append((len(self.flags), result := compute()))
+        return result
+
+
+class _Reading(_Policy):
+    """The second pass. Up to the flag that was set, it repeats the first. After that it reads each."""
+
+    def __init__(self, first: _Assuming, clear: int) -> None:
+        self.answers = deque([False] * clear + [True])
+        self.results = deque(result for assumed, result in first.results if assumed <= clear)
+
+    def may_be_any(self, flags: Tensor) -> bool:
+        return self.answers.popleft() if self.answers else bool(flags.any())
+
+    def reused(self, compute: Callable[[], T]) -> T:
+        return self.results.popleft() if self.results else compute()
+
+
+_POLICY = ContextVar("flags", default=_Policy())  # noqa: B039 (it has no state)
 
 
 def checkable(x: Tensor) -> bool:
@@ -33,19 +73,19 @@ def checkable(x: Tensor) -> bool:
 
     They cannot while code is compiled, captured or traced, nor on a device during training.
     """
-    return has_values(x) and (x.is_cpu or not (capturing(x) or _POLICY.get() is _Policy.NEVER_WAIT))
+    return has_values(x) and (x.is_cpu or (_POLICY.get().waits and not capturing(x)))
 
 
 def may_be_any(flags: Tensor) -> bool:
     """Tell whether any flag may be set. Where looking is not allowed, the answer is yes."""
     if readable(flags):
         return bool(flags.any())
-    if not checkable(flags):
-        return True
-    if isinstance(policy := _POLICY.get(), list):
-        policy.append(flags.any())
-        return False
-    return policy is not _Policy.READ_EACH or bool(flags.any())
+    return not checkable(flags) or _POLICY.get().may_be_any(flags)
+
+
+def reused(compute: Callable[[], T]) -> T:
+    """Return `compute()`, which asks about no flag, and which `with_flags` then need not repeat in its second pass."""
+    return compute() if transformed() else _POLICY.get().reused(compute)
 
 
 def with_flags(prepare: Callable[[], T], x: Tensor) -> T:
@@ -56,24 +96,23 @@ def with_flags(prepare: Callable[[], T], x: Tensor) -> T:
     """
     if x.is_cpu or not checkable(x):
         return prepare()
-    assumed: list[Tensor] = []
-    with _following(assumed):
+    with _following(first := _Assuming()):
         result = prepare()
-    if not assumed or not torch.stack(assumed).any():
+    if not first.flags or True not in (found := torch.stack(first.flags).tolist()):
         return result
-    with _following(_Policy.READ_EACH):
+    with _following(_Reading(first, found.index(True))):
         return prepare()
 
 
 @contextmanager
 def never_waiting() -> Iterator[None]:
     """Read no value from a device inside the block, so that the host can run ahead of it."""
-    with _following(_Policy.NEVER_WAIT):
+    with _following(_NeverWaiting()):
         yield
 
 
 @contextmanager
-def _following(policy: _Policy | list[Tensor]) -> Iterator[None]:
+def _following(policy: _Policy) -> Iterator[None]:
     token = _POLICY.set(policy)
     try:
         yield

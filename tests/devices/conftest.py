@@ -44,3 +44,9 @@ def pytest_pyfunc_call(pyfuncitem):
 def counting(request):
     """Each device that counts its operations and the host's waits."""
     yield from deterministic_on(request.param)
+
+
+@pytest.fixture(params=STAND_INS[:1] + ["cuda"] * torch.cuda.is_available())
+def wide(request):
+    """Each device other than the CPU that has float64."""
+    yield from deterministic_on(request.param)

@@ -6,6 +6,7 @@ so these tests have a process of their own.
 """
 
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 
 import torch
@@ -19,7 +20,7 @@ NOT_DETERMINISTIC = {"nanmedian", "median", "kthvalue", "histc", "put_", "grid_s
 NOT_DETERMINISTIC |= {f"{name}_backward" for name in ("upsample_bilinear2d", "upsample_bicubic2d", "reflection_pad2d")}
 NOT_DETERMINISTIC |= {"_adaptive_avg_pool2d_backward", "adaptive_max_pool2d_backward", "avg_pool3d_backward"}
 MAY_MIX = {"copy_", "_to_copy", "index", "index_put_", "_index_put_impl_"}
-state = SimpleNamespace(float64=True, refused_float64=False, waits=0, operations=0, uploads=0, downloaded=0)
+state = SimpleNamespace(float64=True, refused_float64=False, waits=0, operations=0, uploads=0, downloaded=0, tape=None)
 
 
 class _Backend(backend_registration._DummyBackendModule):
@@ -108,13 +109,16 @@ def _compute(function, args, kwargs):
     leaves = (target is not None and not _is_here(target)) or (name == "copy_" and type(args[0]) is not Remote)
     masked = "index" in name and any(t.dtype == torch.bool for t in _listed(args[1]) if type(t) is Remote)
     state.operations += 1
-    state.waits += name in WAITING or leaves or masked
-    state.uploads += not leaves and any(t.ndim for t in tensors if type(t) is not Remote)
+    waits = name in WAITING or leaves or masked
+    uploads = not leaves and any(t.ndim for t in tensors if type(t) is not Remote)
+    state.waits += waits
+    state.uploads += uploads
     state.downloaded += sum(t.nbytes for t in tensors if type(t) is Remote and leaves)
     function = torch.ops.aten.zeros.default if name == "_efficientzerotensor" else function
     # Python's dispatch has switched off the keys that apply a pending conjugation or negation.
     with _Exclude(torch.DispatchKey.Conjugate, False), _Exclude(torch.DispatchKey.Negative, False):
-        result = function(*local, **(options if target is None else options | {"device": "cpu"}))
+        call = partial(function, *local, **(options if target is None else options | {"device": "cpu"}))
+        result = call() if state.tape is None else state.tape.record(call, synchronises=waits or uploads)
     if leaves:
         return result
     if not function._schema.is_mutable:
@@ -130,6 +134,8 @@ def _listed(value):
 
 def _fill(source, target, non_blocking=False):
     state.uploads += type(source) is not Remote and source.ndim > 0
+    if state.tape is not None:
+        raise RuntimeError("a copy from the host is not permitted while a stream is capturing")
     _local(target).copy_(_local(source))
     return target
 

@@ -154,6 +154,25 @@ def test_restorers_export(learned):
     assert_close(torch.export.export(model.restorer, first[:1]).module()(second[0]), model.restorer(second[0]))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["photos", "sensing"])
+@pytest.mark.usefixtures("short_loops")
+def test_shipped_restorers_export_with_a_dynamic_batch(name):
+    A = operators.Identity() if name == "photos" else operators.Blockwise(torch.randn(8, 16) / 4)
+    restorer, y = Restorer.pretrained(name), A(torch.rand(5, 1, 16, 16))
+
+    class Restoring(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.restorer, self.A = restorer, A
+
+        def forward(self, y):
+            return self.restorer(y, self.A, None if name == "photos" else 0.0)
+
+    program = torch.export.export(Restoring(), (y[:2].clone(),), dynamic_shapes=({0: torch.export.Dim("batch")},))
+    assert_close(program.module()(y), Restoring()(y))
+
+
 @pytest.mark.parametrize("name", DIRECT_METHODS)
 @pytest.mark.usefixtures("short_loops")
 def test_vmap_of_grad_through_methods(name):

@@ -27,3 +27,11 @@ def test_total_variation():
     image = torch.tensor([[[[0.0, 3], [4, 0]]]])
     assert (total_variation(image), total_variation(image, isotropic=False)) == (12, 14)
     assert not torch.autograd.functional.jacobian(total_variation, torch.ones(1, 1, 3, 3)).any()
+
+
+def test_ssim_is_the_same_under_autocast(device):
+    clean = torch.linspace(0, 1, 32).expand(1, 1, 32, 32)
+    noisy = clean + 0.02 * torch.randn_like(clean)
+    with torch.autocast(device.type, torch.bfloat16):
+        mixed = ssim(noisy, clean)
+    assert torch.equal(mixed, ssim(noisy, clean))

@@ -27,6 +27,8 @@ class ShardedRows(Operator):
         ValueError: If the blocks differ in width.
     """
 
+    capturable = False
+
     def __init__(self, rows: Any, *, group: Any = None) -> None:
         super().__init__()
         if not dist.is_initialized():

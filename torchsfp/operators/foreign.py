@@ -50,7 +50,7 @@ class _Physics(torch.nn.Module):
 class _HostOperator(Operator):
     """This is a SciPy or PyLops `LinearOperator`, run by NumPy on flattened samples. Ax has shape (B, m)."""
 
-    calls_user_code = True
+    calls_user_code, capturable = True, False
 
     def __init__(self, operator: Any, sample: tuple[int, ...] | None = None) -> None:
         super().__init__()

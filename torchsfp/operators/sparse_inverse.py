@@ -1,4 +1,4 @@
-"""This module inverts D + A*WA for real sparse matrices, on the host, where a factorisation pays."""
+"""This module inverts D + A*WA for real sparse matrices, where a factorisation pays."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,8 +12,11 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor
 from torchsfp.operators.base import Operator
+from torchsfp.operators.elimination import Eliminated, on_device
 from torchsfp.operators.sparse import BoundSparse
 from torchsfp.parts import Part
+from torchsfp.precision import beyond_tf32
+from torchsfp.runtime import has_float64, on_accelerator
 
 MOST_PRODUCTS = 2e8
 """The Gram matrix is not formed if that would take more multiplications than this."""
@@ -21,6 +24,8 @@ MOST_FILL = 3e7
 """It is not factorised if its envelope, a bound on a banded factor, has more entries than this."""
 LARGEST_DENSE_SIDE = 4000
 """Up to this side, a Gram matrix that is not very sparse is inverted as a dense one, which is faster to apply."""
+MOST_IN_FLOAT32 = 1e4
+"""On a device with no float64, a Gram matrix with a larger diagonal is inverted on the host."""
 
 
 def to_scipy(A: Operator) -> Any:
@@ -49,6 +54,10 @@ def sparse_inverse(base: Tensor, terms: Sequence[tuple[Operator, Scalar]]) -> Pa
         return None
     side = m if wide else n
     gram = sparse.csr_array((rows @ rows.T if wide else rows.T @ rows) + sparse.eye_array(side))
+    if on_accelerator(base) and (has_float64(base) or gram.diagonal().max() <= MOST_IN_FLOAT32):
+        like = beyond_tf32(base[:0])
+        eliminated = Eliminated.of(gram, like)
+        return eliminated and _OnDevice(base.to(like).rsqrt(), on_device(rows, like) if wide else None, eliminated)
     if side <= 256 or (side <= LARGEST_DENSE_SIDE and gram.nnz > 0.02 * side**2):
         inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(torch.from_numpy(gram.toarray())).L)
         return _SparseInverse(scale, rows if wide else None, lambda b: (inverse @ torch.from_numpy(b)).numpy())
@@ -73,6 +82,19 @@ def _by_columns(factor: Any, rhs: Any) -> Any:
 def _envelope(gram: Any) -> float:
     place = np.argsort(reverse_cuthill_mckee(gram, symmetric_mode=True))
     return float((place - np.minimum.reduceat(place[gram.indices], gram.indptr[:-1])).sum())
+
+
+class _OnDevice(Part):
+    """The inverse as operations on the device. With `rows`, it is that of the other side, by Woodbury's identity."""
+
+    def __init__(self, scale: Tensor, rows: Operator | None, solve: Part) -> None:
+        super().__init__()
+        self.scale, self.rows, self.solve = scale, rows, solve
+
+    def forward(self, x: Tensor) -> Tensor:
+        b = self.scale * x
+        b = self.solve(b) if self.rows is None else b - self.rows.adjoint(self.solve(self.rows(b)))
+        return (self.scale * b).to(x.dtype)
 
 
 class _SparseInverse(Part):

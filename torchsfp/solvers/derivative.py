@@ -210,6 +210,7 @@ class Derivative:
         run = Run(model, -q * program.curvature, forward.rtol, None, forward.max_iterations)
         run.tolerance = replace(forward.tolerance, atol=zeros, slope=zeros, least_length=zeros[0], given_atol=None)
         run.pending &= self.by_splitting
+        run.given = () if any(g.calls_user_code for g in models) else forward.given  # Such a model runs autograd.
         run.derived[choose_metric], run.estimate.penalties = forward.once(choose_metric), self.estimate.penalties
         run.follow([PlanRow(True, lambda attempt: Splitting(attempt).run())])
         lost = unfinished = self.by_splitting & (run.status != Status.SOLVED)

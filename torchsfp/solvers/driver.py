@@ -1,6 +1,7 @@
 """The driver runs a plan of stages until each sample has finished.
 
-The books are kept on the host, in NumPy, so that a check waits for the device once.
+The books are kept on the host, in NumPy, so that a check waits for the device once. `replay` spares long runs
+that wait.
 """
 
 import time
@@ -14,7 +15,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsfp._kernels.launch import launches
 from torchsfp.linalg import Scalar, per_sample, real_dtype
@@ -99,6 +100,8 @@ class Run:
         self.rays: Tensor | None = None
         self.descending, self.on_face = np.zeros((2, count), bool)
         """Which samples have a ray, and which were last solved for on a face of their polyhedron."""
+        self.given: Sequence[nn.Module] = ()
+        """The user's problem and objective, which say whether iterations may be captured. With none, they may not."""
         self.faces: Faces | None = None
         self.names: list[str] = []
         self.earlier_launches = launches()
@@ -263,9 +266,13 @@ class Attempt:
             self.store(rows, *zip(run.certificate, multipliers, strict=True))
             run.status[self.places[rows]] = Status.INFEASIBLE
 
+    @property
+    def may_be_unbounded(self) -> bool:
+        return self.program.q is not None and not (self.program.curvature or self.program.tangent)
+
     def offer_rays(self, directions: Tensor, doubtful: Array, units: Scalar) -> Array:
         """Keep the directions along which the objective falls without end, and return which samples have one."""
-        if self.program.q is None or self.program.curvature or self.program.tangent:
+        if not self.may_be_unbounded:
             return doubtful & False
         run, (rays, proved) = self.run, descends(self.program, self.tolerance, directions, units)
         if len(rows := np.flatnonzero(found := read(proved)[0] & doubtful)):

@@ -1,5 +1,8 @@
 """These stages repeat an iteration, and check on a fixed schedule."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,14 +10,19 @@ from torch import Tensor
 from torchsfp.linalg import Scalar
 from torchsfp.methods import Method
 from torchsfp.problem import BoundProblem
+from torchsfp.solvers.capture import can_capture
 from torchsfp.solvers.certificate import judge
 from torchsfp.solvers.driver import Array, Attempt, CheckResult, read, send
-from torchsfp.solvers.stopping import StallDetector
+from torchsfp.solvers.program import Estimate
+from torchsfp.solvers.replay import Replay
+from torchsfp.solvers.stopping import StallDetector, Violation, Window
 
 FIRST_WINDOW = 20
 """Progress is judged over at least this many iterations. A shorter window gives up sooner, and more often wrongly."""
 OPEN_SHARE = 0.9
 """Finished samples are dropped once no more than this share is open, since dropping copies the rest."""
+BLOCK = 10
+"""A captured method is checked once in so many iterations. More spare checks, and overshoot the end by more."""
 
 
 class IterativeStage:
@@ -26,10 +34,13 @@ class IterativeStage:
     """If this is set, a sample that comes to rest here is at its best fit, although other stages follow."""
     most_growth: float | None = None
     """A stage that may diverge hands on a sample whose residual is this many times its least."""
+    carried: tuple[str, ...] = ()
+    """These attributes hold all that changes in a block of iterations, or between two."""
 
     def __init__(self, attempt: Attempt, name: str, patience: int, budget: int | None) -> None:
         """Before `patience` iterations, a resting x is not taken for a stall."""
         self.attempt, self.patience, self.budget, self.stalls = attempt, patience, budget, StallDetector.of(attempt.x)
+        self.name, self.window_end = name, FIRST_WINDOW
         attempt.run.names.append(name)
 
     def advance(self, n: int) -> None:
@@ -55,27 +66,62 @@ class IterativeStage:
         """Return which of the feasible samples are solved."""
         return feasible
 
-    def finished(self, done: Array) -> None:
-        """Take note of which samples leave."""
+    def estimate(self) -> Estimate | None:
+        """Return the points and multipliers that a finished sample leaves to the run, if the stage has any."""
+        return None
+
+    def block_length(self) -> int | None:
+        """Return how many iterations a CUDA graph is to hold, or `None` if they cannot be captured."""
+        raise NotImplementedError
+
+    def before_block(self, n: int) -> None:
+        """Do, eagerly and with no wait, whatever depends on the host's count n of the iterations taken."""
+        raise NotImplementedError
+
+    def block(self, length: int) -> None:
+        """Take a block of iterations, by operations that depend on nothing but the outline of what is `carried`."""
+        raise NotImplementedError
+
+    def after_blocks(self, n: int) -> None:
+        """Make ready to `advance` from iteration n."""
+
+    def diverges(self, measure: Violation) -> Tensor:
+        return measure.residual > (self.most_growth or math.inf) * self.stalls.best[:, 0]
+
+    def close_window(self, n: int, x: Tensor) -> Window:
+        self.window_end = n + max(FIRST_WINDOW, n // 4)
+        return self.stalls.close_window(x, self.attempt.tolerance.rtol)
 
     def run(self) -> None:
-        attempt, whole = self.attempt, self.attempt.run
-        deadlines, window = set((whole.max_iterations - attempt.spent[attempt.running]).tolist()), FIRST_WINDOW
-        for n in range(1, max(deadlines) + 1):
-            self.advance(n)
-            if not ((scheduled := whole.stepwise or self.is_check(n)) or n in deadlines or whole.history is not None):
-                continue
-            closes = scheduled and n >= window
-            window = n + max(FIRST_WINDOW, n // 4) if closes else window
-            with whole.checking():
-                self._check(n, scheduled, closes)
+        attempt, whole, replay, n = self.attempt, self.attempt.run, Replay.of(self), 0
+        deadlines = set((whole.max_iterations - attempt.spent[attempt.running]).tolist())
+        while True:
+            if replay is not None and replay.pays(self, n, end := self._deadline()):
+                n, window = replay.run(self, n, end)
+                if window is not None and attempt.running.any():
+                    self._check(n, True, window)
+            else:
+                self.advance(n := n + 1)
+                scheduled = whole.stepwise or self.is_check(n)
+                if not (scheduled or n in deadlines or whole.history is not None):
+                    continue
+                with whole.checking():
+                    self._check(n, scheduled)
             if not (left := attempt.running.sum()):
                 return
-            if attempt.drops and left <= OPEN_SHARE * (batch := len(attempt.running)):
+            batch, captured = len(attempt.running), replay is not None and replay.captured is not None
+            if attempt.drops and (Replay.worth_dropping(left, attempt.x) if captured else left <= OPEN_SHARE * batch):
                 self.keep(index := attempt.keep(), batch)
-                self.stalls = self.stalls.select(index)
+                self.stalls, replay = self.stalls.select(index), replay and Replay(replay.record, replay.length)
 
-    def _check(self, n: int, scheduled: bool, closes: bool) -> None:
+    def _deadline(self) -> int:
+        """Return the next iteration at which a sample has run out of its own, or of the stage's."""
+        attempt = self.attempt
+        end = attempt.run.max_iterations - int(attempt.spent[attempt.running].max())
+        return end if self.budget is None else min(end, self.budget)
+
+    def _check(self, n: int, scheduled: bool, window: Window | None = None) -> None:
+        """Finish the samples that are done. A `window` that has been closed already is reviewed now."""
         attempt, x = self.attempt, self.output()
         measure = attempt.tolerance.measure(attempt.problem, x)
         attempt.note(n, measure.residual)
@@ -85,8 +131,10 @@ class IterativeStage:
         feasible, never = measure.feasible, torch.zeros_like(measure.feasible)
         if scheduled:
             self.stalls.record(measure)
-        unbounded = attempt.offer_rays(x - self.stalls.x, attempt.running, self.units) if closes else False
-        settling = self.stalls.close_window(x, attempt.tolerance.rtol) if closes else (never, never)
+        if scheduled and n >= self.window_end:
+            window = self.close_window(n, x)
+        unbounded = window is not None and attempt.offer_rays(window.move, attempt.running, self.units)
+        settling = (never, never) if window is None else (window.stuck, window.resting)
         solved, finite, near, stuck, resting = read(
             self.accepts(x, feasible), measure.residual.isfinite(), feasible, *settling
         )
@@ -94,10 +142,10 @@ class IterativeStage:
         if scheduled:
             spent = self.budget is not None and n >= self.budget
             if self.most_growth is not None:
-                failed = failed | read(measure.residual > self.most_growth * self.stalls.best[:, 0])[0]
+                failed = failed | read(self.diverges(measure))[0]
             done = done | solved | ~finite | resting | failed | unbounded | spent
-        if (done & attempt.running).any():
-            self.finished(done & attempt.running)
+        if (done & attempt.running).any() and (estimate := self.estimate()) is not None:
+            attempt.record(done & attempt.running, estimate)
         attempt.finish(done, n, CheckResult(x, measure, solved, ~finite, resting))
 
     def _review(self, n: int, x: Tensor, stuck: Array, resting: Array) -> tuple[Array, Array]:
@@ -119,6 +167,8 @@ class IterativeStage:
 
 class MethodStage(IterativeStage):
     """This repeats a method's iteration, on the attempt's problem or on an equivalent `form` of it."""
+
+    carried = ("state",)
 
     def __init__(
         self,
@@ -142,6 +192,18 @@ class MethodStage(IterativeStage):
 
     def output(self) -> Tensor:
         return self.method.output(self.problem, self.state)
+
+    def block_length(self) -> int | None:
+        return math.lcm(BLOCK, self.method.period(self.problem)) if can_capture(self.method) else None
+
+    def before_block(self, n: int) -> None:
+        self.state = self.state.counted_on_device()
+
+    def block(self, length: int) -> None:
+        self.state = replace(self.method.advance_by(self.problem, self.state, length), turn=0)
+
+    def after_blocks(self, n: int) -> None:
+        self.state = self.state.counted_on_host(n + 1)
 
     def multipliers(self, effort: int) -> list[Tensor] | None:
         return self.method.multipliers(self.problem, self.state, effort)

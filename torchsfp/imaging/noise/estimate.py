@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pixel_unshuffle
 
-from torchsfp.flags import may_be_any
+from torchsfp.flags import may_be_any, reused
 from torchsfp.imaging.noise.bands import BANDS, SIDE
 from torchsfp.imaging.noise.blocks import Blocks, count, some_if_enough
 from torchsfp.imaging.noise.differences import white_level
@@ -96,12 +96,12 @@ class _Fit:
         zero, coloured = image.new_zeros(image.shape[0]), image.shape[1] == 3
         if min(image.shape[-2:]) < SIDE:
             return _Fit(zero > 0, zero, zero > 0, image.new_ones(image.shape[0], 2, BANDS), zero, zero, zero)
-        blocks = Blocks.of(image, None if seen is None else ~seen)
+        blocks = reused(lambda: Blocks.of(image, None if seen is None else ~seen))
         chosen = some_if_enough(blocks.unclipped, blocks.varied)
-        variances, correlated = noise_variances(blocks.turned, chosen, torch.ones_like(zero), sharp)
+        variances, correlated = reused(lambda: noise_variances(blocks.turned, chosen, torch.ones_like(zero), sharp))
         total = total_variance(variances, coloured)
 
-        growth = Growth.of(blocks)
+        growth = reused(lambda: Growth.of(blocks))
         factor, growing = torch.ones_like(zero), growth.found[:, 0]
         if may_be_any(growing):
             expected = growth.at(blocks.mean.flatten(1)).reshape(blocks.mean.shape)

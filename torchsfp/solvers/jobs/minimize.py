@@ -95,6 +95,7 @@ def minimize(
                 x = x if start is None else start.detach().to(x.dtype).expand_as(x)
                 program = replace(program, q=Program.minimizing(program.problem, objective, x).q)
             run = Run(program, x, rtol, atol, max_iterations, history)
+            run.given = [problem, objective]
             run.derived.update(ready.derived)
             if earlier is not None:
                 start_warm(run, x, earlier)

@@ -84,6 +84,7 @@ def _ask_whether_feasible(attempt: Attempt) -> None:
     x = masked(attempt.x, ~descending)
     run = Run(Program(problem, problem), x, whole.rtol, whole.atol, int(left[attempt.running].max()))
     run.pending &= attempt.running
+    run.given = whole.given
     run.follow(default_plan(run, warm=False))
     whole.names += run.names
     attempt.prove_infeasible(attempt.running & (run.status == Status.INFEASIBLE), run.certificate)
@@ -145,6 +146,7 @@ def _pushed_inward(run: Run, doubtful: Array) -> Estimate:
     tilted = replace(program, q=-push if program.q is None else program.q - push)
     again = Run(tilted, x + push * program.curvature, run.rtol, run.atol, run.max_iterations)
     again.pending &= chosen
+    again.given = run.given
     again.estimate, again.tolerance, again.examined = run.estimate, run.tolerance, True
     optimize(again, warm=True)
     return again.estimate.where(send(again.status == Status.SOLVED, x), run.estimate)

@@ -72,6 +72,7 @@ def project(
             ready = memo.value or _Prepared.of(problem, u.detach())
             point = ready.point(u.detach())
             run = Run(ready.program(point), point, rtol, atol, max_iterations)
+            run.given = [problem]
             run.derived.update(ready.derived)
             if x0 is not None:
                 start_warm(run, _warm_point(x0, point), x0 if isinstance(x0, Solution) else None)

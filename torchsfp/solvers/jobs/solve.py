@@ -91,6 +91,7 @@ def run_to_tolerance(
         if chosen is not None:
             chosen.check_problem(bound)
         run = Run(Program(bound, bound), x, rtol, atol, max_iterations, history, stepwise)
+        run.given = [problem]
         with progress_bar(run, progress):
             if chosen is None:
                 run.follow(default_plan(run, warm=x0 is not None))

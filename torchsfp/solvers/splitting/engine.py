@@ -17,9 +17,20 @@ import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
-from torchsfp.linalg import add_all, epsilon, inner, per_sample, probe, safe_divide, select_samples
+from torchsfp.linalg import (
+    Scalar,
+    add_all,
+    as_tensor,
+    blend,
+    epsilon,
+    inner,
+    per_sample,
+    probe,
+    safe_divide,
+    select_samples,
+)
 from torchsfp.objectives.terms import Absolute, Squares, Term
-from torchsfp.solvers.driver import Array, Attempt
+from torchsfp.solvers.driver import Attempt
 from torchsfp.solvers.iterative import IterativeStage
 from torchsfp.solvers.linear.metric import ExactMetric, choose_metric
 from torchsfp.solvers.program import Estimate
@@ -71,13 +82,13 @@ class Iterate:
     w: list[Tensor]
     """These are the points whose proximal maps are taken next."""
 
-    def toward(self, other: "Iterate", share: float) -> "Iterate":
+    def toward(self, other: "Iterate", share: Scalar) -> "Iterate":
         v, w = (_toward(a, b, share) for a, b in ((self.v, other.v), (self.w, other.w)))
-        return Iterate(torch.lerp(self.x, other.x, share), v, w)
+        return Iterate(blend(self.x, other.x, share), v, w)
 
 
-def _toward(first: list[Tensor], second: list[Tensor], share: float) -> list[Tensor]:
-    return [torch.lerp(a, b, share) for a, b in zip(first, second, strict=True)]
+def _toward(first: list[Tensor], second: list[Tensor], share: Scalar) -> list[Tensor]:
+    return [blend(a, b, share) for a, b in zip(first, second, strict=True)]
 
 
 def _less(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
@@ -94,6 +105,10 @@ def _heavy(g: Term, v: Tensor) -> Tensor:
 
 class Splitting(IterativeStage):
     """This stage starts from the run's estimate, and leaves its own there."""
+
+    carried = ("at", "anchor", "reached", "start", "trail", "y", "s", "stiffness", "k", "scale", "age")
+    age: Scalar | None = None
+    """This counts the iterations of the period, if it follows Halpern's rule."""
 
     def __init__(self, attempt: Attempt, budget: int | None = None) -> None:
         nearest, least = "Douglas–Rachford splitting for the nearest point", "preconditioned splitting with restarts"
@@ -169,16 +184,36 @@ class Splitting(IterativeStage):
         return self.reached
 
     def advance(self, n: int) -> None:
-        if n == self.ends:
+        self._prepare(n)
+        self._iterate(n, self.age)
+
+    def block_length(self) -> int:
+        return CYCLE if self.anderson else 2 * CYCLE
+
+    def before_block(self, n: int) -> None:
+        self._prepare(n + 1)
+        self.age = None if self.age is None else as_tensor(self.age, self.at.x)
+
+    def block(self, length: int) -> None:
+        for i in range(length):
+            self._iterate(CYCLE + 1 + i, None if self.age is None else self.age + i)
+
+    def _prepare(self, n: int) -> None:
+        """Restart if that is due before iteration n. In a captured run a period ends only between blocks."""
+        if n >= self.ends:
             self._restart(n)
+        anchored = not self.anderson and self.began >= FIRST_ANCHORED[bool(self.round)]
+        self.age = n - self.began if anchored else None
+
+    def _iterate(self, n: int, age: Scalar | None) -> None:
         at = self.at
         if self.anderson:
             self.at = self._extrapolated(at) if n % CYCLE == 0 and n > CYCLE else self._relaxed(at)
             self.trail = [*self.trail, self.at.w] if n % CYCLE else [self.at.w]
-        elif self.began < FIRST_ANCHORED[bool(self.round)]:
+        elif age is None:
             self.at = at.toward(self._step(at), RELAXATION["Halpern"])
         else:
-            self.at = at.toward(self._step(at), 2.0).toward(self.anchor, 1 / (n - self.began + 2))
+            self.at = at.toward(self._step(at), 2.0).toward(self.anchor, 1 / (age + 2))
 
     def _relaxed(self, at: Iterate) -> Iterate:
         """Take an over-relaxed step. Under an exact metric, x follows from w."""
@@ -274,21 +309,9 @@ class Splitting(IterativeStage):
             else feasible
         )
 
-    def finished(self, done: Array) -> None:
-        self.attempt.record(done, self._estimate(self.y, self.s))
+    def estimate(self) -> Estimate:
+        return self._estimate(self.y, self.s)
 
     def keep(self, index: Tensor, batch: int) -> None:
-        for name in (
-            "metric",
-            "units",
-            "first",
-            "scale",
-            "stiffness",
-            "k",
-            "at",
-            "anchor",
-            "reached",
-            "start",
-            "trail",
-        ):
+        for name in ("metric", "units", "first", *self.carried):
             setattr(self, name, select_samples(getattr(self, name), index, batch, self.attempt.x.ndim))
