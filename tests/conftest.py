@@ -13,7 +13,17 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 # A GPU machine may lack the peers and these two compiled libraries. Tests that need one are then skipped.
 LIBRARIES = {"daqp", "highspy", "imagecodecs", "piqp", "qdldl", "skimage", "sklearn", "spgl1", "suppy"}
 # These folders and files test the CPU's own kernels, files or processes, or choose their devices themselves.
-ON_THE_HOST = {"cli", "release", "devices", "test_files.py", "test_fuzzing.py", "test_tables.py"}
+ON_THE_HOST = {
+    "cli",
+    "release",
+    "devices",
+    "test_files.py",
+    "test_fuzzing.py",
+    "test_tables.py",
+    "test_devices.py",
+    "training",
+}
+STAND_IN_LIMITS = ("this device has no sparse layouts", "version_counter for inference tensor")
 # The loops of fixed length, by module. Every pass between the first and the last runs the same code.
 FIXED_LOOPS = {
     "operators.base": ["POWER_ITERATIONS"],
@@ -55,6 +65,8 @@ def pytest_runtest_makereport(item, call):
     error = call.excinfo and call.excinfo.value
     name = str(error.name).partition(".")[0] if isinstance(error, ImportError) else None
     name = "imagecodecs" if "requires the 'imagecodecs' package" in str(error) else name  # As tifffile reports it.
+    if item.config.getoption("device") == "standin" and any(limit in str(error) for limit in STAND_IN_LIMITS):
+        report.outcome, report.longrepr = "skipped", (str(item.path), 0, f"the stand-in cannot: {error}")
     if name in LIBRARIES and find_spec(name) is None:
         report.outcome, report.longrepr = "skipped", (str(item.path), 0, f"{name} is not installed")
     return report

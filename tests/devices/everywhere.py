@@ -1,14 +1,27 @@
 """What lets a test that was written for the CPU run on another device, under `pytest --device`."""
 
 import sys
+from functools import partial, wraps
 
 import torch
 from torch.overrides import TorchFunctionMode
 
+from torchsfp import collection
+from torchsfp.imaging import Restorer
+from torchsfp.imaging.files import Picture
+
+LOADERS = [
+    (torch, "from_numpy"),
+    (Picture, "tensor"),
+    (Restorer, "pretrained"),
+    (Restorer, "load"),
+    (collection, "load"),
+]
+
 
 def _called_by_the_package():
     frame = sys._getframe(2)
-    while frame.f_globals["__name__"].startswith(("torch.", "numpy.")):
+    while frame.f_globals["__name__"].startswith(("torch.", "numpy.", "devices.everywhere")):
         frame = frame.f_back
     return frame.f_globals["__name__"].startswith("torchsfp.")
 
@@ -22,11 +35,27 @@ class _ToNumpy(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+def _moving(function, device):
+    """What a test loads goes to the device, where the package itself would leave it on the CPU."""
+
+    @wraps(function)
+    def call(*args, **kwargs):
+        found = function(*args, **kwargs)
+        return found if _called_by_the_package() else found.to(device)
+
+    return call
+
+
 def run_tests_on(name):
     """Make tensors there by default, for the rest of the process."""
     if name == "standin":
         import devices.stand_in  # noqa: F401
 
         torch.autograd.set_multithreading_enabled(False)
-    torch.set_default_device(torch.empty(0, device=name).device)
+        torch.__future__.set_overwrite_module_params_on_conversion(True)  # Its tensors cannot take new `data`.
+    device = torch.empty(0, device=name).device
+    for owner, loader in LOADERS:
+        setattr(owner, loader, _moving(getattr(owner, loader), device))
+    torch.testing.assert_close = partial(torch.testing.assert_close, check_device=False)
+    torch.set_default_device(device)
     _ToNumpy().__enter__()

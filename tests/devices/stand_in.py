@@ -117,7 +117,7 @@ def _compute(function, args, kwargs):
     function = torch.ops.aten.zeros.default if name == "_efficientzerotensor" else function
     # Python's dispatch has switched off the keys that apply a pending conjugation or negation.
     with _Exclude(torch.DispatchKey.Conjugate, False), _Exclude(torch.DispatchKey.Negative, False):
-        call = partial(function, *local, **(options if target is None else options | {"device": "cpu"}))
+        call = partial(function, *local, **(options | {"device": "cpu"} if _is_here(target) else options))
         result = call() if state.tape is None else state.tape.record(call, synchronises=waits or uploads)
     if leaves:
         return result

@@ -86,7 +86,7 @@ def test_every_set_and_operator_is_captured_unless_it_cannot_be(wide, graphs, bu
 
 @pytest.mark.parametrize("method", [None, "dang"])
 def test_each_sample_keeps_the_point_and_the_verdict_that_it_ended_with(wide, graphs, method):
-    A = torch.randn(10, 16, dtype=torch.float64) * torch.logspace(-1, 0, 16) / 4
+    A = torch.randn(10, 16, dtype=torch.float64) * torch.logspace(-0.3, 0, 16) / 4
     x = torch.rand(6, 16, dtype=torch.float64)
     radius = x.norm(dim=1) * torch.tensor([1, 1.2, 3, 0.1, 1, torch.nan])
     problem = sfp.Problem(A, [sets.Ball(0, radius)], sets.Box(x @ A.T - 1e-3, x @ A.T + 1e-3))
@@ -105,10 +105,10 @@ def test_each_sample_keeps_the_point_and_the_verdict_that_it_ended_with(wide, gr
 
 def test_finished_samples_are_dropped_once_few_are_left(wide, graphs, monkeypatch):
     monkeypatch.setattr(replay, "LEAST_DROPPED", 0)
-    A, x = torch.randn(8, 12).double() * torch.logspace(-1, 0, 12), torch.rand(1, 12).double()
-    problem = sfp.Problem(A, sets.Box(0, 1), sets.Ball(x @ A.T, torch.tensor([0.1, 0.1, 0.1, 1e-4]).double()))
+    A = torch.randn(4, 12).double() * torch.tensor([1, 1, 1, 0.2]).reshape(4, 1, 1)
+    problem = sfp.Problem(A, Q=sets.Point(A.sum(2)))
     eager, captured = eager_and_captured(
-        lambda p: sfp.solve(p, "byrne", rtol=1e-4, max_iterations=900), problem, device=wide
+        lambda p: sfp.solve(p, methods.CQ(step=0.02), rtol=1e-4, max_iterations=600), problem, device=wide
     )
     assert [len(graph.buffers[0]) for graph in graphs] == [4, 1]
     assert captured.status.tolist() == eager.status.tolist()

@@ -164,8 +164,8 @@ def test_constants_are_copied_once(wide, counted):
         lambda: restorer(y, operators.Downsample(2), 0.01),
         lambda: net(sfp.Problem(operators.Mask([1, 0, 1, 1]), sets.Box([0] * 4, [1, 2, 3, 4]), sets.Point(y))),
         lambda: net(
-            sfp.Problem(operators.Blockwise([[1.0]]), sets.Sparsity([2]), sets.Ball([0, 1], [2.0])),
-            y[0, :, :2, :2][None],
+            sfp.Problem(operators.Blockwise([[1.0]]), sets.Sparsity([2]), sets.Ball([0], [2.0])),
+            y,
         ),
     ):
         work()

@@ -26,11 +26,12 @@ def has_kernels(x: Tensor) -> bool:
 
 def shared_memory(x: Tensor) -> int:
     """Return the bytes of shared memory that one program may have on the device of x."""
-    return (
-        int(torch.cuda.get_device_properties(x.device).shared_memory_per_block_optin)
-        if x.is_cuda
-        else H100_SHARED_MEMORY
-    )
+    if not x.is_cuda:
+        return H100_SHARED_MEMORY
+    card = torch.cuda.get_device_properties(x.device)
+    return int(
+        getattr(card, "shared_memory_per_block_optin", card.shared_memory_per_block)
+    )  # ROCm has only the second.
 
 
 def launches() -> int:

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchsfp.linalg import full_precision
 from torchsfp.objectives import TotalVariation
-from torchsfp.precision import beyond_tf32
 from torchsfp.runtime import no_autocast
 
 
@@ -57,8 +56,8 @@ def ssim(image: Tensor, reference: Tensor) -> Tensor:
         rows = slice(top, top + 266)
         # The variances are differences of convolutions, which bfloat16 and TF32 would round away.
         with no_autocast(image):
-            pair = (x[..., rows, :] if x.is_cpu else beyond_tf32(x[..., rows, :]) for x in (image, reference))
-            _, full = structural_similarity_index_measure(*pair, data_range=1.0, return_full_image=True)
+            a, b = (x[..., rows, :].double() if x.is_cuda else x[..., rows, :] for x in (image, reference))
+            _, full = structural_similarity_index_measure(a, b, data_range=1.0, return_full_image=True)
         scores.append(full[..., 5:-5, 5:-5].mean((1, 3)))
     return torch.cat(scores, 1).mean(1).to(image.dtype)
 

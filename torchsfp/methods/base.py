@@ -133,7 +133,7 @@ class Method(nn.Module):
         it: Iteration,
         at_w: Evaluation,
         visit: Callable[[Tensor], Evaluation],
-        beta: float = 1.0,
+        beta: Scalar = 1.0,
         rule: Step | None = None,
     ) -> tuple[Scalar, Evaluation]:
         """Choose λ by the step rule. Returns λ and visit(w - βλ∇f(w))."""
@@ -260,7 +260,7 @@ class Method(nn.Module):
             state = self.advance(problem, state)
         return state
 
-    def compile(self, **options: Any) -> None:  # type: ignore[override]
+    def compile(self, **options: Any) -> None:
         """Compile one pair of iterations, forward and backward, which `forward` then repeats to any depth.
 
         There `it.n` is a tensor. A method that reads a value on the host, as a line search does, warns once and runs

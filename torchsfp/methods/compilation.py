@@ -43,7 +43,8 @@ class CompiledPeriod:
         self.overwrites = options.get("mode") in GRAPH_MODES or "triton.cudagraphs" in (options.get("options") or {})
         # The compiler keeps a few graphs, and guesses at what varies, for each function. So each method gets its own.
         own = FunctionType(_period.__code__.replace(co_name=f"period_{next(_NUMBERS)}"), globals())
-        self.period = torch.compile(own, **options | {"fullgraph": True})
+        whole: dict[str, Any] = {**options, "fullgraph": True}
+        self.period = torch.compile(own, **whole)
 
     def repeat(self, method: "Method", problem: BoundProblem, state: State, count: int) -> State:
         """Take `count` iterations from the start of a period."""

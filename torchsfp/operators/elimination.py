@@ -48,7 +48,8 @@ class Eliminated(Part):
     @staticmethod
     def of(matrix: Any, like: Tensor) -> "Eliminated | None":
         """Factorise for right-hand sides of the dtype and device of `like`, unless the matrix fills in too much."""
-        labels, left, levels = [], np.arange(matrix.shape[0]), []
+        levels: list[tuple[Any, Any, Any]] = []
+        labels, left = [], np.arange(matrix.shape[0])
         while len(left) > DENSE_SIDE:
             if len(levels) == MOST_LEVELS or matrix.nnz > MOST_NONZEROS:
                 return None

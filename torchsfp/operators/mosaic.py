@@ -73,4 +73,4 @@ def mosaic_as_mask(A: Operator, y: Tensor) -> Operator:
     if not any(isinstance(part, Bayer) for part in outer):
         return A
     weights = reduce(lambda v, part: part(v), outer, torch.ones_like(y))
-    return reduce(Compose, factors[len(outer) :], Mask(weights))
+    return reduce(Compose, [Mask(weights), *factors[len(outer) :]])

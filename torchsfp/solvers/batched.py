@@ -14,7 +14,7 @@ from torchsfp._kernels import polyhedron
 from torchsfp._kernels.launch import has_kernels, kernel_or, shared_memory
 from torchsfp._kernels.polyhedron import Conditions, Polyhedra, fits_kernel, times
 from torchsfp.linalg import cholesky_solve, epsilon, norm, probe, safe_divide
-from torchsfp.runtime import entries_at_once, has_float64, on_accelerator
+from torchsfp.runtime import entries_at_once
 from torchsfp.solvers.driver import Array, Attempt, CheckResult, Run, read, send
 from torchsfp.solvers.interior.cost import polyhedron_size, stays_on_device
 from torchsfp.solvers.interior.form import StandardForm
@@ -35,11 +35,9 @@ MOTIONLESS = 1e-7
 def suits_device(run: Run) -> bool:
     """Tell whether the stage suits a run. Without a kernel, a small batch is solved sooner on the host."""
     program, x = run.program, run.x
-    if not (on_accelerator(x) and len(x) and has_float64(x)) or (program.optimizes and not program.curvature):
+    if not ((has_kernels(x) and len(x)) or stays_on_device(x)) or (program.optimizes and not program.curvature):
         return False
     if (size := run.once(polyhedron_size)) is None or size[0] * size[1] > MOST_ENTRIES:
-        return False
-    if not (has_kernels(x) or stays_on_device(x)):
         return False
     A = run.once(StandardForm.of).dense()
     return _has_kernel(A) or (stays_on_device(x) and A.numel() <= 4 * entries_at_once(x, 2**25))

@@ -90,7 +90,7 @@ class IterativeStage:
 
     def close_window(self, n: int, x: Tensor) -> Window:
         self.window_end = n + max(FIRST_WINDOW, n // 4)
-        return self.stalls.close_window(x, self.attempt.tolerance.rtol)
+        return Window(x - self.stalls.x, *self.stalls.close_window(x, self.attempt.tolerance.rtol))
 
     def run(self) -> None:
         attempt, whole, replay, n = self.attempt, self.attempt.run, Replay.of(self), 0

@@ -82,7 +82,8 @@ class Replay:
         running, blank = send(attempt.running, x), torch.zeros_like(stage.stalls.move)
         counted = torch.full_like(running, n, dtype=torch.int64)
         ledger = _Ledger(running, ~running, counted, x, Violation(blank, blank), stage.estimate())
-        sent, unreviewed = None, None
+        sent: Download | None = None
+        unreviewed: Window | None = None
         while n + self.length < end and (following := self._block(stage, n, ledger)) is not None:
             n, ledger, alarm = n + self.length, following, torch.zeros_like(running)
             if closes := n >= stage.window_end:

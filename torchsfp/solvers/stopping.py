@@ -189,10 +189,10 @@ class StallDetector:
     def record(self, measure: Violation) -> None:
         self.best = torch.minimum(self.best, torch.stack([measure.residual, measure.excess], 1))
 
-    def close_window(self, x: Tensor, rtol: float) -> Window:
-        change = x - self.x
-        move, small = length(change), max(min(rtol, RTOL_32), 20 * epsilon(x)) * length(x)
+    def close_window(self, x: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
+        """Tell whether the residual has stopped falling, and whether x has come to rest as well."""
+        move, small = length(x - self.x), max(min(rtol, RTOL_32), 20 * epsilon(x)) * length(x)
         stuck = (self.best >= PROGRESS * self.earlier_best).all(1)
         resting = stuck & (self.move <= 10 * small) & (move <= small) & (move <= self.move)
         self.x, self.move, self.earlier_best = x, move, self.best
-        return Window(change, stuck, resting)
+        return stuck, resting
