@@ -30,7 +30,7 @@ docs: .venv/docs
 	rm -rf site
 	mv build/site site
 
-# The device tests and the benchmarks on a GPU, as a table to send us.
+# The tests and the benchmarks on a GPU, as tables to send us.
 bench-gpu: .venv/all
 	$(BIN)/python benchmarks/gpu.py --device $(DEVICE)
 

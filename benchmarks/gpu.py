@@ -17,10 +17,10 @@ ROOT = Path(__file__).resolve().parents[1]
 PART_SECONDS = 470
 TESTS = {
     "test-solvers": ["tests/solvers", "tests/problem", "tests/kernels"],
-    "test-imaging": ["tests/imaging", "tests/training"],
+    "test-imaging": ["tests/imaging"],
     "test-rest": [
         "tests",
-        *(f"--ignore=tests/{name}" for name in ("solvers", "problem", "kernels", "imaging", "training")),
+        *(f"--ignore=tests/{name}" for name in ("solvers", "problem", "kernels", "imaging")),
     ],
 }
 TABLES = ("projection", "solve", "unrolled", "training")

@@ -1,5 +1,7 @@
 """Time an unrolled iteration against its products alone, and measure checkpointing, training and compiling."""
 
+import copy
+
 import torch
 from measure import arguments, in_new_process, peak_megabytes, print_table, timed
 from sparse_recovery import instance
@@ -76,12 +78,15 @@ def compiling(device):
     for title, C in (("ℓ1 ball", lambda: sets.L1Ball(radius)), ("box", lambda: sets.Box(-2, 2))):
         net = sfp.preset("tan-qin-wang-3", iterations=8, learnable=True, initial=1e-4).to(device)
 
-        def error(b, net=net, C=C):
+        def error(net, C=C):
             return (net(sfp.Problem(A, C(), sets.Point(b))) - x).square().mean()
 
-        torch.compiler.reset()
-        forms = error, torch.compile(error, fullgraph=True)
-        for mode, run in (("training", lambda f: f(b).backward()), ("inference", torch.no_grad()(lambda f: f(b)))):
+        forms = net, copy.deepcopy(net)
+        forms[1].compile()
+        for mode, run in (
+            ("training", lambda f, error=error: error(f).backward()),
+            ("inference", torch.no_grad()(error)),
+        ):
             first, _ = timed(lambda run=run, forms=forms: run(forms[1]), 1)
             eager, compiled = (timed(lambda f=f, run=run: run(f), 9)[0] for f in forms)
             rows.append((f"{title}, {mode}", first, 1e3 * eager, 1e3 * compiled, eager / compiled))

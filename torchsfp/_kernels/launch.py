@@ -29,9 +29,7 @@ def shared_memory(x: Tensor) -> int:
     if not x.is_cuda:
         return H100_SHARED_MEMORY
     card = torch.cuda.get_device_properties(x.device)
-    return int(
-        getattr(card, "shared_memory_per_block_optin", card.shared_memory_per_block)
-    )  # ROCm has only the second.
+    return int(getattr(card, "shared_memory_per_block_optin", card.shared_memory_per_block))  # ROCm lacks the first.
 
 
 def launches() -> int:

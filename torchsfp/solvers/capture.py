@@ -119,7 +119,7 @@ class Captured:
 
         self.replay = record(work, buffers[0].device)
         self.result, self.outputs = results
-        self.buffers, self.loaded = buffers, tensors_of(self.result)
+        self.buffers, self.loaded, self.written = buffers, tensors_of(self.result), tensors_of(self.outputs)
 
     def fits(self, state: Any) -> bool:
         return bool(_outline(state) == self.outline)
@@ -130,4 +130,4 @@ class Captured:
         for buffer, tensor in [(buffer, tensor.clone()) for buffer, tensor, last in given if tensor is not last]:
             buffer.copy_(tensor)
         self.replay()
-        self.result, self.loaded = self.outputs, tensors_of(self.outputs)
+        self.result, self.loaded = self.outputs, self.written

@@ -1,4 +1,4 @@
-"""The default method is a plan of stages, which are chosen by the problem's structure and never by its batch.
+"""The default method is a plan of stages, which are chosen by the problem's structure and its device.
 
 The early stages are the fast ones, and work in a metric of their own. The last minimises the user's own
 Σβⱼ dist(Aⱼx, Qⱼ)², so a sample with no solution ends at its best fit.
