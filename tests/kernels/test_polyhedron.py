@@ -11,7 +11,7 @@ from torchsfp import Status, sets
 from torchsfp._kernels import launch, polyhedron
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-STAGE = "Douglas–Rachford splitting with an active-set polish"
+STAGE = "Douglas–Rachford with an active-set polish"
 SHARED = [name for name, case in families(1).items() if case.A.ndim == 2]
 
 

@@ -129,7 +129,7 @@ class DeviceFaces:
 def project_on_device(attempt: Attempt) -> None:
     """Run the stage on an attempt that has the whole batch. It counts as one iteration, and as none where it fails."""
     run, program, ready = attempt.run, attempt.program, attempt.run.once(DeviceProgram.of)
-    run.names.append("Douglas–Rachford splitting with an active-set polish")
+    run.names.append("Douglas–Rachford with an active-set polish")
     P, u = ready.polyhedra, (run.x if program.q is None else -program.q).double()
     multipliers = ready.compute(polyhedron.project, u, P, send(attempt.running, u), ready.rtol)
     found = Conditions.of(u, P, multipliers, ready.rtol)
