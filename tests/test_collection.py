@@ -55,6 +55,7 @@ def test_the_seed_alone_decides_it(name):
 
 
 @every_problem
+@pytest.mark.host
 def test_it_moves_as_a_whole_and_leaves_the_original(name):
     case = small(name)
     assert all(t.is_meta for t in tensors(case.to("meta")))

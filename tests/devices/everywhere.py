@@ -4,7 +4,6 @@ import sys
 from functools import partial, wraps
 
 import torch
-from torch.overrides import TorchFunctionMode
 
 from torchsfp import collection
 from torchsfp.imaging import Restorer
@@ -26,13 +25,17 @@ def _called_by_the_package():
     return frame.f_globals["__name__"].startswith("torchsfp.")
 
 
-class _ToNumpy(TorchFunctionMode):
+def _from_the_host(method):
     """A test may hand any tensor to NumPy. The package may not."""
 
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function in (torch.Tensor.numpy, torch.Tensor.__array__) and not _called_by_the_package():
-            args = (args[0].cpu(), *args[1:])
-        return function(*args, **(kwargs or {}))
+    def call(tensor, *args, **kwargs):
+        return (
+            method(tensor, *args, **kwargs)
+            if tensor.is_cpu or _called_by_the_package()
+            else tensor.cpu().numpy(**kwargs)
+        )
+
+    return call
 
 
 def _moving(function, device):
@@ -58,4 +61,5 @@ def run_tests_on(name):
         setattr(owner, loader, _moving(getattr(owner, loader), device))
     torch.testing.assert_close = partial(torch.testing.assert_close, check_device=False)
     torch.set_default_device(device)
-    _ToNumpy().__enter__()
+    kind = type(torch.empty(0))
+    kind.numpy = _from_the_host(kind.numpy)

@@ -20,6 +20,7 @@ WRAPPERS += [lambda A: pylops.MatrixMult(A, dtype=A.dtype)]
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("wrap", WRAPPERS)
+@pytest.mark.host
 def test_arrays_and_linear_operators_act_as_their_matrix(wrap, dtype):
     A, b = torch.randn(4, 7, dtype=dtype), torch.randn(2, 4, dtype=dtype, requires_grad=True)
     method = sfp.preset("lopez", iterations=4)
@@ -47,6 +48,7 @@ def physics(sigma):
     )
 
 
+@pytest.mark.host
 def test_a_physics_is_used_without_its_noise(photo):
     noisy, method = physics(0.1), sfp.preset("lopez", iterations=5)
     results = [
@@ -58,6 +60,7 @@ def test_a_physics_is_used_without_its_noise(photo):
 @pytest.mark.parametrize(
     "restorer", [Restorer, Restorer.pretrained, lambda: Restorer(denoiser=deepinv.models.TVDenoiser(n_it_max=10))]
 )
+@pytest.mark.host
 def test_restorers_take_a_physics_and_a_denoiser(photo, restorer):
     for A in (physics(0.01), deepinv.physics.Inpainting((1, 64, 64), mask=0.6)):
         y = A(photo)
@@ -65,6 +68,7 @@ def test_restorers_take_a_physics_and_a_denoiser(photo, restorer):
             assert psnr(restorer()(y, A), photo) > psnr(y, photo) + 1
 
 
+@pytest.mark.host
 def test_a_restorer_trains_in_deepinvs_trainer(photo):
     model = Restorer.untrained(iterations=2, widths=(4, 8))
     before = [p.detach().clone() for p in model.parameters()]

@@ -110,6 +110,7 @@ RUNS = {
 
 @pytest.mark.parametrize("advice", RUNS)
 @pytest.mark.usefixtures("short_validation")
+@pytest.mark.host
 def test_that_of_a_new_run(advice, tmp_path):
     wrong, advised = ({k: v for k, v in (TINY | options).items() if v is not None} for options in RUNS[advice])
     with pytest.raises(ValueError, match=advice):

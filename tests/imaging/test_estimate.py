@@ -117,6 +117,7 @@ def test_nothing_given_is_as_good_as_the_truth(build, clean):
 
 
 @torch.no_grad()
+@pytest.mark.host
 def test_a_cameras_noise_is_removed(clean):
     x = clean
     for y in (photographed(x, photons) for photons in (300, 1000)):

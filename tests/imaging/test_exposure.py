@@ -55,6 +55,7 @@ def test_a_hazy_photo_is_stretched(restorer, clean):
     assert psnr(16 * (restorer(0.5 + y / 16, BLUR, 0.01 / 16) - 0.5), clean) > psnr(restorer(y, BLUR, 0.01), clean) - 1
 
 
+@pytest.mark.host
 def test_a_normalised_image_is_named(restorer, clean):
     with pytest.warns(UserWarning, match="from 0 to 1"):
         restorer(2 * clean - 1, noise=0.01)

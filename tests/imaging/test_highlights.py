@@ -80,6 +80,7 @@ def test_the_sky_around_a_lone_star_keeps_its_level(restorer, white):
     assert float(x.sum() - y.sum()) == pytest.approx(0, abs=0.2 * white)
 
 
+@pytest.mark.host
 def test_clipping_that_removes_much_light_warns(restorer, clean):
     with pytest.warns(UserWarning, match="clip=False"):
         deblur(operators.Blur(LENS)(12 * points(32) + 0.02), LENS, noise=0.002, restorer=Restorer.pretrained())
@@ -121,6 +122,7 @@ WIDE = kernels.gaussian(1.5, 31)
         (torch.fft.ifftshift(kernels.gaussian(1.0)[3:4]), "fftshift"),
     ],
 )
+@pytest.mark.host
 def test_a_suspect_kernel_is_named(kernel, message, clean):
     net = Restorer(iterations=1)
     for restore in (lambda: deblur(clean, kernel, restorer=net), lambda: net(clean, operators.Blur(kernel))):

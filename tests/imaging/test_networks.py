@@ -171,6 +171,7 @@ def test_the_units_of_the_operator_do_not_matter(factor, clean):
         assert_close(scaled, plain, rtol=0, atol=2e-3)
 
 
+@pytest.mark.host
 def test_format_1_gives_the_outputs_of_its_release(tmp_path):
     """The files were written by the first release. Never regenerate them."""
     known = load_file(RELEASE_1 / "outputs.safetensors")

@@ -220,6 +220,7 @@ def test_bad_noise_is_named(noise, message):
         Restorer()(torch.rand(2, 1, 8, 8), noise=noise())
 
 
+@pytest.mark.host
 def test_ambiguous_noise_is_named():
     with pytest.raises(ValueError, match="y is complex"):
         Restorer()(torch.rand(1, 1, 8, 8) + 0j, operators.Fourier(real_input=True), Poisson(1))

@@ -201,6 +201,7 @@ def test_the_noise_of_a_volume_is_found():
     assert float(estimate_noise(BLURRED + 0.02 * torch.randn_like(BLURRED))) == pytest.approx(0.02, rel=0.1)
 
 
+@pytest.mark.host
 def test_a_3d_kernel_without_dims_gets_a_warning():
     widefield = gaussian_kernel((2, 2))
     cone = torch.stack([100 * (k := widefield ** (9 / (1 + z**2))) / k.sum() for z in range(-3, 4)])

@@ -49,6 +49,7 @@ def test_projections_of_a_disc():
 
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize("size", [(5, 9), (9, 5), (1, 1)])
+@pytest.mark.host
 def test_weights_that_are_computed_in_each_product_are_the_stored_ones(monkeypatch, size, compiled):
     def build():
         return operators.Radon(size, 8, detectors=13), operators.FanBeam(

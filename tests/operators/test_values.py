@@ -88,6 +88,7 @@ def test_fourier_matches_numpy():
     assert_close(operators.Fourier(mask)(x), mask * torch.from_numpy(np.fft.fft2(x.numpy(), norm="ortho")))
 
 
+@pytest.mark.host
 def test_radon_of_a_disc_is_its_chord():
     grid = torch.arange(65.0) - 32
     disc = (20.5 - torch.hypot(grid[:, None], grid)).clamp(0, 1)[None, None]
@@ -108,6 +109,7 @@ def test_every_sparse_layout_gives_the_dense_product():
         assert_close(other.adjoint(A(x)), x @ dense.T @ dense)
 
 
+@pytest.mark.host
 def test_a_huge_sparse_matrix_learns_its_values():
     n = 100_000  # Dense, it would take 40 GB.
     A, x = operators.Sparse(sparse.eye_array(n, k=1, dtype=np.float32), learnable=True), torch.randn(2, n)

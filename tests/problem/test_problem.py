@@ -70,6 +70,7 @@ def test_whitening_keeps_the_solutions():
         (lambda: sfp.solve(l1_problem(A, torch.ones(4, 2), torch.ones(3))), ValueError, r"radius has shape \(3,\)"),
     ],
 )
+@pytest.mark.host
 def test_bad_input_is_named(build, error, message):
     with pytest.raises(error, match=message):
         build()

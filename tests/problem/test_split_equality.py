@@ -39,6 +39,7 @@ def test_every_method_finds_where_two_lines_cross(name):
 
 @pytest.mark.parametrize("second", FORMS)
 @pytest.mark.parametrize("first", FORMS)
+@pytest.mark.host
 def test_the_projection_is_the_closed_form(first, second):
     (A, B), u = matrices(), torch.randn(3, 12, dtype=torch.float64, requires_grad=True)
     joined = torch.cat([A, -B], 1)

@@ -101,6 +101,7 @@ def test_a_misfit_names_both_shapes(name):
         SETS[name](IMAGE).project(torch.zeros(5, *IMAGE[1:]))
 
 
+@pytest.mark.host
 def test_the_released_name_of_portable_tensors_still_works():
     S = sets.Box([0.0, 0.0], 1)
     S.hold("extra", torch.ones(2), loose=True)

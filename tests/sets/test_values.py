@@ -80,6 +80,7 @@ def test_gradients_at_special_points():
     assert torch.autograd.gradcheck(sets.NuclearBall(3).project, tied)
 
 
+@pytest.mark.host
 def test_a_numpy_radius_keeps_float32():
     x = torch.randn(2, 5, requires_grad=True)
     p = sets.Ball(np.zeros(5), np.float64(0.5)).project(x)
@@ -121,6 +122,7 @@ def test_a_numpy_radius_keeps_float32():
         (lambda: sets.LevelSet(lambda x: x.sum()).project(torch.zeros(2, 3)), "one value a sample"),
     ],
 )
+@pytest.mark.host
 def test_bad_input_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()

@@ -74,6 +74,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.host
 def test_a_layer_that_holds_its_problem_is_never_stale(change):
     u, problem = stated(families(4)["safety filter"])
     layer = sfp.nn.Projection(problem)
@@ -93,6 +94,7 @@ OBJECTIVE_CHANGES = {
 
 @pytest.mark.parametrize("definite", [True, False])
 @pytest.mark.parametrize("change", [*CHANGES, *OBJECTIVE_CHANGES])
+@pytest.mark.host
 def test_a_layer_that_holds_its_objective_too_is_never_stale(change, definite):
     q, problem = stated(families(4)["safety filter"])
     R = torch.randn(q.shape[1] + (2 if definite else -1), q.shape[1], dtype=q.dtype)

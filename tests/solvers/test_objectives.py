@@ -61,6 +61,7 @@ def test_a_matrix_that_is_not_finite_spoils_only_its_sample():
 @pytest.mark.parametrize(
     "P", [[[1.0, 2], [2, 1]], [[1e8, 0], [0, -1e-3]], [[0.0, 1e-6], [1e-6, 1]], [[1e8, 1.01], [1.01, 1e-8]]]
 )
+@pytest.mark.host
 def test_a_matrix_with_a_negative_eigenvalue_is_refused_in_any_units(P, layout):
     with pytest.raises(ValueError, match="positive semidefinite"):
         objectives.Quadratic(layout(torch.tensor(P)))
@@ -73,6 +74,7 @@ def test_a_matrix_that_training_has_made_indefinite_is_refused_by_its_sample():
         sfp.minimize(objective, ANYWHERE)
 
 
+@pytest.mark.host
 def test_bad_input_is_named():
     for call, message in (
         (lambda: -1 * objectives.L1(), "positive"),

@@ -101,6 +101,7 @@ def check_solved_or_undecided(solution, is_right, form):
 
 @every_form_and_plan
 @pytest.mark.usefixtures("each_plan")
+@pytest.mark.host
 def test_a_large_weight_never_excuses_a_small_one(form):
     A, D = FORMS[form](torch.tensor([[1.0, 1, 2]])), FORMS[form](torch.tensor([1e4, 1, 1]).diag())
     for objective, Q, expected in (

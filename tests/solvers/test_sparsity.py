@@ -174,6 +174,7 @@ def test_project_and_minimize_refuse(S):
 
 
 @pytest.mark.parametrize("count", [-1, 1.5, torch.nan, torch.tensor([2, -1])])
+@pytest.mark.host
 def test_a_count_must_be_whole(count):
     for kind in (sets.Sparsity, sets.Rank):
         with pytest.raises(ValueError, match="whole number"):

@@ -13,6 +13,7 @@ from torchsfp import Status, sets
 @pytest.mark.usefixtures("without_kernel")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("layout", [np.array, sparse.csr_array])
+@pytest.mark.host
 def test_each_sample_gets_a_solution_or_a_proof_and_its_best_fit(monkeypatch, layout, dtype):
     """Overlapping bumps must stay within a band about a step, which is too narrow for the second sample."""
     monkeypatch.setattr("torchsfp.solvers.interior.tall.LEAST_FLOPS", 0)

@@ -89,6 +89,7 @@ def is_feasible(A, lower, upper, x_lower, x_upper):
 
 @pytest.mark.parametrize("job", ["solve", "project"])
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.host
 def test_verdicts_agree_with_highs_and_numpy_in_any_units_and_order(seed, job):
     rng = np.random.default_rng(seed)
     A, lower, upper, *box = system = random_system(rng)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.internals import is_compiler_error
-from torchsfp.linalg import map_tensors
+from torchsfp.linalg import map_tensors, real_dtype
 from torchsfp.methods.iteration import State
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import first_line, tracked, warn
@@ -23,7 +23,10 @@ _NUMBERS = itertools.count()
 
 
 def _period(method: "Method", problem: BoundProblem, state: State, length: int) -> State:
-    return replace(method.advance_by(problem, state, length), turn=0)
+    """Outside, n is an integer tensor, since the compiler takes a lone float64 for a Python number and traces twice."""
+    count: Any = state.n
+    reached = method.advance_by(problem, replace(state, n=count.to(real_dtype(state.x.dtype))), length)
+    return replace(reached, n=count + length, turn=0)
 
 
 def _copied(tensor: Tensor) -> Tensor:
@@ -31,7 +34,7 @@ def _copied(tensor: Tensor) -> Tensor:
 
 
 def _with_gradient(tensor: Tensor) -> Tensor:
-    can_have = tensor.ndim > 0 and (tensor.is_floating_point() or tensor.is_complex())
+    can_have = tensor.is_floating_point() or tensor.is_complex()
     return tensor.detach().requires_grad_() if can_have and not tensor.requires_grad else tensor
 
 
@@ -69,7 +72,8 @@ class CompiledPeriod:
         trains = torch.is_grad_enabled() and tracked(
             state.x, state.previous, *method.parameters(), *(t for part in parts for t in part.tensors())
         )
-        state = map_tensors(_copied, state).counted_on_device()  # The first state has one tensor in several fields.
+        state = map_tensors(_copied, state)  # The first state has one tensor in several fields.
+        state = replace(state, n=state.x.new_full((), state.turn + 1, dtype=torch.int64), turn=0)
         for _ in range(count):
             state = self.period(method, problem, map_tensors(_with_gradient, state) if trains else state, length)
             state = map_tensors(_copied, state) if self.overwrites else state
