@@ -29,11 +29,9 @@ def _from_the_host(method):
     """A test may hand any tensor to NumPy. The package may not."""
 
     def call(tensor, *args, **kwargs):
-        return (
-            method(tensor, *args, **kwargs)
-            if tensor.is_cpu or _called_by_the_package()
-            else tensor.cpu().numpy(**kwargs)
-        )
+        if tensor.is_cpu or _called_by_the_package():
+            return method(tensor, *args, **kwargs)
+        return tensor.cpu().numpy(**kwargs)
 
     return call
 

@@ -191,7 +191,8 @@ class Method(nn.Module):
     def advance(self, problem: BoundProblem, state: State) -> State:
         """Take one iteration."""
         n, x = state.n, state.x
-        gain, push, stretch = self.learned.at(n, x)
+        learned: Any = self._modules["learned"]  # Looking a submodule up by attribute shows in a small iteration.
+        gain, push, stretch = learned.at(n, x)
         it = Iteration(state, gain, problem.unit)
         it.base, w = self.inertia.points(it, push)
         base = it.base

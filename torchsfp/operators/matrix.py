@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling, is_exporting
 
 from torchsfp.internals import onednn_linear
 from torchsfp.linalg import Scalar, complex_dtype, epsilon, full_precision
@@ -177,9 +178,10 @@ class _Plain(Matrix):
     def adjoint(self, y: Tensor) -> Tensor:
         return _small_product(y, self.sides[1])
 
+    __call__ = forward  # It has no hooks, and a module's own way to be called takes as long as a small product.
+
 
 def _small_product(x: Tensor, matrix: Tensor) -> Tensor:
-    fuses = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
-    if fuses and x.shape[0] * matrix.numel() <= LARGEST_FUSED_PRODUCT:
+    if is_dynamo_compiling() and not is_exporting() and x.shape[0] * matrix.numel() <= LARGEST_FUSED_PRODUCT:
         return (x[:, :, None] * matrix).sum(1)
     return torch.mm(x, matrix)
