@@ -65,7 +65,10 @@ def solve(options):
         for name, job in (
             ("solve, tan-qin-wang-3", partial(sfp.solve, problem, "tan-qin-wang-3", max_iterations=2000)),
             ("solve, the default", partial(sfp.solve, problem)),
-            ("project", partial(sfp.project, torch.ones(batch, n, device=options.device), problem)),
+            (
+                "project",
+                partial(sfp.project, torch.ones(batch, n, device=options.device), problem, max_iterations=2000),
+            ),
         ):
             problem.capturable = False
             slow, expected = timed(job, 3)

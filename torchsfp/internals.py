@@ -62,6 +62,11 @@ def cpu_has_bfloat16() -> bool:
     return bool(_has_avx512_bf16())
 
 
+def exporting() -> bool:
+    """Tell whether `torch.export` is tracing. Under the compiler of torch 2.11, the public function always says so."""
+    return bool(getattr(torch.compiler, "_is_exporting_flag", torch.compiler.is_exporting()))
+
+
 def is_compiler_error(error: Exception) -> bool:
     """Tell whether `torch.compile` raised this, and not the code that it runs. Its classes of errors are private."""
     return type(error).__module__.startswith(("torch._dynamo", "torch._inductor"))

@@ -132,6 +132,8 @@ def add_scaled(x: Tensor, factor: Scalar, direction: Tensor, times: Scalar = 1.0
         return torch.addcmul(x, times * factor, direction)
     if isinstance(factor, Tensor):
         return torch.addcmul(x, factor, direction, value=times)
+    if torch.compiler.is_compiling():  # Inductor drops `alpha` where it fuses the sum with a matrix product.
+        return x + times * factor * direction
     return torch.add(x, direction, alpha=times * factor)
 
 

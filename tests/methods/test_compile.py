@@ -66,6 +66,18 @@ def test_the_backward_pass_is_compiled_too(checkpoint):
 
 
 @pytest.mark.slow
+def test_a_constant_step_survives_its_fusion_with_a_matrix_product():
+    A = operators.Matrix(torch.randn(40, 300) / 25, norm=2.0)
+    problem, method = (
+        sfp.Problem(A, sets.Box(-1, 1), sets.Point(torch.randn(16, 40))),
+        sfp.preset("byrne", iterations=4),
+    )
+    expected = method(problem)
+    method.compile(fullgraph=True)
+    assert_close(method(problem), expected)
+
+
+@pytest.mark.slow
 def test_sets_that_take_turns_lengthen_the_period():
     def three_sets(A, b, radius):
         return sfp.Problem(A, [sets.L1Ball(radius), sets.Box(-0.3, 0.3), sets.Ball(0, 0.5)], sets.Point(b))

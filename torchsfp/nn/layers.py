@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchsfp.internals import below_autograd
+from torchsfp.internals import below_autograd, exporting
 from torchsfp.linalg import full_precision
 from torchsfp.nn.outline import filled, outline
 from torchsfp.objectives import Linear, Objective
@@ -63,7 +63,7 @@ class Projection(_Layer):
     def forward(self, u: Tensor, problem: Problem | None = None) -> Tensor:
         if (chosen := self.problem if problem is None else problem) is None:
             raise ValueError("Projection has no problem: pass one to the constructor, or call layer(u, problem)")
-        if not torch.compiler.is_exporting():
+        if not exporting():
             return _projected(u, chosen, **self._options())
         text, tensors = outline(chosen)
         return torch.ops.torchsfp.project(full_precision(u), tensors, text, json.dumps(self._options()))
@@ -109,7 +109,7 @@ class Minimization(_Layer):
         self.objective = own
 
     def forward(self, objective: Objective | Tensor | Problem | None = None, problem: Any = None) -> Tensor:
-        if torch.compiler.is_exporting():
+        if exporting():
             raise RuntimeError("Minimization cannot be exported: export the network before it, or use Projection")
         return self._minimized(*_by_kind(objective, problem))
 

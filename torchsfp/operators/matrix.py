@@ -2,9 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.compiler import is_dynamo_compiling, is_exporting
+from torch.compiler import is_dynamo_compiling
 
-from torchsfp.internals import onednn_linear
+from torchsfp.internals import exporting, onednn_linear
 from torchsfp.linalg import Scalar, complex_dtype, epsilon, full_precision
 from torchsfp.operators.base import Operator
 from torchsfp.parts import Data, is_literal, to_tensor
@@ -182,6 +182,6 @@ class _Plain(Matrix):
 
 
 def _small_product(x: Tensor, matrix: Tensor) -> Tensor:
-    if is_dynamo_compiling() and not is_exporting() and x.shape[0] * matrix.numel() <= LARGEST_FUSED_PRODUCT:
+    if is_dynamo_compiling() and not exporting() and x.shape[0] * matrix.numel() <= LARGEST_FUSED_PRODUCT:
         return (x[:, :, None] * matrix).sum(1)
     return torch.mm(x, matrix)

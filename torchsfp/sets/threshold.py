@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsfp._kernels.launch import has_kernels, kernel_or
-from torchsfp.internals import in_func_transform
+from torchsfp.internals import exporting, in_func_transform
 from torchsfp.linalg import Scalar, as_tensor
 from torchsfp.runtime import readable, tracked
 
@@ -20,7 +20,7 @@ def find_threshold(values: Tensor, mass: Scalar, guess: Tensor | None = None) ->
     `mass` is a number or (B, 1).
     """
     plain, plain_mass = values.detach(), mass.detach() if isinstance(mass, Tensor) else mass
-    if has_kernels(values) and not (in_func_transform() or torch.compiler.is_exporting()):
+    if has_kernels(values) and not (in_func_transform() or exporting()):
         level = torch.ops.torchsfp.threshold(plain, as_tensor(plain_mass, plain))
     else:
         level = _by_newton(plain, plain_mass, guess) if readable(values) else _by_sorting(plain, plain_mass)
