@@ -1,6 +1,6 @@
 """This module defines what every scene offers to the restorers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -70,11 +70,7 @@ class Scene:
         return values
 
     def starting_from(self, start: Tensor) -> Self:
-        scene = object.__new__(type(self))  # The compiler cannot follow copy.copy.
-        for name, value in vars(self).items():
-            setattr(scene, name, value)
-        scene.start = start
-        return scene
+        return replace(self, start=start)
 
     def stiffness(self, usual: Tensor) -> Tensor:
         """Return the constraint's weight in a splitting. A heavy one slows the pixels that are not observed."""

@@ -76,7 +76,7 @@ class _KSpace(Scene):
         unevenness = 1 / power_of(weights) if may_be_any(weights != 1) else None
         count = 2 * total(observed.expand(self.data.shape).to(noise.dtype))
         ball = NoiseBall(self.data / weights, observed.to(noise.dtype), noise, count, unevenness)
-        return self.planes if self.inner is None else self.inner @ self.planes, Preimage(self.fft, ball)
+        return self.planes if self.inner is None else Compose(self.inner, self.planes), Preimage(self.fft, ball)
 
     def stiffness(self, usual: Tensor) -> Tensor:
         return torch.full_like(usual, 0.0 if self.inner is None else COIL_STIFFNESS)
@@ -113,6 +113,8 @@ def k_space_scene(y: Tensor, fourier: Fourier, factors: list[Operator], planes: 
     damping = start_damping(noise / scene.gain.flatten(), y) / 10
     if inner is None:
         origin = planes.adjoint(torch.zeros_like(planes.phase))
-        return scene.starting_from(-scene.correction(origin, damping))
-    image = solve_implicitly(lambda v: scene.normal(v) + damping * v, scene.back, START_ITERATIONS)
-    return scene.starting_from(planes.adjoint(image))
+        scene.start = -scene.correction(origin, damping)
+    else:
+        image = solve_implicitly(lambda v: scene.normal(v) + damping * v, scene.back, START_ITERATIONS)
+        scene.start = planes.adjoint(image)
+    return scene
