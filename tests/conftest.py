@@ -87,10 +87,10 @@ def device():
 @pytest.fixture
 def without_kernel(monkeypatch):
     """No compiled stage runs, so that small polyhedra take the stages of large dense ones."""
-    monkeypatch.setattr("torchsfp.solvers.support.small.MOST_WORK", 0)
-    monkeypatch.setattr("torchsfp.solvers.support.small.MOST_WORK_ELSEWHERE", 0)
-    monkeypatch.setattr("torchsfp.solvers.batched.MOST_ENTRIES", 0)
-    monkeypatch.setattr("torchsfp.solvers.sparse.stage.newton_cost", lambda run: None)
+    monkeypatch.setattr("torchsfp.solvers.polyhedral.active_set.MOST_WORK", 0)
+    monkeypatch.setattr("torchsfp.solvers.polyhedral.active_set.MOST_WORK_ELSEWHERE", 0)
+    monkeypatch.setattr("torchsfp.solvers.polyhedral.device.MOST_ENTRIES", 0)
+    monkeypatch.setattr("torchsfp.solvers.polyhedral.compiled.newton_cost", lambda run: None)
 
 
 @pytest.fixture(params=["kernel", "tensors"])

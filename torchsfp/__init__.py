@@ -7,11 +7,11 @@ if TYPE_CHECKING:
     from torchsfp import collection, imaging, methods, nn, objectives, operators, sets, training
     from torchsfp.methods.presets import preset, presets
     from torchsfp.problem import Problem
-    from torchsfp.solvers.comparison import compare
     from torchsfp.solvers.jobs.minimize import minimize
     from torchsfp.solvers.jobs.project import project
     from torchsfp.solvers.jobs.solve import solve
-    from torchsfp.solvers.solution import Solution, Status
+    from torchsfp.solvers.run.solution import Solution, Status
+    from torchsfp.study.comparison import compare
 
 __version__ = "0.3.0"
 __all__ = [
@@ -37,9 +37,9 @@ __all__ = [
 # Names load on first use, so that the command line can print its help without importing torch.
 _HOMES = {
     "Problem": "problem",
-    "Solution": "solvers.solution",
-    "Status": "solvers.solution",
-    "compare": "solvers.comparison",
+    "Solution": "solvers.run.solution",
+    "Status": "solvers.run.solution",
+    "compare": "study.comparison",
     "minimize": "solvers.jobs.minimize",
     "preset": "methods.presets",
     "presets": "methods.presets",

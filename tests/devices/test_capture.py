@@ -20,7 +20,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import Status, methods, objectives, operators, sets
-from torchsfp.solvers import capture, replay
+from torchsfp.solvers.first_order import capture, replay
 
 pytestmark = [pytest.mark.other_device, pytest.mark.filterwarnings("error:.*could not be captured")]
 READ_ON_THE_HOST = ("NuclearBall", "PositiveSemidefinite", "Rank", "NuclearNorm")
@@ -74,7 +74,7 @@ def test_every_method_has_the_same_iterates(wide, graphs, name):
 )
 @pytest.mark.usefixtures("short_loops")
 def test_every_set_and_operator_is_captured_unless_it_cannot_be(wide, graphs, build, name, monkeypatch):
-    monkeypatch.setattr("torchsfp.solvers.iterative.BLOCK", 2)
+    monkeypatch.setattr("torchsfp.solvers.first_order.iterative.BLOCK", 2)
     problem, x0 = build(name)
     problem = sfp.Problem(problem.operators[0], list(problem.C), [problem.Q[0], sets.Point(7.0)])  # It never ends.
     eager, captured = eager_and_captured(
@@ -140,7 +140,7 @@ def test_project_and_its_gradient(wide, graphs, name):
 
 @pytest.mark.parametrize("name", ["L1", "TotalVariation", "Quadratic", "NuclearNorm", "Custom"])
 def test_minimize_through_restarts_and_halperns_rule(wide, graphs, name, monkeypatch):
-    monkeypatch.setattr("torchsfp.solvers.splitting.engine.FIRST_ANCHORED", {False: 70, True: 70})
+    monkeypatch.setattr("torchsfp.solvers.first_order.splitting.FIRST_ANCHORED", {False: 70, True: 70})
     build, shape = OBJECTIVES[name]
     A = operators.Matrix(torch.randn(5, 7)) if len(shape) == 2 else operators.Blur(torch.rand(2, 2))
     problem = sfp.Problem(A, sets.Ball(0, 9), sets.Ball(A(torch.rand(shape)), 0.05)).double()
@@ -152,7 +152,7 @@ def test_minimize_through_restarts_and_halperns_rule(wide, graphs, name, monkeyp
 
 def test_an_unbounded_program_is_still_found_out(wide, graphs, monkeypatch):
     monkeypatch.setattr(replay, "FIRST_BLOCK", 1)
-    monkeypatch.setattr("torchsfp.solvers.iterative.FIRST_WINDOW", 60)
+    monkeypatch.setattr("torchsfp.solvers.first_order.iterative.FIRST_WINDOW", 60)
     problem = sfp.Problem(torch.tensor([[0.0, 1, 0], [0, 0, 1]]), Q=sets.Ball(0, 1)).to(wide)
     solution = sfp.minimize(objectives.Linear(torch.tensor([[1.0, 1, 0], [0, 1, 1]], device=wide)), problem)
     assert graphs

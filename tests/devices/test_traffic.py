@@ -13,8 +13,8 @@ from without_gpu import operations_on_cpu
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
 from torchsfp.imaging import Restorer, deblur, kernels
-from torchsfp.solvers.interior.cost import LARGE_BATCH
-from torchsfp.solvers.linear.dense import Dense
+from torchsfp.solvers.polyhedral.cost import LARGE_BATCH
+from torchsfp.solvers.polyhedral.dense_kkt import Dense
 from torchsfp.training import ahead, images, loop, train
 
 pytestmark = pytest.mark.other_device
@@ -56,7 +56,7 @@ def test_a_held_layer_sends_the_host_only_flags_and_prepares_once(wide, counted,
     layer, u = sfp.nn.Projection(problem, on_failure="raise").to(wide), u.to(wide)
     for _ in range(2):
         layer(u)
-    monkeypatch.setattr("torchsfp.solvers.batched._correction", None)
+    monkeypatch.setattr("torchsfp.solvers.polyhedral.device._correction", None)
     found = counted(both_passes, layer, u)
     assert counted.state.downloaded <= 4 * len(u)
     assert_close([t.cpu() for t in found], expected, rtol=0, atol=1e-5 if dtype == torch.float32 else 1e-9)

@@ -19,7 +19,7 @@ SHARED = [name for name, case in families(1).items() if case.A.ndim == 2]
 def version(request, monkeypatch):
     if request.param == "tensors":
         monkeypatch.setattr(launch, "_HAS_TRITON", False)
-        monkeypatch.setattr("torchsfp.solvers.interior.cost.LARGE_BATCH", 1)
+        monkeypatch.setattr("torchsfp.solvers.polyhedral.cost.LARGE_BATCH", 1)
     return request.param
 
 

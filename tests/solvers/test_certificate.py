@@ -6,8 +6,8 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import sets
-from torchsfp.solvers.certificate import judge
-from torchsfp.solvers.stopping import Tolerance
+from torchsfp.solvers.run.certificates import judge
+from torchsfp.solvers.run.tolerance import Tolerance
 
 PROVED, LIKELY, PROMISING, NOTHING = [(True,) * (3 - k) for k in range(4)]
 

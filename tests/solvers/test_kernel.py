@@ -18,7 +18,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import objectives, sets
-from torchsfp.solvers.stopping import Tolerance
+from torchsfp.solvers.run.tolerance import Tolerance
 
 KERNEL = "a dual active-set method"
 
@@ -45,7 +45,7 @@ def test_what_it_calls_solved_is_within_the_tolerance_and_nearest(dtype, monkeyp
         measure = Tolerance.of(bound, u, None, None).measure(bound, solution.x)
         assert (measure.feasible | ~solution.solved).all(), seed
         with monkeypatch.context() as other:
-            other.setattr("torchsfp.solvers.support.small.MOST_WORK", 0)
+            other.setattr("torchsfp.solvers.polyhedral.active_set.MOST_WORK", 0)
             newton = sfp.project(u, problem, max_iterations=100)
         both = solution.solved & newton.solved
         compared += both.sum()

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
 from torchsfp.objectives.root import square_root
-from torchsfp.solvers.stopping import Tolerance
+from torchsfp.solvers.run.tolerance import Tolerance
 
 
 def program(seed, dtype=torch.float64, batch=5):
@@ -29,7 +29,7 @@ def alone(monkeypatch):
 
     def call(job, *arguments, **options):
         with monkeypatch.context() as patch:
-            patch.setattr("torchsfp.solvers.support.small.MOST_WORK", 0)
+            patch.setattr("torchsfp.solvers.polyhedral.active_set.MOST_WORK", 0)
             for stage in ("optimum.interior_point", "optimum._split", "feasibility.interior_point"):
                 patch.setattr(f"torchsfp.solvers.jobs.{stage}", lambda attempt: pytest.fail("it gave up"))
             return job(*arguments, **options)

@@ -7,7 +7,7 @@ import torch
 
 import torchsfp as sfp
 from torchsfp import operators, sets
-from torchsfp.solvers.stopping import StallDetector, Tolerance, Violation, length
+from torchsfp.solvers.run.tolerance import StallDetector, Tolerance, Violation, length
 
 RTOL = 1e-4
 

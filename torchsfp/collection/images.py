@@ -12,7 +12,7 @@ from torchsfp.collection.phantoms import ELLIPSES, dose_bounds, dose_phantom, he
 from torchsfp.operators import Blur, Fourier, Operator, Radon
 from torchsfp.problem import Problem
 from torchsfp.sets import Box
-from torchsfp.solvers.support.target import center_and_radius
+from torchsfp.solvers.recovery.target import center_and_radius
 
 JITTER = 0.03
 """A seed moves the head's ellipses by up to this many half-widths of the image."""

@@ -16,7 +16,7 @@ from torchsfp.runtime import eager
 from torchsfp.solvers.jobs.call import check_problem
 from torchsfp.solvers.jobs.minimize import minimize
 from torchsfp.solvers.jobs.project import project
-from torchsfp.solvers.solution import Solution
+from torchsfp.solvers.run.solution import Solution
 
 
 class _Layer(nn.Module):

@@ -99,7 +99,7 @@ class _Streamed(Operator):
         return bound
 
     def _compiled(self) -> Any:
-        from torchsfp.operators.ray_kernels import Rays
+        from torchsfp._kernels.cpu.rays import Rays
 
         return self.compiled or Rays(self.rays, self.image, self.unit)
 

@@ -20,14 +20,14 @@ from torchsfp.objectives.terms import Squares, Term
 from torchsfp.precision import solving
 from torchsfp.runtime import last_derivative, warn
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.driver import Array, PlanRow, Run, masked, read, send
-from torchsfp.solvers.interior.polyhedron import Polyhedron
-from torchsfp.solvers.linear.metric import choose_metric
-from torchsfp.solvers.program import Estimate, Program
-from torchsfp.solvers.solution import Status
-from torchsfp.solvers.splitting.engine import Splitting
-from torchsfp.solvers.stopping import length
-from torchsfp.solvers.support.face import Guess, subgradients, tangent
+from torchsfp.solvers.first_order.metric import choose_metric
+from torchsfp.solvers.first_order.splitting import Splitting
+from torchsfp.solvers.polyhedral.polish import Guess, subgradients, tangent
+from torchsfp.solvers.polyhedral.polyhedron import Polyhedron
+from torchsfp.solvers.run.driver import Array, PlanRow, Run, masked, read, send
+from torchsfp.solvers.run.program import Estimate, Program
+from torchsfp.solvers.run.solution import Status
+from torchsfp.solvers.run.tolerance import length
 
 UNHELD = 0.01
 """If this share of the incoming gradient meets no opposing force, the optimum counts as not unique."""

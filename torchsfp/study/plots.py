@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchsfp.solvers.comparison import COSTS, Comparison
 from torchsfp.study.choices import DEFAULT
+from torchsfp.study.comparison import COSTS, Comparison
 from torchsfp.study.trials import Trial, common_trials
 
 FORMATS = ("png", "pdf")

@@ -6,8 +6,8 @@ import re
 from dataclasses import dataclass
 from statistics import geometric_mean, median_low
 
-from torchsfp.solvers.comparison import COSTS, Cost
-from torchsfp.solvers.solution import Status
+from torchsfp.solvers.run.solution import Status
+from torchsfp.study.comparison import COSTS, Cost
 from torchsfp.study.trials import Outcome, Trial, common_trials
 
 PROBLEMS_ACROSS = 5

@@ -7,8 +7,8 @@ import torch
 from torchsfp.collection import Case
 from torchsfp.linalg import safe_divide, wide_norm
 from torchsfp.methods import Method
-from torchsfp.solvers.comparison import Comparison, Cost, compare
-from torchsfp.solvers.solution import Status
+from torchsfp.solvers.run.solution import Status
+from torchsfp.study.comparison import Comparison, Cost, compare
 
 
 @dataclass(frozen=True)

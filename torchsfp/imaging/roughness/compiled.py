@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.compiled import kernel
+from torchsfp._kernels.cpu.compiler import kernel
 from torchsfp.imaging.roughness.reflection import Reflection
 from torchsfp.imaging.roughness.settings import SETTINGS
 

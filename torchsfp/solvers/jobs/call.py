@@ -12,7 +12,7 @@ from torchsfp.parts import Parts
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import warn
-from torchsfp.solvers.driver import Run
+from torchsfp.solvers.run.driver import Run
 
 
 def check_problem(problem: Problem) -> None:

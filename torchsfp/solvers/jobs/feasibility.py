@@ -21,19 +21,19 @@ from torchsfp.problem.whitening import whiten
 from torchsfp.proximal import Proximal
 from torchsfp.sets import ConvexSet, FixedPoints, Point, Product
 from torchsfp.sets.sparsity import Thresholded
-from torchsfp.solvers.batched import project_on_device, suits_device
-from torchsfp.solvers.driver import Attempt, PlanRow, Run
-from torchsfp.solvers.extrapolated import ExtrapolatedCQ
-from torchsfp.solvers.interior.cost import newton_cost
-from torchsfp.solvers.interior.stage import interior_point
-from torchsfp.solvers.interior.tall import few_rows, is_tall
-from torchsfp.solvers.iterative import MethodStage
-from torchsfp.solvers.scaling import balanced, column_scales, is_explicit, splitting_weights
-from torchsfp.solvers.sparse.stage import sparse_polyhedron, suits
-from torchsfp.solvers.support.low_rank import GaussNewton, has_low_rank_fit
-from torchsfp.solvers.support.pursuit import can_pursue, pursue
-from torchsfp.solvers.support.small import small_polyhedron, work
-from torchsfp.solvers.support.subspace import GROWTHS, has_sparse_fit, subspace_pursuit
+from torchsfp.solvers.first_order.acceleration import ExtrapolatedCQ
+from torchsfp.solvers.first_order.iterative import MethodStage
+from torchsfp.solvers.first_order.weights import balanced, column_scales, is_explicit, splitting_weights
+from torchsfp.solvers.polyhedral.active_set import small_polyhedron, work
+from torchsfp.solvers.polyhedral.compiled import sparse_polyhedron, suits
+from torchsfp.solvers.polyhedral.cost import newton_cost
+from torchsfp.solvers.polyhedral.device import project_on_device, suits_device
+from torchsfp.solvers.polyhedral.interior_point import interior_point
+from torchsfp.solvers.polyhedral.row_generation import few_rows, is_tall
+from torchsfp.solvers.recovery.least_l1 import can_pursue, pursue
+from torchsfp.solvers.recovery.low_rank import GaussNewton, has_low_rank_fit
+from torchsfp.solvers.recovery.subspace_pursuit import GROWTHS, has_sparse_fit, subspace_pursuit
+from torchsfp.solvers.run.driver import Attempt, PlanRow, Run
 
 SPLITTING_RELAXATION = 1.6
 """Over-relaxation speeds the splitting up. At 2 it would no longer converge."""

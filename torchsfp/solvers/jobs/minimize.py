@@ -16,8 +16,6 @@ from torchsfp.problem import BoundProblem, Problem
 from torchsfp.problem.memo import Memo
 from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import eager, tracked, transformed
-from torchsfp.solvers.driver import Run
-from torchsfp.solvers.entries import without_noise
 from torchsfp.solvers.jobs.call import (
     check_convex,
     check_problem,
@@ -26,8 +24,10 @@ from torchsfp.solvers.jobs.call import (
     with_right_adjoints,
 )
 from torchsfp.solvers.jobs.optimum import along_faces, optimize, reusable, start_warm, with_graph
-from torchsfp.solvers.program import Program
-from torchsfp.solvers.solution import Solution, Status
+from torchsfp.solvers.run.driver import Run
+from torchsfp.solvers.run.entries import without_noise
+from torchsfp.solvers.run.program import Program
+from torchsfp.solvers.run.solution import Solution, Status
 
 
 @eager

@@ -10,21 +10,21 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import empty_result, epsilon, per_sample
-from torchsfp.solvers.batched import DeviceProgram, project_on_device, suits_device
 from torchsfp.solvers.derivative import Derivative, Symmetric, inward_direction
-from torchsfp.solvers.driver import Array, Attempt, CheckResult, PlanRow, Run, masked, read, send
-from torchsfp.solvers.interior.cost import newton_cost, polyhedron_size
-from torchsfp.solvers.interior.form import StandardForm
-from torchsfp.solvers.interior.stage import interior_point
+from torchsfp.solvers.first_order.splitting import Splitting
 from torchsfp.solvers.jobs.feasibility import default_plan
-from torchsfp.solvers.program import Estimate, Program
-from torchsfp.solvers.solution import Solution, Status
-from torchsfp.solvers.sparse.stage import AnalysedProgram, sparse_polyhedron, suits
-from torchsfp.solvers.splitting.engine import Splitting
-from torchsfp.solvers.stopping import length
-from torchsfp.solvers.support.face import from_estimate
-from torchsfp.solvers.support.pursuit import can_pursue, pursue
-from torchsfp.solvers.support.small import SmallProgram, small_polyhedron, work
+from torchsfp.solvers.polyhedral.active_set import SmallProgram, small_polyhedron, work
+from torchsfp.solvers.polyhedral.compiled import AnalysedProgram, sparse_polyhedron, suits
+from torchsfp.solvers.polyhedral.cost import newton_cost, polyhedron_size
+from torchsfp.solvers.polyhedral.device import DeviceProgram, project_on_device, suits_device
+from torchsfp.solvers.polyhedral.form import StandardForm
+from torchsfp.solvers.polyhedral.interior_point import interior_point
+from torchsfp.solvers.polyhedral.polish import from_estimate
+from torchsfp.solvers.recovery.least_l1 import can_pursue, pursue
+from torchsfp.solvers.run.driver import Array, Attempt, CheckResult, PlanRow, Run, masked, read, send
+from torchsfp.solvers.run.program import Estimate, Program
+from torchsfp.solvers.run.solution import Solution, Status
+from torchsfp.solvers.run.tolerance import length
 
 TRIAL = 100
 """This many splitting iterations come before a second pursuit.

@@ -10,13 +10,13 @@ from torchsfp.parts import Data
 from torchsfp.precision import solving
 from torchsfp.problem import Problem
 from torchsfp.runtime import eager
-from torchsfp.solvers.driver import PlanRow, Run
-from torchsfp.solvers.entries import without_noise
-from torchsfp.solvers.iterative import MethodStage
+from torchsfp.solvers.first_order.iterative import MethodStage
 from torchsfp.solvers.jobs.call import check_problem, progress_bar, warn_of_lost_graph
 from torchsfp.solvers.jobs.feasibility import default_plan
-from torchsfp.solvers.program import Program
-from torchsfp.solvers.solution import Solution, Status
+from torchsfp.solvers.run.driver import PlanRow, Run
+from torchsfp.solvers.run.entries import without_noise
+from torchsfp.solvers.run.program import Program
+from torchsfp.solvers.run.solution import Solution, Status
 
 
 @eager

@@ -1,0 +1,1 @@
+"""Stages that repeat a cheap iteration: gradient steps and operator splitting."""

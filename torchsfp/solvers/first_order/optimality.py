@@ -1,0 +1,142 @@
+"""These tests decide when the splitting's points and multipliers show that x is optimal.
+
+Each test is made in norm, and again with some slack for each entry by itself, so that a large one excuses no other.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsfp.flags import may_be_any
+from torchsfp.linalg import add_all, as_tensor, epsilon, inner, per_sample, probe, safe_divide, total
+from torchsfp.objectives.terms import Squares, Term
+from torchsfp.solvers.first_order.metric import Metric
+from torchsfp.solvers.first_order.weights import EQUALITY
+from torchsfp.solvers.run.driver import Attempt
+from torchsfp.solvers.run.program import Estimate
+from torchsfp.solvers.run.tolerance import length
+
+ENTRY_SLACK = 100
+"""Once the whole point is within its tolerance, an entry may be off by this many times its own."""
+DUAL_SLACK = 3.0
+"""The dual residual may be this multiple of rtol. The objective errs by far less than it does."""
+FLOOR = 1e-3
+"""Where the minimum is 0, rtol times this share of x counts as nothing."""
+
+
+def is_nearest(
+    attempt: Attempt,
+    x: Tensor,
+    v: list[Tensor],
+    y: list[Tensor],
+    stiffness: list[Tensor],
+    metric: Metric,
+    close: Tensor,
+) -> Tensor:
+    """Test optimality for `project`, whose errors are distances: the points y and v = Kx agree, and x - u + ΣK*λ
+    vanishes.
+
+    That sum is ΣK*k(y - v). An equation's multiplier is free, so its part, mostly magnified rounding, does not count.
+    """
+    program, tolerance = attempt.program, attempt.tolerance
+    assert program.q is not None
+    errors, far = [a - b for a, b in zip(v, y, strict=True)], length(program.q)
+    inequalities = [
+        1 - as_tensor(S.equalities(e), e).to(e.real.dtype) for S, e in zip(program.blocks.sets, errors, strict=True)
+    ]
+    weights = [W * (share + (1 - share) / EQUALITY) for W, share in zip(metric.weights, inequalities, strict=True)]
+    apart = length(torch.stack([length(W.sqrt() * e) for W, e in zip(weights, errors, strict=True)], 1))
+    allowed = tolerance.atol[0] + tolerance.rtol * (length(x) + 0.01 * far) + 10 * epsilon(x) * far
+    if not may_be_any(close := close & (apart <= allowed)):
+        return close
+    residual, scale = (
+        length(program.pull([k * share * b for k, share, b in zip(stiffness, inequalities, blocks, strict=True)]))
+        for blocks in (errors, v)
+    )
+    return _entries_agree(attempt, x, y, errors, close & (residual <= allowed + 4 * epsilon(x) * scale))
+
+
+def _entries_agree(attempt: Attempt, x: Tensor, y: list[Tensor], errors: list[Tensor], close: Tensor) -> Tensor:
+    blocks = attempt.program.blocks
+    tolerance = replace(attempt.tolerance, rtol=max(attempt.tolerance.rtol, epsilon(x)), given_atol=None)
+    for k, (g, point, error) in enumerate(zip(blocks.sets, y, errors, strict=True)):
+        if may_be_any(close) and not attempt.program.tangent:
+            bound = 0 * point if isinstance(g, Term) else point
+            close = close & (tolerance.excess(blocks, k, x, bound, error, close) <= ENTRY_SLACK)
+    return close
+
+
+def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, feasible: Tensor) -> Tensor:
+    """Test optimality for `minimize`.
+
+    If q + ΣK*λ = 0, then qᵀx + Σ g(y) + ⟨λ, Kx - y⟩ bounds the minimum from below. So that sum, the dual residual, must
+    be small against its terms, and the bound must be near the objective.
+    """
+    program, tolerance, y, multipliers = attempt.program, attempt.tolerance, estimate.points, estimate.multipliers
+    blocks, rtol = program.blocks, max(tolerance.rtol, 20 * epsilon(x))
+    q = torch.zeros_like(x) if program.q is None else program.q
+    v, reach = blocks.points(x), torch.maximum(length(x), tolerance.least_length)
+    errors = [a - b for a, b in zip(v, y, strict=True)]
+    gaps = [inner(m, e).flatten() for m, e in zip(multipliers, errors, strict=True)]
+    size = inner(q, x).flatten().abs() + length(q) * (FLOOR * length(x) + tolerance.least_length)
+    share = max(FLOOR * rtol, 20 * epsilon(x))
+    noise = probe(x) * per_sample(reach, x)
+    typical, floor, at_least = blocks.points(noise), 0 * size, feasible & (length(q) == 0)
+    for k, g in program.terms:
+        value = g.of(v[k])
+        gaps[k] = value - g.of(y[k]) - gaps[k]
+        size = size + torch.maximum(value.abs(), inner(multipliers[k], v[k]).flatten().abs())
+        nothing = (g.of(share * typical[k]) - g.of(0 * v[k])).abs().nan_to_num(0.0, 0.0)
+        floor, at_least = floor + nothing, at_least & (value - g.least <= nothing)
+        if may_be_any(at_least):  # No multipliers are needed where each entry is at its least.
+            small = 4 * share * (tolerance.terms_of(blocks, k).typical(x, reach))
+            at_least = at_least & ((v[k].abs() <= small) | (g.slopes(typical[k]) == 0)).flatten(1).all(1)
+    close = feasible & (add_all([gap.abs() for gap in gaps]) <= rtol * size + floor)
+    if not may_be_any(close):
+        return at_least
+    pulled = [program.operator(k).adjoint(m) for k, m in enumerate(multipliers)]
+    pulled = [q, *(p if x.is_complex() else p.real for p in pulled)]
+    residual, scale = add_all(pulled), torch.stack([length(p) for p in pulled]).amax(0)
+    # What each entry of x costs by itself, which says how large a force on it may be taken for none.
+    own, steep = q.abs(), 0 * q.real
+    for k, g in program.terms:
+        slopes = g.slopes(FLOOR * typical[k] if isinstance(g, Squares) else typical[k]).expand(v[k].shape)
+        slopes = tolerance.terms_of(blocks, k).pulled(slopes.to(v[k].dtype))
+        own, steep = own + slopes, steep if isinstance(g, Squares) else steep + slopes
+    scale = scale + FLOOR * _harmonic_mean(steep).flatten() * x[0].numel() ** 0.5
+    close = close & (length(residual) <= DUAL_SLACK * rtol * scale)
+    if may_be_any(close):
+        own = torch.where(own > 0, own, metric.units * _harmonic_mean(own / metric.units))
+        terms = add_all([own, *(tolerance.terms_of(blocks, k).pulled(m) for k, m in enumerate(multipliers))])
+        close = close & (residual.abs() <= ENTRY_SLACK * rtol * terms).flatten(1).all(1)
+    for k, (S, m) in enumerate(zip(blocks.sets, multipliers, strict=True) if may_be_any(close) else ()):
+        # The gap covers the other terms. And a set's point may lag behind where it has no multiplier.
+        errors[k] = errors[k] * (isinstance(S, Squares) if isinstance(S, Term) else S._pooled(m.abs()) > 0)
+    return at_least | _entries_agree(attempt, x, y, errors, close)
+
+
+def is_stationary(
+    attempt: Attempt, v: list[Tensor], estimate: Estimate, stiffness: list[Tensor], metric: Metric
+) -> Tensor:
+    """Test optimality for the linear model of `minimize`, which has no value: both residuals must be small in the
+    metric.
+    """
+    program, rtol = attempt.program, max(attempt.tolerance.rtol, 20 * epsilon(attempt.x))
+    assert program.q is not None
+
+    def energy(vectors: list[Tensor], power: int = 1) -> Tensor:
+        return add_all([inner(a, k**power * a).flatten() for a, k in zip(vectors, stiffness, strict=True)])
+
+    unbalanced, force = (
+        inner(f, metric.inverse(program.blocks, f, metric.scale(estimate.penalties, f))).flatten()
+        for f in (program.q + program.pull(estimate.multipliers), program.q)
+    )
+    apart = energy([a - b for a, b in zip(v, estimate.points, strict=True)])
+    balanced = unbalanced <= rtol**2 * (force + energy(estimate.multipliers, -1))
+    return balanced & (apart <= rtol**2 * (force + energy(v)))
+
+
+def _harmonic_mean(values: Tensor) -> Tensor:
+    """Return the harmonic mean of each sample's positive entries. Large ones hardly move it."""
+    return safe_divide(total((values > 0).to(values.dtype)), total(safe_divide(1.0, values)))

@@ -1,1 +1,0 @@
-"""This package runs Newton's method on polyhedra."""

@@ -1,0 +1,1 @@
+"""Stages for linear and quadratic programs: interior-point and active-set methods."""

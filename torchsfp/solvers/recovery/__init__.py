@@ -1,0 +1,1 @@
+"""Stages for sparse vectors and matrices of low rank."""

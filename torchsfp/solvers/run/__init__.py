@@ -1,0 +1,1 @@
+"""What every stage works with: the program, the driver, and the verdict on what a stage claims."""

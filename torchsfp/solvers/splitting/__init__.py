@@ -1,1 +1,0 @@
-"""This is the first-order engine for a program with an objective."""

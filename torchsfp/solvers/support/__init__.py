@@ -1,1 +1,0 @@
-"""These methods guess what is tight or non-zero, solve for it exactly, and check the guess."""
