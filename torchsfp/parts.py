@@ -21,6 +21,7 @@ BEHAVIOUR = (
     "forward",
     "adjoint",
     "nearest",
+    "onto_cone",
     "project",
     "prox",
     "of",
@@ -239,13 +240,18 @@ class Part(nn.Module):
 
     def parts(self) -> list["Part"]:
         """List this part and those within it. Unlike `modules`, it works on a part built inside a compiled function."""
-        return [self, *(part for child in self._modules.values() if isinstance(child, Part) for part in child.parts())]
+        found: list[Part] = [self]
+        for child in self._modules.values():
+            if isinstance(child, Part):
+                found += child.parts() if child._modules else (child,)
+        return found
 
     def tensors(self, *, of_user_modules: bool = True) -> list[Tensor]:
         """List the parameters and buffers of `parts`, and of the modules that users gave them."""
         found: list[Tensor] = []
         for part in self.parts():
-            found += _own_tensors(part) + [getattr(part, name) for name in part._fixed]
+            if part._parameters or part._buffers or part._fixed:
+                found += _own_tensors(part) + [getattr(part, name) for name in part._fixed]
             for child in part._modules.values() if of_user_modules else ():
                 found += [] if child is None or isinstance(child, Part) else _module_tensors(child)
         return found
@@ -277,14 +283,20 @@ class Part(nn.Module):
     def batch_size(self) -> int | None:
         """Return the batch that tensors of a known rank imply, if any."""
         sizes = [
-            t.shape[0] for part in self.parts() for _, t, rank in part.held() if rank is not None and t.ndim > rank
+            t.shape[0]
+            for part in self.parts()
+            if part._ranks
+            for _, t, rank in part.held()
+            if rank is not None and t.ndim > rank
         ]
         return common_batch(sizes) if sizes else None
 
     def selectable(self) -> bool:
         """Tell whether samples can be dropped from this part. A user's code always gets the whole batch."""
-        own = not (self.customized or self.calls_user_code)
-        return own and all(isinstance(child, Part) and child.selectable() for child in self.children())
+        if self.customized or self.calls_user_code:
+            return False
+        children = self._modules.values()
+        return not children or all(isinstance(child, Part) and child.selectable() for child in known(children))
 
     def select(self, index: Tensor, ndim: int) -> Self:
         """Return a shallow copy for the samples in `index`, where points have `ndim` dimensions."""

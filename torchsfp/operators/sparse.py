@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsfp.operators.base import Operator
 from torchsfp.operators.matrix import Explicit, common_dtype
 from torchsfp.parts import Data
-from torchsfp.runtime import no_autocast, readable, tracked, transformed
+from torchsfp.runtime import has_values, no_autocast, readable, tracked, transformed
 
 GATHERED_AT_ONCE = 2**22
 """So many terms are gathered at once. More take fewer launches, and more memory."""
@@ -29,19 +29,71 @@ def is_scipy_sparse(value: object) -> bool:
 
 
 def _three_arrays(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the matrix in CSR form, with each row's columns in order and its duplicates summed."""
     if is_scipy_sparse(matrix):
-        if not (as_given := matrix.format == "csr" and matrix.has_canonical_format):
-            matrix = matrix.tocsr(copy=True)
-            matrix.sum_duplicates()
-        arrays = matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
-        pointers, columns, values = (torch.from_numpy(array.copy() if as_given else array) for array in arrays)
-        return pointers, columns, values
-    # Copies, since the compiler cannot trace a view of a sparse tensor.
+        return _scipy_arrays(matrix)
+    if has_values(matrix):
+        _check_indices(matrix)
     if matrix.layout == torch.sparse_csr:
-        return matrix.crow_indices().clone(), matrix.col_indices().clone(), matrix.values().clone()
-    entries = matrix.to_sparse_coo().coalesce()
+        # Copies, since the compiler cannot trace a view of a sparse tensor.
+        pointers, columns, values = matrix.crow_indices().clone(), matrix.col_indices().clone(), matrix.values().clone()
+        if not has_values(matrix):
+            return pointers, columns, values
+        rows = expand_pointers(pointers, len(columns))
+        if ((rows.diff() > 0) | (columns.diff() > 0)).all():
+            return pointers, columns, values
+        places = torch.stack([rows, columns]).long()
+    else:
+        entries = matrix.to_sparse_coo().coalesce()
+        places, values = entries.indices(), entries.values()
+    # A conversion from another compressed layout marks its result as coalesced, whether or not it is.
+    entries = torch.sparse_coo_tensor(places, values, matrix.shape, device=values.device, check_invariants=False)
+    entries = entries.coalesce()
     rows, columns = entries.indices()
     return row_pointers(rows, matrix.shape[0]), columns.clone(), entries.values().clone()
+
+
+def _scipy_arrays(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
+    if matrix.format in ("csr", "csc", "bsr"):  # SciPy checks the other formats when it builds them.
+        blocks = getattr(matrix, "blocksize", (1, 1))
+        width = matrix.shape[0] if matrix.format == "csc" else matrix.shape[1] // blocks[1]
+        _check_compressed(matrix.indptr, matrix.indices[: matrix.indptr[-1]], width)
+    if not (as_given := matrix.format == "csr" and matrix.has_canonical_format):
+        matrix = matrix.tocsr(copy=True)
+        matrix.sum_duplicates()
+    arrays = matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
+    pointers, columns, values = (torch.from_numpy(array.copy() if as_given else array) for array in arrays)
+    return pointers, columns, values
+
+
+def _check_indices(matrix: Tensor) -> None:
+    """Raise if an index is out of range. PyTorch does not look, and a product would read outside its memory."""
+    if matrix.layout == torch.sparse_coo:
+        for indices, size in zip(matrix._indices(), matrix.shape, strict=False):
+            _check_range(indices, size)
+    elif matrix.layout != torch.strided:
+        by_rows, values = matrix.layout in (torch.sparse_csr, torch.sparse_bsr), matrix.values()
+        pointers = matrix.crow_indices() if by_rows else matrix.ccol_indices()
+        indices = matrix.col_indices() if by_rows else matrix.row_indices()
+        blocks = values.shape[1:] or (1, 1)
+        height, width = (side // block for side, block in zip(matrix.shape, blocks, strict=True))
+        if len(pointers) != 1 + (height if by_rows else width) or len(values) != len(indices):
+            raise ValueError(f"the arrays of a sparse A do not fit each other and its shape {tuple(matrix.shape)}")
+        _check_compressed(pointers, indices, width if by_rows else height)
+
+
+def _check_compressed(pointers: Any, indices: Any, size: int) -> None:
+    if (pointers[0] != 0) | (pointers[-1] != len(indices)) | (pointers[1:] < pointers[:-1]).any():
+        raise ValueError(
+            f"the pointers of a sparse A must rise from 0 to its {len(indices)} stored entries, but do not"
+        )
+    _check_range(indices, size)
+
+
+def _check_range(indices: Any, size: int) -> None:
+    if len(indices) and (indices.min() < 0) | (indices.max() >= size):
+        found = int(indices.min() if indices.min() < 0 else indices.max())
+        raise ValueError(f"a sparse A has the index {found}, but its shape allows only 0 to {size - 1}")
 
 
 def row_pointers(rows: Tensor, count: int) -> Tensor:
@@ -69,12 +121,12 @@ def expand_pointers(pointers: Tensor, count: int) -> Tensor:
 class Sparse(Explicit):
     """This operator applies a sparse matrix (m, n), a tensor of any layout or a SciPy matrix, from (B, n) to (B, m).
 
-    The non-zeros are `values`, in row order; `learnable=True` makes them a parameter. `norm` and `real_input` are as
-    for `Matrix`.
+    The non-zeros are `values`, in row order and with duplicates summed; `learnable=True` makes them a parameter.
+    `norm` and `real_input` are as for `Matrix`.
 
     Raises:
         TypeError: If the matrix is not sparse.
-        ValueError: If it or x has another shape.
+        ValueError: If it or x has another shape, or an index is out of range.
     """
 
     pointers: Tensor

@@ -18,7 +18,7 @@ from torchsfp.linalg import (
     probe,
     safe_divide,
 )
-from torchsfp.operators import Matrix, Operator
+from torchsfp.operators import Mask, Matrix, Operator
 from torchsfp.runtime import transformed, warn
 from torchsfp.sets import ConvexSet, Point, Product
 from torchsfp.sets.custom import same_shape
@@ -42,6 +42,8 @@ class BoundProblem:
     """If given, this counts the products with A and A*, and the projections."""
     unit: Scalar = 1.0
     """This length of x counts as 1 in the rules whose constants are lengths, such as a cap on the inertia."""
+    placeholders: int = 0
+    """A problem with no Q gets one that asks for nothing. Results leave out this many."""
 
     def __post_init__(self) -> None:
         self.exact = all(S.exact and type(S).relax is ConvexSet.relax for S in self.sets)
@@ -57,6 +59,9 @@ class BoundProblem:
         fixed_point: Callable[..., Tensor] | None,
         x: Tensor,
     ) -> "BoundProblem":
+        if not Q:
+            A, target = _placeholder(x)
+            return replace(BoundProblem.build([A], C, [target], [1.0], fixed_point, x), placeholders=1)
         if any(A.output_shape() == (0,) for A in operators):
             return BoundProblem.build(*_without_empty(operators, C, Q, x), weights, fixed_point, x)
         bound = [(A.prepared_for(x) if A.portable else A).bind(x) for A in operators]
@@ -180,7 +185,8 @@ class BoundProblem:
 def warn_of_column(constraint: ConvexSet, sample: tuple[int, ...]) -> None:
     if isinstance(constraint, Product):
         for factor, shape in zip(constraint.factors, constraint.shapes, strict=True):
-            warn_of_column(factor, (*sample[:-1], *shape))
+            if factor._ranks or factor._modules:
+                warn_of_column(factor, (*sample[:-1], *shape))
     if not transformed() and len(sample) == 1 and sample[0] > 1:
         for name, tensor, rank in constraint.held():
             if rank is None and tuple(tensor.shape) == (*sample, 1):
@@ -194,6 +200,11 @@ def warn_of_column(constraint: ConvexSet, sample: tuple[int, ...]) -> None:
 def select_rows(value: Scalar, index: Tensor) -> Scalar:
     """Index the batch of a value, unless the whole batch shares it."""
     return value[index] if isinstance(value, Tensor) and value.ndim and value.shape[0] > 1 else value
+
+
+def _placeholder(x: Tensor) -> tuple[Operator, ConvexSet]:
+    """Return the equation 0 = 0, for points like x."""
+    return Matrix(x.new_zeros(1, x.shape[1])) if x.ndim == 2 else Mask(x.real.new_zeros(())), Point(0.0)
 
 
 def _without_empty(

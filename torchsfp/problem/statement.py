@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import norm
-from torchsfp.operators import Operator
+from torchsfp.operators import Identity, Operator
 from torchsfp.operators.difference import Difference
 from torchsfp.operators.foreign import as_operator
 from torchsfp.parts import Data, Part, Parts, forbid, is_literal, known, to_tensor
@@ -38,7 +38,7 @@ class Problem(Part):
 
     Args:
         A: A dense or sparse matrix, an operator, a SciPy or PyLops `LinearOperator` or a deepinv physics; or a list
-            with one of these for each Q.
+            with one of these for each Q. A problem with no Q needs none.
         C: A set or a list of sets. By default the whole space.
         Q: A set or a list of sets.
         weights: The positive βⱼ in f(x) = ½ Σ βⱼ dist(Aⱼx, Qⱼ)², one for each Q. By default 1 / their count.
@@ -58,7 +58,7 @@ class Problem(Part):
 
     def __init__(
         self,
-        A: Any,
+        A: Any = None,
         C: ConvexSet | Sequence[ConvexSet] | None = None,
         Q: ConvexSet | Sequence[ConvexSet] | None = None,
         *,
@@ -69,8 +69,8 @@ class Problem(Part):
         self.operators: Parts[Operator] = Parts([as_operator(item) for item in _listed(A)])
         self.C, self.Q = _sets(C, "C"), _sets(Q, "Q")
         count = len(self.Q)
-        if count == 0:
-            raise ValueError("Q must be a set or a list of sets, but none was given")
+        if count == 0 and len(self.operators):
+            raise ValueError("Q must be a set or a list of sets, but none was given: without Q, leave out A too")
         if len(self.operators) != 1 and len(self.operators) != count:
             raise ValueError(
                 f"A must be one operator or one for each Q, but has {len(self.operators)} for {count} sets"
@@ -81,7 +81,7 @@ class Problem(Part):
         if isinstance(weights, Tensor):
             self.hold("weights", weights, rank=1)
         else:
-            self.weights = [1 / count] * count if weights is None else [float(w) for w in weights]
+            self.weights = [1 / count for _ in self.Q] if weights is None else [float(w) for w in weights]
         if len(self.weights) != count or (isinstance(weights, Tensor) and weights.ndim != 1):
             raise ValueError(f"weights must have one entry for each of the {count} Q, but has {len(self.weights)}")
         self.check_if_readable()
@@ -191,11 +191,11 @@ class Problem(Part):
         if len(multipliers) != expected:
             raise ValueError(f"certificate must have {expected} tensors, but has {len(multipliers)}")
         multipliers = [y[None] if y.ndim == 1 else y for y in multipliers]
-        first, shape = multipliers[0], self.operators[0].input_shape()
-        origin = (
-            first.real.new_zeros(len(first), *shape) if shape else torch.zeros_like(self.operators[0].adjoint(first))
-        )
-        problem, _ = self.bind(origin)
+        first, A = multipliers[0], self.operators[0] if len(self.Q) else Identity()
+        shape = A.input_shape()
+        origin = first.real.new_zeros(len(first), *shape) if shape else torch.zeros_like(A.adjoint(first))
+        problem, origin = self.bind(origin)
+        multipliers = problem.images(origin)[: problem.placeholders] + multipliers
         gap, leaked = problem.separation(multipliers)
         return gap, norm(leaked).flatten()
 

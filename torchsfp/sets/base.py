@@ -101,6 +101,10 @@ class ConvexSet(Proximal):
             errors, allowed = inner(direction, errors), inner(direction, allowed)
         return (errors / allowed).nan_to_num(0.0, torch.inf).flatten(1).amax(1)
 
+    def _bound_sizes(self, nearest: Tensor) -> Tensor:
+        """Return the size of the data that holds each entry back, at this point of the set."""
+        return nearest.abs()
+
     def _width(self, reach: Tensor) -> Tensor | None:
         """Return how far each entry is free to move within ±reach, where the set bounds it by itself."""
         return self.nearest(reach) - self.nearest(-reach) if self.separable else None
@@ -119,9 +123,8 @@ class ConvexSet(Proximal):
 
     def point_shape(self) -> tuple[int, ...]:
         """Return the shape that the set's tensors give a point; empty if they are all numbers."""
-        return common_shape(
-            [tuple(t.shape) for _, t, rank in self.held() if rank is None], f"{type(self).__name__}'s tensors"
-        )
+        shapes = [tuple(t.shape) for _, t, rank in self.held() if rank is None]
+        return common_shape(shapes, f"{type(self).__name__}'s tensors") if shapes else ()
 
     def check_fits(self, x: Tensor) -> None:
         super().check_fits(x)

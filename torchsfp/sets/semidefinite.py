@@ -16,6 +16,10 @@ class PositiveSemidefinite(Cone):
     A sample is one or more matrices, (B, ..., n, n), or one matrix with its rows end to end, (B, n²). The projection
     takes eigenvalues, which synchronises a GPU. Its first derivative is right where they are repeated too.
 
+    Args:
+        offset: Added to the point before the cone sees it, and broadcasts against it. As Q, the set then asks that
+            Ax + offset be semidefinite, which is a linear matrix inequality.
+
     Raises:
         ValueError: If the samples are not square matrices.
 
@@ -28,14 +32,21 @@ class PositiveSemidefinite(Cone):
     capturable = False
 
     def check_fits(self, x: Tensor) -> None:
+        super().check_fits(x)
         if x.shape[-1] != (math.isqrt(x.shape[1]) ** 2 if x.ndim == 2 else x.shape[-2]):
             raise ValueError(
                 f"PositiveSemidefinite needs square matrices, (B, ..., n, n) or (B, n²), but got shape {tuple(x.shape)}"
             )
 
-    def nearest(self, x: Tensor) -> Tensor:
+    def _excess(self, errors: Tensor, allowed: Tensor) -> Tensor:
+        if errors.ndim <= 3:
+            return super()._excess(errors, allowed)
+        each = super()._excess(errors.flatten(0, -3), allowed.expand_as(errors).flatten(0, -3))
+        return each.view(errors.shape[:-2]).flatten(1).amax(1)  # A large matrix does not excuse a small one.
+
+    def onto_cone(self, x: Tensor) -> Tensor:
         if x.ndim == 2:
-            return self.nearest(x.unflatten(1, (math.isqrt(x.shape[1]),) * 2)).flatten(1)
+            return self.onto_cone(x.unflatten(1, (math.isqrt(x.shape[1]),) * 2)).flatten(1)
         with no_autocast(x):
             symmetric = _symmetric_part(x)
             fixed = symmetric.detach()

@@ -1,18 +1,20 @@
 """This module compiles loops for the CPU with Numba, and runs them on threads. Import it only when one is needed."""
 
+import hashlib
 import os
 import sys
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
 from contextlib import suppress
 from functools import cache, partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import torch
-from numba.core import event
+from numba.core import caching, event
 
 F = TypeVar("F", bound=Callable[..., Any])
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -55,22 +57,41 @@ def largest_above(values: Any, floor: float) -> int:
     return -1
 
 
+class _Cache(caching.FunctionCache):
+    """Numba's cache of a kernel, which holds for one version of all the helpers, and whose faults cost only time."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        return *super()._index_key(signature, codegen), _sources_digest()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # A damaged pickle can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):  # The disk is full, or the index is damaged and cannot be replaced.
+            super().save_overload(signature, result)
+
+
+@cache
+def _sources_digest() -> str:
+    """Return a hash of this folder's files. Numba looks only at the file of the kernel itself."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
     """Compile `function(first, last, *arguments)`, which does the items first ≤ i < last.
 
     The result takes `(count, cost, *arguments)`, and shares `count` items of `cost` multiplications each among as many
     threads as PyTorch may use. The machine code is kept beside the package, or else in the user's cache folder.
     """
-    try:
-        dispatcher = _compile(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-    except RuntimeError:  # Neither is writable.
-        dispatcher = _compile(no_cfunc_wrapper=True, **OPTIONS)(function)
-
-    def compiled(*arguments: Any) -> None:
-        try:
-            dispatcher(*arguments)
-        except OSError:  # The disk is full. The code was compiled and has not run, and only saving it failed.
-            dispatcher(*arguments)
+    compiled = _compile(no_cfunc_wrapper=True, **OPTIONS)(function)
+    with suppress(RuntimeError):  # Neither is writable.
+        compiled._cache = _Cache(function)
 
     def run(count: int, cost: float, *arguments: Any) -> None:
         worth = min(count, int(count * cost / LEAST_SHARE))
@@ -85,7 +106,9 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
                 while True:
                     compiled(*left.popleft(), *arguments)
 
-        others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+        others = []
+        with suppress(RuntimeError):  # Once the main thread has ended, no pool takes work, and this thread does it all.
+            others += (_pool(os.getpid()).submit(work) for _ in range(threads - 1))
         try:
             work()
         finally:
@@ -113,6 +136,6 @@ event.register("numba:compile", _Notice())
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> futures.Executor:
     """Return this process's pool of threads. Each process needs its own, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), "torchsfp")
+    return futures.ThreadPoolExecutor(os.cpu_count(), "torchsfp")

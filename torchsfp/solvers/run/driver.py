@@ -183,12 +183,12 @@ class Run:
 
         infeasible, unbounded = (self.status == code.value for code in (Status.INFEASIBLE, Status.UNBOUNDED))
         ray = only([self.rays], unbounded)[0] if self.rays is not None and unbounded.any() else None
-        proof: Any = only(self.certificate, infeasible) if infeasible.any() else (ray,)
+        proof: Any = only(self.certificate[self.problem.placeholders :], infeasible) if infeasible.any() else (ray,)
         x, status, iterations, residual = map(unbatch, (self.x if x is None else x, status, iterations, self.residual))
         method, multipliers = ", then ".join(dict.fromkeys(self.names)) or "none needed", None
         method += ", with Triton kernels" * (launches() > self.earlier_launches)
         if self.program.optimizes:
-            of_q = self.estimate.multipliers[len(self.problem.C) : len(self.problem.sets)]
+            of_q = self.estimate.multipliers[len(self.problem.C) + self.problem.placeholders : len(self.problem.sets)]
             multipliers = only(of_q, ~(infeasible | unbounded))
         certificate, value = proof[0] if len(proof) == 1 else proof, None if objective is None else unbatch(objective)
         warm = self.estimate if self.program.optimizes else None
