@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -10,8 +11,8 @@ import pytest
 import torch
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
-# A GPU machine may lack the peers and these two compiled libraries. Tests that need one are then skipped.
-LIBRARIES = {"daqp", "highspy", "imagecodecs", "piqp", "qdldl", "skimage", "sklearn", "spgl1", "suppy"}
+# A GPU machine may lack the peers and these compiled libraries. Tests that need one are then skipped.
+LIBRARIES = {"clarabel", "daqp", "highspy", "imagecodecs", "piqp", "qdldl", "skimage", "sklearn", "spgl1", "suppy"}
 # These folders and files test the CPU's own kernels, files or processes, or choose their devices themselves.
 ON_THE_HOST = {
     "cli",
@@ -85,11 +86,22 @@ def device():
 
 
 @pytest.fixture
-def without_kernel(monkeypatch):
+def tune(monkeypatch):
+    """Change some settings of one of the solvers' engines, for the test."""
+
+    def change(engine, patch=monkeypatch, **values):
+        settings = import_module(f"torchsfp.solvers.{engine}.settings").SETTINGS
+        for name, value in values.items():
+            assert hasattr(settings, name)
+            patch.setitem(vars(settings), name, value)
+
+    return change
+
+
+@pytest.fixture
+def without_kernel(monkeypatch, tune):
     """No compiled stage runs, so that small polyhedra take the stages of large dense ones."""
-    monkeypatch.setattr("torchsfp.solvers.polyhedral.active_set.MOST_WORK", 0)
-    monkeypatch.setattr("torchsfp.solvers.polyhedral.active_set.MOST_WORK_ELSEWHERE", 0)
-    monkeypatch.setattr("torchsfp.solvers.polyhedral.device.MOST_ENTRIES", 0)
+    tune("polyhedral", most_work=0, most_work_elsewhere=0, small_matrix=0, most_device_entries=0)
     monkeypatch.setattr("torchsfp.solvers.polyhedral.compiled.newton_cost", lambda run: None)
 
 

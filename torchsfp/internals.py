@@ -42,6 +42,8 @@ def _linear(x: Tensor, matrix: Tensor, *_: object) -> Tensor:
 
 in_func_transform: Callable[[], bool] = _private("_C._are_functorch_transforms_active", _refuses_plain_functions)
 """This tells whether the code runs inside `vmap`, `grad` or another transform of `torch.func`."""
+is_vectorized: Callable[[Tensor], bool] = _private("_C._functorch.is_legacy_batchedtensor", lambda _: True)
+"""This tells whether a gradient may stand for a whole stack of them, as under `jacobian(..., vectorize=True)`."""
 below_autograd: Callable[[], AbstractContextManager[object]] = _private(
     "_C._AutoDispatchBelowAutograd", torch.inference_mode
 )

@@ -64,6 +64,18 @@ def wide_norm(x: Tensor) -> Tensor:
     return scale * norm(x / scale)
 
 
+def length(x: Tensor) -> Tensor:
+    """Return each sample's norm, of shape (B,), rescaled where the squares leave the range of the dtype."""
+    if not x.is_cpu:  # Looking first would cost a read on the host.
+        return wide_norm(x).flatten()
+    plain = norm(x).flatten()
+    sizes = plain.numpy(force=True)
+    safe = (sizes < math.inf) & (sizes > (1e-15 if sizes.itemsize == 4 else 1e-140))
+    if safe.all() or not x.numpy(force=True)[~safe].any():
+        return plain
+    return torch.where(torch.from_numpy(safe), plain, wide_norm(x).flatten())
+
+
 def safe_divide(a: Scalar, b: Tensor, otherwise: float = 0.0, *, vanishes: Tensor | None = None) -> Tensor:
     """Return a / b for b > 0, and `otherwise` where b vanishes, with finite gradients in both cases."""
     vanishes = b < torch.finfo(b.dtype).tiny if vanishes is None else vanishes

@@ -73,8 +73,8 @@ def test_every_method_has_the_same_iterates(wide, graphs, name):
     ("build", "name"), [(problem_with_set, s) for s in SETS] + [(problem_with_operator, A) for A in OPERATORS]
 )
 @pytest.mark.usefixtures("short_loops")
-def test_every_set_and_operator_is_captured_unless_it_cannot_be(wide, graphs, build, name, monkeypatch):
-    monkeypatch.setattr("torchsfp.solvers.first_order.iterative.BLOCK", 2)
+def test_every_set_and_operator_is_captured_unless_it_cannot_be(wide, graphs, build, name, tune):
+    tune("first_order", block=2)
     problem, x0 = build(name)
     problem = sfp.Problem(problem.operators[0], list(problem.C), [problem.Q[0], sets.Point(7.0)])  # It never ends.
     eager, captured = eager_and_captured(
@@ -150,9 +150,9 @@ def test_minimize_through_restarts_and_halperns_rule(wide, graphs, name, monkeyp
     assert_close(captured.objective.cpu(), eager.objective.cpu(), rtol=1e-6, atol=1e-7)
 
 
-def test_an_unbounded_program_is_still_found_out(wide, graphs, monkeypatch):
+def test_an_unbounded_program_is_still_found_out(wide, graphs, monkeypatch, tune):
     monkeypatch.setattr(replay, "FIRST_BLOCK", 1)
-    monkeypatch.setattr("torchsfp.solvers.first_order.iterative.FIRST_WINDOW", 60)
+    tune("first_order", first_window=60)
     problem = sfp.Problem(torch.tensor([[0.0, 1, 0], [0, 0, 1]]), Q=sets.Ball(0, 1)).to(wide)
     solution = sfp.minimize(objectives.Linear(torch.tensor([[1.0, 1, 0], [0, 1, 1]], device=wide)), problem)
     assert graphs

@@ -13,8 +13,8 @@ from without_gpu import operations_on_cpu
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
 from torchsfp.imaging import Restorer, deblur, kernels
-from torchsfp.solvers.polyhedral.cost import LARGE_BATCH
 from torchsfp.solvers.polyhedral.dense_kkt import Dense
+from torchsfp.solvers.polyhedral.settings import SETTINGS
 from torchsfp.training import ahead, images, loop, train
 
 pytestmark = pytest.mark.other_device
@@ -51,7 +51,7 @@ def both_passes(layer, u):
 @pytest.mark.parametrize("name", ["safety filter", "portfolio", "doubly stochastic", "trajectory"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_held_layer_sends_the_host_only_flags_and_prepares_once(wide, counted, name, dtype, monkeypatch):
-    u, problem = stated(families(LARGE_BATCH, size=0.2)[name], dtype)
+    u, problem = stated(families(SETTINGS.large_batch, size=0.2)[name], dtype)
     expected = both_passes(sfp.nn.Projection(problem), u)
     layer, u = sfp.nn.Projection(problem, on_failure="raise").to(wide), u.to(wide)
     for _ in range(2):
@@ -64,7 +64,7 @@ def test_a_held_layer_sends_the_host_only_flags_and_prepares_once(wide, counted,
 
 def test_a_held_layer_on_a_device_is_never_stale(wide):
     layer = sfp.nn.Projection(sfp.Problem(torch.ones(1, 3), sets.Box(0), sets.Point(torch.ones(1)))).to(wide)
-    for batch in (2, LARGE_BATCH):
+    for batch in (2, SETTINGS.large_batch):
         for total in (1.0, 1.0, 1.0, 2.0):
             layer.problem.Q[0].target.data.fill_(total)
             assert_close(layer(torch.randn(batch, 3, device=wide)).sum(1).cpu(), torch.full((batch,), total))
@@ -74,8 +74,8 @@ def test_a_held_layer_on_a_device_is_never_stale(wide):
 @pytest.mark.parametrize("matrix", ["shared", "sparse", "for each sample"])
 def test_a_large_batch_stays_there_with_its_bad_samples(wide, counted, job, matrix):
     A, x = (
-        torch.rand(*[LARGE_BATCH] * (matrix == "for each sample"), 8, 30).double(),
-        torch.rand(LARGE_BATCH, 30).double(),
+        torch.rand(*[SETTINGS.large_batch] * (matrix == "for each sample"), 8, 30).double(),
+        torch.rand(SETTINGS.large_batch, 30).double(),
     )
     b = (A @ x[..., None])[..., 0]
     b[0], b[1] = 99, torch.nan
@@ -87,7 +87,9 @@ def test_a_large_batch_stays_there_with_its_bad_samples(wide, counted, job, matr
     }[job]
     found = counted(run, copy.deepcopy(problem).to(wide), (3 * x).to(wide))
     assert counted.state.downloaded < x.nbytes / 2
-    assert found.status.tolist() == [Status.INFEASIBLE, Status.NOT_FINITE] + [Status.SOLVED] * (LARGE_BATCH - 2)
+    assert found.status.tolist() == [Status.INFEASIBLE, Status.NOT_FINITE] + [Status.SOLVED] * (
+        SETTINGS.large_batch - 2
+    )
     assert job == "solve" or torch.allclose(found.x[2:].cpu(), run(problem, 3 * x).x[2:], atol=1e-6)
 
 

@@ -16,10 +16,10 @@ SHARED = [name for name, case in families(1).items() if case.A.ndim == 2]
 
 
 @pytest.fixture(params=["kernel", "tensors"])
-def version(request, monkeypatch):
+def version(request, monkeypatch, tune):
     if request.param == "tensors":
         monkeypatch.setattr(launch, "_HAS_TRITON", False)
-        monkeypatch.setattr("torchsfp.solvers.polyhedral.cost.LARGE_BATCH", 1)
+        tune("polyhedral", large_batch=1)
     return request.param
 
 

@@ -8,6 +8,7 @@ import torchsfp as sfp
 from torchsfp import sets
 from torchsfp.solvers.run.certificates import judge
 from torchsfp.solvers.run.tolerance import Tolerance
+from torchsfp.solvers.run.uncertainty import Uncertainty
 
 PROVED, LIKELY, PROMISING, NOTHING = [(True,) * (3 - k) for k in range(4)]
 
@@ -18,7 +19,9 @@ def rows(*values):
 
 def verdict(problem, x, propose, doubtful=True):
     bound, x = problem.bind(x)
-    return judge(bound, Tolerance.of(bound, x, None, None), x, propose, torch.tensor(doubtful).expand(len(x)))
+    return judge(
+        Tolerance.of(bound, x), Uncertainty.of(bound, x.dtype), x, propose, torch.tensor(doubtful).expand(len(x))
+    )
 
 
 def grade(found, sample=0):

@@ -88,7 +88,6 @@ def test_a_large_sparse_problem_is_factorised_sparsely():
 
 @pytest.mark.parametrize("name", ["adlittle", "israel", "share2b", "klein1", "woodinfe"])
 def test_a_matrix_that_is_kept_dense_as_on_a_gpu_gets_the_same_verdict(data, name, monkeypatch):
-    for module in ("form", "cost"):
-        monkeypatch.setattr(f"torchsfp.solvers.polyhedral.{module}.mostly_zeros", lambda _: False)
+    monkeypatch.setattr("torchsfp.solvers.polyhedral.cost._better_as_sparse", lambda _: False)
     system = System.load(data / "netlib" / f"{name}.npz")
     assert is_decided(system, ours(replace(system, A=system.A.toarray())))

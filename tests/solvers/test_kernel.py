@@ -36,16 +36,16 @@ def awkward(seed):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_what_it_calls_solved_is_within_the_tolerance_and_nearest(dtype, monkeypatch):
+def test_what_it_calls_solved_is_within_the_tolerance_and_nearest(dtype, monkeypatch, tune):
     alone = more = compared = 0
     for seed in range(40):
         u, problem = stated(awkward(seed), dtype)
         solution, bound = sfp.project(u, problem, max_iterations=100), problem.bind(u)[0]
         alone += solution.method == KERNEL
-        measure = Tolerance.of(bound, u, None, None).measure(bound, solution.x)
+        measure = Tolerance.of(bound, u).measure(solution.x)
         assert (measure.feasible | ~solution.solved).all(), seed
         with monkeypatch.context() as other:
-            other.setattr("torchsfp.solvers.polyhedral.active_set.MOST_WORK", 0)
+            tune("polyhedral", other, most_work=0)
             newton = sfp.project(u, problem, max_iterations=100)
         both = solution.solved & newton.solved
         compared += both.sum()

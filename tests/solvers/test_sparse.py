@@ -24,14 +24,13 @@ def program(seed, dtype=torch.float64, batch=5):
 
 
 @pytest.fixture
-def alone(monkeypatch):
+def alone(monkeypatch, tune):
     """Calls a job with no stage but the compiled method."""
 
     def call(job, *arguments, **options):
         with monkeypatch.context() as patch:
-            patch.setattr("torchsfp.solvers.polyhedral.active_set.MOST_WORK", 0)
-            for stage in ("optimum.interior_point", "optimum._split", "feasibility.interior_point"):
-                patch.setattr(f"torchsfp.solvers.jobs.{stage}", lambda attempt: pytest.fail("it gave up"))
+            tune("polyhedral", patch, most_work=0)
+            patch.setattr("torchsfp.solvers.polyhedral.interior_point._Progress", lambda _: pytest.fail("it gave up"))
             return job(*arguments, **options)
 
     return call
@@ -45,7 +44,7 @@ def test_it_agrees_with_the_tensor_code_and_keeps_the_tolerance(dtype, alone, re
     for (objective, problem), solutions in zip(programs, found, strict=True):
         bound, start = problem.bind()
         for solution in solutions:
-            measure = Tolerance.of(bound, start, None, None).measure(bound, solution.x)
+            measure = Tolerance.of(bound, start).measure(solution.x)
             assert (solution.solved & measure.feasible).all()
         digits = 1e-4 if dtype == torch.float32 else 1e-8
         assert_close(solutions[0].objective, sfp.minimize(objective, problem).objective, rtol=digits, atol=digits)

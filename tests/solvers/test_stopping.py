@@ -7,7 +7,9 @@ import torch
 
 import torchsfp as sfp
 from torchsfp import operators, sets
-from torchsfp.solvers.run.tolerance import StallDetector, Tolerance, Violation, length
+from torchsfp.linalg import length
+from torchsfp.solvers.first_order.stalls import StallDetector
+from torchsfp.solvers.run.tolerance import Tolerance, Violation
 
 RTOL = 1e-4
 
@@ -114,8 +116,10 @@ def test_the_distance_allowed_follows_each_sets_own_scale():
     tolerance = Tolerance.of(problem, start, RTOL, None)
     for x, size in ((row(6, 8), 10), (row(0, 0), 0)):
         floor = max(size, 2e-3)  # A thousandth of the start, once that is in C.
+        sizes = torch.cat([length(v) for v in (*problem.points(x), x)])
+        allowed = tolerance.scales.atol + tolerance.scales.slope * tolerance.reach(x)
         expected = [0.1 * floor + size, 5 + 2 * size, 0.1 * floor + size]
-        assert (tolerance.allowed(x, [*problem.points(x), x])[:, 0] / RTOL).tolist() == pytest.approx(expected)
+        assert (allowed[0] / RTOL + sizes).tolist() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(torch.float32, 1e-5), (torch.float64, 1e-8)])

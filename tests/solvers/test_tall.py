@@ -14,11 +14,10 @@ from torchsfp import Status, sets
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("layout", [np.array, sparse.csr_array])
 @pytest.mark.host
-def test_each_sample_gets_a_solution_or_a_proof_and_its_best_fit(monkeypatch, layout, dtype):
+def test_each_sample_gets_a_solution_or_a_proof_and_its_best_fit(tune, layout, dtype):
     """Overlapping bumps must stay within a band about a step, which is too narrow for the second sample."""
-    monkeypatch.setattr("torchsfp.solvers.polyhedral.row_generation.LEAST_FLOPS", 0)
-    monkeypatch.setattr("torchsfp.solvers.jobs.feasibility.LEAST_TRIAL", 1)
-    monkeypatch.setattr("torchsfp.solvers.polyhedral.cost.MOST_NONZEROS", 0)
+    tune("first_order", least_trial=1)
+    tune("polyhedral", least_tall_flops=0, most_flops=-1)
     t = np.linspace(0, 1, 900)
     A = np.exp(-(((t[:, None] - np.linspace(0, 1, 30)) / 0.06) ** 2)).astype(dtype)
     lower, upper = (

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsfp.cache import Cache
-from torchsfp.linalg import epsilon, full_precision, match_precision, widened
+from torchsfp.linalg import match_precision, widened
 from torchsfp.operators import Matrix, Operator, Sparse
 from torchsfp.parts import forbid
+from torchsfp.rounding import DOUBLE, rounding_of
 from torchsfp.runtime import no_autocast, warn
 
 Array = NDArray[Any]
@@ -20,6 +21,10 @@ NOISE = 4e-15
 """With P scaled to a unit diagonal, float64 cannot tell a pivot or an eigenvalue of this size from 0."""
 ROUNDING, LEAST_ROUNDING = 16, 1e-10
 """An eigenvalue may be negative by so many rounding errors times √n, and by the second figure in any case."""
+NULL_ROUNDINGS = 3
+"""An eigenvalue within so many rounding errors of P's longest row is taken for the 0 that was meant."""
+LARGEST_EIGENPROBLEM = 1000
+"""Up to this size, a rounded sparse P that is nearly singular is taken as a dense one, whose eigenvalues show that."""
 DENSE = 0.3
 """A sparse matrix's root is kept as a dense one if this share of its entries are not 0."""
 REFUSAL = "Quadratic's P must be positive semidefinite, but has a negative eigenvalue{where}"
@@ -59,14 +64,19 @@ def square_root(P: Operator) -> Root:
     """
     if (dense := P.dense()) is not None:
         with no_autocast(dense):
-            return _ROOTS.get(dense, [dense], lambda: _dense_root(dense))
+            return _ROOTS.get(dense, [dense], lambda: _dense_root(dense, rounding_of([dense])))
     if not isinstance(P, Sparse) or (entries := P.nonzeros()) is None:
         raise TypeError(f"P must be a dense or sparse matrix, but {type(P).__name__} hides its entries")
     return _ROOTS.get(entries, P.tensors(), lambda: _sparse_root(P))
 
 
-def _allowance(entries: Tensor, n: int) -> float:
-    return max(ROUNDING * epsilon(full_precision(entries)) * n**0.5, LEAST_ROUNDING)
+def _allowance(rounding: float, n: int) -> float:
+    return max(ROUNDING * rounding * n**0.5, LEAST_ROUNDING)
+
+
+def _least_pivot(rounding: float) -> float:
+    """Return the Cholesky pivot below which a matrix with a unit diagonal may be singular but for rounding."""
+    return max(1e-3, 2 * rounding**0.25)
 
 
 def _warn_of_triangle(above: bool, below: bool) -> None:
@@ -76,7 +86,7 @@ def _warn_of_triangle(above: bool, below: bool) -> None:
         )
 
 
-def _dense_root(entries: Tensor) -> Root:
+def _dense_root(entries: Tensor, rounding: float) -> Root:
     P = widened(entries.detach()).reshape(-1, *entries.shape[-2:])
     _warn_of_triangle(bool(P.triu(1).any()), bool(P.tril(-1).any()))
     P = (P + P.mT) / 2
@@ -91,10 +101,12 @@ def _dense_root(entries: Tensor) -> Root:
     block = P[:, coupled][:, :, coupled] / (units[:, :, None] * units[:, None])
     finite, size = block.isfinite().flatten(1).all(1), block.shape[1]
     factor, failed = torch.linalg.cholesky_ex(block, upper=True)
-    if (singular := finite & ((failed > 0) | (factor.diagonal(dim1=1, dim2=2) < 1e-3).any(1))).any():
+    if (singular := finite & ((failed > 0) | (factor.diagonal(dim1=1, dim2=2) < _least_pivot(rounding)).any(1))).any():
         values, vectors = torch.linalg.eigh(block[singular])
-        forbid(singular.masked_scatter(singular, values[:, 0] < -_allowance(entries, size)), REFUSAL, 0)
-        factor[singular] = (values * (values > NOISE * size)).abs().sqrt()[..., None] * vectors.mT
+        forbid(singular.masked_scatter(singular, values[:, 0] < -_allowance(rounding, size)), REFUSAL, 0)
+        longest = torch.linalg.vector_norm(block[singular], dim=2).amax(1, keepdim=True)
+        noise = torch.maximum(NULL_ROUNDINGS * rounding * longest, -2 * values[:, :1]).clamp(min=NOISE * size)
+        factor[singular] = (values * (values > noise)).abs().sqrt()[..., None] * vectors.mT
     R = P.new_zeros(len(P), size, P.shape[2])
     R[:, :, coupled] = torch.where(finite[:, None, None], factor * lengths[:, None], torch.nan)
     return Root(diagonal * ~coupled, R if entries.ndim == 3 else R[0, (R[0] != 0).any(1)])
@@ -119,7 +131,8 @@ def _symmetric_part(P: Sparse) -> tuple[Array, Array, Array]:
 
 def _sparse_root(P: Sparse) -> Root:
     """Find the root on plain arrays, since each of SciPy's operations takes longer than a small factorisation."""
-    (rows, columns, values), n = _symmetric_part(P), P.size[0]
+    n = P.size[0]
+    rows, columns, values = entries = _symmetric_part(P)
     diagonal, coupled = (
         np.bincount(rows, values * (rows == columns), n).astype(float),
         np.bincount(rows, rows != columns, n) > 0,
@@ -132,8 +145,13 @@ def _sparse_root(P: Sparse) -> Root:
         return Root(alone, None)
     kept, place, lengths = coupled[rows] & (columns <= rows), coupled.cumsum() - 1, np.sqrt(diagonal[places])
     rows, columns = place[rows[kept]], place[columns[kept]]
-    values, most = values[kept] / (lengths[rows] * lengths[columns]), _allowance(P.values, len(places))
-    rows, columns, values = _cholesky(rows, columns, values, most)
+    values, rounding = values[kept] / (lengths[rows] * lengths[columns]), rounding_of([P.values])
+    rows, columns, values, pivot = _cholesky(rows, columns, values, rounding)
+    if rounding > DOUBLE and pivot < _least_pivot(rounding) and n <= LARGEST_EIGENPROBLEM:
+        rows, columns, values = entries
+        whole = np.zeros((n, n))
+        whole[rows, columns] = values
+        return _dense_root(torch.from_numpy(whole), rounding)
     columns, values, shape = places[columns], values * lengths[columns], (rows[-1] + 1, n)
     if len(values) < DENSE * shape[0] * n:
         from scipy import sparse
@@ -144,15 +162,17 @@ def _sparse_root(P: Sparse) -> Root:
     return Root(alone, torch.from_numpy(R))
 
 
-def _cholesky(rows: Array, columns: Array, values: Array, most: float) -> tuple[Array, Array, Array]:
-    """Return R's non-zeros from those of the lower triangle of R*R, whose diagonal is 1. Both are in row order.
+def _cholesky(rows: Array, columns: Array, values: Array, rounding: float) -> tuple[Array, Array, Array, float]:
+    """Return R's non-zeros from those of the lower triangle of R*R, whose diagonal is 1, and the least pivot.
 
-    A singular matrix needs a shift, which is the least that works. Rows that are mere rounding are left out.
+    Both are in row order. A singular matrix needs a shift, which is the least that works. Rows that are mere rounding
+    are left out.
     """
     import qdldl
     from scipy import sparse
 
     every, shift = np.arange(size := rows[-1] + 1), NOISE
+    most = _allowance(rounding, size)
     upper = sparse.csc_matrix((values, columns, rows.searchsorted(np.arange(size + 1))), shape=(size, size))
     while True:
         upper.data[upper.indptr[1:] - 1] = 1 + shift
@@ -165,6 +185,6 @@ def _cholesky(rows: Array, columns: Array, values: Array, most: float) -> tuple[
     rows = np.concatenate([every, every.repeat(L.indptr[1:] - L.indptr[:-1])])
     columns, values = order[np.concatenate([every, L.indices])], np.concatenate([np.ones(size), L.data])
     values *= np.sqrt(pivots)[rows]
-    counts = np.bincount(rows, values**2) > 4 * NOISE * min(size, 100)
+    counts = np.bincount(rows, values**2) > max(4 * NOISE * min(size, 100), NULL_ROUNDINGS**2 * rounding)
     kept = (kept := rows.argsort(kind="stable"))[counts[rows[kept]]]
-    return (counts.cumsum() - 1)[rows[kept]], columns[kept], values[kept]
+    return (counts.cumsum() - 1)[rows[kept]], columns[kept], values[kept], pivots.min() ** 0.5

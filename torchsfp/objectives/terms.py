@@ -96,9 +96,7 @@ class RootSquares(Squares):
     """
 
     def growth(self, v: Tensor, rounding: Tensor) -> Tensor:
-        return torch.where(
-            self.of(v) > self.of(1e3 * rounding if v.dtype == torch.float64 else rounding), math.inf, 0.0
-        )
+        return torch.where(self.of(v) > self.of(rounding), math.inf, 0.0)
 
 
 class GeneralTerm(Term):

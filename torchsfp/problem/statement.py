@@ -161,9 +161,13 @@ class Problem(Part):
         """
         given = None if x0 is None else self.placed(x0, "x0")
         x, batched = starting_point(list(self.C) + list(like), self.pairs(), given)
-        bound = BoundProblem.build(list(self.operators), list(self.C), list(self.Q), self.weights, self.fixed_point, x)
+        bound = self.bind_like(x)
         bound.batched = batched
         return bound, bound.cast(x)
+
+    def bind_like(self, x: Tensor) -> BoundProblem:
+        """Return the problem made ready for a run on this whole batch, in its precision."""
+        return BoundProblem.build(list(self.operators), list(self.C), list(self.Q), self.weights, self.fixed_point, x)
 
     def selectable(self) -> bool:
         return self.fixed_point is None and super().selectable()

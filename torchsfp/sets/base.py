@@ -40,6 +40,8 @@ class ConvexSet(Proximal):
     """This is set if the set constrains each entry by itself, so that entries can be weighted freely."""
     convex = True
     accepts_complex = True
+    _has_own_units = False
+    """Whether the entries of a point with several dimensions may differ in their units, as pixels do not."""
 
     def project(self, x: Data) -> Tensor:
         """Return the point of the set that is nearest to each sample of x (B, ...)."""

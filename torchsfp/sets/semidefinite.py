@@ -30,6 +30,7 @@ class PositiveSemidefinite(Cone):
     """
 
     capturable = False
+    _has_own_units = True
 
     def check_fits(self, x: Tensor) -> None:
         super().check_fits(x)

@@ -8,26 +8,41 @@ polyhedron that is one linear system; elsewhere the splitting solves it.
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
-from torchsfp.linalg import Scalar, add_all, as_tensor, epsilon, peak, per_sample, probe, safe_divide
+from torchsfp.linalg import (
+    Scalar,
+    add_all,
+    as_tensor,
+    epsilon,
+    length,
+    peak,
+    per_sample,
+    probe,
+    safe_divide,
+    select_samples,
+)
 from torchsfp.objectives.terms import Squares, Term
 from torchsfp.precision import solving
 from torchsfp.runtime import last_derivative, warn
 from torchsfp.sets import ConvexSet
+from torchsfp.slices import each_slice
 from torchsfp.solvers.first_order.metric import choose_metric
 from torchsfp.solvers.first_order.splitting import Splitting
+from torchsfp.solvers.polyhedral.crossover import to_basis
 from torchsfp.solvers.polyhedral.polish import Guess, subgradients, tangent
-from torchsfp.solvers.polyhedral.polyhedron import Polyhedron
-from torchsfp.solvers.run.driver import Array, PlanRow, Run, masked, read, send
+from torchsfp.solvers.polyhedral.polyhedron import balanced_polyhedron
+from torchsfp.solvers.run.books import masked, read, send
+from torchsfp.solvers.run.driver import Run
 from torchsfp.solvers.run.program import Estimate, Program
 from torchsfp.solvers.run.solution import Status
-from torchsfp.solvers.run.tolerance import length
+from torchsfp.solvers.run.stage import Array, Stage
 
 UNHELD = 0.01
 """If this share of the incoming gradient meets no opposing force, the optimum counts as not unique."""
@@ -68,10 +83,11 @@ class _Model(Term):
     def __init__(self, g: ConvexSet, y: Tensor, multiplier: Tensor, stiffness: Tensor) -> None:
         super().__init__()
         self.source, self.fixed = (g, y, multiplier), g.separable and not (isinstance(g, Term) and y.is_complex())
-        self.calls_user_code = not self.fixed  # Its graph has the whole batch.
-        self._linearize(stiffness)
+        self.calls_user_code = not (self.fixed or g.selectable())
+        self.stiffness: Scalar | None = None
         self.hold("equal", as_tensor(g.equalities(y), y).bool())
         if self.fixed:
+            self._linearize(stiffness)
             self.hold("diagonal", self._pull(torch.ones_like(y)).real)
 
     def _linearize(self, stiffness: Scalar) -> None:
@@ -79,6 +95,12 @@ class _Model(Term):
         self.stiffness, point = stiffness, (y + multiplier / stiffness).requires_grad_()
         with torch.enable_grad():
             self.graph = (g.prox(point, stiffness), point)
+
+    def select(self, index: Tensor, ndim: int) -> Self:
+        chosen = super().select(index, ndim)
+        if not self.fixed:
+            chosen.source, chosen.stiffness = select_samples(self.source, index, len(self.source[1]), ndim), None
+        return chosen
 
     def equalities(self, x: Tensor) -> Tensor:
         return self.get_buffer("equal")
@@ -102,29 +124,37 @@ class Derivative:
     A sample that is infeasible, unbounded or not finite has derivative 0.
     """
 
-    def __init__(self, job: str, run: Run, estimate: Estimate, on_face: Array, regular: Array) -> None:
-        self.job, self.run = job, run
+    def __init__(
+        self, job: str, run: Run, estimate: Estimate, on_face: Array, regular: Array, *, by_data: bool
+    ) -> None:
+        """The derivative `by_data`, such as bounds and matrices, needs more care at a degenerate corner."""
+        self.job, self.run, self.regular = job, run, regular
         self.samples = np.isin(run.status, [Status.SOLVED, Status.MAX_ITERATIONS, Status.STALLED])
-        self.regular, self.on_face, self.by_splitting = (
-            regular,
-            self.samples & on_face & ~regular,
-            self.samples & ~on_face,
-        )
+        self.on_face, self.by_splitting = self.samples & on_face & ~regular, self.samples & ~on_face
         self.program = replace(run.program, blocks=run.program.blocks.snapshot())
-        self.x, estimate = (
-            masked(run.x, self.samples),
-            Estimate.of([masked(t, self.samples) for t in estimate.tensors]),
-        )
+        self.x = masked(run.x, self.samples)
+        self._linearize_at(Estimate.of([masked(t, self.samples) for t in estimate.tensors]))
+        if self.on_face.any():
+            self._find_faces(by_data)
+        self.record = self._record() if self.by_splitting.any() else None
+
+    def _linearize_at(self, estimate: Estimate) -> None:
         self.arguments, self.stiffness = estimate.arguments(self.program)
         points = self._proximal_points(self.program, slice(None))
         normals = [k * (s - y) for k, s, y in zip(self.stiffness, self.arguments, points, strict=True)]
         self.estimate = Estimate(points, normals, estimate.penalties)
-        if self.on_face.any():  # The polyhedron has its own copy of the data, which no later change reaches.
-            self.polyhedron = P = run.once(Polyhedron.of)
-            with np.errstate(all="ignore"):
-                low, high = subgradients(P, Guess.from_blocks(P, self.x, points, normals, pressed=True).places)
-            self.active = low < high
-        self.record = self._record() if self.by_splitting.any() else None
+
+    @np.errstate(all="ignore")
+    def _find_faces(self, by_data: bool) -> None:
+        """Find the active sets. The polyhedron has its own copy of the data, which no later change reaches."""
+        self.polyhedron = P = balanced_polyhedron(self.run)
+        guess = Guess.from_blocks(P, self.x, self.estimate.points, self.estimate.multipliers, pressed=True)
+        if by_data and (nudges := to_basis(P, guess, self.on_face)) is not None:
+            changed = P.form.to_user(abs(nudges).sum(1)) > 0
+            basic = guess.estimate(P, self.program, self.x + P.form.to_user((nudges / P.scale)[:, : P.n]), nudges)
+            self._linearize_at(basic.where(changed, self.estimate))
+        low, high = subgradients(P, guess.places)
+        self.active = low < high
 
     def _proximal_points(self, program: Program, rows: Any) -> list[Tensor]:
         blocks = zip(program.blocks.sets, self.arguments, self.stiffness, strict=False)
@@ -189,6 +219,14 @@ class Derivative:
         with self.solving(gradient):
             return self.solve(gradient)[0]
 
+    def pulled(self, gradient: Tensor, rows: Any, count: int) -> list[Tensor]:
+        """Return the gradients by q, and in these rows by the first `count` of the terms that `attach` lists."""
+        with self.solving(gradient), torch.no_grad():
+            x, model = self.solve(gradient)
+            parts = list(zip(self.stiffness, model.points, model.multipliers, strict=True))[: count // 2]
+            found = [-x, *(k * move + force for k, move, force in parts), *(-force for *_, force in parts)]
+        return [-x, *(d[rows] for d in found[:count])]
+
     def _small(self, gradient: Tensor) -> tuple[Tensor, Estimate, Array]:
         assert self.run.faces is not None
         x, estimate = self.run.faces.linearized(self.program, gradient)
@@ -205,14 +243,14 @@ class Derivative:
         parts = zip(program.blocks.sets, self.estimate.points, self.estimate.multipliers, self.stiffness, strict=True)
         models: list[ConvexSet] = [g if isinstance(g, Squares) else _Model(g, y, m, k) for g, y, m, k in parts]
         blocks = replace(program.blocks, C=models[: len(program.blocks.C)], Q=models[len(program.blocks.C) :])
-        zeros = q.real.new_zeros(len(models), len(q))
         model = replace(program, problem=blocks, blocks=blocks, q=q, tangent=True)
-        run = Run(model, -q * program.curvature, forward.rtol, None, forward.max_iterations)
-        run.tolerance = replace(forward.tolerance, atol=zeros, slope=zeros, least_length=zeros[0], given_atol=None)
-        run.pending &= self.by_splitting
-        run.given = () if any(g.calls_user_code for g in models) else forward.given  # Such a model runs autograd.
-        run.derived[choose_metric], run.estimate.penalties = forward.once(choose_metric), self.estimate.penalties
-        run.follow([PlanRow(True, lambda attempt: Splitting(attempt).run())])
+        run = forward.auxiliary(model, -q * program.curvature, self.by_splitting)
+        run.atol, run.given_start = 0.0, run.start
+        if not all(isinstance(g, Squares) or g.separable for g in program.blocks.sets) or q.is_complex():
+            run.given = ()  # The other models run autograd.
+        run.derived[q.dtype][choose_metric] = choose_metric(forward)
+        run.estimate.penalties = self.estimate.penalties
+        run.follow([Stage(lambda attempt: Splitting(attempt).claims())])
         lost = unfinished = self.by_splitting & (run.status != Status.SOLVED)
         if unfinished.any():  # Where x can move freely, no force holds q back.
             unheld = length(q + model.pull(run.estimate.multipliers)) > UNHELD * length(q)
@@ -242,11 +280,7 @@ class _Implicit(torch.autograd.Function):
         _, derivative, others = ctx.saved_tensors, ctx.derivative, ctx.needs_input_grad[3:]
         if not any(others) and all(g.polyhedral for g in derivative.program.blocks.sets):
             return None, None, -Symmetric.apply(gradient, derivative.tangent, None), *[None] * len(others)
-        with derivative.solving(gradient), torch.no_grad():
-            x, model = derivative.solve(gradient)
-            parts = list(zip(derivative.stiffness, model.points, model.multipliers, strict=True))[: len(others) // 2]
-            found = [-x, *(k * move + force for k, move, force in parts), *(-force for *_, force in parts)]
-        found = [-x, *(d[ctx.rows] for d in found[: len(others)])]
+        found = each_slice(partial(derivative.pulled, rows=ctx.rows, count=len(others)), gradient)
         return None, None, *(last_derivative(d, derivative.job, gradient, *ctx.inputs) for d in found)
 
 
@@ -257,9 +291,14 @@ class Symmetric(torch.autograd.Function):
     def forward(ctx: Any, v: Tensor, jacobian: Callable[[Tensor], Tensor], value: Tensor | None = None) -> Tensor:
         """Return the product with v, unless a `value` is given that depends on v by this Jacobian."""
         ctx.jacobian = jacobian
-        return jacobian(v) if value is None else value.clone()
+        return Symmetric.product(v, jacobian) if value is None else value.clone()
+
+    @staticmethod
+    def product(v: Tensor, jacobian: Callable[[Tensor], Tensor]) -> Tensor:
+        return each_slice(lambda one: [jacobian(one)], v)[0]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        found = Symmetric.apply(gradient, ctx.jacobian, None) if torch.is_grad_enabled() else ctx.jacobian(gradient)
-        return found, None, None
+        if torch.is_grad_enabled():
+            return Symmetric.apply(gradient, ctx.jacobian, None), None, None
+        return Symmetric.product(gradient, ctx.jacobian), None, None

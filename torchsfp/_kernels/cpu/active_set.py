@@ -13,19 +13,30 @@ import numpy as np
 
 from torchsfp._kernels.cpu.compiler import helper, index, inlined, integer, kernel, largest_above
 from torchsfp._kernels.cpu.triangular import backward, forward, remove, rotate, update
-from torchsfp._kernels.cpu.verdict import judge
 
-FAILED, FEASIBLE, SOLVED, DEGENERATE = range(4)
-"""`FEASIBLE` means that u is its own projection. `DEGENERATE` means solved, with a bound that is tight and yet idle."""
+FAILED, FEASIBLE, SOLVED, OVERDETERMINED, DEGENERATE = range(5)
+"""`FEASIBLE` means that u is its own projection. The last two mean solved: with an equation that follows from held
+inequalities, and with a bound that is tight and yet idle."""
 EQUATIONS_FIRST = 1e6
 """The errors of equations count this many times over. An equation is never let go, so taking it early saves steps."""
-INCONSISTENCY = 40
-"""Rounding can put a row at odds with those that it depends on. The largest may then be off by so many shares."""
 ROUNDS, REFINEMENTS, STEPS_PER_ENTRY = 4, 6, 6
 """These bound the restarts of a sample, the refinements of a fit, and the steps for each entry.
 
 Past them, a later stage takes over.
 """
+
+
+class Accuracy(NamedTuple):
+    """Shares of an entry's terms, but for the last."""
+
+    goal: float
+    """An entry may be violated by this much."""
+    inconsistency: float
+    """Rounding can put a row at odds with those that it depends on. The largest may then be off by this much."""
+    tight: float
+    """An entry this near its bound counts as tight."""
+    least_pivot: float
+    """A normal must keep this share of its squared length beside the held ones, to count as independent."""
 
 
 class Face(NamedTuple):
@@ -73,12 +84,6 @@ def _terms(f: Face, p: int, x: Any) -> float:
     for j in range(f.spans[row, 0], f.spans[row, 1]):
         total += abs(f.A[row, j] * x[j])
     return total
-
-
-@inlined
-def _least_pivot(rounding: float) -> float:
-    """Return the share of its squared length that a normal must keep beside the held ones, to count as independent."""
-    return max(1e-14, (10 * rounding) ** 2)
 
 
 @helper
@@ -255,12 +260,13 @@ def _largest_part(f: Face, k: int, p: int, lower: Any, upper: Any, x: Any) -> tu
 
 
 @helper
-def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, share: float, least: float) -> int:
-    """Step until no entry is violated by more than `share` of its terms, and leave (x, Ax) in v.
+def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, accuracy: Accuracy) -> int:
+    """Step until no entry is violated by more than the goal, and leave (x, Ax) in v.
 
     Returns the new k, -1 if no step was needed, and -2 if there seems to be no solution.
     """
-    n, d, r, steps, most = len(x), f.d, f.r, 0, INCONSISTENCY * share
+    n, d, r, steps = len(x), f.d, f.r, 0
+    share, most, least = accuracy.goal, accuracy.inconsistency, accuracy.least_pivot
     while True:
         p, miss = _most_violated(f, u, lower, upper, x, v, share)
         if p < 0:
@@ -307,9 +313,22 @@ def _ascend(f: Face, k: int, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: 
 
 
 @helper
-def _project(f: Face, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, share: float, rounding: float) -> int:
+def _needs_inequality(f: Face, k: int, p: int, lower: Any, upper: Any) -> bool:
+    """Tell whether the normal of entry p is more than a combination of the held equations."""
+    _split(f, k, p, 0.0, 2.0)
+    n, largest = len(f.d), 0.0
+    for j in range(n):
+        largest = max(largest, abs(f.d[j]) * (lower[j] < upper[j]))
+    for i in range(k):
+        q = n + f.rows[i]
+        largest = max(largest, abs(f.r[i]) * f.lengths[q] * (lower[q] < upper[q]))
+    return bool(largest > 1e-6 * f.lengths[p])
+
+
+@helper
+def _project(f: Face, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, accuracy: Accuracy) -> int:
     """Project u, starting from the face that `f.side` names, or from the bounds of x that u breaks if it names none."""
-    n, k, least, cold = len(x), integer(0), _least_pivot(rounding), True
+    n, k, least, cold = len(x), integer(0), accuracy.least_pivot, True
     for p in range(len(v)):
         cold &= f.side[p] == 0
     for j in range(n):
@@ -322,7 +341,7 @@ def _project(f: Face, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, sh
             converged, fresh = _fit(f, k, u, lower, upper, x, y), True
             if not _release_pulling(f, lower, upper, y):
                 break
-        found = _ascend(f, k, u, lower, upper, x, y, v, share, least)
+        found = _ascend(f, k, u, lower, upper, x, y, v, accuracy)
         if found == -2:
             return FAILED
         if found >= 0:
@@ -335,11 +354,13 @@ def _project(f: Face, u: Any, lower: Any, upper: Any, x: Any, y: Any, v: Any, sh
     for p in range(len(v)):
         outcome = SOLVED if y[p] != 0 and outcome == FEASIBLE else outcome
         if lower[p] < upper[p] and outcome != DEGENERATE and y[p] == 0:
-            tight = min(upper[p] - v[p], v[p] - lower[p]) <= 8 * rounding * (_terms(f, p, x) + 1e-3 * _terms(f, p, u))
+            tight = min(upper[p] - v[p], v[p] - lower[p]) <= accuracy.tight * (_terms(f, p, x) + 1e-3 * _terms(f, p, u))
             if f.side[p] != 0 or (tight and _split(f, k, p, least, 1e-4) > 0):
                 outcome = DEGENERATE
     for p in range(n, len(v)):
-        f.side[p] = 1 if lower[p] == upper[p] else f.side[p]
+        if lower[p] == upper[p] and f.side[p] == 0:
+            outcome = OVERDETERMINED if outcome == SOLVED and _needs_inequality(f, k, p, lower, upper) else outcome
+            f.side[p] = 1
     return outcome
 
 
@@ -367,13 +388,12 @@ def project(
     x: Any,
     y: Any,
     outcomes: Any,
-    share: float,
-    rounding: float,
+    accuracy: Accuracy,
 ) -> None:
     """Set x (B, n), the multipliers y and the `sides` (B, n + m) in the samples whose outcome is not `FAILED` already.
 
     A has shape (1 or B, m, n), and the `bounds` (2, B, n + m). If there are none, x is the projection onto the
-    directions of the face that `sides` names, which is the derivative. `rounding` is that of the user's data.
+    directions of the face that `sides` names, which is the derivative.
     """
     _, m, n = A.shape
     side, measured = min(m, n), False
@@ -394,39 +414,28 @@ def project(
             _measure_rows(f)
             measured = True
         if len(bounds):
-            outcomes[b] = _project(f, u[b], bounds[0, b], bounds[1, b], x[b], y[b], v, share, rounding)
+            outcomes[b] = _project(f, u[b], bounds[0, b], bounds[1, b], x[b], y[b], v, accuracy)
         else:
             v.fill(0.0)
-            _fit(f, _factorize(f, _least_pivot(rounding)), u[b], v, v, x[b], y[b])
+            _fit(f, _factorize(f, accuracy.least_pivot), u[b], v, v, x[b], y[b])
 
 
 @kernel
-def verify(
-    first: int,
-    last: int,
-    A: Any,
-    bounds: Any,
-    sides: Any,
-    x: Any,
-    edges: Any,
-    tolerance: Any,
-    v: Any,
-    residuals: Any,
-    verdicts: Any,
-) -> None:
-    """Set the nearest feasible entries v of each x. See `judge`."""
+def place(first: int, last: int, A: Any, bounds: Any, sides: Any, x: Any, v: Any, outcomes: Any, share: float) -> None:
+    """Set v to (x, Ax) within its bounds, and x from that. A sample fails if a held entry was `share` of its terms off."""
     _, m, n = A.shape
-    terms, lengths = np.empty(n + m), np.empty(n + m)
     for b in range(first, last):
-        matrix, point = A[b % len(A)], x[b]
+        matrix, point, floor = A[b % len(A)], x[b], 0.0
         for j in range(n):
-            v[b, j], terms[j], lengths[j] = point[j], abs(point[j]), 1.0
-        for i in range(m):
-            value, size, length = 0.0, 0.0, 0.0
-            for j in range(n):
-                entry = matrix[i, j]
-                value, size, length = value + entry * point[j], size + abs(entry * point[j]), length + abs(entry)
-            v[b, n + i], terms[n + i], lengths[n + i] = value, size, length
-        residuals[b], verdicts[b] = judge(
-            bounds[0, b], bounds[1, b], sides[b], terms, lengths, edges, tolerance, point, v[b]
-        )
+            floor += 1e-3 * abs(point[j]) / n
+        for p in range(n + m):
+            value, terms = (point[p], abs(point[p]) + floor) if p < n else (0.0, 0.0)
+            for j in range(0 if p < n else n):
+                entry = matrix[index(p - n), j]
+                value, terms = value + entry * point[j], terms + abs(entry) * (abs(point[j]) + floor)
+            lower, upper, side = bounds[0, b, p], bounds[1, b, p], sides[b, p]
+            v[b, p] = min(max(value, lower), upper) if side == 0 else upper if side > 0 else lower
+            if not (abs(value - v[b, p]) <= share * terms and lower <= upper):
+                outcomes[b] = FAILED
+        for j in range(n):
+            point[j] = v[b, j]

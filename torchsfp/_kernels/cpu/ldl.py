@@ -4,6 +4,8 @@ row (Davis 2005).
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torchsfp._kernels.cpu.compiler import helper, index, inlined, kernel
 
 
@@ -42,7 +44,7 @@ class Factors(NamedTuple):
 
 
 @kernel
-def permute(first: int, last: int, A: Rows, order: Any, triangle: Rows, parents: Any, counts: Any, work: Any) -> None:
+def _permute(first: int, last: int, A: Rows, order: Any, triangle: Rows, parents: Any, counts: Any, work: Any) -> None:
     """Fill the triangle, the elimination tree, and the `counts` of L's rows and columns. All start at 0."""
     n, place, ends = len(order) - len(A.pointers) + 1, work[0], work[1]
     for k in range(len(order)):
@@ -67,7 +69,7 @@ def permute(first: int, last: int, A: Rows, order: Any, triangle: Rows, parents:
 
 
 @kernel
-def fill(first: int, last: int, p: Pattern, parents: Any, work: Any) -> None:
+def _fill(first: int, last: int, p: Pattern, parents: Any, work: Any) -> None:
     """Set L's columns and rows. Each path up the tree goes before those found earlier, which it leads into."""
     seen, ends = work[0], work[1]
     for k in range(len(parents)):
@@ -80,6 +82,18 @@ def fill(first: int, last: int, p: Pattern, parents: Any, work: Any) -> None:
             for i in range(length - 1, -1, -1):
                 top -= 1
                 p.columns[top] = p.columns[start + i]
+
+
+def analyse(A: Rows, order: Any) -> Pattern:
+    """Return the pattern of the factors, for this order of elimination."""
+    work, counts = np.zeros((4, len(order) + 1), np.uint32), np.zeros((2, len(order) + 1), np.int64)
+    triangle, parents = Rows(work[0], np.empty_like(A.columns), np.empty_like(A.values)), work[1, 1:]
+    _permute(1, 0, A, order, triangle, parents, counts[:, 1:], work[2:])
+    starts = counts.cumsum(1)
+    indices = np.empty((2, starts[0, -1]), np.uint32)
+    pattern = Pattern(order, triangle, starts[0], indices[0], starts[1], indices[1])
+    _fill(1, 0, pattern, parents, work[2:])
+    return pattern
 
 
 @helper
@@ -143,3 +157,28 @@ def add_transposed(A: Rows, y: Any, out: Any) -> None:
         value = y[index(n + i)]
         for e in range(index(A.pointers[i]), index(A.pointers[i + 1])):
             out[A.columns[e]] += A.values[e] * value
+
+
+@kernel
+def multiply(first: int, last: int, A: Rows, v: Any, out: Any, transposed: bool) -> None:
+    """Set each row of `out`, which is 0, to A or A* times that of v."""
+    for b in range(first, last):
+        if transposed:
+            add_transposed(A, v[b], out[b])
+        for i in range(0 if transposed else out.shape[1]):
+            out[b, i] = dot(A, i, v[b])
+
+
+@kernel
+def factorize_each(first: int, last: int, p: Pattern, values: Any, diagonals: Any) -> None:
+    """Set each sample's L, and overwrite its diagonal with the reciprocals of D."""
+    work, ends = np.empty(len(p.order)), np.empty(len(p.order), np.uint32)
+    for b in range(first, last):
+        factorize(Factors(p, values[b], diagonals[b], work, ends), diagonals[b].copy())
+
+
+@kernel
+def solve_each(first: int, last: int, p: Pattern, values: Any, reciprocals: Any, v: Any) -> None:
+    work, ends = np.empty(len(p.order)), np.empty(0, np.uint32)
+    for b in range(first, last):
+        solve(Factors(p, values[b], reciprocals[b], work, ends), v[b])

@@ -1,15 +1,59 @@
-"""These are the steps of `interior/method.py`, for a program without kinks."""
+"""These are the steps of `solvers/polyhedral/mehrotra.py`, for a program without kinks."""
 
 import math
 from typing import Any, NamedTuple
 
 from torchsfp._kernels.cpu.compiler import helper, index, inlined, integer
-from torchsfp._kernels.cpu.ldl import Factors, add_transposed, dot, factorize, product, solve
-from torchsfp._kernels.cpu.units import Sample, peak
-from torchsfp.solvers.polyhedral.mehrotra import DUAL_RIDGE, PRIMAL_RIDGE, TINY, TO_BOUNDARY
+from torchsfp._kernels.cpu.ldl import Factors, Rows, add_transposed, dot, factorize, product, solve
 
+TINY = 1e-30
+"""This keeps sizes that are divided by from being 0."""
 FIRMNESS = 1e11
 """An equation acts as a spring of this stiffness. A firmer one holds better, and loses more digits."""
+
+
+class Tuning(NamedTuple):
+    """The fields of the polyhedral `Settings` that the kernel needs."""
+
+    most_steps: float
+    to_boundary: float
+    primal_regularization: float
+    dual_regularization: float
+    regularization_growth: float
+    regularization_decay: float
+    least_regularization: float
+    feasible_goal: float
+    reach: float
+    first_gap: float
+    tightening: float
+    last_gap: float
+    face_primal_regularization: float
+    share: float
+    floor: float
+    exchanges: float
+    small_exchanges: float
+    few: float
+
+
+class Sample(NamedTuple):
+    """One sample of a `Polyhedron`. Its arrays have an entry for each of (x, Ax), and are 0 where that has none."""
+
+    A: Rows
+    sizes: Rows
+    """This is |A|."""
+    n: int
+    lower: Any
+    upper: Any
+    cost: Any
+    curvature: Any
+    soft: Any
+    inconsistency: Any
+    face_regularization: Any
+    rtol: float
+    precision: float
+    uncertainty: float
+    farthest: float
+    tuning: Tuning
 
 
 class Slacks(NamedTuple):
@@ -44,6 +88,15 @@ class Iterate(NamedTuple):
     dv: Any
     dy: Any
     """This is the step of the free multipliers."""
+
+
+@helper
+def peak(v: Any, start: int, stop: int) -> float:
+    """Return the largest magnitude."""
+    top = 0.0
+    for p in range(index(start), index(stop)):
+        top = max(top, abs(v[p]))
+    return top
 
 
 @helper
@@ -130,7 +183,7 @@ def _direction(s: Sample, f: Factors, b: Slacks, at: Iterate, give: float, centr
     for i in range(len(dv) - n):
         # Each row's change comes from the equation in which rounding errors are not magnified.
         p = index(n + i)
-        image = dot(s.A, i, dv) - (give + s.doubt[p] + s.soft[p]) * dy[p]
+        image = dot(s.A, i, dv) - (give + s.inconsistency[p] + s.soft[p]) * dy[p]
         dv[p] = (dy[p] - offset[p]) / at.stiffness[p] if at.stiffness[p] > 1 else image
         error = max(error, abs(dv[p] - image))
     for k in range(len(b.t)):
@@ -144,7 +197,7 @@ def _direction(s: Sample, f: Factors, b: Slacks, at: Iterate, give: float, centr
 @helper
 def step(s: Sample, f: Factors, b: Slacks, at: Iterate, gap: float, ridge: float, optimizes: bool) -> bool:
     """Take a predictor and a corrector step. If rounding has spoilt it, nothing changes and the result is false."""
-    n, give, residual, centre, error, a, c = s.n, DUAL_RIDGE * ridge, 0.0, 0.0, 0.0, 0.0, 0.0
+    n, give, residual, centre, error, a, c = s.n, s.tuning.dual_regularization * ridge, 0.0, 0.0, 0.0, 0.0, 0.0
     for p in range(len(at.v)):
         at.stiffness[p] = FIRMNESS if s.lower[p] == s.upper[p] else TINY
         residual = max(residual, abs(at.v[p] - s.lower[p]) if s.lower[p] == s.upper[p] else 0.0)
@@ -155,19 +208,20 @@ def step(s: Sample, f: Factors, b: Slacks, at: Iterate, gap: float, ridge: float
     for p in range(len(at.v)):
         own = at.stiffness[p]
         at.offset[p] = (
-            own + s.curvature[p] + PRIMAL_RIDGE * ridge if p < n else -1 / own - give - s.doubt[p] - s.soft[p]
+            own + s.curvature[p] + s.tuning.primal_regularization * ridge
+            if p < n
+            else -1 / own - give - s.inconsistency[p] - s.soft[p]
         )
     factorize(f, at.offset)
-    for share in (1.0, TO_BOUNDARY):
+    for share in (1.0, s.tuning.to_boundary):
         error, primal, dual = _direction(s, f, b, at, give, centre)
         primal, dual = (max(primal, dual), max(primal, dual)) if optimizes else (primal, dual)
         a, c, trial = share / max(primal, share), share / max(dual, share), 0.0
         for k in range(len(b.t)):
             trial += (b.t[k] + a * b.dt[k]) * (b.z[k] + c * b.dz[k])
         centre = gap * min(max(trial / (gap * len(b.t) + TINY), 1e-3), 1.0) ** 3
-    if not error <= 0.5 * residual + 1e-12 * peak(at.v, integer(0), len(at.v)) + 1e-7 * optimizes * peak(
-        at.dv, integer(0), n
-    ):
+    rounding = 1e-12 * peak(at.v, integer(0), len(at.v)) + 1e-7 * optimizes * peak(at.dv, integer(0), n)
+    if not error <= 0.5 * residual + rounding:
         return False
     for p in range(len(at.v)):
         at.v[p] += a * at.dv[p]

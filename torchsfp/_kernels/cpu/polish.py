@@ -1,21 +1,20 @@
-"""These are the exchanges and the tests of `support/face.py`, for a program without kinks."""
+"""These are the exchanges and the tests of `solvers/polyhedral/polish.py`, for a program without kinks."""
 
 import math
 from typing import Any, NamedTuple
 
 from torchsfp._kernels.cpu.compiler import helper, inlined, integer
 from torchsfp._kernels.cpu.ldl import Factors, add_transposed, factorize, product, solve
-from torchsfp._kernels.cpu.mehrotra import Iterate, Slacks
-from torchsfp._kernels.cpu.units import Sample, peak
-from torchsfp.solvers.polyhedral.polish import DUAL_RIDGE, PRIMAL_RIDGE, RIGID, SHARE
-from torchsfp.solvers.polyhedral.polyhedron import FLOOR
+from torchsfp._kernels.cpu.mehrotra import Iterate, Sample, Slacks, peak
 
+RIGID = 1e30
+"""This stiffness holds an entry in its place."""
 REFINEMENTS = 5
 """A face's solution is refined this many times, each of which costs a solve and removes more of the ridge's bias."""
 
 
 class Guess(NamedTuple):
-    """A guess has arrays with an entry for each of (x, Ax). The last five are work space."""
+    """A guess has arrays with an entry for each of (x, Ax). The last four are work space."""
 
     sides: Any
     """This is -1 where it is held at its lower bound or is an equation, 1 at its upper, and 0 if it is free."""
@@ -24,7 +23,6 @@ class Guess(NamedTuple):
     drift: Any
     """This is the last correction of x."""
     terms: Any
-    allowed: Any
     wanted: Any
     forces: Any
     own: Any
@@ -59,9 +57,9 @@ def solve_face(s: Sample, f: Factors, g: Guess) -> None:
     for p in range(len(g.v)):
         held = g.sides[p] != 0
         change[p] = (
-            s.curvature[p] + PRIMAL_RIDGE + RIGID * held
+            s.curvature[p] + s.tuning.face_primal_regularization + RIGID * held
             if p < n
-            else -DUAL_RIDGE - s.doubt[p] - s.soft[p] - RIGID * (not held)
+            else -s.face_regularization[p] - s.soft[p] - RIGID * (not held)
         )
         g.v[p], g.y[p] = _place(s, g, p) if held else g.v[p], g.y[p] * held
     factorize(f, change)
@@ -99,27 +97,25 @@ def slide(s: Sample, g: Guess) -> int:
 
 
 @helper
-def _allow(s: Sample, g: Guess) -> None:
-    """Set (x, Ax), and about the error that the tolerance allows to each entry."""
+def _measure(s: Sample, g: Guess, most: float) -> None:
+    """Set (x, Ax), and the size of each entry's terms for an x that is cut off at `most`."""
     mean = 0.0
     for j in range(s.n):
-        mean += abs(g.v[j]) / s.scale[j] / s.n
+        mean += min(abs(g.v[j]), most) / s.n
     for j in range(s.n):
-        g.allowed[j] = s.rtol * (abs(g.v[j]) + FLOOR * mean * s.scale[j] * (s.atol < 0))
-    product(s.sizes, g.allowed)
+        g.terms[j] = min(abs(g.v[j]), most) + s.tuning.floor * mean
+    product(s.sizes, g.terms)
     product(s.A, g.v)
-    for p in range(len(g.v)):
-        g.allowed[p] += max(s.atol, 0.0) * s.scale[p]
 
 
 @helper
-def is_feasible(s: Sample, at: Iterate, g: Guess, share: float) -> bool:
-    """Tell whether the iterate's x, once within its bounds, meets each row within this share of the tolerance."""
+def is_accurate(s: Sample, at: Iterate, g: Guess, size: float) -> bool:
+    """Tell whether the iterate's x, once within its bounds, is at the goal of a run with no objective."""
     for p in range(len(g.v)):
         g.v[p], g.y[p], g.sides[p] = min(max(at.v[p], s.lower[p]), s.upper[p]), 0.0, 0
-    _allow(s, g)
-    for p in range(len(g.v)):  # noqa: SIM110
-        if not max(s.lower[p] - g.v[p], g.v[p] - s.upper[p]) <= share * g.allowed[p]:
+    _measure(s, g, s.tuning.reach * size)
+    for p in range(len(g.v)):
+        if not max(s.lower[p] - g.v[p], g.v[p] - s.upper[p]) <= s.tuning.feasible_goal * s.rtol * g.terms[p]:
             return False
     return True
 
@@ -127,12 +123,19 @@ def is_feasible(s: Sample, at: Iterate, g: Guess, share: float) -> bool:
 @helper
 def _objective_scales(s: Sample, g: Guess) -> tuple[float, float]:
     """Set `own`, the size of the objective's force on each entry of x. Returns that of its value, and a floor."""
-    nothing, linear, value, floor, count, total = max(FLOOR * s.rtol, 10 * s.precision) ** 2, 0.0, 0.0, 0.0, 0, 1e-300
+    nothing, linear, value, floor, count, total = (
+        max(s.tuning.floor * s.rtol, 10 * s.precision) ** 2,
+        0.0,
+        0.0,
+        0.0,
+        0,
+        1e-300,
+    )
     for p in range(len(g.v)):
         bend = g.terms[p] / s.soft[p] if s.soft[p] > 0 else s.curvature[p] * g.terms[p]
         linear, value = linear + s.cost[p] * g.v[p], value + s.curvature[p] * g.v[p] ** 2 + s.soft[p] * g.y[p] ** 2
-        floor += (FLOOR * SHARE * s.rtol * abs(s.cost[p]) + nothing * bend) * g.terms[p]
-        g.own[p] = bend + abs(s.cost[p]) if p < s.n else FLOOR * bend
+        floor += (s.tuning.floor * s.tuning.share * s.rtol * abs(s.cost[p]) + nothing * bend) * g.terms[p]
+        g.own[p] = bend + abs(s.cost[p]) if p < s.n else s.tuning.floor * bend
     add_transposed(s.sizes, g.own, g.own)
     for j in range(s.n):
         count, total = count + (g.own[j] > 0), total + (1 / g.own[j] if g.own[j] > 0 else 0.0)
@@ -144,27 +147,25 @@ def _objective_scales(s: Sample, g: Guess) -> tuple[float, float]:
 @helper
 def examine(s: Sample, g: Guess, size: float) -> int:
     """Return -1 if the guess is optimal. Otherwise set its sides to those to try next, and return how many changed."""
-    n, share, rounding, mean, largest = s.n, SHARE * s.rtol, 1e-15 * size, 0.0, peak(g.y, s.n, len(g.y))
+    n, share, rounding, largest = s.n, s.tuning.share * s.rtol, 1e-15 * size, peak(g.y, s.n, len(g.y))
     for j in range(n):
         g.v[j] = _place(s, g, j) if g.sides[j] else g.v[j] * (abs(g.v[j]) > 0.1 * rounding)
-        mean += abs(g.v[j]) / n
     for p in range(len(g.v)):
         g.wanted[p] = s.cost[p] + s.curvature[p] * g.v[p] if p < n else g.y[p]
-        g.y[p], g.terms[p] = _permitted(s, g, p, g.y[p]), abs(g.v[p]) + FLOOR * mean
+        g.y[p] = _permitted(s, g, p, g.y[p])
         g.forces[p] = abs(g.y[p]) * (p >= n)
     add_transposed(s.A, g.y, g.wanted)
     add_transposed(s.sizes, g.forces, g.forces)
-    product(s.sizes, g.terms)
-    _allow(s, g)
+    _measure(s, g, math.inf)
     value, floor = _objective_scales(s, g)
     right, changes, gap, tilt, slack, linear = True, 0, 0.0, 0.0, 0.0, False
     for p in range(len(g.v)):
         wanted, v, side = -g.wanted[p] if p < n else g.wanted[p], g.v[p] - s.soft[p] * g.y[p], g.sides[p]
         g.y[p], noise = _permitted(s, g, p, wanted), 1e-14 * (abs(s.cost[p]) + g.forces[p])
         miss = v - (_place(s, g, p) if side else min(max(v, s.lower[p]), s.upper[p]))
-        apart = not abs(miss) <= (5 if side else 1) * (SHARE * min(g.allowed[p], s.rtol * g.terms[p]) + rounding)
+        apart = not abs(miss) <= (5 * max(share, s.uncertainty) if side else share) * g.terms[p] + 5 * rounding
         pulled = not abs(wanted - g.y[p]) <= (share * (g.own[p] + g.forces[p]) + noise if p < n else 1e-14 * largest)
-        gap += abs(g.y[p]) * max(abs(miss) - (1e-15 + s.precision) * g.terms[p], 0.0)
+        gap += abs(g.y[p]) * max(abs(miss) - (1e-15 + s.uncertainty) * g.terms[p], 0.0)
         if p < n:
             tilt, slack, linear = tilt + (wanted - g.y[p]) * v, slack + noise * abs(v), linear or s.cost[p] != 0
         right = right and not (apart or (pulled and p < n))

@@ -1,6 +1,7 @@
 """These stages repeat an iteration, and check on a fixed schedule."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,17 +13,13 @@ from torchsfp.methods import Method
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.first_order.capture import can_capture
 from torchsfp.solvers.first_order.replay import Replay
-from torchsfp.solvers.run.certificates import judge
-from torchsfp.solvers.run.driver import Array, Attempt, CheckResult, read, send
+from torchsfp.solvers.first_order.settings import SETTINGS
+from torchsfp.solvers.first_order.stalls import StallDetector, Window
+from torchsfp.solvers.run.attempt import Attempt
+from torchsfp.solvers.run.books import read
 from torchsfp.solvers.run.program import Estimate
-from torchsfp.solvers.run.tolerance import StallDetector, Violation, Window
-
-FIRST_WINDOW = 20
-"""Progress is judged over at least this many iterations. A shorter window gives up sooner, and more often wrongly."""
-OPEN_SHARE = 0.9
-"""Finished samples are dropped once no more than this share is open, since dropping copies the rest."""
-BLOCK = 10
-"""A captured method is checked once in so many iterations. More spare checks, and overshoot the end by more."""
+from torchsfp.solvers.run.stage import Array, Claim
+from torchsfp.solvers.run.tolerance import Violation
 
 
 class IterativeStage:
@@ -40,8 +37,8 @@ class IterativeStage:
     def __init__(self, attempt: Attempt, name: str, patience: int, budget: int | None) -> None:
         """Before `patience` iterations, a resting x is not taken for a stall."""
         self.attempt, self.patience, self.budget, self.stalls = attempt, patience, budget, StallDetector.of(attempt.x)
-        self.name, self.window_end = name, FIRST_WINDOW
-        attempt.run.names.append(name)
+        self.name, self.window_end = name, SETTINGS.first_window
+        attempt.announce(name)
 
     def advance(self, n: int) -> None:
         """Take the n-th iteration."""
@@ -89,43 +86,46 @@ class IterativeStage:
         return measure.residual > (self.most_growth or math.inf) * self.stalls.best[:, 0]
 
     def close_window(self, n: int, x: Tensor) -> Window:
-        self.window_end = n + max(FIRST_WINDOW, n // 4)
+        self.window_end = n + max(SETTINGS.first_window, n // 4)
         return Window(x - self.stalls.x, *self.stalls.close_window(x, self.attempt.tolerance.rtol))
 
-    def run(self) -> None:
+    def claims(self) -> Iterator[Claim]:
         attempt, whole, replay, n = self.attempt, self.attempt.run, Replay.of(self), 0
-        deadlines = set((whole.max_iterations - attempt.spent[attempt.running]).tolist())
+        deadlines = set(attempt.limits[attempt.running].tolist())
         while True:
             if replay is not None and replay.pays(self, n, end := self._deadline()):
-                n, window = replay.run(self, n, end)
+                n, window, claim = replay.run(self, n, end)
+                yield claim
                 if window is not None and attempt.running.any():
-                    self._check(n, True, window)
+                    yield from self._check(n, True, window)
             else:
                 self.advance(n := n + 1)
                 scheduled = whole.stepwise or self.is_check(n)
                 if not (scheduled or n in deadlines or whole.history is not None):
                     continue
                 with whole.checking():
-                    self._check(n, scheduled)
+                    yield from self._check(n, scheduled)
             if not (left := attempt.running.sum()):
                 return
             batch, captured = len(attempt.running), replay is not None and replay.captured is not None
-            if attempt.drops and (Replay.worth_dropping(left, attempt.x) if captured else left <= OPEN_SHARE * batch):
+            if attempt.drops and (
+                Replay.worth_dropping(left, attempt.x) if captured else left <= SETTINGS.open_share * batch
+            ):
                 self.keep(index := attempt.keep(), batch)
                 self.stalls, replay = self.stalls.select(index), replay and Replay(replay.record, replay.length)
 
     def _deadline(self) -> int:
         """Return the next iteration at which a sample has run out of its own, or of the stage's."""
         attempt = self.attempt
-        end = attempt.run.max_iterations - int(attempt.spent[attempt.running].max())
+        end = int(attempt.limits[attempt.running].min())
         return end if self.budget is None else min(end, self.budget)
 
-    def _check(self, n: int, scheduled: bool, window: Window | None = None) -> None:
-        """Finish the samples that are done. A `window` that has been closed already is reviewed now."""
+    def _check(self, n: int, scheduled: bool, window: Window | None = None) -> Iterator[Claim]:
+        """Claim the samples that are done. A `window` that has been closed already is reviewed now."""
         attempt, x = self.attempt, self.output()
-        measure = attempt.tolerance.measure(attempt.problem, x)
+        measure = attempt.tolerance.measure(x)
         attempt.note(n, measure.residual)
-        done = attempt.spent + n >= attempt.run.max_iterations
+        done = n >= attempt.limits
         if not (scheduled or (done & attempt.running).any()):
             return
         feasible, never = measure.feasible, torch.zeros_like(measure.feasible)
@@ -143,10 +143,8 @@ class IterativeStage:
             spent = self.budget is not None and n >= self.budget
             if self.most_growth is not None:
                 failed = failed | read(self.diverges(measure))[0]
-            done = done | solved | ~finite | resting | failed | unbounded | spent
-        if (done & attempt.running).any() and (estimate := self.estimate()) is not None:
-            attempt.record(done & attempt.running, estimate)
-        attempt.finish(done, n, CheckResult(x, measure, solved, ~finite, resting))
+            done = done | ~finite | failed | unbounded | spent
+        yield Claim(x, n, solved, done, resting, self.estimate, checked=(measure, ~finite))
 
     def _review(self, n: int, x: Tensor, stuck: Array, resting: Array) -> tuple[Array, Array]:
         """Return which samples are at rest for good, and which go on to the next stage.
@@ -157,9 +155,7 @@ class IterativeStage:
         final = attempt.last or self.conclusive
         proved = likely = never = np.zeros_like(stuck)
         if (doubtful := resting & stuck if final and fits else stuck).any():
-            verdict = judge(attempt.problem, attempt.tolerance, x, self.multipliers, send(doubtful, x))
-            proved, likely = read(verdict.proved, verdict.likely) & doubtful
-            attempt.prove_infeasible(proved, verdict.multipliers)
+            proved, likely = attempt.offer_certificate(x, self.multipliers, doubtful)
         if final:
             return proved | (resting & (n >= self.patience)), never
         return never if fits else proved, likely | (stuck & (n >= self.patience))
@@ -194,7 +190,7 @@ class MethodStage(IterativeStage):
         return self.method.output(self.problem, self.state)
 
     def block_length(self) -> int | None:
-        return math.lcm(BLOCK, self.method.period(self.problem)) if can_capture(self.method) else None
+        return math.lcm(SETTINGS.block, self.method.period(self.problem)) if can_capture(self.method) else None
 
     def before_block(self, n: int) -> None:
         self.state = self.state.counted_on_device()

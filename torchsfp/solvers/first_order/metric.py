@@ -14,7 +14,7 @@ from torchsfp.operators.blur import convolve
 from torchsfp.parts import Part
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.first_order.weights import EQUALITY, column_scales, is_explicit, splitting_weights
-from torchsfp.solvers.run.driver import Run
+from torchsfp.solvers.run.driver import Run, per_run
 
 POWER_ITERATIONS, POWER_MARGIN = 12, 1.1
 """A bound takes this many power iterations, and this margin.
@@ -95,6 +95,7 @@ class SpectralMetric:
 Metric = ExactMetric | SpectralMetric
 
 
+@per_run
 def choose_metric(run: Run) -> Metric:
     """Choose the exact metric for matrices that can be factorised, and for projections, which need many digits."""
     program, x, blocks = run.program, run.x, replace(run.program.blocks, tally=None)

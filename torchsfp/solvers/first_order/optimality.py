@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
-from torchsfp.linalg import add_all, as_tensor, epsilon, inner, per_sample, probe, safe_divide, total
+from torchsfp.linalg import Scalar, add_all, as_tensor, epsilon, inner, length, per_sample, probe, safe_divide, total
 from torchsfp.objectives.terms import Squares, Term
 from torchsfp.solvers.first_order.metric import Metric
 from torchsfp.solvers.first_order.weights import EQUALITY
-from torchsfp.solvers.run.driver import Attempt
+from torchsfp.solvers.run.attempt import Attempt
 from torchsfp.solvers.run.program import Estimate
-from torchsfp.solvers.run.tolerance import length
 
 ENTRY_SLACK = 100
 """Once the whole point is within its tolerance, an entry may be off by this many times its own."""
@@ -47,7 +46,7 @@ def is_nearest(
     ]
     weights = [W * (share + (1 - share) / EQUALITY) for W, share in zip(metric.weights, inequalities, strict=True)]
     apart = length(torch.stack([length(W.sqrt() * e) for W, e in zip(weights, errors, strict=True)], 1))
-    allowed = tolerance.atol[0] + tolerance.rtol * (length(x) + 0.01 * far) + 10 * epsilon(x) * far
+    allowed = tolerance.scales.atol[:, 0] + tolerance.rtol * (length(x) + 0.01 * far) + 10 * epsilon(x) * far
     if not may_be_any(close := close & (apart <= allowed)):
         return close
     residual, scale = (
@@ -59,7 +58,8 @@ def is_nearest(
 
 def _entries_agree(attempt: Attempt, x: Tensor, y: list[Tensor], errors: list[Tensor], close: Tensor) -> Tensor:
     blocks = attempt.program.blocks
-    tolerance = replace(attempt.tolerance, rtol=max(attempt.tolerance.rtol, epsilon(x)), given_atol=None)
+    given = attempt.tolerance
+    tolerance = replace(given, rtol=max(given.rtol, epsilon(x)), atol=None, known_scales=given.scales)
     for k, (g, point, error) in enumerate(zip(blocks.sets, y, errors, strict=True)):
         if may_be_any(close) and not attempt.program.tangent:
             bound = 0 * point if isinstance(g, Term) else point
@@ -67,8 +67,21 @@ def _entries_agree(attempt: Attempt, x: Tensor, y: list[Tensor], errors: list[Te
     return close
 
 
-def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, feasible: Tensor) -> Tensor:
-    """Test optimality for `minimize`.
+def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, units: Scalar, feasible: Tensor) -> Tensor:
+    """Test optimality for `minimize`: the duality gap is small, and each point y is where its multiplier holds Kx."""
+    close, at_least, errors = has_small_gap(attempt, x, estimate, units, feasible)
+    if not may_be_any(close):
+        return at_least
+    for k, (S, m) in enumerate(zip(attempt.program.blocks.sets, estimate.multipliers, strict=True)):
+        # The gap covers the other terms. And a set's point may lag behind where it has no multiplier.
+        errors[k] = errors[k] * (isinstance(S, Squares) if isinstance(S, Term) else S._pooled(m.abs()) > 0)
+    return at_least | _entries_agree(attempt, x, estimate.points, errors, close)
+
+
+def has_small_gap(
+    attempt: Attempt, x: Tensor, estimate: Estimate, units: Scalar, feasible: Tensor
+) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Return where the multipliers show x to be least, where it is so without them, and each Kx - y.
 
     If q + ΣK*λ = 0, then qᵀx + Σ g(y) + ⟨λ, Kx - y⟩ bounds the minimum from below. So that sum, the dual residual, must
     be small against its terms, and the bound must be near the objective.
@@ -76,12 +89,13 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, fe
     program, tolerance, y, multipliers = attempt.program, attempt.tolerance, estimate.points, estimate.multipliers
     blocks, rtol = program.blocks, max(tolerance.rtol, 20 * epsilon(x))
     q = torch.zeros_like(x) if program.q is None else program.q
-    v, reach = blocks.points(x), torch.maximum(length(x), tolerance.least_length)
+    v, reach = blocks.points(x), tolerance.reach(x)
     errors = [a - b for a, b in zip(v, y, strict=True)]
     gaps = [inner(m, e).flatten() for m, e in zip(multipliers, errors, strict=True)]
-    size = inner(q, x).flatten().abs() + length(q) * (FLOOR * length(x) + tolerance.least_length)
+    balanced, least = length(x * units), length(probe(x) * units) * tolerance.scales.least_length
+    size = inner(q, x).flatten().abs() + length(q / units) * (FLOOR * balanced + least)
     share = max(FLOOR * rtol, 20 * epsilon(x))
-    noise = probe(x) * per_sample(reach, x)
+    noise = probe(x) / units * per_sample(torch.maximum(balanced, least), x)
     typical, floor, at_least = blocks.points(noise), 0 * size, feasible & (length(q) == 0)
     for k, g in program.terms:
         value = g.of(v[k])
@@ -94,7 +108,7 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, fe
             at_least = at_least & ((v[k].abs() <= small) | (g.slopes(typical[k]) == 0)).flatten(1).all(1)
     close = feasible & (add_all([gap.abs() for gap in gaps]) <= rtol * size + floor)
     if not may_be_any(close):
-        return at_least
+        return close, at_least, errors
     pulled = [program.operator(k).adjoint(m) for k, m in enumerate(multipliers)]
     pulled = [q, *(p if x.is_complex() else p.real for p in pulled)]
     residual, scale = add_all(pulled), torch.stack([length(p) for p in pulled]).amax(0)
@@ -107,13 +121,10 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, metric: Metric, fe
     scale = scale + FLOOR * _harmonic_mean(steep).flatten() * x[0].numel() ** 0.5
     close = close & (length(residual) <= DUAL_SLACK * rtol * scale)
     if may_be_any(close):
-        own = torch.where(own > 0, own, metric.units * _harmonic_mean(own / metric.units))
+        own = torch.where(own > 0, own, units * _harmonic_mean(own / units))
         terms = add_all([own, *(tolerance.terms_of(blocks, k).pulled(m) for k, m in enumerate(multipliers))])
         close = close & (residual.abs() <= ENTRY_SLACK * rtol * terms).flatten(1).all(1)
-    for k, (S, m) in enumerate(zip(blocks.sets, multipliers, strict=True) if may_be_any(close) else ()):
-        # The gap covers the other terms. And a set's point may lag behind where it has no multiplier.
-        errors[k] = errors[k] * (isinstance(S, Squares) if isinstance(S, Term) else S._pooled(m.abs()) > 0)
-    return at_least | _entries_agree(attempt, x, y, errors, close)
+    return close, at_least, errors
 
 
 def is_stationary(

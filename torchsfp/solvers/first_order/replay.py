@@ -14,9 +14,11 @@ from torch import Tensor
 from torchsfp.linalg import map_tensors, per_sample
 from torchsfp.runtime import first_line, warn
 from torchsfp.solvers.first_order import capture
-from torchsfp.solvers.run.driver import CheckResult, read, send
+from torchsfp.solvers.first_order.stalls import Window
+from torchsfp.solvers.run.books import read, send
 from torchsfp.solvers.run.program import Estimate
-from torchsfp.solvers.run.tolerance import Violation, Window
+from torchsfp.solvers.run.stage import Claim
+from torchsfp.solvers.run.tolerance import Violation
 from torchsfp.transfers import Download
 
 if TYPE_CHECKING:
@@ -76,8 +78,8 @@ class Replay:
     def worth_dropping(left: int, x: Tensor) -> bool:
         return left <= OPEN_SHARE * len(x) and x.numel() >= LEAST_DROPPED
 
-    def run(self, stage: "IterativeStage", n: int, end: int) -> tuple[int, Window | None]:
-        """Go on from iteration n until the host is needed. Returns the new n, and a window for it to review."""
+    def run(self, stage: "IterativeStage", n: int, end: int) -> tuple[int, Window | None, Claim]:
+        """Go on from iteration n until the host is needed. Returns the new n, a window to review, and the claim."""
         attempt, run, x = stage.attempt, stage.attempt.run, stage.output()
         running, blank = send(attempt.running, x), torch.zeros_like(stage.stalls.move)
         counted = torch.full_like(running, n, dtype=torch.int64)
@@ -101,8 +103,7 @@ class Replay:
             unreviewed = unreviewed if closes else None
         ledger = _restore(stage, capture.copied(_state_of(stage, ledger)))  # Eager code may keep what it is given.
         stage.after_blocks(n)
-        _settle(stage, ledger)
-        return n, unreviewed
+        return n, unreviewed, _claim(ledger)
 
     def _block(self, stage: "IterativeStage", n: int, ledger: _Ledger) -> _Ledger | None:
         """Take the block after iteration n. If it cannot be captured, nothing changes."""
@@ -132,7 +133,7 @@ class Replay:
         before = attempt.run.tally.copy()
         stage.block(self.length)
         x = stage.output()
-        measure = attempt.tolerance.measure(attempt.problem, x)
+        measure = attempt.tolerance.measure(x)
         stage.stalls.record(measure)
         solved = stage.accepts(x, measure.feasible)
         going = ~solved & measure.residual.isfinite()
@@ -152,11 +153,12 @@ def _restore(stage: "IterativeStage", state: Any) -> _Ledger:
     return ledger
 
 
-def _settle(stage: "IterativeStage", ledger: _Ledger) -> None:
+def _claim(ledger: _Ledger) -> Claim:
     """Hand the host the samples that have finished on the device."""
-    attempt = stage.attempt
-    running, solved, finite = read(ledger.running, ledger.solved, ledger.measure.residual.isfinite())
-    if (done := attempt.running & ~running).any():
-        if ledger.estimate is not None:
-            attempt.record(done, ledger.estimate)
-        attempt.finish(done, read(ledger.iterations)[0], CheckResult(ledger.x, ledger.measure, solved & done, ~finite))
+    on_device = ledger.running, ledger.solved, ledger.measure.residual.isfinite(), ledger.iterations
+    *flags, steps = read(*(values.long() for values in on_device))
+    running, solved, finite = (flag > 0 for flag in flags)
+    checked = ledger.measure, ~finite
+    return Claim(
+        ledger.x, steps, solved & ~running, ~running & ~solved, False, lambda: ledger.estimate, checked=checked
+    )

@@ -24,6 +24,7 @@ from torchsfp.linalg import (
     blend,
     epsilon,
     inner,
+    length,
     per_sample,
     probe,
     safe_divide,
@@ -34,9 +35,8 @@ from torchsfp.solvers.first_order.acceleration import extrapolate
 from torchsfp.solvers.first_order.iterative import IterativeStage
 from torchsfp.solvers.first_order.metric import ExactMetric, choose_metric
 from torchsfp.solvers.first_order.optimality import is_least, is_nearest, is_stationary
-from torchsfp.solvers.run.driver import Attempt
+from torchsfp.solvers.run.attempt import Attempt
 from torchsfp.solvers.run.program import Estimate
-from torchsfp.solvers.run.tolerance import length
 
 RELAXATION = {"Anderson": 1.4, "Halpern": 1.8}
 CYCLE = 10
@@ -114,7 +114,7 @@ class Splitting(IterativeStage):
         nearest, least = "Douglas–Rachford splitting for the nearest point", "preconditioned splitting with restarts"
         super().__init__(attempt, *((nearest, 1000) if attempt.program.curvature else (least, 3000)), budget)
         run, x = attempt.run, attempt.x
-        self.metric, start = run.once(choose_metric), run.estimate
+        self.metric, start = choose_metric(run), run.estimate
         if len(x) < len(run.x):
             self.metric, start = select_samples((self.metric, start), attempt.index, len(run.x), x.ndim)
         self.units, problem = self.metric.units, attempt.problem
@@ -304,7 +304,7 @@ class Splitting(IterativeStage):
         if attempt.program.tangent:
             return is_stationary(attempt, at.v, self._estimate(self.y, self.s), self.stiffness, self.metric)
         return (
-            is_least(attempt, x, self._estimate(self.y, self.s), self.metric, feasible)
+            is_least(attempt, x, self._estimate(self.y, self.s), self.units, feasible)
             if may_be_any(feasible)
             else feasible
         )

@@ -3,10 +3,8 @@
 A box's projection is the same in every diagonal metric, so the weights change the path of a run and not the problem.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +16,7 @@ from torchsfp.operators import Compose, Identity, Mask, Matrix, Operator
 from torchsfp.operators.sparse import BoundSparse
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import ConvexSet, Product
+from torchsfp.solvers.scaling import equilibrate, reciprocal, typical
 
 SWEEPS = 10
 """Rows and columns are rescaled in turn this many times. More balance better, and each costs two products."""
@@ -45,30 +44,6 @@ def _squared_entries(problem: BoundProblem) -> BoundProblem:
         for A in problem.operators
     ]
     return replace(problem, operators=operators, tally=None)
-
-
-def equilibrate(rows: Callable[[Any], Any], pull: Callable[[Any], Any], columns: Any, sweeps: int) -> Any:
-    """Return the squared factors (B, n) that make the columns about equally long, by Ruiz's sweeps in the Euclidean
-    norm.
-
-    For such factors, `rows` gives those that make the rows' norms 1. `pull` sums these down the squared entries.
-    """
-    for _ in range(sweeps):
-        sizes = columns * pull(rows(columns))
-        columns = columns * reciprocal(sizes * reciprocal(sizes.mean(1)[:, None])) ** 0.5
-    return columns
-
-
-def reciprocal(values: Any) -> Any:
-    """Return 1 over the values of a tensor or an array, and 1 where they are 0."""
-    return 1 / (values + (values == 0))
-
-
-def median(values: Tensor) -> Tensor:
-    """Return the lower median of each row's positive and finite entries, (B, 1), or 0 if it has none."""
-    usable = (values > 0) & (values < torch.inf)
-    middle = ((usable.sum(1, keepdim=True) - 1) // 2).clamp(min=0)
-    return values.masked_fill(~usable, torch.inf).sort(1).values.gather(1, middle).nan_to_num(0.0, 0.0)
 
 
 def _unit_rows(squares: BoundProblem, columns: Tensor) -> list[Tensor]:
@@ -99,7 +74,7 @@ def _by_importance(weight: Scalar, g: ConvexSet, point: Tensor) -> Scalar:
         return weight
     unit = (weight * torch.ones_like(point.real)).rsqrt()
     energy = g.slopes(unit) * unit
-    ratio = energy * per_sample(reciprocal(median(energy.flatten(1))), energy) + (energy == 0)
+    ratio = energy * per_sample(reciprocal(typical(energy.flatten(1))), energy) + (energy == 0)
     factors = (ratio / ratio.clamp(1 / ALIKE, ALIKE)).clamp(*IMPORTANCE).nan_to_num(1.0)
     return weight if (factors == 1).all() else weight * (factors[:1] if (factors == factors[:1]).all() else factors)
 

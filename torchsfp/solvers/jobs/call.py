@@ -12,7 +12,10 @@ from torchsfp.parts import Parts
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import warn
+from torchsfp.solvers.run.books import send
 from torchsfp.solvers.run.driver import Run
+from torchsfp.solvers.run.program import Estimate
+from torchsfp.solvers.run.solution import Solution, Status
 
 
 def check_problem(problem: Problem) -> None:
@@ -73,3 +76,16 @@ def progress_bar(run: Run, shown: bool) -> Iterator[None]:
         run.on_check = lambda n, pending: bar.update(task, completed=count - pending, description=f"iteration {n}")
         yield
         bar.update(task, completed=count)
+
+
+def start_warm(run: Run, x: Tensor, earlier: Solution | None) -> None:
+    """Start from x, or from an earlier solution. A sample starts cold if that is not finite, or had failed."""
+    warm, trusted = Estimate.at(run.program.blocks.points(x)), send(run.pending, x)
+    if earlier is not None:
+        trusted &= (earlier.solved | (earlier.status == Status.MAX_ITERATIONS)).to(x.device)
+        left = earlier._warm.tensors if isinstance(earlier._warm, Estimate) else []
+        if [t.shape for t in left] == [t.shape for t in warm.tensors]:
+            warm = Estimate.of([old.to(new) for old, new in zip(left, warm.tensors, strict=True)])
+    for tensor in warm.tensors:
+        trusted &= tensor.flatten(1).isfinite().all(1)
+    run.estimate, run.warm = warm.where(trusted, run.estimate), True

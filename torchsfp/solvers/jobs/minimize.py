@@ -1,7 +1,7 @@
 """`minimize` finds the best of the feasible points."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,11 +20,13 @@ from torchsfp.solvers.jobs.call import (
     check_convex,
     check_problem,
     progress_bar,
+    start_warm,
     warn_of_lost_graph,
     with_right_adjoints,
 )
-from torchsfp.solvers.jobs.optimum import along_faces, optimize, reusable, start_warm, with_graph
-from torchsfp.solvers.run.driver import Run
+from torchsfp.solvers.jobs.graph import along_faces, with_graph
+from torchsfp.solvers.jobs.prepared import Prepared
+from torchsfp.solvers.plans import follow_plan
 from torchsfp.solvers.run.entries import without_noise
 from torchsfp.solvers.run.program import Program
 from torchsfp.solvers.run.solution import Solution, Status
@@ -86,29 +88,24 @@ def minimize(
     inputs, graphed = [*memo.tensors, *costs], torch.is_grad_enabled()
     with solving(start, *inputs, user_code=not (problem.selectable() and objective.selectable())):
         with torch.no_grad():
-            ready = memo.value or _Prepared.of(objective, problem, start)
+            ready: Prepared = memo.value or _prepare(objective, problem, start)
         if not differentiable:
             warn_of_lost_graph("minimize", "Pass differentiable=True", start, *inputs)
-        x, program = ready.x, ready.program
+        right = ready.corrected or problem
         with torch.no_grad():
-            if memo.value:
-                x = x if start is None else start.detach().to(x.dtype).expand_as(x)
-                program = replace(program, q=Program.minimizing(program.problem, objective, x).q)
-            run = Run(program, x, rtol, atol, max_iterations, history)
+            x = ready.x if start is None else start.detach().to(ready.x.dtype).expand_as(ready.x)
+            options = rtol, atol, max_iterations, history
+            run = ready.run(x, partial(_program, objective, right), partial(Program.cost_of, objective), *options)
             run.given = [problem, objective]
-            run.derived.update(ready.derived)
             if earlier is not None:
                 start_warm(run, x, earlier)
             with progress_bar(run, progress):
-                optimize(run, warm=earlier is not None)
-            if not memo.value and (derived := reusable(run)):
-                memo.keep(replace(ready, derived=derived))
+                follow_plan(run)
+            ready.keep(memo, run)
             if not (differentiable and graphed):
                 return run.solution(run.x, objective(run.x))
         only_q = run.faces is not None and not tracked(*memo.tensors)
-        traced = Program.minimizing(
-            program.problem if only_q else (ready.corrected or problem).bind(run.x)[0], objective, run.x
-        )
+        traced = Program.minimizing(run.problem if only_q else right.bind_like(run.x), objective, run.x)
         if not only_q or traced.q is None or (x := along_faces(run, -traced.q)) is None:
             x = with_graph("minimize", run, traced, inputs)
         if (run.status == Status.SOLVED).all():
@@ -118,29 +115,23 @@ def minimize(
         return run.solution(x, torch.where(finite, objective(torch.where(per_sample(finite, x), x, 0.0)), value))
 
 
-@dataclass
-class _Prepared:
-    """This is a program that is checked and bound, with its start, and what its runs derive from it whatever its q."""
+def _program(objective: Objective, problem: Problem, x: Tensor, bound: BoundProblem | None = None) -> Program:
+    bound = without_noise(bound or problem.bind_like(x), x)
+    return replace(Program.minimizing(bound, objective, x).factored(x), owners=problem.operators.tensors())
 
-    program: Program
-    x: Tensor
-    corrected: Problem | None
-    """This is the problem, if autograd's adjoints have replaced the user's."""
-    derived: dict[Any, Any] = field(default_factory=dict)
 
-    @staticmethod
-    def of(objective: Objective, problem: Problem, start: Tensor | None) -> "_Prepared":
-        check_problem(problem)
-        check_convex(problem, "minimize", "the minimum", "solve with a Superiorized method")
-        for part in objective.parts():
-            part.check_values()
-        bound, x = _bind(objective, problem, start)
-        if (right := with_right_adjoints(problem, bound, x, "the minimum")) is not problem:
-            bound, x = _bind(objective, right, start)
-        program = replace(Program.minimizing(bound, objective, x).factored(x), owners=right.operators.tensors())
-        if (mismatch := adjoint_mismatch([program.operator(k) for k, _ in program.terms], x)) is not None:
-            mismatch.report(False, "x would not be the minimum")
-        return _Prepared(program, x, None if right is problem else right)
+def _prepare(objective: Objective, problem: Problem, start: Tensor | None) -> Prepared:
+    check_problem(problem)
+    check_convex(problem, "minimize", "the minimum", "solve with a Superiorized method")
+    for part in objective.parts():
+        part.check_values()
+    bound, x = _bind(objective, problem, start)
+    if (right := with_right_adjoints(problem, bound, x, "the minimum")) is not problem:
+        bound, x = _bind(objective, right, start)
+    program = _program(objective, right, x, bound)
+    if (mismatch := adjoint_mismatch([program.operator(k) for k, _ in program.terms], x)) is not None:
+        mismatch.report(False, "x would not be the minimum")
+    return Prepared(x, {x.dtype: program}, None if right is problem else right)
 
 
 def _bind(objective: Objective, problem: Problem, x0: Data) -> tuple[BoundProblem, Tensor]:
@@ -149,4 +140,4 @@ def _bind(objective: Objective, problem: Problem, x0: Data) -> tuple[BoundProble
     bound, x = problem.bind(x0, [point for g in parts if isinstance(g, Linear) for point in g._like_x()])
     if len(x) == 1 and (batch := common_batch([objective.batch_size() or 1, *(g._batch(x) for g in parts)])) != 1:
         bound, x = problem.bind(x.expand(batch, *x.shape[1:]))
-    return without_noise(bound, x), x.detach()
+    return bound, x.detach()

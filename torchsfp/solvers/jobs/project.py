@@ -1,6 +1,7 @@
 """`project` finds the solution nearest to a point."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +14,10 @@ from torchsfp.problem.memo import Memo
 from torchsfp.problem.statement import require_problem
 from torchsfp.runtime import eager, tracked, transformed
 from torchsfp.sets.boxes import Everywhere
-from torchsfp.solvers.jobs.call import check_convex, check_problem, with_right_adjoints
-from torchsfp.solvers.jobs.optimum import along_faces, optimize, reusable, start_warm, with_graph
-from torchsfp.solvers.run.driver import Run
+from torchsfp.solvers.jobs.call import check_convex, check_problem, start_warm, with_right_adjoints
+from torchsfp.solvers.jobs.graph import along_faces, with_graph
+from torchsfp.solvers.jobs.prepared import Prepared
+from torchsfp.solvers.plans import follow_plan
 from torchsfp.solvers.run.entries import without_noise
 from torchsfp.solvers.run.program import Program
 from torchsfp.solvers.run.solution import Solution
@@ -66,64 +68,47 @@ def project(
     if sample is not None and u.ndim > len(sample) + 1 and tuple(u.shape[-len(sample) :]) == sample:
         options = {"rtol": rtol, "atol": atol, "max_iterations": max_iterations}
         return _over_leading(u, problem, x0, u.shape[: -len(sample)], options)
-    with solving(u, user_code=not problem.selectable()):
+    selectable = problem.selectable()
+    with solving(u, user_code=not selectable):
         with torch.no_grad():
             memo = Memo.of(project, problem, [u])
-            ready = memo.value or _Prepared.of(problem, u.detach())
-            point = ready.point(u.detach())
-            run = Run(ready.program(point), point, rtol, atol, max_iterations)
+            ready: Prepared = memo.value or _prepare(problem, u.detach())
+            state, point = partial(_program, ready.corrected or problem), _like(u.detach(), ready.x)
+            run = ready.run(point, state, torch.neg, rtol, atol, max_iterations)
             run.given = [problem]
-            run.derived.update(ready.derived)
             if x0 is not None:
                 start_warm(run, _warm_point(x0, point), x0 if isinstance(x0, Solution) else None)
-            optimize(run, warm=x0 is not None)
-            if not memo.value and (derived := reusable(run)):
-                memo.keep(replace(ready, derived=derived))
-        x, only_u = run.x, ready.selectable and not tracked(*memo.tensors)  # A user's code may hide tensors.
-        if torch.is_grad_enabled() and (u.requires_grad or not only_u):
-            found = along_faces(run, ready.point(u)) if only_u else None
-            if found is None:
-                traced = ready if only_u else _Prepared.bound(ready.corrected or problem, u)
-                found = with_graph("project", run, traced.program(ready.point(u)), [u, *memo.tensors], only_q=only_u)
-            x = found
+            follow_plan(run)
+            ready.keep(memo, run)
+        only_u = selectable and not tracked(*memo.tensors)  # A user's code may hide tensors.
+        if not torch.is_grad_enabled() or (only_u and not u.requires_grad):
+            return run.solution()
+        point = _like(u, run.x)
+        if not only_u or (x := along_faces(run, point)) is None:
+            traced = replace(run.program, q=-point) if only_u else state(point)
+            x = with_graph("project", run, traced, [u, *memo.tensors], only_q=only_u)
         return run.solution(x)
 
 
-@dataclass
-class _Prepared:
-    """This is a problem that is checked and bound for points of one shape, with what its runs derive from it alone."""
+def _like(u: Tensor, x: Tensor) -> Tensor:
+    point = u if u.dtype == x.dtype else u.to(x.dtype)
+    return point if point.shape == x.shape else point.expand(x.shape)
 
-    problem: BoundProblem
-    shape: torch.Size
-    owners: list[Tensor]
-    selectable: bool
-    corrected: Problem | None = None
-    """This is the problem, if autograd's adjoints have replaced the user's."""
-    derived: dict[Any, Any] = field(default_factory=dict)
 
-    @staticmethod
-    def bound(problem: Problem, u: Tensor) -> "_Prepared":
-        """Bind the problem. The objective's curvature joins the first set C, so one is added if there is none."""
-        bound, point = problem.bind(u)
-        bound = without_noise(bound, point)
-        bound = bound if bound.C else replace(bound, C=[Everywhere()])
-        return _Prepared(bound, point.shape, problem.operators.tensors(), bound.selectable())
+def _program(problem: Problem, u: Tensor, bound: BoundProblem | None = None) -> Program:
+    """Return the program of minimising ½‖x‖² - uᵀx. The curvature joins the first C, so one is added if need be."""
+    bound = without_noise(bound or problem.bind_like(u), u)
+    bound = bound if bound.C else replace(bound, C=[Everywhere()])
+    return Program(bound, bound, -u, 1.0, owners=problem.operators.tensors())
 
-    @staticmethod
-    def of(problem: Problem, u: Tensor) -> "_Prepared":
-        check_problem(problem)
-        check_convex(problem, "project", "the nearest point", "solve(problem, x0=u) for any solution")
-        ready = _Prepared.bound(problem, u)
-        right = with_right_adjoints(problem, ready.problem, ready.point(u), "the nearest point")
-        return ready if right is problem else replace(_Prepared.bound(right, u), corrected=right)
 
-    def point(self, u: Tensor) -> Tensor:
-        point = u if u.dtype == self.problem.dtype else u.to(self.problem.dtype)
-        return point if point.shape == self.shape else point.expand(self.shape)
-
-    def program(self, u: Tensor) -> Program:
-        """Return the program of minimising ½‖x‖² - uᵀx."""
-        return Program(self.problem, self.problem, -u, 1.0, owners=self.owners)
+def _prepare(problem: Problem, u: Tensor) -> Prepared:
+    check_problem(problem)
+    check_convex(problem, "project", "the nearest point", "solve(problem, x0=u) for any solution")
+    bound, x = problem.bind(u)
+    if (right := with_right_adjoints(problem, bound, x, "the nearest point")) is not problem:
+        bound, x = right.bind(u)
+    return Prepared(x, {x.dtype: _program(right, x, bound)}, None if right is problem else right)
 
 
 def _warm_point(x0: Solution | Data, u: Tensor) -> Tensor:

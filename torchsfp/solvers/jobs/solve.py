@@ -1,6 +1,9 @@
 """`solve` runs a batch of problems to a tolerance."""
 
+from functools import partial
+
 import torch
+from torch import Tensor
 
 from torchsfp.methods import Method
 from torchsfp.methods.base import second_point
@@ -12,11 +15,12 @@ from torchsfp.problem import Problem
 from torchsfp.runtime import eager
 from torchsfp.solvers.first_order.iterative import MethodStage
 from torchsfp.solvers.jobs.call import check_problem, progress_bar, warn_of_lost_graph
-from torchsfp.solvers.jobs.feasibility import default_plan
-from torchsfp.solvers.run.driver import PlanRow, Run
+from torchsfp.solvers.plans import follow_plan
+from torchsfp.solvers.run.driver import Run
 from torchsfp.solvers.run.entries import without_noise
 from torchsfp.solvers.run.program import Program
 from torchsfp.solvers.run.solution import Solution, Status
+from torchsfp.solvers.run.stage import Stage
 
 
 @eager
@@ -91,16 +95,22 @@ def run_to_tolerance(
         if chosen is not None:
             chosen.check_problem(bound)
         run = Run(Program(bound, bound), x, rtol, atol, max_iterations, history, stepwise)
-        run.given = [problem]
+        run.given, run.warm = [problem], x0 is not None
+        run.restate = partial(_program, problem) if problem.selectable() else None
         with progress_bar(run, progress):
             if chosen is None:
-                run.follow(default_plan(run, warm=x0 is not None))
+                follow_plan(run)
             else:
                 run.follow(
-                    [PlanRow(True, lambda a: MethodStage(a, chosen, previous=previous).run(), chosen.selectable())]
+                    [Stage(lambda a: MethodStage(a, chosen, previous=previous).claims(), drops=chosen.selectable())]
                 )
                 run.names = [chosen.name]
         if (mismatch := adjoint_mismatch(bound.operators, x)) is not None:
             right = bool((run.status == Status.SOLVED).all())
             mismatch.report(right, "x is feasible all the same" if right else "no solution was found with it")
         return run
+
+
+def _program(problem: Problem, x: Tensor) -> Program:
+    bound = without_noise(problem.bind_like(x), x)
+    return Program(bound, bound)

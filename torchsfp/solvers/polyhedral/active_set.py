@@ -4,8 +4,9 @@ The kernel only projects. `solve` projects its start, and a definite quadratic i
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
@@ -13,39 +14,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.linalg import epsilon
 from torchsfp.objectives.terms import Squares
 from torchsfp.parts import known
 from torchsfp.runtime import on_accelerator
-from torchsfp.solvers.polyhedral.cost import polyhedron_size, stays_on_device
-from torchsfp.solvers.polyhedral.form import StandardForm
-from torchsfp.solvers.polyhedral.host import HostCopy, host_copies
-from torchsfp.solvers.run.driver import Array, Attempt, Run
+from torchsfp.solvers.polyhedral.cost import newton_cost, polyhedron_size, stays_on_device
+from torchsfp.solvers.polyhedral.form import StandardForm, standard_form
+from torchsfp.solvers.polyhedral.settings import SETTINGS
+from torchsfp.solvers.run.attempt import Attempt
+from torchsfp.solvers.run.books import host_copies
+from torchsfp.solvers.run.driver import Run, per_problem
 from torchsfp.solvers.run.program import Estimate, Program
-
-MOST_WORK, MOST_WORK_ELSEWHERE = 4e7, 4e6
-"""Above these, batched tensor code is faster: on the CPU, and on a device that the data would have to leave."""
-SHARE = 0.01
-"""The kernel aims at this share of the tolerance, since further digits cost it next to nothing."""
-LEAST_PIVOT = 1e-5
-"""The Cholesky factor of P with a unit diagonal needs pivots of this size.
-
-A smaller one is left to the interior-point method.
-"""
+from torchsfp.solvers.run.stage import Array, Claim, Stage
 
 
+@per_problem
 def work(run: Run) -> float:
     """Estimate the kernel's multiplications for one sample, or infinity if it does not suit the program."""
-    program, size = run.program, run.once(polyhedron_size)
+    program, size = run.program, polyhedron_size(run)
     terms = [isinstance(g, Squares) for _, g in program.terms]
     if size is None or not all(terms) or (program.optimizes and not (terms or program.curvature)):
         return math.inf
     m, n = size
     found = n * (m + 8) * (n + 2 * min(m, n))
-    if found > (MOST_WORK_ELSEWHERE if on_accelerator(run.x) else MOST_WORK) or stays_on_device(run.x):
+    if found > (SETTINGS.most_work_elsewhere if on_accelerator(run.x) else SETTINGS.most_work) or stays_on_device(
+        run.x
+    ):
         return math.inf
-    curvature = run.once(StandardForm.of).curvature if terms else None
+    curvature = standard_form(run).curvature if terms else None
     singular = curvature is not None and int(curvature.count_nonzero()) < n
     return math.inf if singular else found
+
+
+def is_small(run: Run) -> bool:
+    """Tell whether the kernel should come first. In `solve` it competes with methods that need few steps."""
+    if run.program.optimizes or (found := work(run)) == math.inf:
+        return work(run) < math.inf
+    cost = newton_cost(run)
+    newton_first = cost is not None and cost.sparse and cost.iterations == 0 and not run.warm
+    return found <= (SETTINGS.work_before_newton if newton_first else SETTINGS.work_before_splitting)
 
 
 @cache
@@ -82,7 +89,7 @@ class _Whitened(_Coordinates):
         R, eye = A[:, squared], np.eye(n)
         P = curvature[:, :n, None] * eye + R.swapaxes(1, 2) @ (curvature[:, n:][:, squared, None] * R)
         L, failed = (t.numpy() for t in torch.linalg.cholesky_ex(torch.from_numpy(P)))
-        usable = (failed == 0) & (L.diagonal(0, 1, 2) > LEAST_PIVOT * np.sqrt(P.diagonal(0, 1, 2))).all(1)
+        usable = (failed == 0) & (L.diagonal(0, 1, 2) > SETTINGS.least_pivot * np.sqrt(P.diagonal(0, 1, 2))).all(1)
         L = torch.from_numpy(np.where(usable[:, None, None], L, eye))
         self.inverse = torch.linalg.solve_triangular(L, torch.from_numpy(eye), upper=False).numpy()
         rows, self.count = A[:, bounded[n:]] @ self.inverse.swapaxes(1, 2), len(bounded)
@@ -117,29 +124,42 @@ class _Whitened(_Coordinates):
 class SmallProgram:
     """This is a copy of a program for the kernel. It leaves out q, so it serves every run that differs only in that."""
 
-    copy: HostCopy
+    form: StandardForm
     A: Array
+    bounds: Array
+    curvature: Array | None
     coordinates: _Coordinates
 
     @staticmethod
+    @np.errstate(all="ignore")
     def of(run: Run) -> "SmallProgram":
-        form = run.once(StandardForm.of)
+        form = standard_form(run)
         A, bounds, *weights = host_copies(*known([form.dense(), form.bounds, form.curvature]))
         space = _Whitened(A, bounds, *weights) if weights else _Coordinates(A, bounds)
-        return SmallProgram(HostCopy.of(run, bounds, *weights), A, space)
+        return SmallProgram(form, A, bounds, weights[0] if weights else None, space)
 
-    def project(self, force: Array, sides: Array, chosen: Array, share: float | None) -> tuple[Array, ...]:
+    @np.errstate(all="ignore")
+    def project(self, force: Array, sides: Array, chosen: Array, accuracy: Any, *, bounded: bool) -> tuple[Array, ...]:
         """Find the x that is least with -force as q, its multipliers, its sides and the outcomes.
 
-        With no `share` of the terms by which an entry may be violated, it is the least among the directions of each
-        face.
+        Unless `bounded`, it is the least among the directions of each face.
         """
-        kernels, space = _kernels(), self.coordinates
+        space = self.coordinates
         (_, m, n), u, sides = space.A.shape, space.point(force), space.sides(sides)
         z, y, outcomes = np.zeros(u.shape), np.zeros(sides.shape), (chosen & space.usable).view(np.int8)
-        bounds, cost = (space.bounds[:0], m * n * 10) if share is None else (space.bounds, (m * n + 600) * (m + n))
-        kernels.project(len(u), cost, space.A, u, bounds, sides, z, y, outcomes, share or 0.0, self.copy.rounding)
+        bounds, cost = (space.bounds, (m * n + 600) * (m + n)) if bounded else (space.bounds[:0], m * n * 10)
+        _kernels().project(len(u), cost, space.A, u, bounds, sides, z, y, outcomes, accuracy)
         return *space.back(z, y, sides), outcomes
+
+    @np.errstate(all="ignore")
+    def estimate(self, program: Program, x: Tensor, v: Array, multipliers: Array) -> Estimate:
+        """Build an estimate from the sets' multipliers."""
+        if self.curvature is not None:
+            multipliers[:, self.form.n :] += (self.curvature * v)[:, self.form.n :]
+        return self.form.estimate(program, x, self.form.to_user(v), self.form.to_user(multipliers))
+
+
+_small_program = per_problem(SmallProgram.of)
 
 
 @dataclass
@@ -147,40 +167,55 @@ class HostFaces:
     """The faces that the kernel has found in a run."""
 
     small: SmallProgram
+    accuracy: Any
     sides: Array
     regular: Array
+    basic: Array
 
     def _along(self, gradient: Tensor) -> tuple[Array, ...]:
-        with np.errstate(all="ignore"):
-            return self.small.project(host_copies(gradient)[0], self.sides.copy(), self.regular, None)
+        force = host_copies(gradient)[0]
+        return self.small.project(force, self.sides.copy(), self.regular, self.accuracy, bounded=False)
 
     def tangent(self, gradient: Tensor) -> Tensor:
-        return self.small.copy.form.to_user(self._along(gradient)[0])
+        return self.small.form.to_user(self._along(gradient)[0])
 
+    @np.errstate(all="ignore")
     def linearized(self, program: Program, gradient: Tensor) -> tuple[Tensor, Estimate]:
         small, (x, y, *_) = self.small, self._along(gradient)
         v = np.concatenate([x, (small.A @ x[..., None])[..., 0]], 1) * (self.sides == 0)
-        return (found := small.copy.form.to_user(x)), small.copy.estimate(program, found, v, y)
+        return (found := small.form.to_user(x)), small.estimate(program, found, v, y)
 
 
-@np.errstate(all="ignore")
-def small_polyhedron(attempt: Attempt, warm: bool = False) -> None:
-    """Run the stage on an attempt that has the whole batch. It counts as one iteration, and as none where it fails."""
-    run, program, small = attempt.run, attempt.program, attempt.run.once(SmallProgram.of)
+def _accuracy(run: Run) -> Any:
+    goal, uncertainty = SETTINGS.active_set_share * run.rtol, run.uncertainty
+    inconsistency = max(0.4 * run.rtol, 4 * uncertainty.margin(0.0))
+    tight = 8 * epsilon(run.given_start)
+    return _kernels().Accuracy(goal, inconsistency, tight, max(1e-14, (10 * uncertainty.matrices) ** 2))
+
+
+def _warm_sides(run: Run, small: SmallProgram) -> Array:
+    signs = np.sign(np.nan_to_num(host_copies(small.form.gather(run.estimate.multipliers, dual=True))[0]))
+    return (signs * np.isfinite(np.where(signs > 0, small.bounds[1], small.bounds[0]))).astype(np.int8)
+
+
+def _claims(attempt: Attempt) -> Iterator[Claim]:
+    """Run the kernel. It counts as one iteration, and as none where it fails."""
+    run, program, small = attempt.run, attempt.program, _small_program(attempt.run)
     if not (running := attempt.running & small.coordinates.usable).any():
         return
-    run.names.append("a dual active-set method")
-    kernels, copy, sides = _kernels(), small.copy, np.zeros(small.copy.bounds.shape[1:], np.int8)
-    if warm:
-        signs = np.sign(np.nan_to_num(host_copies(copy.form.gather(run.estimate.multipliers, dual=True))[0]))
-        sides = (signs * np.isfinite(np.where(signs > 0, copy.bounds[1], copy.bounds[0]))).astype(np.int8)
+    attempt.announce("a dual active-set method")
+    kernels, accuracy = _kernels(), _accuracy(run)
+    sides = _warm_sides(run, small) if run.warm and program.optimizes else np.zeros(small.bounds.shape[1:], np.int8)
     force = host_copies(run.x)[0] * (not program.optimizes) if program.q is None else -host_copies(program.q)[0]
-    x, y, sides, outcomes = small.project(force, sides, running, SHARE * run.rtol)
-    v, residuals, verdicts = np.empty(y.shape), np.empty(len(x)), np.empty(len(x), np.int8)
-    data = small.A, copy.bounds, sides, x, copy.edges, copy.tolerance(run), v, residuals, verdicts
-    kernels.verify(len(x), small.A[0].size, *data)
-    verdicts[outcomes == kernels.FAILED] = 0
+    x, y, sides, outcomes = small.project(force, sides, running, accuracy, bounded=True)
+    v, share = np.empty(y.shape), run.rtol + accuracy.inconsistency
+    kernels.place(len(x), small.A[0].size, small.A, small.bounds, sides, x, v, outcomes, share)
     steps = 1 * ((outcomes != kernels.FEASIBLE) | (program.optimizes and not program.curvature))
-    solved = copy.conclude(attempt, x, v, y, residuals, verdicts, steps)
+    estimate = partial(small.estimate, program, point := small.form.to_user(x), v, y)
+    yield Claim(point, steps, outcomes != kernels.FAILED, estimate=estimate, direct=True, on_face=True)
     if program.optimizes:
-        run.faces = HostFaces(small, sides, solved & (outcomes != kernels.DEGENERATE))
+        regular = running & ~attempt.running & (outcomes != kernels.DEGENERATE)
+        run.faces = HostFaces(small, accuracy, sides, regular, regular & (outcomes != kernels.OVERDETERMINED))
+
+
+active_set = Stage(_claims, lambda run: work(run) < math.inf, drops=False, skips_start=True, in_float64=True)

@@ -1,5 +1,6 @@
 """This module decides whether Newton's method suits a problem, and what one of its iterations costs."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,26 +11,9 @@ from torchsfp.operators import Identity
 from torchsfp.parts import known
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import has_float64, on_accelerator
-from torchsfp.solvers.polyhedral.form import is_shared, mostly_zeros
-from torchsfp.solvers.run.driver import Run
-
-LARGEST_DENSE_SIDE, MOST_NONZEROS, LARGEST_SPARSE_SIDE = 3000, 300_000, 20_000
-"""Newton's method takes a dense side, and sparse non-zeros, up to the first two sizes, and goes first up to the third
-sparse side.
-
-Larger factorisations cost more than they save.
-"""
-SMALL_SIDE, SMALL_SPARSE_SIDE = 40, 600
-"""Below these sides, a dense and a sparse factorisation are cheap whatever their pattern."""
-CHEAP_FLOPS, MOST_FLOPS = 2e8, 1e11
-"""A sparse factorisation comes first up to the first cost, and is not tried beyond the second."""
-SPARSE_TRIAL = 200
-"""This many first-order iterations are tried before a costly factorisation.
-
-More spare easy problems, and delay hard ones.
-"""
-LARGE_BATCH = 512
-"""From this many samples on, a device's many launches take less time than the host's loop over the samples."""
+from torchsfp.solvers.polyhedral.form import has_qdldl, is_shared
+from torchsfp.solvers.polyhedral.settings import SETTINGS
+from torchsfp.solvers.run.driver import Run, per_problem
 
 
 @dataclass
@@ -43,9 +27,10 @@ class Cost:
 
 def stays_on_device(x: Tensor) -> bool:
     """Tell whether the batch is too large to hand to the host, and its device has the float64 to do without."""
-    return len(x) >= LARGE_BATCH and on_accelerator(x) and has_float64(x)
+    return len(x) >= SETTINGS.large_batch and on_accelerator(x) and has_float64(x)
 
 
+@per_problem
 def polyhedron_size(run: Run) -> tuple[int, int] | None:
     """Count about the rows and the columns, if the program is real, polyhedral and given by matrices."""
     problem, n = run.program.blocks, run.x.shape[1]
@@ -66,25 +51,38 @@ def _tensors(problem: BoundProblem) -> list[Tensor]:
     return [t for part in (*problem.operators, *problem.sets) for t in part.tensors()]
 
 
+@per_problem
 def newton_cost(run: Run) -> Cost | None:
     """Return the cost, or `None` unless the program is such a polyhedron and not too large to factorise."""
-    if (size := run.once(polyhedron_size)) is None:
+    if (size := polyhedron_size(run)) is None:
         return None
     program, problem, (m, n) = run.program, run.program.blocks, size
     if not (given := [A for A in problem.operators if A.explicit]):
         # Splitting is then cheap, but Newton's method is surer of an objective's small weights.
-        tried = program.optimizes and not program.curvature and n <= LARGEST_DENSE_SIDE
-        return Cost(False, SPARSE_TRIAL) if tried else None
-    dense, entries, side = known([A.dense() for A in given]), known([A.nonzeros() for A in given]), min(m, n)
-    sparse = is_shared(problem) and (entries or (side >= SMALL_SIDE and all(map(mostly_zeros, dense))))
-    if not sparse or (stays_on_device(run.x) and m * n <= MOST_NONZEROS):
-        fits = side <= LARGEST_DENSE_SIDE and not (entries and m * n > MOST_NONZEROS)
-        return Cost(False, 0 if side < SMALL_SIDE else side // 2) if fits else None
-    if sum(map(len, entries)) > MOST_NONZEROS:
-        return None
-    flops = 0.0 if side <= SMALL_SPARSE_SIDE else _sparse_flops(problem, n)
-    cheap = flops <= CHEAP_FLOPS and m + n <= LARGEST_SPARSE_SIDE
-    return Cost(True, 0 if cheap else SPARSE_TRIAL) if flops <= MOST_FLOPS else None
+        tried = program.optimizes and not program.curvature and n <= SETTINGS.largest_dense_side
+        return Cost(False, SETTINGS.sparse_trial) if tried else None
+    dense, side = known([A.dense() for A in given]), min(m, n)
+    dense_cost = Cost(False, 0 if side < SETTINGS.small_side else side // 2)
+    if not is_shared(problem) or (stays_on_device(run.x) and m * n <= SETTINGS.most_densified):
+        fits = side <= SETTINGS.largest_dense_side and (len(dense) == len(given) or m * n <= SETTINGS.most_densified)
+        return dense_cost if fits else None
+    if len(dense) == len(given) and not (_better_as_sparse(dense) and has_qdldl()):
+        return dense_cost if side <= SETTINGS.largest_dense_side else None
+    small = side <= SETTINGS.small_sparse_side and m * n <= 10 * SETTINGS.most_densified
+    flops = 0.0 if small else _sparse_flops(problem, n)
+    return (
+        Cost(True, 0 if flops <= SETTINGS.cheap_flops else SETTINGS.sparse_trial)
+        if flops <= SETTINGS.most_flops
+        else None
+    )
+
+
+def _better_as_sparse(matrices: list[Tensor]) -> bool:
+    """Tell whether dense matrices are small, or on the CPU and mostly zeros."""
+    size = sum(A.numel() for A in matrices)
+    if size <= SETTINGS.small_matrix or on_accelerator(matrices[0]):
+        return size <= SETTINGS.small_matrix
+    return sum(int(A.count_nonzero()) for A in matrices) < 0.1 * size
 
 
 def _sparse_flops(problem: BoundProblem, n: int) -> float:
@@ -94,10 +92,16 @@ def _sparse_flops(problem: BoundProblem, n: int) -> float:
 
     from torchsfp.operators.sparse_inverse import to_scipy
 
-    A = sparse.csr_array(sparse.vstack([to_scipy(A) for A in problem.operators if A.explicit]) != 0).astype(np.float32)
-    A = A if A.shape[0] <= n else sparse.csr_array(A.T)
-    size, limit = A.shape[0], 3 * A.shape[0] ** 0.5
-    thick = np.bincount(A.indices, minlength=A.shape[1]) > limit
+    given = [A for A in problem.operators if A.explicit]
+    m, count = sum(A.output_shape()[0] for A in given), sum(map(len, known(A.nonzeros() for A in given)))  # type: ignore[index]
+    if count**2 > SETTINGS.most_pairs * max(m, n):
+        return math.inf
+    A = sparse.csr_array(sparse.vstack([to_scipy(A) for A in given]) != 0).astype(np.float32)
+    A = A if m <= n else sparse.csr_array(A.T)
+    size, counts = A.shape[0], np.bincount(A.indices, minlength=A.shape[1])
+    thick = counts > 3 * size**0.5
+    if np.square(counts[~thick], dtype=float).sum() > SETTINGS.most_pairs:
+        return math.inf
     A = A[:, np.flatnonzero(~thick)] if thick.any() else A
     gram = sparse.csr_array(A @ A.T + sparse.eye_array(size, dtype=np.float32))
     place = np.argsort(reverse_cuthill_mckee(gram, symmetric_mode=True))

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
 from torchsfp.runtime import entries_at_once
+from torchsfp.solvers.scaling import Values
 
-Values = Any
-"""This is a tensor, or a NumPy array where the work is on the host. The methods use only what both offer."""
 Solver = Callable[[Values, Values], tuple[Values, Values]]
 ENTRIES_AT_ONCE = 2**22
 """About this many matrix entries are factorised at once on the CPU. More take fewer calls, and more memory."""
@@ -23,9 +22,11 @@ class System(Protocol):
     dy.
     """
 
-    chunk: int
-    """This many samples are factorised at a time."""
     least_dy: float
+
+    @property
+    def chunk(self) -> int:
+        """This many samples are factorised at a time."""
 
     def product(self, x: Values, sizes: bool = False) -> Values:
         """Return Ax, or with `sizes` |A|x."""
@@ -41,7 +42,7 @@ class Dense:
     def __init__(self, matrix: Values) -> None:
         self.matrix, (m, n) = matrix, matrix.shape[-2:]
         self.tall = m > max(2 * n, 32) or m > n > 500
-        entries = entries_at_once(matrix, ENTRIES_AT_ONCE) if isinstance(matrix, Tensor) else ENTRIES_AT_ONCE
+        entries = entries_at_once(matrix, ENTRIES_AT_ONCE)
         self.chunk = max(1, entries // (m * n if self.tall else m * max(m, n)))
         self.least_dy = 1e-10 if self.tall else 1e-13
 
@@ -78,14 +79,8 @@ class Dense:
             x = normal(f + self.transposed(g / dy))
             return x, (self.product(x) - g) / dy
 
-        return by_columns if self.tall else by_rows(self, dx, normal)
+        def by_rows(f: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+            y = normal(self.product(f / dx) - g)
+            return (f - self.transposed(y)) / dx, y
 
-
-def by_rows(system: System, dx: Values, normal: Callable[[Values], Values]) -> Solver:
-    """Return the solver that eliminates x, given one of (A dx⁻¹ A* + dy) y = rhs."""
-
-    def solve(f: Values, g: Values) -> tuple[Values, Values]:
-        y = normal(system.product(f / dx) - g)
-        return (f - system.transposed(y)) / dx, y
-
-    return solve
+        return by_columns if self.tall else by_rows

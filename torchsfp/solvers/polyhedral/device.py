@@ -4,8 +4,9 @@ It runs a Triton kernel if the samples share a matrix that fits one, and the sam
 gives only multipliers, from which x is built and checked here. `solve` projects its start.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,12 +17,14 @@ from torchsfp._kernels.polyhedron import Conditions, Polyhedra, fits_kernel, tim
 from torchsfp.linalg import cholesky_solve, epsilon, norm, probe, safe_divide
 from torchsfp.runtime import entries_at_once
 from torchsfp.solvers.polyhedral.cost import polyhedron_size, stays_on_device
-from torchsfp.solvers.polyhedral.form import StandardForm
-from torchsfp.solvers.run.driver import Array, Attempt, CheckResult, Run, read, send
+from torchsfp.solvers.polyhedral.form import StandardForm, standard_form
+from torchsfp.solvers.polyhedral.settings import SETTINGS
+from torchsfp.solvers.run.attempt import Attempt
+from torchsfp.solvers.run.books import read, send
+from torchsfp.solvers.run.driver import Run, per_problem
 from torchsfp.solvers.run.program import Estimate, Program
+from torchsfp.solvers.run.stage import Array, Claim, Stage
 
-MOST_ENTRIES = 2**16
-"""With a larger matrix, the factorisations of Newton's method are cheaper than the conjugate residuals."""
 ROW_WEIGHT, EQUATION_WEIGHT = 9.0, 900.0
 """A row of length 1 has these weights against an entry of x. An equation is always active, so it can be heavy."""
 KKT_RTOL, KKT_ROUNDINGS = 1e-11, 2
@@ -32,14 +35,15 @@ MOTIONLESS = 1e-7
 """An entry is fixed by a face if it takes less than this share of a move along it."""
 
 
+@per_problem
 def suits_device(run: Run) -> bool:
     """Tell whether the stage suits a run. Without a kernel, a small batch is solved sooner on the host."""
     program, x = run.program, run.x
     if not ((has_kernels(x) and len(x)) or stays_on_device(x)) or (program.optimizes and not program.curvature):
         return False
-    if (size := run.once(polyhedron_size)) is None or size[0] * size[1] > MOST_ENTRIES:
+    if (size := polyhedron_size(run)) is None or size[0] * size[1] > SETTINGS.most_device_entries:
         return False
-    A = run.once(StandardForm.of).dense()
+    A = standard_form(run).dense()
     return _has_kernel(A) or (stays_on_device(x) and A.numel() <= 4 * entries_at_once(x, 2**25))
 
 
@@ -59,14 +63,14 @@ class DeviceProgram:
 
     @staticmethod
     def of(run: Run) -> "DeviceProgram":
-        form = run.once(StandardForm.of)
+        form = standard_form(run)
         A = form.dense().double()
         rows = safe_divide(1.0, torch.linalg.vector_norm(A, dim=2), 1.0)
         A, scale = A * rows[..., None], torch.cat([torch.ones_like(A[:, 0]), rows], 1)
         lower, upper = form.bounds.double() * scale
         weights = torch.where((lower == upper)[:, form.n :].all(0), EQUATION_WEIGHT, ROW_WEIGHT).double()
         polyhedra = Polyhedra(A, _correction(A, weights), weights, lower, upper)
-        return DeviceProgram(form, polyhedra, scale, max(KKT_RTOL, KKT_ROUNDINGS * epsilon(run.x)))
+        return DeviceProgram(form, polyhedra, scale, max(KKT_RTOL, KKT_ROUNDINGS * epsilon(run.given_start)))
 
     def compute(self, in_tensors: Callable[..., Tensor], *arguments: object) -> Tensor:
         """Call a function of `_kernels.polyhedron`, or its kernel."""
@@ -78,6 +82,9 @@ class DeviceProgram:
         """Return the entries' values and multipliers by block, in the user's units."""
         to_user = self.form.to_user
         return self.form.estimate(program, x, to_user(values / self.scale), to_user(multipliers * self.scale))
+
+
+_device_program = per_problem(DeviceProgram.of)
 
 
 def _correction(A: Tensor, weights: Tensor) -> Tensor:
@@ -96,6 +103,7 @@ class DeviceFaces:
     program: DeviceProgram
     active: Tensor
     regular: Array
+    basic: Array
 
     def along(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """Project a gradient onto each face's directions. Returns (x, Ax) and the multipliers, both (B, n + m)."""
@@ -126,27 +134,28 @@ class DeviceFaces:
         return x, self.program.estimate(program, x, values * ~self.active, multipliers)
 
 
-def project_on_device(attempt: Attempt) -> None:
-    """Run the stage on an attempt that has the whole batch. It counts as one iteration, and as none where it fails."""
-    run, program, ready = attempt.run, attempt.program, attempt.run.once(DeviceProgram.of)
-    run.names.append("Douglas–Rachford with an active-set polish")
+def _claims(attempt: Attempt) -> Iterator[Claim]:
+    """Run the stage. It counts as one iteration, and as none where it fails."""
+    run, program, ready = attempt.run, attempt.program, _device_program(attempt.run)
+    attempt.announce("Douglas–Rachford with an active-set polish")
     P, u = ready.polyhedra, (run.x if program.q is None else -program.q).double()
     multipliers = ready.compute(polyhedron.project, u, P, send(attempt.running, u), ready.rtol)
     found = Conditions.of(u, P, multipliers, ready.rtol)
     x, forces = ready.form.to_user(found.values[:, : u.shape[1]]), found.pushed - found.nearest
     with run.checking():
-        measure = attempt.tolerance.measure(attempt.problem, x)
+        measure = attempt.tolerance.measure(x)
     optimal, equal = found.hold(CHECK_SLACK), P.lower == P.upper
     tight = torch.minimum(found.pushed - P.lower, P.upper - found.pushed) <= found.allowed
     active = (forces.abs() > found.allowed) | equal
     idle = tight & ~active
     solved, moved, has_idle = read(optimal & measure.feasible, (x != u).any(1), idle.any(1)) & attempt.running
-    attempt.note(steps := 1 * moved, measure.residual, solved)
+    estimate = partial(ready.estimate, program, x, found.nearest, forces * active)
+    yield Claim(x, 1 * moved, solved, estimate=estimate, on_face=True, checked=(measure, solved & False))
     if program.optimizes:
-        attempt.record(solved, ready.estimate(program, x, found.nearest, forces * active))
-        run.on_face |= solved
-        run.faces = faces = DeviceFaces(ready, active & optimal[:, None], solved)
+        run.faces = faces = DeviceFaces(ready, active & optimal[:, None], solved, solved & False)
         if (solved & has_idle).any():  # A bound that is tight and idle matters only if the face can leave it.
             moving = faces.along(probe(u))[0].abs() > max(MOTIONLESS, 10 * ready.rtol)
             faces.regular = solved & ~read((idle & moving).any(1))[0]
-    attempt.finish(solved, steps, CheckResult(x, measure, solved, solved & False))
+
+
+device_projection = Stage(_claims, drops=False, skips_start=True, in_float64=True)

@@ -4,6 +4,7 @@ the user's units.
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -16,20 +17,14 @@ from torchsfp.objectives.terms import Absolute, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.sparse import BoundSparse, expand_pointers
 from torchsfp.problem import BoundProblem
-from torchsfp.runtime import on_accelerator
 from torchsfp.sets import ConvexSet
-from torchsfp.solvers.run.driver import Array, Run
+from torchsfp.solvers.run.driver import Run, per_problem
 from torchsfp.solvers.run.program import Estimate, Program
+from torchsfp.solvers.run.stage import Array
 from torchsfp.transfers import upload
 
 
-def mostly_zeros(matrix: Tensor) -> bool:
-    """Tell whether a dense matrix is better factorised as a sparse one. On another device, it is better left there."""
-    if matrix.ndim != 2 or on_accelerator(matrix):
-        return False
-    return int(matrix.count_nonzero()) < 0.1 * matrix.numel() and has_qdldl()
-
-
+@cache
 def has_qdldl() -> bool:
     """Tell whether sparse matrices can be factorised. A dense problem only gains speed from that."""
     try:
@@ -72,8 +67,7 @@ class StandardForm:
     """These are the weights of each term, by its place among the blocks."""
 
     @staticmethod
-    def of(run: Run) -> "StandardForm":
-        program, x = run.program, run.x
+    def of(program: Program, x: Tensor) -> "StandardForm":
         blocks, (batch, end) = program.blocks, x.shape
         n, spans, parts, matrices, free = end, [], [], [], {ConvexSet, Absolute}
         for k, g in enumerate(blocks.sets):
@@ -104,18 +98,6 @@ class StandardForm:
         """Return A, of shape (1 or B, m, n)."""
         parts = [_dense(A, self.bounds, self.n) for A in self.matrices]
         return parts[0] if len(parts) == 1 else torch.cat([A.expand(max(map(len, parts)), -1, -1) for A in parts], 1)
-
-    def matrix(self, blocks: BoundProblem) -> Any:
-        """Return A as a dense tensor, or as a new SciPy matrix in float64 if the samples share one that is mostly
-        zeros.
-        """
-        if not (is_shared(blocks) and any(isinstance(A, BoundSparse) for A in blocks.operators)):
-            dense = self.dense()
-            if len(dense) > 1 or not mostly_zeros(dense[0]):
-                return dense
-        from scipy import sparse
-
-        return sparse.csr_array(self.rows()[::-1], shape=(self.bounds.shape[2] - self.n, self.n))
 
     def rows(self) -> tuple[Array, Array, Array]:
         """Return the pointers, the columns and the values in float64 of the non-zeros of an A that the
@@ -183,6 +165,11 @@ class StandardForm:
                     return None
                 softness[:, span.entries] = (1 if span.rows is None else span.rows.square().sum(2)) / problem.weights[j]
         return softness[:, self.n :]
+
+
+@per_problem
+def standard_form(run: Run) -> StandardForm:
+    return StandardForm.of(run.program, run.x)
 
 
 def _rows_on_x(A: Operator, rows: Tensor | None) -> Tensor | BoundSparse | None:

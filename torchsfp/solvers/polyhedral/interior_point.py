@@ -1,109 +1,130 @@
-"""As a stage of any job, the interior-point method aims ever higher until its result passes the true tests."""
+"""As a stage of any job, the interior-point method aims ever higher until its result passes the verdict."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
 from torch import Tensor
 
-from torchsfp.solvers.polyhedral.dense_kkt import Values
+from torchsfp.solvers.polyhedral.cost import newton_cost
 from torchsfp.solvers.polyhedral.form import StandardForm
 from torchsfp.solvers.polyhedral.mehrotra import TINY, InteriorPoint, Termination, farkas, reached
-from torchsfp.solvers.polyhedral.polish import Guess, settle
-from torchsfp.solvers.polyhedral.polyhedron import Polyhedron, as_kind_of, library, on_host
-from torchsfp.solvers.run.certificates import judge
-from torchsfp.solvers.run.driver import Array, Attempt, CheckResult, masked, read, send
-
-FEASIBLE, OPTIMAL = (0.5, 1e-2, 1e-5), (1e-7, 1e-4, 1e-32)
-"""Without an objective and with one, these are the first goal, the factor from each to the next, and the last."""
-BEST_FIT_GAP, FAIR_FIT_GAP = 1e-15, 1e-11
-"""The best fit aims at the first gap, and the second will do where rounding stops it earlier."""
-EXCHANGES = 3
-"""The exact finish may change its guess of the tight constraints this many times. Each costs a factorisation."""
+from torchsfp.solvers.polyhedral.polish import Guess, polished
+from torchsfp.solvers.polyhedral.polyhedron import Polyhedron, as_kind_of, balanced_polyhedron, on_host
+from torchsfp.solvers.polyhedral.settings import SETTINGS
+from torchsfp.solvers.run.attempt import Attempt
+from torchsfp.solvers.run.books import masked
+from torchsfp.solvers.run.stage import Array, Claim, Stage
+from torchsfp.solvers.scaling import Values, typical
 
 
-@np.errstate(all="ignore")
-def interior_point(attempt: Attempt) -> None:
-    """Run the stage on an attempt that has the whole batch."""
-    attempt.run.names.append("an interior-point method")
-    P, optimizes = attempt.run.once(Polyhedron.of), attempt.program.optimizes
-    first, factor, last = OPTIMAL if optimizes else FEASIBLE
-    method, others, going = InteriorPoint(P, first), 0 * attempt.spent, attempt.running
-    at, limits = method.iterate, attempt.run.max_iterations - attempt.spent
-    while going.any():
-        method.advance(going, limits - others, _recorder(attempt, method, others))
-        if not optimizes:
-            found = attempt.examine(P.user_x(at.x))
-            attempt.finish(found.solved, method.steps, found)
-        elif (near := going & ((method.end == Termination.REACHED) | (method.end == Termination.FAILED))).any():
-            others = others + settle(attempt, Guess.from_iterate(P, at), near, method.steps + others, EXCHANGES)
-        if (diverging := going & (method.end == Termination.DIVERGING)).any():
-            direction, units = (
-                P.form.to_user(at.move[:, : P.n] / P.scale[:, : P.n]),
-                P.form.to_user(P.scale[:, : P.n] + 0),
-            )
-            diverging &= ~attempt.offer_rays(direction, diverging, units)
-        if (again := going & attempt.running & (method.end == Termination.REACHED)).any():
-            at.goal[as_kind_of(again, at.goal)] *= factor
-            again &= on_host(at.goal >= last)
-        going = again | diverging
-    if not attempt.running.any():
-        return
-    found, steps = attempt.examine(P.user_x(at.x)), method.steps + others
-    if (infeasible := attempt.running & (method.end == Termination.INFEASIBLE) & ~found.solved).any():
-        if not optimizes:
-            found, steps = _best_fit(attempt, method, infeasible, found)
-        proved = certify(attempt, P.form, farkas(P, at) * P.scale, found.x, infeasible & ~found.solved)
-        found.resting = proved if optimizes else found.resting
-    if optimizes:
-        found.solved = found.solved & False
-        close = attempt.running & ~infeasible & (method.end != Termination.DIVERGING) & ~found.broken
-        attempt.record(close, Guess.from_iterate(P, at).estimate(P, attempt.program, found.x))
-    attempt.finish(attempt.running, steps, found)
+class _Progress:
+    """The method on an attempt that has the whole batch, with the steps of its side runs."""
 
+    def __init__(self, attempt: Attempt) -> None:
+        self.attempt, self.P, self.optimizes = attempt, balanced_polyhedron(attempt.run), attempt.program.optimizes
+        self.method = InteriorPoint(self.P, SETTINGS.first_gap if self.optimizes else SETTINGS.feasible_goal)
+        self.others, self.examined = 0 * attempt.spent, attempt.running & False
 
-def _recorder(attempt: Attempt, method: InteriorPoint, before: Array) -> Callable[[Array], None] | None:
-    """Return a function that notes the residual after each step, if the run keeps a history.
+    @property
+    def steps(self) -> Array:
+        return self.method.steps + self.others
 
-    `before` counts the stage's other iterations.
-    """
+    def _advance(self, method: InteriorPoint, samples: Array, before: Array) -> None:
+        def note(rows: Array) -> None:
+            self.attempt.note_point(before + method.steps, method.polyhedron.user_x(method.iterate.x), rows)
 
-    def on_step(rows: Array) -> None:
-        residual = attempt.tolerance.measure(attempt.problem, method.polyhedron.user_x(method.iterate.x)).residual
-        attempt.note(before + method.steps, residual, np.isin(np.arange(len(before)), rows))
+        method.advance(samples, self.attempt.limits - before, None if self.attempt.run.history is None else note)
 
-    return None if attempt.run.history is None else on_step
+    def claims(self) -> Iterator[Claim]:
+        attempt, P, method, at = self.attempt, self.P, self.method, self.method.iterate
+        going, last = attempt.running, SETTINGS.last_gap if self.optimizes else SETTINGS.last_feasible_goal
+        while going.any():
+            self._advance(method, going, self.others)
+            _, arrived, _, diverging, failed, far = (going & (method.end == end) for end in Termination)
+            if not self.optimizes:
+                yield Claim(P.user_x(at.x), self.steps, arrived)
+            elif (arrived | failed).any():
+                claim = polished(attempt, Guess.from_iterate(P, at), arrived | failed, self.steps, SETTINGS.exchanges)
+                self.others = claim.steps - method.steps
+                yield claim
+            if diverging.any():
+                units = P.form.to_user(P.scale[:, : P.n] + 0)
+                diverging &= ~attempt.offer_rays(P.form.to_user(at.move[:, : P.n]) / units, diverging, units)
+            if far.any():
+                yield from self._examine_feasibility(far)
+                at.farthest[as_kind_of(far, at.goal)] = math.inf
+            if (arrived := arrived & attempt.running).any():
+                at.goal[as_kind_of(arrived, at.goal)] *= SETTINGS.tightening
+                arrived &= on_host(at.goal >= last)
+            going = (arrived | diverging | far) & attempt.running
+        if attempt.running.any():
+            yield from self._conclude()
+
+    def _conclude(self) -> Iterator[Claim]:
+        """Prove what can be proved infeasible, and hand on the rest."""
+        attempt, P, at, end = self.attempt, self.P, self.method.iterate, self.method.end
+        x = P.user_x(at.x)
+        if (infeasible := attempt.running & (end == Termination.INFEASIBLE)).any():
+            yield from self._best_fit(certify(attempt, P.form, farkas(P, at) * P.scale, x, infeasible), x)
+        if (doubtful := attempt.running & (end != Termination.DIVERGING) & ~self.examined).any():
+            yield from self._examine_feasibility(doubtful)
+        if (close := attempt.running & (end != Termination.DIVERGING) & (end != Termination.INFEASIBLE)).any():
+            estimate = partial(Guess.from_iterate(P, at).estimate, P, attempt.program, x)
+            yield Claim(x, self.steps, not self.optimizes, close & on_host(x.isfinite().all(1)), estimate=estimate)
+        yield Claim(x, self.steps, not self.optimizes, leaving=True)
+
+    def _side_run(self, P: Polyhedron, samples: Array, regularization: float = 1.0) -> InteriorPoint:
+        method = InteriorPoint(P, SETTINGS.best_fit_gap)
+        method.iterate.ridge *= regularization
+        self._advance(method, samples, self.steps)
+        self.others = self.others + method.steps
+        return method
+
+    def _examine_feasibility(self, samples: Array) -> Iterator[Claim]:
+        """Minimise the rows' squared errors, which end as 0 or as a certificate.
+
+        Its multipliers are bounded, so they cannot drive x along a direction that rounding alone has opened.
+        """
+        P, self.examined = self.P, self.examined | samples
+        fit = self._side_run(P.elastic(), samples).iterate
+        x = P.user_x(fit.x)
+        if not self.optimizes:
+            yield Claim(x, self.steps, samples, direct=True)
+        if (samples := samples & self.attempt.running).any():
+            multipliers = P.with_bounds(fit.multipliers[:, P.n :]) * P.scale
+            yield from self._best_fit(certify(self.attempt, P.form, multipliers, x, samples), x)
+
+    def _best_fit(self, proved: Array, x: Tensor) -> Iterator[Claim]:
+        """End the samples that have no solution. In `solve`, first minimise Σβⱼ dist(Aⱼx, Qⱼ)² over C."""
+        resting = proved & self.optimizes
+        if proved.any() and not self.optimizes and (softness := self.P.form.softness(self.attempt.problem)) is not None:
+            P = softened(self.P, softness)
+            # Unchecked, x would drift along the directions that a rounded matrix nearly fails to see.
+            fit = self._side_run(P, proved, max(1.0, 10 * P.uncertainty.matrices / SETTINGS.primal_regularization))
+            x = masked(P.user_x(fit.iterate.x), fit.steps > 0, x)
+            resting = on_host(reached(P, fit.iterate, SETTINGS.fair_fit_gap + 0 * fit.iterate.goal)) & (fit.steps > 0)
+        if proved.any():
+            yield Claim(x, self.steps, False, proved, resting)
 
 
 def certify(attempt: Attempt, form: StandardForm, multipliers: Values, x: Tensor, doubtful: Array) -> Array:
     """Check the entries' multipliers against the user's problem, and return which samples they prove infeasible."""
     y = attempt.program.certificate(form.scatter(form.to_user(multipliers / (abs(multipliers).sum(1)[:, None] + TINY))))
-    verdict = judge(attempt.problem, attempt.tolerance, x, lambda n: None if n else y, send(doubtful, x), rounded=True)
-    attempt.prove_infeasible(proved := read(verdict.proved)[0] & doubtful, verdict.multipliers)
-    return proved
+    return attempt.offer_certificate(x, lambda effort: None if effort else y, doubtful)[0]
 
 
 def softened(P: Polyhedron, softness: Tensor) -> Polyhedron:
     """Return the polyhedron with soft rows, so that its optimum is the best fit. See `StandardForm.softness`."""
-    xp, soft = library(P.scale), P.as_own_array(softness) * P.scale[:, P.n :] ** 2
+    soft = P.as_own_array(softness) * P.scale[:, P.n :] ** 2
     # Any multiple has the same minimum. This one makes the typical row as soft as a unit of x is long.
-    typical = xp.exp((xp.log(soft + (soft == 0))).sum(1) / (soft > 0).sum(1))
-    return replace(P, soft=soft / typical[:, None])
+    return replace(P, soft=soft / typical(soft))
 
 
-def _best_fit(
-    attempt: Attempt, first: InteriorPoint, infeasible: Array, found: CheckResult
-) -> tuple[CheckResult, Array]:
-    """Minimise Σβⱼ dist(Aⱼx, Qⱼ)² over C, by the same method with the rows of Q made soft.
+def _claims(attempt: Attempt) -> Iterator[Claim]:
+    attempt.announce("an interior-point method")
+    return _Progress(attempt).claims()
 
-    The steps are returned too.
-    """
-    if (softness := first.polyhedron.form.softness(attempt.problem)) is None:
-        return found, first.steps
-    fit = InteriorPoint(P := softened(first.polyhedron, softness), BEST_FIT_GAP)
-    fit.advance(
-        infeasible, attempt.run.max_iterations - attempt.spent - first.steps, _recorder(attempt, fit, first.steps)
-    )
-    found = attempt.examine(masked(P.user_x(fit.iterate.x), infeasible, found.x))
-    found.resting = infeasible & on_host(reached(P, fit.iterate, FAIR_FIT_GAP + 0 * fit.iterate.goal)) & (fit.steps > 0)
-    return found, first.steps + fit.steps
+
+interior_point = Stage(_claims, lambda run: newton_cost(run) is not None, drops=False, in_float64=True)

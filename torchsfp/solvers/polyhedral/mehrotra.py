@@ -12,26 +12,15 @@ from enum import IntEnum
 
 import numpy as np
 
-from torchsfp.solvers.polyhedral.dense_kkt import Values
-from torchsfp.solvers.polyhedral.polyhedron import Polyhedron, as_kind_of, clip, library, on_host, peak
-from torchsfp.solvers.run.driver import Array
+from torchsfp.solvers.polyhedral.polyhedron import NEGLIGIBLE, Polyhedron, as_kind_of, clip, on_host, peak
+from torchsfp.solvers.polyhedral.settings import SETTINGS
+from torchsfp.solvers.run.stage import Array
+from torchsfp.solvers.scaling import Values, library
 
-MOST_STEPS = 120
-"""A sample is given up after this many steps. Sound problems need far fewer."""
-TO_BOUNDARY = 0.995
-"""A step goes this share of the way to the nearest bound. More converges faster, and can stick at a bound."""
-PRIMAL_RIDGE, DUAL_RIDGE = 1e-8, 1e-9
-"""These weigh proximal terms about the current iterate. They keep the equations regular, and do not move the limit."""
-RIDGE_GROWTH, RIDGE_DECAY, LEAST_RIDGE = 10.0, 0.7, 1e-3
-"""The ridges grow by the first factor after a step that rounding spoilt, and fall by the second after a sound one
-towards a minimum, down to the third.
-"""
 TINY = 1e-30
 """This keeps sizes that are divided by from being 0."""
-NEGLIGIBLE, LEAST_REACH = 1e-12, 1e8
-"""A Farkas certificate is worth proposing if it leaks no more, and rules out points so many times as large as x."""
-LONG_STEP = 1e5
-"""A step of so many times the size of x is worth proposing as a ray."""
+LEAST_REACH = 1e8
+"""A Farkas certificate is worth proposing if it rules out points so many times as large as x."""
 
 
 class Termination(IntEnum):
@@ -42,6 +31,7 @@ class Termination(IntEnum):
     INFEASIBLE = 2
     DIVERGING = 3
     FAILED = 4
+    FAR = 5
 
 
 @dataclass
@@ -67,6 +57,8 @@ class Iterate:
     """This is a factor on the ridges, (B,), which grows whenever rounding spoils a step."""
     goal: Values
     """This is the accuracy (B,) to stop at. See `reached`."""
+    farthest: Values
+    """The iteration pauses if x is so many times its `size`, (B,)."""
     bounds: Values
     has_slack: Values
     equal: Values
@@ -96,12 +88,13 @@ class InteriorPoint:
         finite, kinks = xp.isfinite(limits), [] if polyhedron.kink is None else [polyhedron.kink > 0] * 2
         has = xp.stack([finite[:, 0], finite[:, 1], *kinks], 1) * (~equal + zeros)[:, None]
         x = polyhedron.inside(-polyhedron.cost if polyhedron.definite else zeros[:, : polyhedron.n])
-        numbers = zeros[:, 0] + 1, zeros[:, 0] + 1, zeros[:, 0] + goal
+        numbers = zeros[:, 0] + 1, zeros[:, 0] + 1, zeros[:, 0] + goal, zeros[:, 0] + polyhedron.farthest
         bounds = xp.where(finite, limits, 0.0)
         self.iterate = Iterate(x, 1 + 0 * has, 0 * has, zeros, has < 0, 0 + zeros, *numbers, bounds, has, equal + zeros)
         self.sides = as_kind_of(np.array([[1.0], [-1.0]]), lower)
         self.steps, self.end = np.zeros(len(lower), np.int64), np.full(len(lower), Termination.RUNNING)
 
+    @np.errstate(all="ignore")
     def advance(self, going: Array, limits: Array, on_step: Callable[[Array], None] | None = None) -> None:
         """Step in these samples until each has come to a `Termination`, or has `limits` steps in all."""
         self.end[going] = Termination.RUNNING
@@ -114,12 +107,17 @@ class InteriorPoint:
         while len(rows):
             new = self._step(P, at) if self.steps[rows[0]] else self._start(P, at)
             broken = ~xp.isfinite(new.x.sum(1) + new.multipliers.sum(1))
-            flags = on_host(xp.stack([broken, _diverges(P, new), reached(P, new, new.goal), _separates(P, new)]))
+            tests = {
+                Termination.FAILED: broken,
+                Termination.DIVERGING: _diverges(P, new),
+                Termination.FAR: _has_grown(new) & (peak(new.x)[:, 0] > new.farthest * new.size),
+                Termination.REACHED: reached(P, new, new.goal),
+                Termination.INFEASIBLE: _separates(P, new),
+            }
+            flags = on_host(xp.stack(list(tests.values())))
             self.steps[rows] += 1
-            flags[0] |= self.steps[rows] > MOST_STEPS
-            self.end[rows] = end = np.select(
-                list(flags), [Termination.FAILED, Termination.DIVERGING, Termination.REACHED, Termination.INFEASIBLE]
-            )
+            flags[0] |= self.steps[rows] > SETTINGS.most_steps
+            self.end[rows] = end = np.select(list(flags), list(tests))
             going = (end == Termination.RUNNING) & (self.steps[rows] < limits[rows])
             if on_step is not None or not going.all():
                 for source, chosen in ((at, flags[0]), (new, ~flags[0])):
@@ -137,7 +135,7 @@ class InteriorPoint:
         """Return the x that best meets all bounds as equations, with slacks as large as its worst violation."""
         xp, n, v = library(at.x), P.n, P.points(at.x)
         weight = (at.has_slack.sum(1) > 0) + 1e4 * at.equal + 1e-6
-        give = 1 / weight[:, n:] + (0 if P.soft is None or P.cost is None else P.soft)
+        give = 1 / weight[:, n:] + (0 if P.soft is None else P.soft)
         x = (
             at.x
             + P.system.factor(weight[:, :n] + P.curvature, give)(0 * at.x, (clip(v, P.lower, P.upper) - v)[:, n:])[0]
@@ -160,8 +158,8 @@ class InteriorPoint:
     def _step(self, P: Polyhedron, at: Iterate) -> Iterate:
         xp, n, system, sides = library(at.x), P.n, P.system, self.sides
         t, z, v = at.slack, at.dual, _entries(P, at)
-        give = (10 * system.least_dy if P.definite else DUAL_RIDGE) * at.ridge[:, None]
-        give = give + (0 if P.soft is None else P.soft) + P.doubt
+        give = (10 * system.least_dy if P.definite else SETTINGS.dual_regularization) * at.ridge[:, None]
+        give = give + (0 if P.soft is None else P.soft) + P.inconsistency
         room, ratio, has_bound = sides * (v[:, None] - at.bounds), z[:, :2] / t[:, :2], at.has_slack[:, :2]
         primal, force = (room - t[:, :2]) * has_bound, _dual_residual(P, at)
         # A free multiplier changes by `firmness` times the entry's `miss` after the step.
@@ -173,7 +171,9 @@ class InteriorPoint:
             miss = miss + kinked[:, 0] * (v - t[:, 2] + t[:, 3])
         stiffness = ratio[:, 0] + ratio[:, 1] + firmness + TINY
         stiff, compliance = stiffness[:, n:] > 1, 1 / stiffness[:, n:]
-        solve = system.factor(stiffness[:, :n] + (P.curvature + PRIMAL_RIDGE * at.ridge[:, None]), compliance + give)
+        solve = system.factor(
+            stiffness[:, :n] + (P.curvature + SETTINGS.primal_regularization * at.ridge[:, None]), compliance + give
+        )
 
         def direction(change: Values) -> tuple[Values, ...]:
             """The steps of x, t, z and the free multipliers that bring this change of t·z, and their error."""
@@ -206,7 +206,7 @@ class InteriorPoint:
         trial = ((t + a[:, None, None] * dt) * (z + b[:, None, None] * dz)).sum((1, 2))
         centre = at.gap() * (trial / (products.sum((1, 2)) + TINY)).clip(1e-3, 1) ** 3
         dx, dt, dz, de, error, dy = direction(centre[:, None, None] * at.has_slack - dt * dz - products)
-        a, b = (length[:, None] for length in lengths(dt, dz, TO_BOUNDARY))
+        a, b = (length[:, None] for length in lengths(dt, dz, SETTINGS.to_boundary))
         # A step must not add more to the residual, by the error of its linear solve, than it takes away.
         residual = xp.maximum(xp.amax(abs(primal), (1, 2)), peak(miss)[:, 0])
         rounding = 1e-12 * peak(v) + (0 if P.cost is None or P.definite else 1e-7 * peak(dx))
@@ -216,8 +216,12 @@ class InteriorPoint:
             new |= {"tight": dt * z < dz * t} | ({} if P.definite else {"move": xp.concatenate([dx, dy], 1)})
         if not sound.all():
             new = {k: xp.where(sound.reshape(-1, *[1] * (a.ndim - 1)), a, getattr(at, k)) for k, a in new.items()}
-        ridge = at.ridge if P.cost is None or P.definite else (RIDGE_DECAY * at.ridge).clip(LEAST_RIDGE, None)
-        return replace(at, ridge=xp.where(sound, ridge, RIDGE_GROWTH * at.ridge), **new)
+        ridge = (
+            at.ridge
+            if P.cost is None or P.definite
+            else (SETTINGS.regularization_decay * at.ridge).clip(SETTINGS.least_regularization, None)
+        )
+        return replace(at, ridge=xp.where(sound, ridge, SETTINGS.regularization_growth * at.ridge), **new)
 
 
 def _entries(P: Polyhedron, at: Iterate) -> Values:
@@ -236,17 +240,21 @@ def _dual_residual(P: Polyhedron, at: Iterate) -> Values:
 def reached(P: Polyhedron, at: Iterate, share: Values) -> Values:
     """Tell whether each sample is at its goal.
 
-    With no objective, x must meet each row within this share of the tolerance.
+    With no objective, x must meet each row within this share of rtol.
 
     With one, whether the gap and the squared residuals are this share of the start's.
     """
     xp = library(at.x)
     if P.cost is None and P.soft is None:
-        v = P.points(x := P.inside(at.x))
-        return (xp.maximum(P.lower - v, v - P.upper) <= share[:, None] * P.allowed(x)).all(1)
+        v, most = P.points(x := P.inside(at.x)), SETTINGS.reach * at.size[:, None]
+        near = clip(x, -most, most)
+        return (xp.maximum(P.lower - v, v - P.upper) <= share[:, None] * P.rtol * P.terms(near)).all(1)
     v, unit = _entries(P, at), xp.minimum(at.size, peak(at.x)[:, 0] + 1e-3 * at.size)
     miss, root = xp.amax(xp.maximum(P.lower - v, v - P.upper), 1), (share**0.5).clip(10 * P.precision, None)
-    return (at.gap() <= share * at.size * unit) & (miss <= root * unit)
+    scale = at.size * unit
+    if P.cost is None:  # The misfit may lie in rows far smaller than the largest.
+        scale = xp.minimum(scale, 1e6 * (P.soft * at.multipliers[:, P.n :] ** 2).sum(1) + 1e-12 * scale)
+    return (at.gap() <= share * scale) & (miss <= root * unit)
 
 
 def farkas(P: Polyhedron, at: Iterate) -> Values:
@@ -255,25 +263,28 @@ def farkas(P: Polyhedron, at: Iterate) -> Values:
     With an objective, their last step is used, which leaves its part out.
     """
     y = (at.multipliers if P.cost is None or P.definite else at.move)[:, P.n :]
-    y = y if P.soft is None else y * (P.soft == 0)
-    y = y / (peak(y) + TINY)
-    y = y * (abs(y) > NEGLIGIBLE)
-    return library(y).concatenate([-P.system.transposed(y), y], 1)
+    return P.with_bounds(y if P.soft is None else y * (P.soft == 0))
+
+
+def _has_grown(at: Iterate) -> Values:
+    return peak(at.multipliers)[:, 0] > 10 * at.size
 
 
 def _separates(P: Polyhedron, at: Iterate) -> Values:
     """Tell whether the multipliers are worth judging as a proof that there is no solution."""
     xp = library(at.x)
-    if not (grown := peak(at.multipliers)[:, 0] > 10 * at.size).any():
+    if not (grown := _has_grown(at)).any():
         return grown
     bound = xp.where((y := farkas(P, at)) > 0, P.upper, P.lower)
     counted = xp.isfinite(bound) & (abs(y) > NEGLIGIBLE)
     terms, leak = y * xp.where(counted, bound, 0.0), peak(y * ~counted)[:, 0]
-    margin = 200 * P.precision * abs(terms).sum(1) + LEAST_REACH * leak * peak(at.x)[:, 0]
+    margin = 200 * P.uncertainty.data * abs(terms).sum(1) + LEAST_REACH * leak * peak(at.x)[:, 0]
     return grown & (leak <= NEGLIGIBLE) & (-terms.sum(1) > margin)
 
 
 def _diverges(P: Polyhedron, at: Iterate) -> Values:
     if P.cost is None or P.definite:
         return at.size < 0
-    return (peak(dx := at.move[:, : P.n]) > LONG_STEP * P.size)[:, 0] & ((P.cost * dx).sum(1) < 0)
+    return (peak(dx := at.move[:, : P.n]) > min(SETTINGS.long_step, P.farthest) * P.size)[:, 0] & (
+        (P.cost * dx).sum(1) < 0
+    )

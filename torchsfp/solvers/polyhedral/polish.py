@@ -7,31 +7,27 @@ place only says on which side of the kink it lies.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
+from torchsfp.linalg import epsilon
 from torchsfp.objectives.terms import Absolute, Squares
-from torchsfp.solvers.polyhedral.dense_kkt import Values
+from torchsfp.solvers.polyhedral.cost import newton_cost
 from torchsfp.solvers.polyhedral.mehrotra import Iterate
-from torchsfp.solvers.polyhedral.polyhedron import FLOOR, Polyhedron, as_kind_of, clip, library, on_host, peak
-from torchsfp.solvers.run.driver import Array, Attempt
+from torchsfp.solvers.polyhedral.polyhedron import Polyhedron, as_kind_of, balanced_polyhedron, clip, on_host, peak
+from torchsfp.solvers.polyhedral.settings import SETTINGS
+from torchsfp.solvers.run.attempt import Attempt
+from torchsfp.solvers.run.driver import Run
 from torchsfp.solvers.run.program import Estimate, Program
+from torchsfp.solvers.run.stage import Array, Claim, Stage
+from torchsfp.solvers.scaling import Values, library
 
 RIGID = 1e30
 """This stiffness holds an entry in its place, so that all faces share one pattern of equations."""
-PRIMAL_RIDGE, DUAL_RIDGE = 1e-6, 1e-8
-"""These keep a face's equations regular. Larger ones are safer, and need more refinements."""
-SHARE = 0.1
-"""A face's solution must meet this share of the tolerance, which leaves room for rounding."""
-WARM_EXCHANGES, SMALL_EXCHANGES, FEW = 5, 10, 4
-"""A warm start gets the first count of steps.
-
-Any guess gets the second, while each step moves no more entries than the third.
-"""
-KEPT_FACES = 16
-"""More than so many chunks of samples are factorised again in the backward pass, to bound the memory."""
 
 
 def subgradients(P: Polyhedron, places: Values) -> tuple[Values, Values]:
@@ -68,6 +64,7 @@ class Guess:
     places: Values
 
     @staticmethod
+    @np.errstate(all="ignore")
     def from_iterate(P: Polyhedron, at: Iterate) -> "Guess":
         v, y, tight = P.points(at.x), at.multipliers, at.tight
         if P.kink is not None:
@@ -76,13 +73,20 @@ class Guess:
         return Guess(at.x + 0, y, _places(P, v, tight[:, 0] & ~(tight[:, 1] & (y > 0)), tight[:, 1]))
 
     @staticmethod
+    @np.errstate(all="ignore")
+    def at_sides(P: Polyhedron, v: Values, multipliers: Values, sides: Values) -> "Guess":
+        """Guess that the entries v are held at the lower bound where `sides` is -1, and at the upper where it is 1."""
+        return Guess(v[:, : P.n], multipliers, _places(P, v, sides < 0, sides > 0))
+
+    @staticmethod
+    @np.errstate(all="ignore")
     def from_blocks(
         P: Polyhedron, x: Tensor, points: list[Tensor], multipliers: list[Tensor], *, pressed: bool
     ) -> "Guess":
         """Guess the bounds that the points lie on, or if `pressed`, only those that have a multiplier."""
         form, xp = P.form, library(P.scale)
         v, y = P.as_own_array(form.gather(points)) * P.scale, P.as_own_array(form.gather(multipliers, dual=True))
-        near = 100 * P.precision * (abs(v) + abs(v).mean(1)[:, None])
+        near = 100 * epsilon(x) * (abs(v) + abs(v).mean(1)[:, None])
         near = xp.where(y == 0, -math.inf, near) if pressed else near
         at_lower, at_upper = v - P.lower <= near, P.upper - v <= near
         at_lower = at_lower & ~(at_upper & (P.upper - v < v - P.lower))
@@ -92,9 +96,14 @@ class Guess:
             y = y + P.as_own_array(form.gather(multipliers, kind))
         return Guess(P.as_own_array(x) * P.scale[:, : P.n], y * P.unit / P.scale, _places(P, v, at_lower, at_upper))
 
-    def estimate(self, P: Polyhedron, program: Program, x: Tensor) -> Estimate:
+    @np.errstate(all="ignore")
+    def estimate(self, P: Polyhedron, program: Program, x: Tensor, nudges: Values = 0.0) -> Estimate:
         xp, (low, high) = library(self.x), subgradients(P, self.places)
-        v, y, at_kinks = xp.where(low < high, self.places, P.points(self.x)), clip(self.multipliers, low, high), None
+        v, y, at_kinks = (
+            xp.where(low < high, self.places, P.points(self.x) + nudges),
+            clip(self.multipliers, low, high),
+            None,
+        )
         if P.kink is not None:
             kink, places = P.kink[:, : P.n], self.places[:, : P.n]
             at_kinks = xp.where(places == 0, clip(y[:, : P.n], -kink, kink), xp.sign(places) * kink)
@@ -110,13 +119,15 @@ class Face:
         A `sharp` face has the least ridge, and so tells rows apart that are only nearly dependent.
         """
         self.P, self.active, n, ones = P, active, P.n, 1 + 0 * P.scale
-        ridge = max(P.system.least_dy, 0 if sharp else 0.01 * P.precision if P.definite else DUAL_RIDGE)
-        dx = (
-            P.curvature
-            + (0 if P.definite else 1e-6 * PRIMAL_RIDGE if sharp else PRIMAL_RIDGE)
-            + RIGID * (ones * active)[:, :n]
-        )
-        dy = ridge + P.doubt * (not sharp) + (0 if P.soft is None else P.soft) + RIGID * (ones * ~active)[:, n:]
+        dx = P.curvature + (0 if P.definite else SETTINGS.face_primal_regularization * (1e-6 if sharp else 1))
+        if sharp:
+            dy = P.system.least_dy
+        elif P.definite:
+            dy = max(P.system.least_dy, 0.01 * P.uncertainty.data) + P.inconsistency
+        else:
+            dy = P.face_regularization
+        dx = dx + RIGID * (ones * active)[:, :n]
+        dy = dy + (0 if P.soft is None else P.soft) + RIGID * (ones * ~active)[:, n:]
         self.factors = P.system.factor(dx, dy)
 
     def solve(self, cost: Values, target: Values, x: Values, y: Values, refinements: int) -> tuple[Values, ...]:
@@ -138,8 +149,8 @@ class Face:
 
 def _objective_scales(P: Polyhedron, v: Values, y: Values, terms: Values) -> tuple[Values, Values, Values]:
     """Return the size of the objective's force on each entry of x, that of its value, and a value that counts as 0."""
-    xp, n, share = library(v), P.n, FLOOR * SHARE * P.rtol
-    x, sizes, nothing = v[:, :n], terms[:, :n], max(FLOOR * P.rtol, 10 * P.precision) ** 2
+    xp, n, share = library(v), P.n, SETTINGS.floor * SETTINGS.share * P.rtol
+    x, sizes, nothing = v[:, :n], terms[:, :n], max(SETTINGS.floor * P.rtol, 10 * P.precision) ** 2
     own, slopes = P.curvature * sizes, 0 * terms
     value = abs((P.cost * x).sum(1)) + (P.curvature * x * x).sum(1)
     floor = ((share * abs(P.cost) + nothing * own) * sizes).sum(1)
@@ -154,7 +165,7 @@ def _objective_scales(P: Polyhedron, v: Values, y: Values, terms: Values) -> tup
     if P.soft is not None:
         bend = xp.where(P.soft > 0, terms[:, n:] / P.soft, 0.0)
         value, floor = value + (P.soft * y**2).sum(1), floor + nothing * (bend * terms[:, n:]).sum(1)
-        slopes[:, n:] += FLOOR * bend
+        slopes[:, n:] += SETTINGS.floor * bend
     own = own + abs(P.cost) + slopes[:, :n] + P.system.transposed(slopes[:, n:], sizes=True)
     # An entry that costs nothing is measured against the harmonic mean of the others.
     mean = (own > 0).sum(1) / xp.where(own > 0, 1 / own, 0.0).sum(1).clip(1e-300, None)
@@ -166,15 +177,14 @@ def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess,
 
     Each entry must be at its place, and the forces on each entry of x must balance, both in that entry's own units.
     """
-    xp, n, system, share = library(x), P.n, P.system, SHARE * P.rtol
+    xp, n, system, share = library(x), P.n, P.system, SETTINGS.share * P.rtol
     low, high = subgradients(P, places)
     active, rounding = low < high, 1e-15 * P.size
     x = xp.where(active[:, :n], places[:, :n], x * (abs(x) > 0.1 * rounding))
     kept = clip(y, low[:, n:], high[:, n:])
     wanted = xp.concatenate([-(P.cost + P.curvature * x + system.transposed(kept)), y], 1)
     multipliers, v = clip(wanted, low, high), P.points(x)
-    sizes = abs(x) + FLOOR * abs(x).mean(1)[:, None]
-    terms, forces = P.points(sizes, sizes=True), system.transposed(abs(kept), sizes=True)
+    terms, forces = P.terms(x), system.transposed(abs(kept), sizes=True)
     nearest, price = clip(v, P.lower, P.upper), abs(multipliers)
     own, value, floor = _objective_scales(P, v, kept, terms)
     if P.kink is not None:
@@ -182,13 +192,12 @@ def examine(P: Polyhedron, x: Values, y: Values, places: Values) -> tuple[Guess,
     if P.soft is not None:
         v[:, n:] -= P.soft * kept
     miss, unbalanced = v - xp.where(active, places, nearest), wanted - multipliers
-    allowed = SHARE * xp.minimum(P.allowed(x), P.rtol * terms) + rounding
-    apart, noise = ~(abs(miss) <= xp.where(active, 5 * allowed, allowed)), 1e-14 * (abs(P.cost) + forces)
+    allowed = xp.where(active, 5 * max(share, P.uncertainty.data) * terms, share * terms) + 5 * rounding
+    apart, noise = ~(abs(miss) <= allowed), 1e-14 * (abs(P.cost) + forces)
     limit = xp.concatenate([share * (own if P.definite else own + forces) + noise, 1e-14 * peak(y) + 0 * y], 1)
     pulled = ~(abs(unbalanced) <= limit)
-    gap = (price * (abs(miss) - (1e-15 + P.precision) * terms).clip(0, None)).sum(1) + abs(
-        (unbalanced[:, :n] * x).sum(1)
-    )
+    gap = (price * (abs(miss) - (1e-15 + P.uncertainty.data) * terms).clip(0, None)).sum(1)
+    gap = gap + abs((unbalanced[:, :n] * x).sum(1))
     gap = xp.where((P.cost != 0).any(1), gap, xp.minimum(gap, value))  # With no linear part, the minimum is at least 0.
     right = ~apart.any(1) & ~pulled[:, :n].any(1) & (gap <= 5 * (share * value + floor) + (noise * abs(x)).sum(1))
     released = xp.where(pulled, xp.where(unbalanced > 0, _past(places, 1), _past(places, -1)), places)
@@ -224,41 +233,46 @@ def _exchange(P: Polyhedron, guess: Guess, rows: Array, limits: Array, most: int
             guess.x[index], guess.multipliers[index], guess.places[index] = new.x, new.multipliers, new.places
             done[chunk], changes = on_host(xp.stack([1 * right, (new.places != places).sum(1)]))
             steps[chunk] += 1
-            if done[chunk].any() and len(P.faces) < KEPT_FACES:
+            if done[chunk].any() and len(P.faces) < SETTINGS.kept_faces:
                 P.faces.append((chunk, face))
-            allowed = np.where(changes <= FEW, SMALL_EXCHANGES, most)
+            allowed = np.where(changes <= SETTINGS.few, SETTINGS.small_exchanges, most)
             chunk = chunk[~done[chunk] & (changes > 0) & (steps[chunk] < np.minimum(limits[chunk], allowed))]
     return steps, done
 
 
-def settle(attempt: Attempt, guess: Guess, trying: Array, spent: Array, most: int) -> Array:
-    """Finish those of the samples whose guess leads to the optimum, or is near enough to it. Returns their steps."""
-    P, given = attempt.run.once(Polyhedron.of), Guess(guess.x + 0, guess.multipliers + 0, guess.places + 0)
-    steps, done = _exchange(P, guess, np.flatnonzero(trying), attempt.run.max_iterations - attempt.spent - spent, most)
+@np.errstate(all="ignore")
+def polished(attempt: Attempt, guess: Guess, trying: Array, spent: Array, most: int) -> Claim:
+    """Claim those of the samples whose guess leads to the optimum, or is near enough to it."""
+    P, given = balanced_polyhedron(attempt.run), Guess(guess.x + 0, guess.multipliers + 0, guess.places + 0)
+    steps, done = _exchange(P, guess, np.flatnonzero(trying), attempt.limits - spent, most)
     if not P.definite and len(rows := np.flatnonzero(trying & ~done)):
         index = as_kind_of(rows, guess.x)
         own, right = examine(P.select(rows), given.x[index], given.multipliers[index][:, P.n :], given.places[index])
         guess.x[index], guess.multipliers[index], guess.places[index] = own.x, own.multipliers, own.places
         done[rows] = on_host(right)
-    if done.any() or attempt.run.history is not None:
-        found = attempt.examine(P.user_x(guess.x))
-        attempt.note_through(spent, steps, found.measure.residual, trying)
-        found.solved = found.solved & done
-        attempt.record(found.solved, guess.estimate(P, attempt.program, found.x))
-        attempt.run.on_face |= found.solved
-        attempt.finish(found.solved, spent + steps, found)
-    return steps
+    x = P.user_x(guess.x)
+    estimate = partial(guess.estimate, P, attempt.program, x)
+    return Claim(x, spent + steps, done, estimate=estimate, direct=True, on_face=True)
 
 
-@np.errstate(all="ignore")
-def from_estimate(attempt: Attempt) -> None:
-    """Run a stage on the whole batch, after a warm start or some splitting."""
+def _from_estimate(attempt: Attempt) -> Iterator[Claim]:
+    """Polish the run's estimate, after a warm start or some splitting. A failure counts as no iteration."""
+    attempt.announce("an active-set method")
     run, estimate = attempt.run, attempt.run.estimate
-    run.names.append("an active-set method")
     points = [g.prox(s, k) for g, s, k in zip(run.program.blocks.sets, *estimate.arguments(run.program), strict=True)]
-    guess = Guess.from_blocks(run.once(Polyhedron.of), attempt.x, points, estimate.multipliers, pressed=False)
-    steps = settle(attempt, guess, attempt.running, 0 * attempt.spent, WARM_EXCHANGES)
-    run.iterations[attempt.running] += steps[attempt.running]
+    guess = Guess.from_blocks(balanced_polyhedron(run), attempt.x, points, estimate.multipliers, pressed=False)
+    yield polished(attempt, guess, attempt.running, 0 * attempt.spent, SETTINGS.warm_exchanges)
+
+
+def _has_warm_guess(run: Run) -> bool:
+    """Tell whether there is a warm start. Where a factorisation is dear, a mere point is too weak a guess."""
+    if not run.warm or (cost := newton_cost(run)) is None:
+        return False
+    return cost.iterations < SETTINGS.sparse_trial or any(y.any() for y in run.estimate.multipliers)
+
+
+polish = Stage(_from_estimate, lambda run: newton_cost(run) is not None, drops=False, in_float64=True)
+warm_polish = Stage(_from_estimate, _has_warm_guess, drops=False, in_float64=True)
 
 
 @np.errstate(all="ignore")
@@ -278,7 +292,7 @@ def tangent(P: Polyhedron, active: Values, gradient: Tensor, samples: Array) -> 
         kept = as_kind_of(np.flatnonzero(right), x)
         x[index[kept]], y[index[kept]], left[rows[right]] = dx[kept], dy[kept], False
 
-    tolerance = max(1e3 * P.precision, 1e-10)
+    tolerance = max(1e3 * P.precision, 10 * P.uncertainty.matrices, 1e-10)
     for rows, face in P.faces:
         if left[rows].any():
             solve(rows, face, 3 if P.definite else 5, tolerance)

@@ -1,9 +1,7 @@
 """This module restates a polyhedral program in float64 and in balanced units, and converts the results back."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,34 +9,24 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import epsilon, widened
-from torchsfp.parts import to_tensor
 from torchsfp.sets.boxes import MISSING
-from torchsfp.solvers.first_order.weights import equilibrate, median, reciprocal
-from torchsfp.solvers.polyhedral.cost import newton_cost, stays_on_device
-from torchsfp.solvers.polyhedral.dense_kkt import Dense, System, Values
-from torchsfp.solvers.polyhedral.form import StandardForm
-from torchsfp.solvers.run.driver import Array, Run, send
+from torchsfp.solvers.polyhedral.cost import newton_cost
+from torchsfp.solvers.polyhedral.dense_kkt import Dense, System
+from torchsfp.solvers.polyhedral.form import StandardForm, standard_form
+from torchsfp.solvers.polyhedral.settings import SETTINGS
+from torchsfp.solvers.run.books import send
+from torchsfp.solvers.run.driver import Run, per_problem, per_run
 from torchsfp.solvers.run.entries import NOISE
 from torchsfp.solvers.run.program import Estimate, Program
+from torchsfp.solvers.run.stage import Array
+from torchsfp.solvers.run.uncertainty import Uncertainty
+from torchsfp.solvers.scaling import SWEEPS, Layout, Values, library, reciprocal, typical
 
-SWEEPS, GEOMETRIC_SWEEPS = 4, 20
-"""Scaling takes this many sweeps in the Euclidean norm, and this many by geometric means.
-
-More balance better, and each costs a pass over the matrix.
-"""
-TINY_ROWS, TINY_COLUMNS = 16, 32
-"""Up to this size, NumPy's cheaper calls outweigh PyTorch's faster arithmetic."""
-FLOOR = 1e-3
-"""The default atol is rtol times this share of an entry's typical terms."""
-DOUBT = 10.0
-"""This is the largest `doubt`, in rounding errors of the data."""
 NEGLIGIBLE = 1e-12
-"""An entry that is this share of its row has no say in the scaling."""
-PER_SAMPLE = ("lower", "upper", "scale", "cost", "curvature", "kink", "soft", "doubt", "unit", "size")
-
-
-def library(values: Values) -> Any:
-    return torch if isinstance(values, Tensor) else np
+"""A multiplier that is this share of the largest has no part in a certificate."""
+LEAST_RTOL = 1e-14
+"""A method aims at no tighter tolerance, which float64 would not reach."""
+PER_SAMPLE = ("lower", "upper", "scale", "cost", "curvature", "kink", "soft", "shares", "unit", "size")
 
 
 def on_host(values: Values) -> Array:
@@ -69,9 +57,9 @@ class Polyhedron:
     system: System
     n: int
     rtol: float
-    atol: float | None
     precision: float
-    """This is the precision of the user's data."""
+    """This is the precision of the user's dtype."""
+    uncertainty: Uncertainty
     scale: Values
     definite: bool
     """This says whether the curvature is 1 throughout, as in `project`."""
@@ -82,12 +70,8 @@ class Polyhedron:
     kink: Values = None
     soft: Values = None
     """With this, a row may miss its bounds by r at the cost r²/(2·soft). That is how squares of Ax enter."""
-    doubt: Values = None
-    """This is a ridge for each row.
-
-    Rounding makes dependent equations a little inconsistent, and this shares that error among them in proportion to
-    their bounds. Without it their multipliers would drift far in each step.
-    """
+    shares: Values = None
+    """Each equation's bound as a share of the largest, and 0 in other rows. See `inconsistency`."""
     unit: Values = 1.0
     size: Values = 0.0
     """This is about the size of x, (B, 1), and of the multipliers."""
@@ -95,27 +79,22 @@ class Polyhedron:
     """These are factorisations that may serve the backward pass, each with the samples that it is for."""
 
     @staticmethod
+    @np.errstate(all="ignore")
     def of(run: Run) -> "Polyhedron":
         """Build a run's polyhedron. Columns keep their units where the objective is a distance."""
-        program, form = run.program, run.once(StandardForm.of)
-        stays = stays_on_device(run.x) and (cost := run.once(newton_cost)) is not None and not cost.sparse
-        matrix = form.dense() if stays else form.matrix(program.blocks)
-        sweeps = 0 if program.curvature else SWEEPS
-        balance = partial(_dense, stays=stays) if isinstance(matrix, Tensor) else _sparse
-        system, scale = balance(matrix, sweeps, program.optimizes and sweeps > 0)
-        precision, scale = epsilon(run.x), library(scale).broadcast_to(scale, form.bounds.shape[1:])
-        self = Polyhedron(form, system, form.n, run.rtol, run.atol, precision, scale, not sweeps)
-        xp, (lower, upper) = library(scale), self.as_own_array(form.bounds)
+        program, form, (system, scale) = run.program, standard_form(run), _balanced_matrix(run)
+        xp, n, accuracy = library(scale), form.n, (max(run.rtol, LEAST_RTOL), epsilon(run.given_start), run.uncertainty)
+        scale = xp.broadcast_to(scale, form.bounds.shape[1:])
+        self = Polyhedron(form, system, n, *accuracy, scale, definite=program.curvature > 0)
+        lower, upper = self.as_own_array(form.bounds)
         self.lower = xp.where(lower <= -MISSING, -math.inf, lower) * scale
         self.upper = xp.where(upper >= MISSING, math.inf, upper) * scale
         targets = abs(xp.where(self.lower == self.upper, self.lower, 0.0))
-        self.doubt = (DOUBT * precision * targets * reciprocal(peak(targets)))[:, self.n :]
+        self.shares = targets[:, n:] * reciprocal(peak(targets))
         if program.optimizes:
-            self.cost = (
-                0 * scale[:, : self.n] if program.q is None else self.as_own_array(program.q) / scale[:, : self.n]
-            )
+            self.cost = 0 * scale[:, :n] if program.q is None else self.as_own_array(program.q) / scale[:, :n]
             self.curvature, self.size = program.curvature, peak(self.cost)
-        if sweeps and program.optimizes:
+        if program.optimizes and not self.definite:
             self._take_terms()
         return self
 
@@ -128,10 +107,8 @@ class Polyhedron:
         )
         bounds = xp.concatenate([self.lower, self.upper], 1)
         noise = NOISE * peak(xp.where(xp.isfinite(bounds), bounds, 0.0)).clip(None, 1)
-        slope, bend, bound = (
-            self.as_own_array(median(to_tensor(abs(values), "values")))
-            for values in (xp.concatenate([self.cost, kink], 1), curvature, xp.where(abs(bounds) > noise, bounds, 0.0))
-        )
+        slope = typical(self.cost if form.kink is None else xp.concatenate([self.cost, kink], 1))
+        bend, bound = typical(curvature), typical(bounds, noise)
         rest = xp.where(bend * slope > 0, slope * reciprocal(bend), math.inf)  # Where the objective alone is least.
         bound = xp.where(bound > 0, bound, rest)
         inside = (xp.minimum(rest, bound) * bound) ** 0.5
@@ -144,12 +121,47 @@ class Polyhedron:
             self.soft = squared * reciprocal(self.unit * curvature[:, n:])
             self.lower[:, n:][squared] = self.upper[:, n:][squared] = 0.0
 
+    @property
+    def inconsistency(self) -> Values:
+        """A further dual regularisation for each row.
+
+        Rounding makes dependent equations a little inconsistent, and this shares that error among them in proportion to
+        their bounds. Without it their multipliers would drift far in each step.
+        """
+        return SETTINGS.inconsistency * self.uncertainty.data * self.shares
+
+    @property
+    def face_regularization(self) -> Values:
+        """The dual regularisation on a face. A small equation gets less, so that it bears no large one's error."""
+        shares = (self.shares + (self.shares == 0)).clip(SETTINGS.least_share, None)
+        return SETTINGS.face_dual_regularization * shares + self.inconsistency
+
+    @property
+    def farthest(self) -> float:
+        """An x of so many times the start's size is suspect. See `Settings.far`."""
+        return SETTINGS.far if self.uncertainty.rounded else math.inf
+
+    def elastic(self) -> "Polyhedron":
+        """Return the program of the least squared errors in the rows, with x within its bounds."""
+        lower, upper, n = self.lower + 0, self.upper + 0, self.n
+        if self.soft is not None:
+            lower[:, n:][self.soft > 0], upper[:, n:][self.soft > 0] = -math.inf, math.inf
+        plain = replace(self, cost=None, curvature=0.0, kink=None, definite=False)
+        return replace(plain, lower=lower, upper=upper, soft=1 + 0 * self.shares)
+
+    def with_bounds(self, y: Values) -> Values:
+        """Return the rows' multipliers as a certificate, cleaned and of size 1, after -A*y for the bounds of x."""
+        y = y * reciprocal(peak(y))
+        y = y * (abs(y) > max(NEGLIGIBLE, self.uncertainty.matrices))
+        return library(y).concatenate([-self.system.transposed(y), y], 1)
+
     def as_own_array(self, tensor: Tensor) -> Values:
         """Return a copy in this polyhedron's kind of array."""
         if isinstance(self.scale, Tensor):
             return tensor.detach().to(self.scale.device).to(torch.float64, copy=True)
         return tensor.numpy(force=True).astype(np.float64)
 
+    @np.errstate(all="ignore")
     def user_x(self, x: Values) -> Tensor:
         return self.form.to_user(self.inside(x) / self.scale[:, : self.n])
 
@@ -180,73 +192,38 @@ class Polyhedron:
     def inside(self, x: Values) -> Values:
         return clip(x, self.lower[:, : self.n], self.upper[:, : self.n])
 
-    def allowed(self, x: Values) -> Values:
-        """Estimate the error that the tolerance allows to each entry of (x, Ax)."""
-        sizes, units = abs(x), self.scale[:, : self.n]
-        if self.atol is not None:
-            return self.rtol * self.points(sizes, sizes=True) + self.atol * self.scale
-        return self.rtol * self.points(sizes + FLOOR * (sizes / units).mean(1)[:, None] * units, sizes=True)
+    def terms(self, x: Values) -> Values:
+        """Return the size of the terms that each entry of (x, Ax) sums."""
+        sizes = abs(x)
+        return self.points(sizes + SETTINGS.floor * sizes.mean(1)[:, None], sizes=True)
 
 
-def _dense(matrix: Tensor, sweeps: int, geometric: bool, stays: bool) -> tuple[System, Values]:
-    A: Values = widened(matrix)
-    kind = Dense
-    if A.shape[1] <= TINY_ROWS and A.shape[2] <= TINY_COLUMNS and not stays:
-        from torchsfp.solvers.polyhedral.sparse_kkt import TinyDense
-
-        A, kind = A.numpy(force=True), TinyDense
-    layout = Layout(
-        lambda M, columns: kind(M).product(columns),
-        lambda M, rows: kind(M).transposed(rows),
-        lambda rows, columns: rows[..., None] * columns[:, None],
-    )
-    A, scale = layout.balance(A, library(A).ones_like(A[:, 0]), sweeps, geometric)
-    return kind(A), scale
+balanced_polyhedron = per_run(Polyhedron.of)
 
 
-def _sparse(A: Any, sweeps: int, geometric: bool) -> tuple[System, Values]:
-    from torchsfp.solvers.polyhedral.sparse_kkt import host_system
+@per_problem
+def _balanced_matrix(run: Run) -> tuple[System, Values]:
+    """Return the KKT system of the matrix in balanced units, and the scale of (x, Ax)."""
+    form, cost, program = standard_form(run), newton_cost(run), run.program
+    sweeps, geometric = 0 if program.curvature else SWEEPS, program.optimizes and not program.curvature
+    system: System
+    if cost is not None and cost.sparse:
+        from torchsfp.solvers.polyhedral.sparse_kkt import Sparse
 
-    m, n = A.shape
-    row_of = np.repeat(np.arange(m), np.diff(A.indptr))
-    layout = Layout(
-        lambda M, columns: np.bincount(row_of, M * columns[0, A.indices], m)[None],
-        lambda M, rows: np.bincount(A.indices, M * rows[0, row_of], n)[None],
-        lambda rows, columns: rows[0, row_of] * columns[0, A.indices],
-    )
-    A.data, scale = layout.balance(A.data, np.ones((1, n)), sweeps, geometric)
-    return host_system(A, definite=sweeps == 0), scale
+        pointers, indices, values = form.rows()
+        shape = len(pointers) - 1, form.n
+        layout = Layout.sparse(np.arange(shape[0]).repeat(np.diff(pointers)), indices.astype(np.intp), shape)
+        rows, columns = layout.balance(values, np.ones((1, form.n)), sweeps, geometric=geometric)
+        system = Sparse(pointers, indices, values * layout.spread(rows, columns), form.n)
+    else:
+        A = widened(form.dense())
+        rows, columns = _DENSE.balance(A, torch.ones_like(A[:, 0]), sweeps, geometric=geometric)
+        system = Dense(A * _DENSE.spread(rows, columns))
+    return system, library(rows).concatenate([1 / columns, rows], 1)
 
 
-@dataclass
-class Layout:
-    """This says how a matrix's entries are stored: their products with a batch, and a row's and a column's factor for
-    each.
-    """
-
-    product: Callable[[Values, Values], Values]
-    transposed: Callable[[Values, Values], Values]
-    spread: Callable[[Values, Values], Values]
-
-    def balance(self, entries: Values, ones: Values, sweeps: int, geometric: bool) -> tuple[Values, Values]:
-        """Return the balanced entries, and the scale of (x, Ax).
-
-        Ruiz's sweeps keep some of the units that they start from. A `geometric` start has none of the user's.
-        """
-        xp, squares, columns = library(ones), entries**2, ones
-
-        def unit_rows(columns: Values) -> Values:
-            return reciprocal(self.product(squares, columns))
-
-        if geometric:  # Least squares on the logarithms (Curtis and Reid 1972).
-            counted = 0 * squares + (squares * self.spread(unit_rows(ones), ones) > NEGLIGIBLE**2)
-            logs, every, columns = xp.log(squares + (squares == 0)) * counted, 1 + 0 * unit_rows(ones), 0 * ones
-            across, in_row = self.product(logs, ones), reciprocal(self.product(counted, ones))
-            down, in_column = self.transposed(logs, every), reciprocal(self.transposed(counted, every))
-            for _ in range(GEOMETRIC_SWEEPS):
-                rows = (across + self.product(counted, columns)) * in_row
-                columns = (self.transposed(counted, rows) - down) * in_column
-            columns = xp.exp(columns)
-        columns = equilibrate(unit_rows, partial(self.transposed, squares), columns, sweeps)
-        rows, columns = unit_rows(columns) ** 0.5, columns**0.5
-        return entries * self.spread(rows, columns), xp.concatenate([1 / columns, rows], 1)
+_DENSE = Layout(
+    lambda A, columns: Dense(A).product(columns),
+    lambda A, rows: Dense(A).transposed(rows),
+    lambda rows, columns: rows[..., None] * columns[:, None],
+)

@@ -4,43 +4,38 @@ Each round solves a few of the rows, and adds those that its result violates mos
 has the whole. Further rounds then seek the best fit, for which that of the few is a lower bound.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchsfp.linalg import widened
 from torchsfp.operators import Matrix
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import Box
-from torchsfp.solvers.polyhedral.cost import LARGEST_DENSE_SIDE, polyhedron_size
-from torchsfp.solvers.polyhedral.form import StandardForm, is_shared
-from torchsfp.solvers.polyhedral.host import host_copies
+from torchsfp.solvers.polyhedral.cost import polyhedron_size
+from torchsfp.solvers.polyhedral.form import is_shared, standard_form
 from torchsfp.solvers.polyhedral.interior_point import certify, softened
 from torchsfp.solvers.polyhedral.mehrotra import InteriorPoint, Termination, farkas
 from torchsfp.solvers.polyhedral.polyhedron import Polyhedron, on_host
-from torchsfp.solvers.run.driver import Array, Attempt, Run, send
+from torchsfp.solvers.polyhedral.settings import SETTINGS
+from torchsfp.solvers.run.attempt import Attempt
+from torchsfp.solvers.run.books import host_copies, send
+from torchsfp.solvers.run.driver import Run
 from torchsfp.solvers.run.program import Program
-
-TALL, LEAST_FLOPS = 5, 1e10
-"""Leaving rows out pays from this many rows for each unknown, and this cost of a Newton step on all of them."""
-FIRST_ROWS, MORE_ROWS, ROUNDS = 1.0, 0.5, 40
-"""For each unknown, the first round takes so many rows, and each later one adds so many, for at most so many rounds.
-
-More rows make fewer and dearer rounds.
-"""
-FEASIBLE_SHARE = 0.1
-"""A round meets its rows within this share of the tolerance."""
-FIT_GAP, FIT_SLACK = 1e-9, 1.02
-"""A round's best fit stops at this gap, and is accepted if the whole system's misfit is within this factor of its own.
-"""
+from torchsfp.solvers.run.stage import Array, Claim, Stage
 
 
 def is_tall(run: Run) -> bool:
-    m, n = run.once(polyhedron_size) or (0, 0)
-    return m >= TALL * n and m * n * n > LEAST_FLOPS and n <= LARGEST_DENSE_SIDE and is_shared(run.problem)
+    m, n = polyhedron_size(run) or (0, 0)
+    return (
+        m >= SETTINGS.tall * n
+        and m * n * n > SETTINGS.least_tall_flops
+        and n <= SETTINGS.largest_dense_side
+        and is_shared(run.problem)
+    )
 
 
 @dataclass
@@ -67,37 +62,39 @@ class _System:
         C, Q = (Box(send(self.lower[some], like), send(self.upper[some], like)) for some in entries)
         matrix = Matrix(send(A if isinstance(A, np.ndarray) else A.toarray(), like))
         problem = BoundProblem([matrix], [C], [Q], [1.0], None, like.dtype, [2, 2])
-        return Polyhedron.of(Run(Program(problem, problem), like, run.rtol, run.atol, 1))
+        return Polyhedron.of(run.auxiliary(Program(problem, problem), like, np.ones(1, bool)))
 
 
+@np.errstate(all="ignore")
 def _decide(system: _System, x: Array, run: Run, budget: int) -> tuple[Array, Array | None, int, bool]:
     """Return a solution or else the best fit, any multipliers that prove there is none, the steps, and whether it
     ended.
     """
     n, steps, proof = len(x), 0, None
-    chosen, errors, count = np.zeros(len(system.lengths), bool), system.errors(x), FIRST_ROWS
+    chosen, errors, count = np.zeros(len(system.lengths), bool), system.errors(x), SETTINGS.first_rows
 
     def run_to(P: Polyhedron, goal: float) -> InteriorPoint:
         nonlocal steps
         method = InteriorPoint(P, goal)
+        method.iterate.farthest[:] = np.inf
         method.advance(np.ones(1, bool), np.array([budget - steps]))
         steps += int(method.steps[0])
         return method
 
-    for _ in range(ROUNDS):
+    for _ in range(SETTINGS.most_rounds):
         scores = np.where(chosen | (system.lengths == 0) & (errors <= 0), -np.inf, errors / system.lengths)
         wanted = np.argsort(-scores)[: int(count * n) + 1]
-        chosen[wanted[scores[wanted] > -np.inf]], count = True, MORE_ROWS
+        chosen[wanted[scores[wanted] > -np.inf]], count = True, SETTINGS.more_rows
         P = system.part(rows := np.flatnonzero(chosen), run)
         if proof is None:
-            method = run_to(P, FEASIBLE_SHARE)
+            method = run_to(P, SETTINGS.round_goal)
             if method.end[0] == Termination.INFEASIBLE:
                 proof = np.zeros(n + len(chosen))
                 proof[np.r_[:n, n + rows]] = on_host(farkas(P, method.iterate) * P.scale)[0]
             elif method.end[0] != Termination.REACHED:
                 return x, None, steps, False
         if proof is not None and system.softness is not None:
-            method = run_to(softened(P, torch.from_numpy(system.softness[None, rows])), FIT_GAP)
+            method = run_to(softened(P, torch.from_numpy(system.softness[None, rows])), SETTINGS.round_gap)
             if method.end[0] != Termination.REACHED:
                 return x, proof, steps, False
         errors = system.errors(x := on_host(P.user_x(method.iterate.x))[0])
@@ -109,26 +106,31 @@ def _decide(system: _System, x: Array, run: Run, budget: int) -> tuple[Array, Ar
         else:
             soft = system.softness > 0
             misfit = np.where(soft, errors.clip(0) ** 2 / system.softness, 0.0)
-            if misfit.sum() <= FIT_SLACK * misfit[rows].sum() and (errors[~chosen & ~soft] <= 0).all():
+            if misfit.sum() <= SETTINGS.fit_slack * misfit[rows].sum() and (errors[~chosen & ~soft] <= 0).all():
                 return x, proof, steps, True
     return x, proof, steps, False
 
 
-@np.errstate(all="ignore")
-def few_rows(attempt: Attempt) -> None:
-    """Run a stage of `solve` on an attempt that has the whole batch. Each sample has rows of its own."""
-    run, form = attempt.run, attempt.run.once(StandardForm.of)
-    run.names.append("an interior-point method on the rows that matter")
-    matrix, softness = form.matrix(attempt.problem), form.softness(attempt.problem)
-    A = on_host(widened(matrix[0])) if isinstance(matrix, Tensor) else matrix
+def _claims(attempt: Attempt) -> Iterator[Claim]:
+    """Run a stage of `solve`. Each sample has rows of its own."""
+    from scipy import sparse
+
+    attempt.announce("an interior-point method on the rows that matter")
+    run, form = attempt.run, standard_form(attempt.run)
+    softness, shape = form.softness(attempt.problem), (form.bounds.shape[2] - form.n, form.n)
+    given_sparse = any(A.nonzeros() is not None for A in attempt.problem.operators)
+    A = sparse.csr_array(form.rows()[::-1], shape=shape) if given_sparse else on_host(widened(form.dense()[0]))
     lengths, ((lower, upper), x) = np.sqrt((A * A).sum(1)), host_copies(form.bounds, attempt.x)
     proofs, steps, ended = np.zeros_like(lower), 0 * attempt.spent, attempt.running & False
     for b in np.flatnonzero(attempt.running):
         system = _System(A, lengths, lower[b], upper[b], None if softness is None else on_host(widened(softness[b])))
-        x[b], proof, steps[b], ended[b] = _decide(system, x[b], run, run.max_iterations - attempt.spent[b])
+        x[b], proof, steps[b], ended[b] = _decide(system, x[b], run, attempt.limits[b])
         proofs[b] = 0 if proof is None else proof
-    found = attempt.examine(form.to_user(x))
-    if (infeasible := proofs.any(1) & ~found.solved).any():
-        found.resting = certify(attempt, form, proofs, found.x, infeasible) & ended
-    attempt.note_through(0, steps, found.measure.residual, attempt.running)
-    attempt.finish(attempt.running, steps, found)
+    yield Claim(point := form.to_user(x), steps)
+    if (infeasible := attempt.running & proofs.any(1)).any():
+        infeasible = certify(attempt, form, proofs, point, infeasible)
+    if attempt.running.any():
+        yield Claim(point, steps, False, leaving=True, resting=infeasible & ended)
+
+
+row_generation = Stage(_claims, drops=False)

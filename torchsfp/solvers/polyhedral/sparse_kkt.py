@@ -1,178 +1,74 @@
-"""This is the linear algebra of Newton's method on the host: for one sparse matrix, and for tiny dense ones."""
+"""The KKT systems of a sparse matrix that the samples share, on the host and by compiled LDLᵀ factors."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg.lapack import dpbtrf, dpbtrs
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from torchsfp.solvers.polyhedral.dense_kkt import (
-    ENTRIES_AT_ONCE,
-    RELATIVE_RIDGE,
-    Dense,
-    Solver,
-    System,
-    Values,
-    by_rows,
-)
-
-BAND_FLOPS, NARROW_BAND = 1e5, 12
-"""A band is factorised as one if that takes this few operations, or is this narrow.
-
-Otherwise a sparse factor is cheaper.
-"""
-MOST_PAIRS = 2e6
-"""No band is looked for if the columns have more pairs of non-zeros than this, since looking would cost too much."""
+from torchsfp._kernels.cpu import ldl
+from torchsfp.solvers.polyhedral.dense_kkt import ENTRIES_AT_ONCE, Solver
+from torchsfp.solvers.run.stage import Array
 
 
-def host_system(A: Any, *, definite: bool) -> System:
-    """Choose how to factorise.
-
-    With a `definite` objective, the normal equations are well conditioned, and may be banded.
-    """
-    m = A.shape[0]
-    if definite and np.square(np.bincount(A.indices, minlength=1), dtype=float).sum() <= MOST_PAIRS:
-        gram = sparse.csr_array(abs(A) @ abs(A).T + sparse.eye_array(m))
-        orders = np.arange(m), reverse_cuthill_mckee(gram, symmetric_mode=True)
-        widths = [
-            int((p - np.minimum.reduceat(p[gram.indices], gram.indptr[:-1])).max()) for p in map(np.argsort, orders)
-        ]
-        if (width := min(widths)) <= NARROW_BAND or m * width**2 <= BAND_FLOPS:
-            return _Banded(A, orders[widths.index(width)], width)
-    return _Augmented(A)
-
-
-class _Shared:
-    def __init__(self, A: Any) -> None:
-        self.A, sizes = A, sparse.csr_array((abs(A.data), A.indices, A.indptr), shape=A.shape)
-        self.matrices, self.flipped = (A, sizes), (A.T, sizes.T)
-
-    def product(self, x: Values, sizes: bool = False) -> Values:
-        return (self.matrices[sizes] @ x.T).T
-
-    def transposed(self, y: Values, sizes: bool = False) -> Values:
-        return (self.flipped[sizes] @ y.T).T
-
-    def select(self, rows: Values) -> Self:
-        return self
-
-
-class _Banded(_Shared):
-    """These are normal equations that are banded once the rows are in this order."""
-
-    least_dy = 1e-13
-
-    def __init__(self, A: Any, order: Values, width: int) -> None:
-        super().__init__(A)
-        m, ordered = A.shape[0], A[order]
-        self.order, self.places, self.width = order, np.argsort(order), width
-        self.chunk = max(1, ENTRIES_AT_ONCE // 64 // max(sum(A.shape), m * width // 8))
-        # Entry (i + d, i) of the normal matrix is row i·(width + 1) + d of `pairs` times the diagonal.
-        diagonals = [sparse.coo_array(ordered[d:].multiply(ordered[: m - d])) for d in range(width + 1)]
-        rows = np.concatenate([D.row * (width + 1) + d for d, D in enumerate(diagonals)])
-        columns, values = (np.concatenate([getattr(D, name) for D in diagonals]) for name in ("col", "data"))
-        self.pairs = sparse.csr_array((values, (rows, columns)), shape=(m * (width + 1), A.shape[1]))
-
-    def factor(self, dx: Values, dy: Values) -> Solver:
-        band = np.ascontiguousarray((self.pairs @ (1 / dx).T).T).reshape(*dy.shape, -1)
-        normal = _band_solver(band, dy[:, self.order])
-        return by_rows(self, dx, lambda rhs: normal(rhs[:, self.order])[:, self.places])
-
-
-class TinyDense(Dense):
-    """These are dense matrices (1 or B, m, n) so small that only the cost of a call counts, which is lower in NumPy."""
-
-    def __init__(self, matrix: Values) -> None:
-        super().__init__(matrix)
-        self.chunk = max(1, ENTRIES_AT_ONCE // 128 // sum(matrix.shape[1:]))
-
-    @staticmethod
-    def _times(x: Values, matrix: Values) -> Values:
-        return x @ matrix[0] if len(matrix) == 1 else np.einsum("bi,bij->bj", x, matrix)
-
-    def factor(self, dx: Values, dy: Values) -> Solver:
-        (batch, m), A = dy.shape, self.matrix
-        # Read with rows one entry longer, a padded square matrix has its diagonals as columns.
-        padded = np.zeros((batch, m + 1, 2 * m))
-        padded[:, :m, :m] = (A / dx[:, None]) @ A.swapaxes(1, 2)
-        band = padded.reshape(batch, -1)[:, : m * (2 * m + 1)].reshape(batch, m, -1)[..., :m].copy()
-        return by_rows(self, dx, _band_solver(band, dy))
-
-
-def _band_solver(band: Values, diagonal: Values) -> Callable[[Values], Values]:
-    """Factorise the samples' band matrices (B, m, width + 1) in one call of LAPACK, by laying them end to end."""
-    band[..., 0] = band[..., 0] * (1 + RELATIVE_RIDGE) + diagonal
-    failed = ~np.isfinite(band.sum((1, 2)))
-    while True:  # A sample that fails is replaced by the identity, so that it spoils no other.
-        band[failed] = np.eye(1, band.shape[2])
-        lower, column = dpbtrf(band.reshape(-1, band.shape[2]).T, lower=1)
-        if column == 0:
-            break
-        failed[(column - 1) // band.shape[1]] = True
-
-    def solve(rhs: Values) -> Values:
-        lost = failed | ~(abs(rhs).sum(1) < 1e200)
-        rhs[lost] = 0
-        y = dpbtrs(lower, rhs.reshape(-1, 1), lower=1)[0].reshape(rhs.shape)
-        y[lost] = np.nan
-        return y
-
-    return solve
-
-
-def augmented(pointers: Values, columns: Values, values: Values, n: int) -> Any:
-    """Return the upper triangle of [I A*; A I] by columns: that of row i holds that row of A, and then its diagonal
-    entry.
-    """
-    size = n + len(pointers) - 1
-    starts = np.concatenate([np.arange(n), pointers + np.arange(n, size + 1)]).astype(np.int32)
-    indices, entries, off = np.empty(starts[-1], np.int32), np.ones(starts[-1]), np.ones(starts[-1], bool)
-    off[starts[1:] - 1] = False
-    indices[off], indices[~off], entries[off] = columns, np.arange(size), values
-    return sparse.csc_matrix((entries, indices, starts), shape=(size, size))
-
-
-class _Augmented(_Shared):
-    """This system takes LDLᵀ factors of the whole quasi-definite system, which dense columns do not fill.
-
-    The ordering is found once.
-    """
+class Sparse:
+    """This system factorises the whole quasi-definite matrix, which dense rows and columns do not fill."""
 
     least_dy = 1e-11
 
-    def __init__(self, A: Any) -> None:
-        super().__init__(A)
-        m, n = A.shape
-        self.chunk = int(np.clip(ENTRIES_AT_ONCE // 256 // (m + n), 1, 64))
-        self.matrix = augmented(A.indptr, A.indices, A.data, n)
-        self.diagonal = self.matrix.indptr[1:] - 1
-        self.solvers: list[Any] = []
-        self.loaded: Values = None
+    def __init__(self, pointers: Array, columns: Array, values: Array, n: int) -> None:
+        self.A = ldl.Rows(pointers.astype(np.uint32), columns.astype(np.uint32), values)
+        self.sizes, self.shape = self.A._replace(values=abs(values)), (len(pointers) - 1, n)
 
-    def _load(self, diagonals: Values) -> None:
+    @cached_property
+    def pattern(self) -> ldl.Pattern:
+        return ldl.analyse(self.A, self._order())
+
+    @cached_property
+    def flops(self) -> float:
+        """About the multiplications of one factorisation."""
+        counts = np.diff(self.pattern.column_pointers)
+        return float(counts @ counts + 100 * len(counts))
+
+    @property
+    def chunk(self) -> int:
+        return max(1, ENTRIES_AT_ONCE // max(64 * sum(self.shape), len(self.pattern.rows)))
+
+    def _order(self) -> Array:
+        """Return the approximate minimum-degree ordering, which QDLDL gives only along with a factorisation."""
         import qdldl
+        from scipy import sparse
 
-        self.loaded, self.failed = diagonals, ~np.isfinite(diagonals).all(1)
-        for i, diagonal in enumerate(diagonals):
-            if i == len(self.solvers):
-                self.matrix.data[self.diagonal] = np.where(np.arange(len(diagonal)) < self.A.shape[1], 1.0, -1.0)
-                self.solvers.append(qdldl.Solver(self.matrix, upper=True))
-            self.matrix.data[self.diagonal] = diagonal
-            self.solvers[i].update(self.matrix, upper=True)
-            # An update that meets a pivot of exactly 0 stops in silence, and keeps the rest of the last factor.
-            self.failed[i] |= not self.solvers[i].factors()[1].all()
+        (m, n), size = self.shape, sum(self.shape)
+        starts = np.concatenate([np.arange(n), self.A.pointers + np.arange(n, n + m + 1)]).astype(np.int32)
+        indices, diagonal = np.empty(starts[-1], np.int32), np.zeros(starts[-1], bool)
+        diagonal[starts[1:] - 1] = True
+        indices[~diagonal], indices[diagonal] = self.A.columns, np.arange(size)
+        upper = sparse.csc_matrix((1.0 * diagonal, indices, starts), shape=(size, size))
+        return np.asarray(qdldl.Solver(upper, upper=True).factors()[2], np.uint32)
 
-    def factor(self, dx: Values, dy: Values) -> Solver:
-        diagonals, n = np.concatenate([dx, -dy], 1), dx.shape[1]
+    def _times(self, v: Array, sizes: bool, transposed: bool) -> Array:
+        found = np.zeros((len(v), self.shape[transposed]))
+        matrix = self.sizes if sizes else self.A
+        ldl.multiply(len(v), len(matrix.values), matrix, np.ascontiguousarray(v), found, transposed)
+        return found
 
-        def solve(f: Values, g: Values) -> tuple[Values, Values]:
-            if self.loaded is not diagonals:  # The solvers are shared with later factorisations.
-                self._load(diagonals)
-            rhs = np.concatenate([f, g], 1)
-            found = np.array([solver.solve(b) for solver, b in zip(self.solvers, rhs, strict=False)])
-            found[self.failed] = np.nan
+    def product(self, x: Array, sizes: bool = False) -> Array:
+        return self._times(x, sizes, False)
+
+    def transposed(self, y: Array, sizes: bool = False) -> Array:
+        return self._times(y, sizes, True)
+
+    def select(self, rows: Array) -> Self:
+        return self
+
+    def factor(self, dx: Array, dy: Array) -> Solver:
+        pattern, (batch, n) = self.pattern, dx.shape
+        values, pivots = np.empty((batch, len(pattern.rows))), np.ascontiguousarray(np.concatenate([dx, -dy], 1))
+        ldl.factorize_each(batch, self.flops, pattern, values, pivots)
+
+        def solve(f: Array, g: Array) -> tuple[Array, Array]:
+            found = np.ascontiguousarray(np.concatenate([f, g], 1))
+            ldl.solve_each(batch, 2 * values.shape[1], pattern, values, pivots, found)
             return found[:, :n], found[:, n:]
 
         return solve

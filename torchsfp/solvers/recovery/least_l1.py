@@ -1,7 +1,9 @@
 """This stage finds sparse solutions under a wide matrix, by least squares on a guessed support."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,12 +15,16 @@ from torchsfp.objectives.terms import Absolute
 from torchsfp.operators import Identity
 from torchsfp.operators.matrix import multiply
 from torchsfp.problem.whitening import orthonormalize
-from torchsfp.runtime import interpreting, readable
+from torchsfp.rounding import SINGLE
+from torchsfp.runtime import has_float64, interpreting, readable
 from torchsfp.sets import Ball, L1Ball, Point
 from torchsfp.solvers.recovery.columns import LARGEST_GRAM_SIDE, Columns
 from torchsfp.solvers.recovery.target import center_and_radius
-from torchsfp.solvers.run.driver import Attempt, read, send
+from torchsfp.solvers.run.attempt import Attempt
+from torchsfp.solvers.run.books import read, send
+from torchsfp.solvers.run.driver import Run
 from torchsfp.solvers.run.program import Estimate, Program
+from torchsfp.solvers.run.stage import Claim, Stage
 
 ROUNDS, FITTING_ROUNDS = 20, 9
 """These bound the rounds for the least ℓ1 norm, and for any point of an ℓ1 ball. A later stage then takes over."""
@@ -105,7 +111,7 @@ def _gap(guess: _Guess, x: Tensor, y: Tensor, correlation: Tensor) -> Tensor:
     return safe_divide(value - safe_divide(bound, largest), value, math.inf).abs()
 
 
-def pursue(attempt: Attempt) -> None:
+def _claims(attempt: Attempt, *, warm: bool = False) -> Iterator[Claim]:
     """Run the primal–dual active-set method (Hintermüller, Ito and Kunisch 2002) on a growing support.
 
         S = the largest entries of x + A*(b - Ax) above λ,   x = (A_S*A_S)⁻¹(A_S*b - λ·signs)
@@ -117,7 +123,7 @@ def pursue(attempt: Attempt) -> None:
     """
     problem, start, rtol = attempt.problem, attempt.x, max(attempt.tolerance.rtol, 20 * epsilon(attempt.x))
     A, target, least = problem.operators[0].dense(), problem.Q[0], attempt.program.optimizes
-    attempt.run.names.append("an active-set method on the support" if least else "hard thresholding pursuit")
+    attempt.announce("an active-set method on the support" if least else "hard thresholding pursuit")
     assert A is not None
     weights = attempt.program.terms[0][1].weights(start) if least else None
     m, origin, transform = A.shape[-2], start.new_zeros(len(start), A.shape[-2]), None
@@ -130,11 +136,11 @@ def pursue(attempt: Attempt) -> None:
     room = None if least else 0 * radius + problem.C[0].value("radius", radius)
     table, pulled, zeros = Columns(A, len(start), problem.tally), multiply(b, A.mH), 0 * radius
     small = readable(A) and not interpreting() and A.numel() <= LARGEST_HOMOTOPY and A.shape[-1] <= LARGEST_GRAM_SIDE
-    follows = small and isinstance(target, Ball) and not attempt.spent.any()
+    follows = small and isinstance(target, Ball) and not warm
     x, level = _homotopy(table, b, pulled, radius) if follows else (x, zeros)
     misfit = b - multiply(x, A) if may_be_any(x) else b
     guess = _Guess(b, radius, pulled, x, pulled if misfit is b else table.pull(misfit), level, zeros > 0, misfit)
-    limits = np.minimum(attempt.run.max_iterations - attempt.spent, ROUNDS if least else FITTING_ROUNDS)
+    limits = np.minimum(attempt.limits, ROUNDS if least else FITTING_ROUNDS)
     rows, steps, optimal = np.arange(len(x)), 0 * limits, np.zeros(len(x), bool)
     found, duals, scores, wanted, dual = x.clone(), origin.clone(), guess.scores(table), np.array([m]), np.array([0])
 
@@ -144,7 +150,7 @@ def pursue(attempt: Attempt) -> None:
         return found * ((1 - 4 * epsilon(x)) * safe_divide(room, total(found.abs()), math.inf)).clamp(max=1)
 
     for n in range(1, limits.max() + 1):
-        count = math.ceil(m * (min(FIRST_SHARE + GROWTH * n + (follows or attempt.spent.any()), MOST_SHARE)))
+        count = math.ceil(m * (min(FIRST_SHARE + GROWTH * n + (follows or warm), MOST_SHARE)))
         width = max(min(count, wanted.max()), min(dual.max(), m), 1)
         if follows and n == 1:
             gap = _gap(guess, x, misfit, guess.correlation).masked_fill(
@@ -170,18 +176,30 @@ def pursue(attempt: Attempt) -> None:
             (guess, scores, table), rows = select_samples((guess, scores, table), left, len(rows), 2), rows[~leaving]
             if len(rows) == 0:
                 break
-    checked = attempt.examine(torch.where(send(optimal, x)[:, None], output(), start) if least else output())
-    if weights is not None:
-        checked.solved = checked.solved & optimal
+    x = torch.where(send(optimal, x)[:, None], output(), start) if least else output()
+
+    def estimate() -> Estimate:
         factor = safe_divide(1.0, (correlation := multiply(duals, A.T)).abs().amax(1, keepdim=True))
-        multipliers = [
-            -factor * (duals if transform is None else multiply(duals, transform.T)),
-            factor * weights * correlation,
-        ]
-        attempt.record(
-            checked.solved, Estimate.at([target.nearest(problem.images(checked.x)[0]), checked.x], multipliers)
-        )
-    attempt.finish(attempt.running, steps, checked)
+        y = -factor * (duals if transform is None else multiply(duals, transform.T))
+        points = [target.nearest(problem.images(x)[0]), x]
+        return Estimate.at(points, [y, factor * weights * correlation])  # type: ignore[operator]
+
+    yield Claim(x, steps, optimal | (not least), estimate=estimate)
+    if attempt.running.any():
+        yield Claim(x if not least else start, steps, False, leaving=True)
+
+
+def _float32_suffices(run: Run) -> bool:
+    """Tell whether the run is in float32 and can leave it, and whether that resolves the misfit, which is the dual."""
+    if epsilon(run.x) < SINGLE or run.restate is None or not has_float64(run.x):
+        return False
+    b, radius = center_and_radius(run.problem.Q[0], run.x.new_zeros(len(run.x), *run.problem.operators[0].size[:1]))  # type: ignore[index]
+    return bool(((radius == 0) | (SINGLE * norm(b) <= run.rtol * radius)).all())
+
+
+pursuit = Stage(_claims)
+pursuit_in_float32 = Stage(_claims, _float32_suffices)
+warm_pursuit = Stage(partial(_claims, warm=True))
 
 
 def _round(

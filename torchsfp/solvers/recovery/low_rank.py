@@ -14,7 +14,8 @@ from torchsfp.problem import BoundProblem
 from torchsfp.sets import Rank
 from torchsfp.solvers.first_order.iterative import IterativeStage
 from torchsfp.solvers.recovery.target import center_and_radius, has_round_target
-from torchsfp.solvers.run.driver import Attempt
+from torchsfp.solvers.run.attempt import Attempt
+from torchsfp.solvers.run.stage import Stage
 
 ROUNDS_PER_RANK, RANK_GROWTH = 2, 1.5
 """The rank grows from 1, by at least 1 at a time. Growing slowly finds small singular values beside large ones."""
@@ -113,3 +114,6 @@ class GaussNewton(IterativeStage):
     def keep(self, index: Tensor, batch: int) -> None:
         state = self.b, self.gain, self.ranks, self.at
         self.b, self.gain, self.ranks, self.at = select_samples(state, index, batch, self.at.x.ndim)
+
+
+gauss_newton = Stage(lambda attempt: GaussNewton(attempt).claims(), lambda run: has_low_rank_fit(run.problem))

@@ -3,7 +3,9 @@ Milenkovic 2009).
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,7 +18,9 @@ from torchsfp.problem import BoundProblem
 from torchsfp.sets import Sparsity
 from torchsfp.solvers.recovery.columns import Columns
 from torchsfp.solvers.recovery.target import center_and_radius, has_round_target
-from torchsfp.solvers.run.driver import Attempt, read, send
+from torchsfp.solvers.run.attempt import Attempt
+from torchsfp.solvers.run.books import read, send
+from torchsfp.solvers.run.stage import Claim, Stage
 
 GROWTHS = (1 / 3, 1, 1 / 32)
 """In each attempt, the support grows by this share of k in a round.
@@ -131,7 +135,7 @@ def _is_clear(table: Columns, fit: _Fit) -> Tensor:
     return (strong & distinct & (2 * count <= m))[:, 0]
 
 
-def subspace_pursuit(attempt: Attempt, growth: float) -> None:
+def _claims(attempt: Attempt, growth: float) -> Iterator[Claim]:
     """Run the stage, in which each sample starts from an empty support, and takes rounds until one finds nothing.
 
     Other sets C are not seen.
@@ -139,7 +143,7 @@ def subspace_pursuit(attempt: Attempt, growth: float) -> None:
     problem, run, x = attempt.problem, attempt.run, attempt.x.clone()
     A, sparsity = problem.operators[0].dense(), next(S for S in problem.C if S.acts_as(Sparsity))
     assert A is not None
-    run.names.append("subspace pursuit")
+    attempt.announce("subspace pursuit")
     (m, n), (b, radius) = A.shape[-2:], center_and_radius(problem.Q[0], x.new_zeros(len(x), A.shape[-2]))
     factors, unit = safe_divide(1.0, wide_norm(A.mT.reshape(-1, m))).reshape(*A.shape[:-2], 1, n), peak(b)
     table, b, scales = Columns(A * factors, len(x), problem.tally), b / unit, unit * factors.reshape(-1, n)
@@ -148,7 +152,7 @@ def subspace_pursuit(attempt: Attempt, growth: float) -> None:
     fit = _Fit(b, allowed, k, torch.zeros_like(k, dtype=torch.long), torch.zeros_like(b[:, :1]), b)
 
     rows, steps, clear = np.arange(len(x)), np.zeros_like(attempt.spent), np.zeros(len(x), bool)
-    limits = np.minimum(run.max_iterations - attempt.spent, MOST_ROUNDS)
+    limits = np.minimum(attempt.limits, MOST_ROUNDS)
     while len(rows):
         (fit, better), steps[rows] = _round(table, fit, growth), steps[rows] + 1
         improved, outside = read(better, (fit.loss > fit.allowed)[:, 0])
@@ -161,6 +165,9 @@ def subspace_pursuit(attempt: Attempt, growth: float) -> None:
             clear[rows[ended]] = read(_is_clear(*select_samples((table, fit), send(ended, x), len(rows), 2)))[0]
         if not going.all():
             (table, fit), rows = select_samples((table, fit), send(np.flatnonzero(going), x), len(rows), 2), rows[going]
-    found = attempt.examine(x * scales)
-    found.resting = clear & ~found.solved
-    attempt.finish(attempt.running, steps, found)
+    yield Claim(x * scales, steps, leaving=True, resting=clear)
+
+
+subspace_pursuits = [
+    Stage(partial(_claims, growth=share), lambda run: has_sparse_fit(run.problem)) for share in GROWTHS
+]

@@ -7,18 +7,25 @@ import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
-from torchsfp.linalg import Scalar, add_all, epsilon, inner, peak, per_sample, probe, safe_divide
-from torchsfp.objectives.terms import Term
+from torchsfp.linalg import Scalar, add_all, epsilon, inner, length, peak, per_sample, probe, safe_divide
+from torchsfp.objectives.terms import RootSquares, Term
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.run.program import Program
-from torchsfp.solvers.run.tolerance import Tolerance, length
+from torchsfp.solvers.run.tolerance import Tolerance
+from torchsfp.solvers.run.uncertainty import Uncertainty
 
 REFINEMENTS = 50
 """A promising certificate is refined for this many iterations. More prove more cases, at a cost in each check."""
-LEAST_REACH = 1e6
-"""With a leak, a proof must rule out solutions up to this many times as long as x."""
+LEAST_REACH, ROUNDED_REACH = 1e6, 10.0
+"""A proof that leaks must rule out solutions so many times as large as x; fewer, if rounded data explains the leak."""
 MOST_LEAK = 1e-9
-"""It must also leak no more than this, in units in which the operator's rows and columns have norm 1."""
+"""It may leak this much, in units in which the operator's rows and columns have norm 1."""
+LEAK_ROUNDINGS = 4
+"""It may also leak so many rounding errors of the rows that it weighs. Those rows are then taken to be dependent."""
+WEIGHTY = 1e-4
+"""A row counts as weighed by a proof if its multiplier has this share of the largest."""
+ROOT_ERROR = 1e-6
+"""The root of a singular P is exact only to this share of its terms."""
 
 
 @dataclass
@@ -34,44 +41,46 @@ class Verdict:
 
 
 def judge(
-    problem: BoundProblem,
     tolerance: Tolerance,
+    uncertainty: Uncertainty,
     x: Tensor,
     propose: Callable[[int], list[Tensor] | None],
     doubtful: Tensor,
-    *,
-    rounded: bool = False,
 ) -> Verdict:
-    """Judge the multipliers that a method proposes, and let it refine those of promising samples.
-
-    Multipliers that are `rounded` from a proof in float64 may leak by that rounding.
-    """
+    """Judge the multipliers that a method proposes, and let it refine those of promising samples."""
     own = propose(0)
-    verdict = _certify(problem, tolerance, x, own or _residual_multipliers(problem, x), rounded)
+    verdict = _certify(tolerance, uncertainty, x, own or _residual_multipliers(tolerance.problem, x))
     again = verdict.promising & ~verdict.proved & doubtful
     if own is None or not again.any() or (better := propose(REFINEMENTS)) is None:
         return verdict
-    refined = _certify(problem, tolerance, x, better, rounded)
+    refined = _certify(tolerance, uncertainty, x, better)
     won = again & refined.proved
     pairs = zip(refined.multipliers, verdict.multipliers, strict=True)
     chosen = [torch.where(per_sample(won, new), new, old) for new, old in pairs]
     return Verdict(chosen, verdict.proved | won, verdict.likely | won, verdict.promising)
 
 
-def descends(program: Program, tolerance: Tolerance, direction: Tensor, units: Scalar) -> tuple[Tensor, Tensor]:
+def descends(
+    program: Program, tolerance: Tolerance, uncertainty: Uncertainty, direction: Tensor, units: Scalar
+) -> tuple[Tensor, Tensor]:
     """Clean a direction, and tell whether no set is bounded along it while the objective falls without end.
 
     Times `units`, its entries are comparable.
     """
     assert program.q is not None
-    blocks, slack = program.blocks, max(MOST_LEAK, 10 * epsilon(direction))
+    blocks, slack = (
+        program.blocks,
+        max(MOST_LEAK, 10 * uncertainty.matrices, min(tolerance.rtol, 100 * uncertainty.matrices)),
+    )
     ray = direction * ((direction * units).abs() > slack * peak(direction * units))
     ray = ray / peak(ray)
     slope = (inner(program.q, ray) + 100 * slack * inner(program.q.abs(), ray.abs())).flatten()
     if not may_be_any(proved := slope < 0):
         return ray, proved
     for k, (g, v) in enumerate(zip(blocks.sets, blocks.points(ray), strict=True)):
-        rounding = slack * tolerance.terms_of(blocks, k)(ray)
+        rounding = (max(slack, ROOT_ERROR) if isinstance(g, RootSquares) else slack) * tolerance.terms_of(blocks, k)(
+            ray
+        )
         if isinstance(g, Term):
             slope = slope + g.growth(v, rounding)
         else:
@@ -87,9 +96,8 @@ def _residual_multipliers(problem: BoundProblem, x: Tensor) -> list[Tensor]:
     ]
 
 
-def _certify(
-    problem: BoundProblem, tolerance: Tolerance, x: Tensor, multipliers: list[Tensor], rounded: bool
-) -> Verdict:
+def _certify(tolerance: Tolerance, uncertainty: Uncertainty, x: Tensor, multipliers: list[Tensor]) -> Verdict:
+    problem = tolerance.problem
     sets = problem.Q + problem.C[1:]
     kept = [S.bounded_part(y) for S, y in zip(sets, multipliers, strict=True)]
     total = length(torch.stack([length(y) for y in kept], 1))
@@ -100,40 +108,35 @@ def _certify(
     images = problem.images(x) + [x] * len(problem.C[1:])
     # The gap is a sum over the entries, so its rounding error follows the terms of those that the multipliers weigh.
     magnitude = add_all(
-        inner(y.abs(), tolerance.terms_of(problem, k)(x) + S.nearest(v).abs()).flatten()
+        inner(y.abs(), tolerance.terms_of(problem, k)(x) + S._bound_sizes(S.nearest(v))).flatten()
         for y, k, S, v in zip(kept, places, sets, images, strict=True)
     )
-    clear = (gap > 100 * epsilon(x) * magnitude) & (size.isfinite())
-    likely = clear & (gap * epsilon(x) ** 0.5 >= leak * size) & ((size > 0) | (leak == 0))
-    reach, most = (LEAST_REACH, MOST_LEAK)
-    if rounded:
-        reach, most = min(reach, epsilon(x) ** -0.5), max(most, 4 * epsilon(x))
-    proved = clear & (gap >= reach * leak * size)
+    clear = (gap > max(100 * epsilon(x), uncertainty.margin(tolerance.rtol)) * magnitude) & size.isfinite()
+    likely = clear & (gap * uncertainty.matrices**0.5 >= leak * size) & ((size > 0) | (leak == 0))
+    reach = ROUNDED_REACH if uncertainty.rounded else LEAST_REACH
+    proved = clear & (gap >= reach * inner(leaked.abs(), x.abs()).flatten())
     if (proved & (leak > 0)).any():
-        proved &= (leak == 0) | _within_rounding(problem, x, kept, leaked / most)
+        allowed = _allowed_leak(problem, x, kept[: len(problem.Q)], uncertainty.matrices)
+        proved &= (leaked.abs() <= allowed).flatten(1).all(1)
     return Verdict(kept, proved, proved | likely, clear & (gap >= leak * size))
 
 
-def _within_rounding(problem: BoundProblem, x: Tensor, multipliers: list[Tensor], leaked: Tensor) -> Tensor:
-    """Tell whether the leak is no larger than its terms, which the honest product with a tiny row or
-    column would be.
-    """
-    count = len(problem.Q)
-    probes = [_unit_entries(x, shift) for shift in range(3)]
-    rows = [
-        torch.stack(sizes).amax(0)
-        for sizes in zip(*([y.abs() for y in problem.images(p)] for p in probes), strict=True)
-    ]
-    columns = torch.stack(
-        [
-            problem.pull(
-                [_unit_entries(y, k) * safe_divide(1.0, r) for y, r in zip(multipliers, rows, strict=False)]
-            ).abs()
-            for k in range(3)
-        ]
-    ).amax(0)
-    weight = add_all([length(r * y) for r, y in zip(rows, multipliers[:count], strict=True)])
-    return (leaked.abs() <= per_sample(weight, x) * columns).flatten(1).all(1)
+def _allowed_leak(problem: BoundProblem, x: Tensor, multipliers: list[Tensor], rounding: float) -> Tensor:
+    """Return the leak in each entry of x that rounding explains. The honest product with a tiny column is larger."""
+    images = [problem.images(_unit_entries(x, shift)) for shift in range(3)]
+    rows = [torch.stack(sizes).abs().amax(0) for sizes in zip(*images, strict=True)]
+    forces = [r * y.abs() for r, y in zip(rows, multipliers, strict=True)]
+    weight = add_all([length(force) for force in forces])
+
+    def column_sizes(least: Tensor) -> Tensor:
+        factors = [safe_divide(1.0, r) * (f >= per_sample(least, f)) for r, f in zip(rows, forces, strict=True)]
+        probes = [[_unit_entries(y, k) * f for y, f in zip(multipliers, factors, strict=True)] for k in range(3)]
+        return torch.stack([problem.pull(vectors).abs() for vectors in probes]).amax(0)
+
+    columns = MOST_LEAK * column_sizes(0 * weight)
+    if LEAK_ROUNDINGS * rounding > MOST_LEAK:
+        columns = columns + LEAK_ROUNDINGS * rounding * column_sizes(WEIGHTY * weight)
+    return per_sample(weight, x) * columns
 
 
 def _unit_entries(like: Tensor, shift: int) -> Tensor:

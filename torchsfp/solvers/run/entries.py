@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import epsilon, probe
-from torchsfp.operators import Operator
+from torchsfp.linalg import probe
+from torchsfp.operators import Identity, Operator
 from torchsfp.operators.sparse import BoundSparse
 from torchsfp.problem.bound import BoundProblem, select_rows
 from torchsfp.runtime import numpy_can_view
@@ -17,11 +17,12 @@ from torchsfp.sets import Box, ConvexSet, Point
 
 PROBES = 3
 """If an operator's entries are unknown, this many random products estimate their size. Each costs one product."""
-PIXEL_FLOOR, ZERO_FLOOR = 0.1, 0.01
-"""The default atol is rtol times these shares of an entry's typical size: for a pixel, and for an entry bounded by 0.
-"""
+ZERO_FLOOR = 0.01
+"""The default atol of an entry that is bounded by 0 is rtol times this share of its typical size."""
 NOISE = 1e-13
-"""A bound that is this share of its neighbours is what rounding has left of 0."""
+"""A bound that is this share of its terms is what rounding in float64 has left of 0."""
+LARGEST_NOISY = 1e6
+"""Larger terms excuse no larger bound than these do."""
 
 
 @dataclass
@@ -41,6 +42,11 @@ class TermSizes:
     def of(A: Operator) -> "TermSizes":
         absolute = A.absolute()
         return TermSizes(A if absolute is None else absolute, absolute is not None)
+
+    @staticmethod
+    def of_problem(problem: BoundProblem) -> list["TermSizes"]:
+        """Return those of x, and then of each operator."""
+        return [TermSizes.of(A) for A in (Identity(), *problem.operators)]
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._sizes(self.operator, x)
@@ -66,18 +72,16 @@ class TermSizes:
         return TermSizes(self.operator.select(index, ndim), self.known, rows)  # type: ignore[arg-type]
 
 
-def own_scale(S: ConvexSet, nearest: Tensor, typical: Tensor) -> Tensor:
-    """Return what rtol multiplies to give each entry's default atol: the size of its bound, unless that is 0.
+def is_zero(bounds: Tensor, typical: Tensor) -> Tensor:
+    """Tell which bounds stand for 0, from their sizes and from the typical terms of their entries."""
+    return bounds <= NOISE * typical.clamp(max=LARGEST_NOISY)
 
-    The entries of a vector may each have their own units, so a large one says nothing about the others unless nothing
-    else does. The pixels of an image share theirs.
-    """
-    if nearest.ndim > 2:
-        return PIXEL_FLOOR * typical
-    bound, floor = nearest.abs(), (ZERO_FLOOR * typical).expand_as(nearest)
-    if not nearest.is_complex() and (width := S._width(floor)) is not None:
-        floor = torch.where(width > 0, torch.minimum(width, floor), floor)
-    return torch.where(bound > max(epsilon(nearest), NOISE) * typical, bound, torch.maximum(bound, floor))
+
+def zero_scale(S: ConvexSet, typical: Tensor) -> Tensor:
+    """Return what rtol multiplies to give the default atol of entries that are bounded by 0."""
+    floor = ZERO_FLOOR * typical
+    width = None if any(t.is_complex() for t in S.tensors()) else S._width(floor)
+    return floor if width is None else torch.where(width > 0, torch.minimum(width, floor), floor)
 
 
 def without_noise(problem: BoundProblem, x: Tensor) -> BoundProblem:

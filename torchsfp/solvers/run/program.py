@@ -42,21 +42,19 @@ class Program:
     @staticmethod
     def minimizing(problem: BoundProblem, objective: Objective, x: Tensor) -> "Program":
         """State the program for points like x. Its tensors are differentiable functions of the objective's."""
-        linear, quadratics = [], []
+        quadratics = []
         terms: list[tuple[Operator, Term, int]] = []
         for factor, g in objective._summands(x):
             L = g.transform.bind(x)
             g.check_fits(v := L(x))
-            weight = per_sample(factor, v) if isinstance(factor, Tensor) else factor
+            weight = _weight(factor, v)
             if g.acts_as(Linear):
-                linear.append(as_tensor(weight * g.value("q", x), x).to(x.dtype).expand_as(x))
                 quadratics += [(weight, g.P)] if isinstance(g, Quadratic) else []
             elif g.acts_as(L1):
                 terms.append((L, Absolute(weight * g.value("weights", v)), v.ndim))
             else:
                 terms.append((L, Squares(2 * weight) if g.acts_as(SquaredNorm) else GeneralTerm(g, weight), v.ndim))
-        q = add_all(linear) if linear else None
-        return Program(problem, _extended(problem, terms), q, quadratics=tuple(quadratics))
+        return Program(problem, _extended(problem, terms), Program.cost_of(objective, x), quadratics=tuple(quadratics))
 
     def factored(self, x: Tensor) -> "Program":
         """Return the same program with each P as terms, which pass no gradient to it."""
@@ -66,6 +64,12 @@ class Program:
             terms += [] if diagonal is None else [(Identity(), Squares(weight * diagonal), 2)]
             terms += [] if R is None else [(R, RootSquares(weight), 2)]
         return replace(self, blocks=_extended(self.blocks, terms), quadratics=())
+
+    @staticmethod
+    def cost_of(objective: Objective, x: Tensor) -> Tensor | None:
+        """Return the q of an objective, for points like x."""
+        linear = [_weight(factor, x) * g.value("q", x) for factor, g in objective._summands(x) if g.acts_as(Linear)]
+        return add_all([as_tensor(q, x).to(x.dtype).expand_as(x) for q in linear]) if linear else None
 
     @property
     def optimizes(self) -> bool:
@@ -102,8 +106,8 @@ class Program:
         count = len(self.problem.C)
         return multipliers[count : len(self.problem.sets)] + multipliers[1:count]
 
-    def counting(self, tally: Counter[str]) -> "Program":
-        """Return the same program, with its products counted."""
+    def counting(self, tally: Counter[str] | None) -> "Program":
+        """Return the same program, with its products counted in this tally."""
         program, problem, blocks = copy(self), copy(self.problem), copy(self.blocks)
         program.problem, program.blocks = problem, problem if self.blocks is self.problem else blocks
         problem.tally = blocks.tally = tally
@@ -115,6 +119,10 @@ class Program:
         blocks = problem if self.blocks is self.problem else self.blocks.select(index)
         q, quadratics = select_samples((self.q, self.quadratics), index, batch, problem.ndims[0])
         return replace(self, problem=problem, blocks=blocks, q=q, quadratics=quadratics)
+
+
+def _weight(factor: Scalar, v: Tensor) -> Scalar:
+    return per_sample(factor, v) if isinstance(factor, Tensor) else factor
 
 
 def _extended(problem: BoundProblem, terms: list[tuple[Operator, Term, int]]) -> BoundProblem:

@@ -1,4 +1,4 @@
-"""This module decides when a sample is solved, and when it has come to rest."""
+"""The one test of whether a point is feasible."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,30 +8,20 @@ import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
-from torchsfp.linalg import epsilon, norm, probe, real_dtype, wide_norm
-from torchsfp.operators import Identity
+from torchsfp.linalg import length, probe, real_dtype, select_samples
 from torchsfp.problem import BoundProblem
+from torchsfp.rounding import SINGLE
 from torchsfp.runtime import readable
-from torchsfp.sets import Point
-from torchsfp.solvers.run.entries import NOISE, TermSizes, own_scale
+from torchsfp.sets import ConvexSet, Point
+from torchsfp.solvers.run.entries import NOISE, TermSizes, is_zero, zero_scale
 
 RTOL_32, RTOL_64 = 1e-5, 1e-8
-"""These are the default tolerances in float32 and float64. Tighter ones are often out of rounding's reach."""
+"""The default tolerances in float32 and float64. Tighter ones are often out of rounding's reach."""
 TYPICAL_SHARE = 0.1
-"""A set that contains the origin has this share of a typical point's size as its scale."""
+"""A set that contains the origin has this share of a typical point's size as its scale. So has a pixel."""
 START_SHARE = 1e-3
 """‖x‖ counts as at least this share of the start's length."""
-PROGRESS = 0.99
-"""A residual that a window does not bring below this share has stopped falling."""
-
-
-def length(x: Tensor) -> Tensor:
-    """Return each sample's norm, of shape (B,), rescaled where the squares leave the range of the dtype."""
-    if not x.is_cpu:  # Looking first would cost a read on the host.
-        return wide_norm(x).flatten()
-    plain = norm(x)
-    safe = (plain < math.inf) & (plain > 1e-15)
-    return (plain if safe.all() else torch.where(safe, plain, wide_norm(x))).flatten()
+_FIXED_POINT = Point(0.0)
 
 
 def checked_rtol(rtol: float | None, atol: float | None, x: Tensor) -> float:
@@ -43,15 +33,12 @@ def checked_rtol(rtol: float | None, atol: float | None, x: Tensor) -> float:
 
 @dataclass
 class Violation:
-    """This says how far each sample is from being feasible. All have shape (B,)."""
+    """How far each sample is from being feasible. Both have shape (B,)."""
 
     residual: Tensor
-    """This is the largest distance to a set, or NaN if x is not finite."""
+    """The largest distance to a set, or NaN if x is not finite."""
     excess: Tensor
-    """This is the largest error of an entry over its tolerance.
-
-    It is infinite until the distances are within theirs.
-    """
+    """The largest error of an entry over its tolerance. It is infinite until the distances are within theirs."""
 
     @property
     def feasible(self) -> Tensor:
@@ -59,140 +46,179 @@ class Violation:
 
 
 @dataclass
+class Scales:
+    """What the default atol is made of. Each tensor has the batch first."""
+
+    anchors: list[Tensor]
+    """Each set's point that is nearest to the origin."""
+    atol: Tensor
+    """The part that does not depend on x, (B, sets)."""
+    slope: Tensor
+    """The part that it gains for each unit of ‖x‖, (B, sets)."""
+    least_length: Tensor
+    """The start's floor on ‖x‖, without which a run towards x = 0 could never end."""
+
+
+@dataclass
 class Tolerance:
-    """The tolerance asks that dist(v, S) ≤ atol + rtol·‖v‖ for every set S and its point v, in the user's units.
+    """The test that dist(v, S) ≤ atol + rtol·‖v‖ for every set S and its point v, in the user's units.
 
     The default atol is rtol times the distance of S from the origin. A set that contains the origin has no such scale,
     and takes a tenth of the size that v has for a typical point as long as x.
 
     So that a large entry excuses no other, each entry of a box or a point must also hold within atol + rtol × the size
     of its own terms. Any other set must hold within those same tolerances along the direction in which it is broken.
+
+    Each allowance is computed only if a sample fails without it, so an accurate x is judged quickly.
     """
 
+    problem: BoundProblem
+    start: Tensor
     rtol: float
-    atol: Tensor
-    """This has shape (sets, B)."""
-    slope: Tensor
-    """atol gains this much, (sets, B), for each unit of ‖x‖."""
-    least_length: Tensor
-    """The start puts this floor (B,) on ‖x‖, without which a run towards x = 0 could never end."""
+    atol: float | None
+    dtype: torch.dtype
+    """The user's dtype. x is judged as it will be returned, rounded to that."""
     terms: list[TermSizes]
-    """These give the size of the terms of x, and then of each operator."""
-    given_atol: float | None
+    """The size of the terms of x, and then of each operator of the program."""
+    known_scales: Scales | None = None
+    floors: bool = True
+    """Whether entries that are bounded by 0 have a default atol. Only an iteration that tends to 0 needs it."""
 
     @staticmethod
-    def of(
-        problem: BoundProblem, x: Tensor, rtol: float | None, atol: float | None, blocks: BoundProblem | None = None
-    ) -> "Tolerance":
-        """Build the tolerance of a run. It also knows the terms of the operators of a program's `blocks`."""
-        rtol = checked_rtol(rtol, atol, x)
-        zeros = x.real.new_zeros(len(problem.sets) + (problem.fixed_point is not None), len(x))
-        terms = [TermSizes.of(A) for A in (Identity(), *(blocks or problem).operators)]
+    def of(problem: BoundProblem, x: Tensor, rtol: float | None = None, atol: float | None = None) -> "Tolerance":
+        """Build the tolerance of a run that starts at x."""
+        return Tolerance(problem, x, checked_rtol(rtol, atol, x), atol, x.dtype, TermSizes.of_problem(problem))
+
+    @property
+    def scales(self) -> Scales:
+        if self.known_scales is None:
+            self.known_scales = self._scales()
+        return self.known_scales
+
+    def _scales(self) -> Scales:
+        problem, x, rtol = self.problem, self.start, self.rtol
         start = problem.C[0].nearest(x) if problem.C and may_be_any(x) else x
         least = START_SHARE * torch.minimum(length(x), length(start))
-        if atol is not None:
-            return Tolerance(rtol, zeros + atol, zeros, least, terms, atol)
+        if self.atol is not None:
+            return Scales([], 0 * least[:, None] + self.atol, 0 * least[:, None], least)
         typical = problem.points(probe(x))
-        scales = [length(S.nearest(torch.zeros_like(v))) for S, v in zip(problem.sets, typical, strict=True)]
-        gains = [length(v) for v in typical]
+        anchors = [S.nearest(torch.zeros_like(v)) for S, v in zip(problem.sets, typical, strict=True)]
+        distances, gains = [length(anchor) for anchor in anchors], [length(v) for v in typical]
         if problem.fixed_point is not None:
-            scales, gains = [*scales, zeros[0]], [*gains, zeros[0] + 1]
-        scale = torch.stack(scales).nan_to_num(0.0, 0.0)
-        slope = torch.stack(gains) * ((TYPICAL_SHARE * rtol) * (scale == 0).to(scale.dtype) + min(rtol, NOISE) / 10)
-        return Tolerance(rtol, rtol * scale, slope, least, terms, None)
+            distances, gains = [*distances, torch.zeros_like(least)], [*gains, torch.ones_like(least)]
+        distance = torch.stack(distances, 1).nan_to_num(0.0, 0.0)
+        shares = (TYPICAL_SHARE * rtol) * (distance == 0).to(distance.dtype) + min(rtol, NOISE) / 10
+        return Scales(anchors, rtol * distance, torch.stack(gains, 1) * shares, least)
 
-    def select(self, index: Tensor, ndim: int) -> "Tolerance":
-        return replace(
-            self,
-            atol=self.atol[:, index],
-            slope=self.slope[:, index],
-            least_length=self.least_length[index],
-            terms=[terms.select(index, ndim) for terms in self.terms],
-        )
+    def select(self, index: Tensor, problem: BoundProblem) -> "Tolerance":
+        """Return the tolerance of these samples, which have this problem."""
+        state = self.start, self.terms, self.known_scales
+        start, terms, scales = select_samples(state, index, len(self.start), self.start.ndim)
+        return replace(self, problem=problem, start=start, terms=terms, known_scales=scales)
 
-    def allowed(self, x: Tensor, points: list[Tensor]) -> Tensor:
-        """Return the distance allowed to each point, of shape (sets, B)."""
-        size = length(x)
-        sizes = torch.stack([size if v is x else length(v) for v in points])
-        return self.atol + self.slope * torch.maximum(size, self.least_length) + self.rtol * sizes
+    def reach(self, x: Tensor) -> Tensor:
+        """Return ‖x‖, or the start's floor on it."""
+        return torch.maximum(length(x), self.scales.least_length)
 
-    def terms_of(self, problem: BoundProblem, k: int) -> TermSizes:
-        """Return the terms of the point that the k-th of the problem's sets constrains."""
-        j = k - len(problem.C)
-        return self.terms[1 + j % len(problem.operators)] if 0 <= j < len(problem.Q) else self.terms[0]
+    def terms_of(self, blocks: BoundProblem, k: int) -> TermSizes:
+        """Return the terms of the point that the k-th of these sets constrains."""
+        j = k - len(blocks.C)
+        return self.terms[1 + j % len(blocks.operators)] if 0 <= j < len(blocks.Q) else self.terms[0]
 
-    def excess(self, problem: BoundProblem, k: int, x: Tensor, nearest: Tensor, error: Tensor, asked: Tensor) -> Tensor:
+    def measure(self, x: Tensor, wide: BoundProblem | None = None) -> Violation:
+        """Measure x. Given the same problem in float64 as `wide`, that finds the errors."""
+        problem = self.problem
+        x = x if x.dtype == self.dtype else x.to(self.dtype).to(x.dtype)
+        points, nearest, errors = self._errors(wide or problem, x)
+        distances = [length(error) for error in errors]
+        for k, S in enumerate(problem.sets):
+            distances[k] = distances[k] if S.exact else S.distance(points[k])
+        stacked, sizes = torch.stack(distances, 1), torch.stack([length(v) for v in points], 1)
+        residual, allowed = stacked.amax(1) + 0 * sizes.amax(1), self.rtol * sizes
+        within = (stacked <= allowed).all(1)
+        if may_be_any(~within):
+            allowed = allowed + self.scales.atol + self.scales.slope * self.reach(x)[:, None]
+            within = (self._beyond_rounding(x, stacked, allowed, nearest, errors) <= allowed).all(1)
+        excess = torch.zeros_like(residual).masked_fill(~within, math.inf)
+        for k, distance in enumerate(distances):
+            if may_be_any(within & (distance > 0)):
+                excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k], within))
+        return Violation(residual, excess)
+
+    def _errors(self, problem: BoundProblem, x: Tensor) -> list[list[Tensor]]:
+        """Return each set's point, the nearest point of the set, and their difference, in the precision of x."""
+        point = problem.cast(x)
+        points = problem.points(point)
+        nearest = [S.nearest(v) for S, v in zip(problem.sets, points, strict=True)]
+        problem.count("projections", len(nearest))
+        if problem.dtype != self.dtype:  # x cannot come nearer to a set C than its own rounding.
+            nearest[: len(problem.C)] = [p.to(self.dtype).to(p.dtype) for p in nearest[: len(problem.C)]]
+        if problem.fixed_point is not None:
+            points, nearest = [*points, x], [*nearest, problem.apply_map(x)]
+        found = [points, nearest, [v - p for v, p in zip(points, nearest, strict=True)]]
+        if point is x:
+            return found
+        return [[t.to(torch.complex64 if t.is_complex() else torch.float32) for t in tensors] for tensors in found]
+
+    def _beyond_rounding(
+        self, x: Tensor, distances: Tensor, allowed: Tensor, nearest: list[Tensor], errors: list[Tensor]
+    ) -> Tensor:
+        """Return the distances without the rows of a matrix that miss a bound of 0 by the rounding of x alone.
+
+        Such a row adds nothing to ‖v‖ or to the set's scale, so multiplying it by a million would change the verdict.
+        """
+        problem, found = self.problem, list(distances.unbind(1))
+        if self.atol is not None or self.dtype != torch.float32 or not problem.operators[0].explicit:
+            return distances
+        for k, S in enumerate(problem.Q, len(problem.C)):
+            terms = self.terms_of(problem, k)
+            if not (S.separable and terms.known):
+                continue
+            most = SINGLE * length(terms.typical(x, length(x))) * x[0].numel() ** 0.5
+            if may_be_any((found[k] > allowed[:, k]) & (found[k] <= most + allowed[:, k])):
+                found[k] = length(errors[k] * ((nearest[k] != 0) | (errors[k].abs() > SINGLE * terms(x))))
+        return torch.stack(found, 1)
+
+    def excess(self, blocks: BoundProblem, k: int, x: Tensor, nearest: Tensor, error: Tensor, asked: Tensor) -> Tensor:
         """Return the error of the k-th set's point over what its entries allow, (B,). The fixed-point map comes last.
 
         It is exact where it is over 1 in the samples that are `asked` about.
         """
-        terms, S = self.terms_of(problem, k), problem.sets[k] if k < len(problem.sets) else Point(0.0)
+        terms, S = self.terms_of(blocks, k), blocks.sets[k] if k < len(blocks.sets) else _FIXED_POINT
         over = partial(S._excess, error.abs())
         if not terms.known and readable(x):  # An entry is no larger than its terms, which take products to estimate.
-            rough = over(self.rtol * (nearest + error).abs() + (self.given_atol or 0.0))
+            rough = over(self.rtol * (nearest + error).abs() + (self.atol or 0.0))
             if not (asked & (rough > 1)).any():
                 return rough
-        if self.given_atol is not None:
-            return over(self.given_atol + self.rtol * terms(x))
-        typical = terms.typical(x, torch.maximum(length(x), self.least_length))
-        return over(self.rtol * (terms(x) + own_scale(S, nearest, typical)))
+        if self.atol is not None:
+            return over(self.atol + self.rtol * terms(x))
+        if nearest.ndim > 2 and not S._has_own_units:
+            return over(self.rtol * (terms(x) + TYPICAL_SHARE * terms.typical(x, self.reach(x))))
+        bounds = S._bound_sizes(nearest)
+        allowed = self.rtol * (terms(x) + bounds)
+        if not self.floors:
+            return over(allowed)
+        if readable(x) and not (asked & ((found := over(allowed)) > 1)).any():
+            return found
+        return over(allowed + self._floor(S, terms, x, bounds))
 
-    def measure(self, problem: BoundProblem, x: Tensor) -> Violation:
-        points = problem.points(x)
-        nearest = [S.nearest(v) for S, v in zip(problem.sets, points, strict=True)]
-        problem.count("projections", len(nearest))
-        if problem.fixed_point is not None:
-            points, nearest = [*points, x], [*nearest, problem.apply_map(x)]
-        errors = [v - p for v, p in zip(points, nearest, strict=True)]
-        distances = [length(error) for error in errors]
-        for k, S in enumerate(problem.sets):
-            distances[k] = distances[k] if S.exact else S.distance(points[k])
-        stacked, allowed = torch.stack(distances), self.allowed(x, points)
-        within = (stacked <= allowed).all(0)
-        excess = torch.zeros_like(stacked[0]).masked_fill(~within, math.inf)
-        for k, distance in enumerate(distances):
-            if may_be_any(within & (distance > 0)):
-                excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k], within))
-        return Violation(stacked.amax(0) + 0 * allowed.amax(0), excess)
+    def _floor(self, S: ConvexSet, terms: TermSizes, x: Tensor, bounds: Tensor) -> Tensor:
+        """Return the default atol of the entries whose bound is 0, since their terms may vanish too."""
+        typical = terms.typical(x, reach := self.reach(x))
+        floor = self.rtol * zero_scale(S, terms.typical(x, self._least_demand(x, reach)).expand_as(bounds))
+        at_zero = is_zero(bounds, typical) if S.separable else is_zero(bounds, typical) | (bounds <= floor)
+        return at_zero * torch.maximum(floor, min(self.rtol, NOISE) / 10 * typical)
 
+    def _least_demand(self, x: Tensor, reach: Tensor) -> Tensor:
+        """Return the length of the shortest flat point that matters to a constraint which excludes 0; or the `reach`.
 
-@dataclass
-class Window:
-    """What a window of iterations has shown."""
-
-    move: Tensor
-    """This is the change of x over it."""
-    stuck: Tensor
-    """This says whether the residual has stopped falling, (B,)."""
-    resting: Tensor
-    """This says whether x has come to rest as well."""
-
-
-@dataclass
-class StallDetector:
-    """This compares a run with itself over windows of growing length, in which even a very slow drift shows."""
-
-    x: Tensor
-    move: Tensor
-    best: Tensor
-    """This holds the least residual and the least excess so far, as (B, 2)."""
-    earlier_best: Tensor
-
-    @staticmethod
-    def of(x: Tensor) -> "StallDetector":
-        never = x.real.new_full((len(x),), math.inf)
-        return StallDetector(x, never, *[never[:, None].expand(-1, 2)] * 2)
-
-    def select(self, index: Tensor) -> "StallDetector":
-        return StallDetector(self.x[index], self.move[index], self.best[index], self.earlier_best[index])
-
-    def record(self, measure: Violation) -> None:
-        self.best = torch.minimum(self.best, torch.stack([measure.residual, measure.excess], 1))
-
-    def close_window(self, x: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
-        """Tell whether the residual has stopped falling, and whether x has come to rest as well."""
-        move, small = length(x - self.x), max(min(rtol, RTOL_32), 20 * epsilon(x)) * length(x)
-        stuck = (self.best >= PROGRESS * self.earlier_best).all(1)
-        resting = stuck & (self.move <= 10 * small) & (move <= small) & (move <= self.move)
-        self.x, self.move, self.earlier_best = x, move, self.best
-        return stuck, resting
+        The entries of x may each have their own units, so a large one says nothing of what is negligible in another.
+        """
+        least = reach
+        for k, (S, anchor) in enumerate(zip(self.problem.sets, self.scales.anchors, strict=False)):
+            terms, bounds = self.terms_of(self.problem, k), S._pooled(anchor.abs())
+            typical = S._pooled(terms.typical(x, reach).expand_as(anchor))
+            shares = (S._pooled(terms(x)) + bounds) / typical
+            shares = shares.masked_fill(is_zero(bounds, typical), 1.0).nan_to_num(1.0)
+            least = torch.minimum(least, reach * shares.flatten(1).amin(1))
+        return least

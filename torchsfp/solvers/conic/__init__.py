@@ -1,0 +1,1 @@
+"""Second-order and semidefinite programs, for Clarabel's interior-point method."""

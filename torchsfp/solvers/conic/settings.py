@@ -1,0 +1,62 @@
+"""The tuning of the stage that calls Clarabel."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Round:
+    """A way to put a program to Clarabel. A sample goes through the rounds until one passes the verdict."""
+
+    wary: bool = False
+    """Whether an x that is far away, or that Clarabel itself doubts, must wait for the search for a proof."""
+    elastic: bool = False
+    """Whether to seek the least violation, whose dual variables are a certificate if it is not 0."""
+    rescaled: bool = False
+    """Whether unknowns and rows are measured against their sizes at the best estimate so far."""
+    relaxed: float = 0.0
+    """Each linear constraint gives way by this share of the margin within which rounding explains a contradiction."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Times are rough, and for a CPU. Only their ratios count."""
+
+    most_flops: float = 2e11
+    """A dearer step is not tried. This admits a semidefinite matrix of about 100 × 100."""
+    fill: float = 10.0
+    """A sparse factor is taken to have so many times the matrix's non-zeros."""
+    largest_probed: int = 2500
+    """An operator is turned into a matrix, by its products with unit vectors, for up to this many unknowns."""
+    steps: int = 15
+    """Clarabel takes about this many."""
+    flop_seconds: float = 1e-10
+    call_seconds: float = 1e-2
+    """What a sample takes in Clarabel: for each operation, and for stating and checking it."""
+    iteration_seconds: float = 3e-4
+    entry_seconds: float = 5e-8
+    """What an iteration of splitting takes: whatever its size, and for each entry of the batch."""
+    least_trial: int = 60
+    """Splitting gets at least this many iterations first, which is enough near the feasible set."""
+    tolerance: float = 1e-4
+    """Clarabel aims at this share of rtol, since its own tests are in norm."""
+    least_tolerance: float = 1e-13
+    """It aims no lower than this."""
+    least_mu: float = 1e-25
+    """It is stopped below this complementarity, after which its iterates would overflow."""
+    far: float = 1e3
+    """An x of this size, in units in which the bounds are about 1, may owe its existence to rounding."""
+    least_dual: float = 1e-6
+    """A constraint with less than this share of the largest dual variable has no part in a certificate."""
+    rounds: tuple[Round, ...] = (
+        Round(wary=True),
+        Round(wary=True, elastic=True),
+        Round(),
+        Round(rescaled=True),
+        Round(rescaled=True, relaxed=0.1),
+        Round(rescaled=True, relaxed=1.5),
+    )
+    nearest_share: float = 1e-2
+    """A projection's squared distance must be within this share of rtol of the least, since x errs by its root."""
+
+
+SETTINGS = Settings()
