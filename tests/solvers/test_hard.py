@@ -83,7 +83,7 @@ def test_a_large_sparse_problem_is_factorised_sparsely():
     b = A @ np.sin(np.arange(n) / 3)
     solution = sfp.solve(sfp.Problem(A, sets.Box(-1.5, 1.5), sets.Box(b - 1e-3, b + 1e-3)), rtol=1e-6)
     assert solution.solved
-    assert "Douglas" in solution.method
+    assert solution.method == "an interior-point method"
 
 
 @pytest.mark.parametrize("name", ["adlittle", "israel", "share2b", "klein1", "woodinfe"])

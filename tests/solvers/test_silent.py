@@ -30,7 +30,7 @@ def test_a_tensor_changed_before_backward_raises(change):
 
 
 def test_a_matrix_changed_before_backward_raises():
-    A, u = torch.randn(2, 4), torch.randn(4, requires_grad=True)
+    A, u = torch.randn(2, 4).double(), torch.randn(4).double().requires_grad_()
     x = sfp.project(u, sfp.Problem(A, sets.Ball(0, 1), sets.Point(0))).x
     A.data[0, 0] += 1
     with pytest.raises(RuntimeError, match="inplace operation"):

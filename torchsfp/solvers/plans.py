@@ -110,7 +110,9 @@ def follow_plan(run: Run) -> None:
 
 def _trial(run: Run) -> int | None:
     """Return how many first-order iterations are worth trying before a method that factorises, if one can follow."""
-    if (cost := newton_cost(run)) is not None or (not run.program.optimizes and is_tall(run)):
+    if (cost := newton_cost(run)) is not None and run.program.optimizes:
+        return max(cost.iterations, 1)
+    if cost is not None or (not run.program.optimizes and is_tall(run)):
         return max(SETTINGS.least_trial, 0 if cost is None else cost.iterations)
     return iterations_before_clarabel(run) if clarabel_flops(run) < math.inf else None
 
@@ -149,6 +151,7 @@ float64 = Stage(lambda attempt: (), lambda run: False, in_float64=True)
 whitened_trial = Stage(_whitened_trial)
 splitting_trial = Stage(partial(_splitting, trial=True))
 dense_splitting_trial = replace(splitting_trial, suits=lambda run: not first_order.is_large_and_sparse(run.problem))
+brief_splitting = Stage(lambda attempt: Splitting(attempt, SETTINGS.pursuit_trial).claims())
 splitting = Stage(_splitting)
 feasibility = Stage(_feasibility)
 
@@ -172,13 +175,13 @@ FEASIBILITY: dict[Structure, tuple[Stage, ...]] = {
 
 _TO_VERDICT = splitting, feasibility, splitting
 _FROM_SCRATCH = *_NEWTON, feasibility, *_TO_VERDICT
-_FROM_ESTIMATE = polish, *_FROM_SCRATCH
+_LARGE = splitting_trial, polish, *_FROM_SCRATCH
 OPTIMIZATION: dict[Structure, tuple[Stage, ...]] = {
-    Structure.SPARSE_RECOVERY: (pursuit_in_float32, float64, pursuit, splitting_trial, warm_pursuit, *_FROM_ESTIMATE),
+    Structure.SPARSE_RECOVERY: (pursuit_in_float32, float64, pursuit, brief_splitting, warm_pursuit, *_LARGE),
     Structure.ON_DEVICE: (device_projection, *_FROM_SCRATCH),
     Structure.SMALL_POLYHEDRON: (active_set, *_FROM_SCRATCH),
     Structure.CHEAP_POLYHEDRON: (warm_polish, *_FROM_SCRATCH),
-    Structure.LARGE_POLYHEDRON: (warm_polish, splitting_trial, *_FROM_ESTIMATE),
+    Structure.LARGE_POLYHEDRON: (warm_polish, *_LARGE),
     Structure.CONIC: (float64, splitting_trial, clarabel, feasibility, *_TO_VERDICT),
     Structure.MATRICES: (splitting_trial, float64, *_TO_VERDICT),
     Structure.MATRIX_FREE: _TO_VERDICT,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
+from scipy import linalg, sparse
 
 from torchsfp.solvers.conic.form import ConicForm, Kind
 from torchsfp.solvers.conic.settings import SETTINGS, Round
@@ -23,6 +23,8 @@ class Result:
     duals: Array
     steps: int
     converged: bool
+    moderate: bool
+    """Whether z and the dual variables are of about the size that the data suggests."""
     stiffness: Array
     """For each row, the ratio of a typical dual variable to a typical slack."""
     gain: float = 0.0
@@ -63,6 +65,16 @@ def _rescaled(form: ConicForm, columns: Array, z: Array) -> tuple[Array, Array]:
     return reciprocal(largest)[groups], columns
 
 
+def _independent(G: Any, equations: Array, rounding: float) -> Array:
+    """Return 0 for the equations that follow from others but for rounding, and 1 for all other rows."""
+    kept, places = np.ones(len(equations)), np.flatnonzero(equations)
+    if 0 < len(places) * G.shape[1] <= SETTINGS.most_examined:
+        rows = G.tocsr()[places].toarray()
+        R, order = linalg.qr(rows.T * reciprocal(np.linalg.norm(rows, axis=1)), mode="r", pivoting=True)
+        kept[places[order[np.count_nonzero(abs(R.diagonal()) > 10 * rounding) :]]] = 0.0
+    return kept
+
+
 def _scaled(matrix: Any, rows: Array, columns: Array) -> Any:
     return sparse.coo_array((matrix.data * rows[matrix.row] * columns[matrix.col], matrix.coords), matrix.shape)
 
@@ -74,10 +86,14 @@ def call(form: ConicForm, factors: tuple[Array, Array], way: Round, z: Array, ru
     P, c, G, h = _scaled(form.P, columns, columns), columns * form.c, _scaled(form.G, rows, columns), rows * form.h
     unit = 1 / (max(abs(c).max(), abs(P.data).max(initial=0.0)) or 1.0)
     P, c, cones, (m, n) = unit * P, unit * c, [cone for part in form.rows for cone in part.cones()], G.shape
-    linear, twice, room = form.marks(Kind.ZERO, Kind.NONNEGATIVE), np.zeros(0, int), 0 * h
+    twice, room = np.zeros(0, int), 0 * h
+    if way.independent and run.uncertainty.rounded:
+        kept = _independent(G, form.marks(Kind.ZERO), run.uncertainty.matrices)
+        G, h = _scaled(G, kept, np.ones(n)), kept * h
     if way.relaxed or way.elastic:  # An equation becomes two inequalities.
-        twice = np.flatnonzero(form.marks(Kind.ZERO))
-        room = linear * way.relaxed * run.uncertainty.margin(run.rtol) * (abs(h) + abs(G) @ abs(z / columns))
+        twice, groups = np.flatnonzero(form.marks(Kind.ZERO)), form.groups()
+        terms = np.bincount(groups, abs(h) + abs(G) @ abs(z / columns)) / np.bincount(groups)
+        room = way.relaxed * run.uncertainty.margin(run.rtol) * form.centers() * terms[groups]
         G, h = sparse.vstack([G, -G.tocsr()[twice]]), np.r_[h + room, (room - h)[twice]]
         cones = [(Kind.NONNEGATIVE if kind is Kind.ZERO else kind, size) for kind, size in cones]
         cones.append((Kind.NONNEGATIVE, len(twice)))
@@ -94,7 +110,10 @@ def call(form: ConicForm, factors: tuple[Array, Array], way: Round, z: Array, ru
     if way.elastic:
         sizes = np.bincount(groups := form.groups(), abs(duals))
         duals = duals * (sizes > SETTINGS.least_dual * sizes.max(initial=0.0))[groups]
-    return Result(columns * solution[:n], rows * duals / unit, steps, "Solved" in status, rows**2 / unit, gain)
+    moderate = abs(solution).max() < SETTINGS.far and abs(duals).max(initial=0.0) < SETTINGS.far_dual
+    return Result(
+        columns * solution[:n], rows * duals / unit, steps, "Solved" in status, moderate, rows**2 / unit, gain
+    )
 
 
 def _clarabel(data: tuple[Any, ...], cones: list[tuple[Kind, int]], run: Run, limit: int) -> tuple[Any, ...]:

@@ -119,7 +119,7 @@ def _rows_of(S: ConvexSet, v: Tensor, places: Array, width: int) -> Iterator[Row
         radius, center = (_host(S.value(name, v), v).reshape(len(v), -1) for name in ("radius", "center"))
         finite = np.isfinite(radius[:, 0])
         order, offset = np.pad(places.reshape(len(v), -1), ((0, 0), (1, 0))), np.c_[radius[:, 0], -center]
-        M = _picking(order[finite], width, np.arange(order.shape[1]) > 0)
+        M = _picking(order[finite], width, np.sign(np.arange(order.shape[1])))
         yield Rows(Kind.SECOND_ORDER, M, offset[finite].ravel(), order.shape[1])
 
 

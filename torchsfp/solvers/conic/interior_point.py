@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -95,9 +96,9 @@ class _Samples:
             found = call(self.forms[b], self.factors[b], way, self.best[b], self.attempt.run, int(limits[b]))
             self.results[b], self.best[b] = found, found.z if found.converged and not way.elastic else self.best[b]
 
-    def each(self, read: Callable[[int, "Result"], float]) -> Array:
+    def each(self, read: Callable[["Result"], float]) -> Array:
         """Return a number from each sample's last result, and 0 where there is none."""
-        return np.array([read(b, self.results[b]) if b in self.results else 0 for b in range(len(self.attempt.x))])
+        return np.array([read(self.results[b]) if b in self.results else 0 for b in range(len(self.attempt.x))])
 
     def batched(self, values: dict[int, Array], like: Tensor) -> Tensor:
         whole = np.zeros((len(like), like[0].numel()))
@@ -136,12 +137,12 @@ def _claims(attempt: Attempt) -> Iterator[Claim]:
         samples.solve(way, trying & attempt.running, attempt.limits - steps)
         if not samples.results:
             return
-        steps, called = steps + samples.each(lambda _, result: result.steps), samples.each(lambda *_: 1) > 0
+        steps, called = steps + samples.each(lambda result: result.steps), samples.each(lambda _: 1) > 0
         z, y = samples.batched({b: result.z for b, result in samples.results.items()}, start), samples.by_block()
-        near = samples.each(lambda b, r: r.converged and abs(r.z / samples.factors[b][1]).max() < SETTINGS.far) > 0
+        near = samples.each(lambda result: result.converged and result.moderate) > 0
         x, optimal = program.problem.C[0].nearest(z) if program.problem.C else z, near if way.wary else called
         if program.optimizes:
-            gain = match_precision(torch.from_numpy(1.0 * samples.each(lambda _, result: result.gain)), x)
+            gain = match_precision(torch.from_numpy(1.0 * samples.each(lambda result: result.gain)), x)
             optimal = optimal & read(_is_optimal(attempt, x, y, samples.units, gain))[0] & (not way.elastic)
         yield Claim(x, steps, optimal, estimate=partial(samples.estimate, x), direct=True)
         if (doubtful := called & attempt.running).any():

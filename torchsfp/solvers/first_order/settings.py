@@ -10,6 +10,8 @@ class Settings:
     """An easy dense problem, or a warm start, gets this many iterations of splitting before Newton's method."""
     least_whitened_trial: int = 200
     """Whitened equations get this many gradient steps."""
+    pursuit_trial: int = 100
+    """This many iterations of splitting give the pursuit of least ℓ1 a second guess."""
     float32_trial: int = 1000
     """An optimum under matrices is sought in float32 for this many iterations, and then in float64."""
     dear_factorization: int = 20

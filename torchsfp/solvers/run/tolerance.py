@@ -103,7 +103,8 @@ class Tolerance:
             return Scales([], 0 * least[:, None] + self.atol, 0 * least[:, None], least)
         typical = problem.points(probe(x))
         anchors = [S.nearest(torch.zeros_like(v)) for S, v in zip(problem.sets, typical, strict=True)]
-        distances, gains = [length(anchor) for anchor in anchors], [length(v) for v in typical]
+        distances = [length(S._bound_sizes(anchor)) for S, anchor in zip(problem.sets, anchors, strict=True)]
+        gains = [length(v) for v in typical]
         if problem.fixed_point is not None:
             distances, gains = [*distances, torch.zeros_like(least)], [*gains, torch.ones_like(least)]
         distance = torch.stack(distances, 1).nan_to_num(0.0, 0.0)
