@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import linalg, sparse
+from scipy import sparse
 
 from torchsfp.solvers.conic.form import ConicForm, Kind
 from torchsfp.solvers.conic.settings import SETTINGS, Round
@@ -28,7 +28,7 @@ class Result:
     stiffness: Array
     """For each row, the ratio of a typical dual variable to a typical slack."""
     gain: float = 0.0
-    """How much the objective fell because the constraints were relaxed."""
+    """How much the objective fell because the constraints gave way."""
 
 
 @np.errstate(all="ignore")
@@ -65,18 +65,29 @@ def _rescaled(form: ConicForm, columns: Array, z: Array) -> tuple[Array, Array]:
     return reciprocal(largest)[groups], columns
 
 
-def _independent(G: Any, equations: Array, rounding: float) -> Array:
-    """Return 0 for the equations that follow from others but for rounding, and 1 for all other rows."""
-    kept, places = np.ones(len(equations)), np.flatnonzero(equations)
-    if 0 < len(places) * G.shape[1] <= SETTINGS.most_examined:
-        rows = G.tocsr()[places].toarray()
-        R, order = linalg.qr(rows.T * reciprocal(np.linalg.norm(rows, axis=1)), mode="r", pivoting=True)
-        kept[places[order[np.count_nonzero(abs(R.diagonal()) > 10 * rounding) :]]] = 0.0
-    return kept
-
-
 def _scaled(matrix: Any, rows: Array, columns: Array) -> Any:
     return sparse.coo_array((matrix.data * rows[matrix.row] * columns[matrix.col], matrix.coords), matrix.shape)
+
+
+def _elastic(form: ConicForm, G: Any, h: Array, leak: float) -> tuple[Any, ...]:
+    """State the least t + leak·r, with ‖z‖ ≤ r, t ≥ 0 and each cone moved outwards by t.
+
+    An equation becomes two inequalities, of which the second come after all of G's rows.
+    """
+    n, twice = G.shape[1], np.flatnonzero(form.equations())
+    G, h = sparse.vstack([G, -G.tocsr()[twice]]), np.r_[h, -h[twice]]
+    G = sparse.hstack([G, -np.c_[0 * h, np.r_[form.centers(), np.ones(len(twice))]]])
+    G, h = sparse.vstack([G, -sparse.eye_array(n + 2).tocsr()[np.r_[n, :n, n + 1]]]), np.r_[h, np.zeros(n + 2)]
+    cones = [(Kind.NONNEGATIVE if kind is Kind.ZERO else kind, size) for kind, size in form.cones()]
+    cones += [(Kind.NONNEGATIVE, len(twice)), (Kind.SECOND_ORDER, n + 1), (Kind.NONNEGATIVE, 1)]
+    return sparse.coo_array((n + 2, n + 2)), np.r_[np.zeros(n), leak, 1.0], G, h, cones
+
+
+def _regularized(data: tuple[Any, ...], primal: float, dual: Array) -> tuple[Any, ...]:
+    """Add ½·primal·‖z‖² to the objective, and let each row miss by r at the cost r²/(2·dual)."""
+    P, c, G, h, cones = data
+    P = sparse.block_diag([P + primal * sparse.eye_array(len(c)), sparse.eye_array(len(h))])
+    return P, np.r_[c, 0 * h], sparse.hstack([G, sparse.diags_array(dual**0.5)]), h, cones
 
 
 @np.errstate(all="ignore")
@@ -84,43 +95,30 @@ def call(form: ConicForm, factors: tuple[Array, Array], way: Round, z: Array, ru
     """Solve the program under these `balanced` factors, in at most `limit` steps. z is the best estimate so far."""
     rows, columns = _rescaled(form, factors[1], z) if way.rescaled else factors
     P, c, G, h = _scaled(form.P, columns, columns), columns * form.c, _scaled(form.G, rows, columns), rows * form.h
-    unit = 1 / (max(abs(c).max(), abs(P.data).max(initial=0.0)) or 1.0)
-    P, c, cones, (m, n) = unit * P, unit * c, [cone for part in form.rows for cone in part.cones()], G.shape
-    twice, room = np.zeros(0, int), 0 * h
-    if way.independent and run.uncertainty.rounded:
-        kept = _independent(G, form.marks(Kind.ZERO), run.uncertainty.matrices)
-        G, h = _scaled(G, kept, np.ones(n)), kept * h
-    if way.relaxed or way.elastic:  # An equation becomes two inequalities.
-        twice, groups = np.flatnonzero(form.marks(Kind.ZERO)), form.groups()
-        terms = np.bincount(groups, abs(h) + abs(G) @ abs(z / columns)) / np.bincount(groups)
-        room = way.relaxed * run.uncertainty.margin(run.rtol) * form.centers() * terms[groups]
-        G, h = sparse.vstack([G, -G.tocsr()[twice]]), np.r_[h + room, (room - h)[twice]]
-        cones = [(Kind.NONNEGATIVE if kind is Kind.ZERO else kind, size) for kind, size in cones]
-        cones.append((Kind.NONNEGATIVE, len(twice)))
-    if way.elastic:  # Minimise t + leak·r, with ‖z‖ ≤ r, t ≥ 0 and each cone moved outwards by t.
-        outwards = np.r_[form.centers(), np.ones(len(twice))]
-        G = sparse.vstack(
-            [sparse.hstack([G, -np.c_[0 * h, outwards]]), -sparse.eye_array(n + 2).tocsr()[np.r_[n, :n, n + 1]]]
-        )
-        P, c = sparse.coo_array((n + 2, n + 2)), np.r_[np.zeros(n), run.uncertainty.matrices, 1.0]
-        h, cones = np.r_[h, np.zeros(n + 2)], [*cones, (Kind.SECOND_ORDER, n + 1), (Kind.NONNEGATIVE, 1)]
-    solution, duals, steps, status = _clarabel((P, c, G, h), cones, run, limit)
-    duals[twice] -= duals[m : m + len(twice)]
-    duals, gain = duals[:m], room @ abs(duals[:m]) / unit
+    unit, (m, n), groups = 1 / (max(abs(c).max(), abs(P.data).max(initial=0.0)) or 1.0), G.shape, form.groups()
+    data, softness = (unit * P, unit * c, G, h, form.cones()), np.zeros(m)
     if way.elastic:
-        sizes = np.bincount(groups := form.groups(), abs(duals))
-        duals = duals * (sizes > SETTINGS.least_dual * sizes.max(initial=0.0))[groups]
+        data = _elastic(form, G, h, run.uncertainty.matrices)
+    elif way.regularized:
+        terms = np.bincount(groups, abs(h) + abs(G) @ abs(z / columns))[groups].clip(None, 1) if way.rescaled else 1.0
+        softness += SETTINGS.regularization * run.uncertainty.data * terms
+        data = _regularized(data, SETTINGS.regularization * run.uncertainty.data, softness)
+    solution, duals, steps, status = _clarabel(data, run, limit)
+    duals, others = duals[:m], duals[m:]
+    if way.elastic:
+        duals[form.equations()] -= others[: form.equations().sum()]
+        sizes = np.bincount(groups, abs(duals))
+        duals *= (sizes > SETTINGS.least_dual * sizes.max(initial=0.0))[groups]
     moderate = abs(solution).max() < SETTINGS.far and abs(duals).max(initial=0.0) < SETTINGS.far_dual
-    return Result(
-        columns * solution[:n], rows * duals / unit, steps, "Solved" in status, moderate, rows**2 / unit, gain
-    )
+    found, gain = (columns * solution[:n], rows * duals / unit), softness @ duals**2 / unit
+    return Result(*found, steps, "Solved" in status, moderate, rows**2 / unit, gain)
 
 
-def _clarabel(data: tuple[Any, ...], cones: list[tuple[Kind, int]], run: Run, limit: int) -> tuple[Any, ...]:
+def _clarabel(data: tuple[Any, ...], run: Run, limit: int) -> tuple[Any, ...]:
     """Return the unknowns, the dual variables, the steps and the name of the status."""
     import clarabel
 
-    (P, c, G, h), settings = data, clarabel.DefaultSettings()
+    (P, c, G, h, cones), settings = data, clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, torch.get_num_threads()
     settings.max_iter = min(limit, settings.max_iter)
     tolerance = max(SETTINGS.tolerance * run.rtol, SETTINGS.least_tolerance)

@@ -173,9 +173,11 @@ class ConicForm:
         h = np.concatenate([np.zeros(0), *(part.offset for part in rows)])
         return ConicForm(sparse.coo_array(sparse.triu(P)), np.concatenate(costs), -G, h, rows, owners)
 
-    def marks(self, *kinds: Kind) -> Array:
-        """Tell which rows are of these kinds."""
-        return np.array([part.kind in kinds for part in self.rows], bool).repeat([len(p.offset) for p in self.rows])
+    def cones(self) -> list[tuple[Kind, int]]:
+        return [cone for part in self.rows for cone in part.cones()]
+
+    def equations(self) -> Array:
+        return np.array([part.kind is Kind.ZERO for part in self.rows], bool).repeat([len(p.offset) for p in self.rows])
 
     def centers(self) -> Array:
         return np.concatenate([np.zeros(0), *(part.centers() for part in self.rows)])

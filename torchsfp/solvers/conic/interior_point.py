@@ -39,7 +39,7 @@ def _admitted(program: Program, x: Tensor, v: list[Tensor], multipliers: list[Te
 
 
 def _is_optimal(attempt: Attempt, x: Tensor, multipliers: list[Tensor], units: Tensor, gain: Tensor) -> Tensor:
-    """Test the duality gap, of which the `gain` of a relaxation is forgiven."""
+    """Test the duality gap, of which the `gain` from soft constraints is forgiven."""
     program, v = attempt.program, attempt.program.blocks.points(x)
     estimate = Estimate.at(list(v), _admitted(program, x, v, multipliers))
     for k, (g, y) in enumerate(zip(program.blocks.sets, estimate.multipliers, strict=True)):
@@ -47,7 +47,8 @@ def _is_optimal(attempt: Attempt, x: Tensor, multipliers: list[Tensor], units: T
             estimate.points[k] = 0 * y
         elif not isinstance(g, Squares):  # The point at which this multiplier has its share of the gap.
             gap = g.support(y) - inner(y, v[k]).flatten()
-            gap = torch.where(gap < 0, (gap + gain).clamp(max=0), gap)
+            gap = torch.where(gap < 0, (gap + gain).clamp(max=0), gap).abs()
+            gap = (gap - SETTINGS.gap_floor * attempt.run.rtol * inner(y.abs(), g._bound_sizes(0 * y)).flatten()).relu()
             estimate.points[k] = v[k] + y * safe_divide(per_sample(gap, y), inner(y, y))
     if not program.curvature:
         close, at_least, _ = has_small_gap(attempt, x, estimate, units, x.new_ones(len(x), dtype=torch.bool))

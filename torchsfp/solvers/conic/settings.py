@@ -11,12 +11,10 @@ class Round:
     """Whether an x that is far away, or that Clarabel itself doubts, must wait for the search for a proof."""
     elastic: bool = False
     """Whether to seek the least violation, whose dual variables are a certificate if it is not 0."""
-    independent: bool = False
-    """Whether to leave out the equations that follow from others, which rounding would turn into constraints."""
+    regularized: bool = False
+    """Whether to add primal and dual regularisation, which outweighs what rounding alone has put into the data."""
     rescaled: bool = False
     """Whether unknowns and rows are measured against their sizes at the best estimate so far."""
-    relaxed: float = 0.0
-    """Each constraint gives way by this share of the margin within which rounding explains a contradiction."""
 
 
 @dataclass(frozen=True)
@@ -49,18 +47,20 @@ class Settings:
     """An x of this size, in units in which the bounds are about 1, may owe its existence to rounding."""
     far_dual: float = 1e5
     """So may a dual variable of this size, for an objective whose largest coefficient is 1."""
-    most_examined: int = 10**7
-    """Dependent equations are looked for among up to this many entries."""
+    regularization: float = 0.1
+    """The regularisation, in rounding errors of the data."""
     least_dual: float = 1e-6
     """A constraint with less than this share of the largest dual variable has no part in a certificate."""
     rounds: tuple[Round, ...] = (
         Round(wary=True),
         Round(wary=True, elastic=True),
-        Round(independent=True),
-        Round(rescaled=True),
-        Round(rescaled=True, relaxed=0.1),
-        Round(rescaled=True, relaxed=1.5),
+        Round(wary=True, regularized=True),
+        Round(regularized=True, rescaled=True),
+        Round(regularized=True),
+        Round(),
     )
+    gap_floor: float = 1e-2
+    """Where the minimum is 0, rtol times this share of what the cones' offsets are worth counts as no gap."""
     nearest_share: float = 1e-2
     """A projection's squared distance must be within this share of rtol of the least, since x errs by its root."""
 

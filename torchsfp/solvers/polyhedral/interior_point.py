@@ -43,6 +43,9 @@ class _Progress:
         while going.any():
             self._advance(method, going, self.others)
             _, arrived, _, diverging, failed, far = (going & (method.end == end) for end in Termination)
+            if (suspect := (failed | far) & ~self.examined).any():
+                yield from self._examine_feasibility(suspect)
+                at.farthest[as_kind_of(suspect, at.goal)], failed = math.inf, failed & attempt.running
             if not self.optimizes:
                 yield Claim(P.user_x(at.x), self.steps, arrived)
             elif (arrived | failed).any():
@@ -52,9 +55,6 @@ class _Progress:
             if diverging.any():
                 units = P.form.to_user(P.scale[:, : P.n] + 0)
                 diverging &= ~attempt.offer_rays(P.form.to_user(at.move[:, : P.n]) / units, diverging, units)
-            if far.any():
-                yield from self._examine_feasibility(far)
-                at.farthest[as_kind_of(far, at.goal)] = math.inf
             if (arrived := arrived & attempt.running).any():
                 at.goal[as_kind_of(arrived, at.goal)] *= SETTINGS.tightening
                 arrived &= on_host(at.goal >= last)
@@ -90,11 +90,10 @@ class _Progress:
         P, self.examined = self.P, self.examined | samples
         fit = self._side_run(P.elastic(), samples).iterate
         x = P.user_x(fit.x)
+        multipliers = P.with_bounds(fit.multipliers[:, P.n :]) * P.scale
+        yield from self._best_fit(certify(self.attempt, P.form, multipliers, x, samples), x)
         if not self.optimizes:
             yield Claim(x, self.steps, samples, direct=True)
-        if (samples := samples & self.attempt.running).any():
-            multipliers = P.with_bounds(fit.multipliers[:, P.n :]) * P.scale
-            yield from self._best_fit(certify(self.attempt, P.form, multipliers, x, samples), x)
 
     def _best_fit(self, proved: Array, x: Tensor) -> Iterator[Claim]:
         """End the samples that have no solution. In `solve`, first minimise Σβⱼ dist(Aⱼx, Qⱼ)² over C."""
