@@ -44,7 +44,8 @@ def balanced(form: ConicForm) -> tuple[Array, Array]:
     columns = layout.balance(entries, np.ones((1, n + 1)), SWEEPS, geometric=True)[1][0, :n]
     squares = np.bincount(groups[G.row], (G.data * columns[G.col]) ** 2, count) / np.bincount(groups)
     bounds = abs(np.r_[0.0, form.h * (squares > 0)[groups] * reciprocal(squares)[groups] ** 0.5])
-    size = typical(bounds[None], NOISE * min(bounds.max(), LARGEST_NOISY)).item() or 1.0
+    demanded = bounds[1:].max(initial=0.0, where=form.equations() | (form.h * form.centers() < 0))
+    size = max(typical(bounds[None], NOISE * min(bounds.max(), LARGEST_NOISY)).item(), demanded) or 1.0
     lengths = np.where(squares > 0, size * squares**0.5, np.bincount(groups, abs(form.h)))
     return reciprocal(lengths)[groups], columns * size
 

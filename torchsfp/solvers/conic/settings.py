@@ -56,6 +56,7 @@ class Settings:
         Round(wary=True, elastic=True),
         Round(wary=True, regularized=True),
         Round(regularized=True, rescaled=True),
+        Round(regularized=True, rescaled=True),
         Round(regularized=True),
         Round(),
     )

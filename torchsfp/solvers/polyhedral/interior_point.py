@@ -91,7 +91,7 @@ class _Progress:
         fit = self._side_run(P.elastic(), samples).iterate
         x = P.user_x(fit.x)
         multipliers = P.with_bounds(fit.multipliers[:, P.n :]) * P.scale
-        yield from self._best_fit(certify(self.attempt, P.form, multipliers, x, samples), x)
+        yield from self._best_fit(certify(self.attempt, P.form, multipliers, P.user_x(fit.near), samples), x)
         if not self.optimizes:
             yield Claim(x, self.steps, samples, direct=True)
 

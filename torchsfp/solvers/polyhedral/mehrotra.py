@@ -74,6 +74,12 @@ class Iterate:
     def multipliers(self) -> Values:
         return self.dual[:, 1] - self.dual[:, 0] + self.free
 
+    @property
+    def near(self) -> Values:
+        """This is x, without the lengths that it gains by drifting along directions that nothing bounds."""
+        most = SETTINGS.reach * self.size[:, None]
+        return clip(self.x, -most, most)
+
     def gap(self) -> Values:
         """Return the mean product of slack and multiplier."""
         return (self.slack * self.dual).sum((1, 2)) / self.has_slack.sum((1, 2)).clip(1, None)
@@ -246,9 +252,8 @@ def reached(P: Polyhedron, at: Iterate, share: Values) -> Values:
     """
     xp = library(at.x)
     if P.cost is None and P.soft is None:
-        v, most = P.points(x := P.inside(at.x)), SETTINGS.reach * at.size[:, None]
-        near = clip(x, -most, most)
-        return (xp.maximum(P.lower - v, v - P.upper) <= share[:, None] * P.rtol * P.terms(near)).all(1)
+        v = P.points(P.inside(at.x))
+        return (xp.maximum(P.lower - v, v - P.upper) <= share[:, None] * P.rtol * P.terms(P.inside(at.near))).all(1)
     v, unit = _entries(P, at), xp.minimum(at.size, peak(at.x)[:, 0] + 1e-3 * at.size)
     miss, root = xp.amax(xp.maximum(P.lower - v, v - P.upper), 1), (share**0.5).clip(10 * P.precision, None)
     scale = at.size * unit
