@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchsfp import compiled
+from torchsfp._kernels.cpu import compiler
 from torchsfp.atomic import write_atomically
 
 FAULTS = {errno.EROFS: "read-only file system", errno.ENOSPC: "no space left on device"}
@@ -53,5 +53,5 @@ def _count(first, last, counts):
 
 def test_a_kernel_runs_once_although_its_code_cannot_be_saved(monkeypatch):
     monkeypatch.setattr("numba.core.caching.Cache._save_overload", failing(errno.ENOSPC))
-    compiled.kernel(_count)(3, 1.0, (counts := torch.zeros(3)).numpy())
+    compiler.kernel(_count)(3, 1.0, (counts := torch.zeros(3)).numpy())
     assert counts.tolist() == [1, 1, 1]

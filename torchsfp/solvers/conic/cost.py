@@ -34,7 +34,7 @@ def _is_conic(S: ConvexSet) -> bool:
 def clarabel_flops(run: Run) -> float:
     """Estimate the operations of one of Clarabel's steps on one sample, or infinity if it cannot take the program."""
     blocks, n = run.program.blocks, math.prod(run.x.shape[1:])
-    if blocks.dtype.is_complex or not blocks.selectable() or not all(map(_may_be_conic, blocks.sets)):
+    if not len(run.x) or blocks.dtype.is_complex or not blocks.selectable() or not all(map(_may_be_conic, blocks.sets)):
         return math.inf
     given = all(A.explicit or A.acts_as(Identity) for A in blocks.operators)
     has_cones = any(isinstance(part, (*CONES, Stack)) for S in blocks.sets for part in S.parts())

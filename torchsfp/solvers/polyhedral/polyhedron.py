@@ -71,7 +71,7 @@ class Polyhedron:
     soft: Values = None
     """With this, a row may miss its bounds by r at the cost r²/(2·soft). That is how squares of Ax enter."""
     shares: Values = None
-    """Each equation's bound as a share of the largest, and 0 in other rows. See `inconsistency`."""
+    """Each equation's bound over the size of the multipliers, and 0 in other rows. See `inconsistency`."""
     unit: Values = 1.0
     size: Values = 0.0
     """This is about the size of x, (B, 1), and of the multipliers."""
@@ -89,11 +89,12 @@ class Polyhedron:
         lower, upper = self.as_own_array(form.bounds)
         self.lower = xp.where(lower <= -MISSING, -math.inf, lower) * scale
         self.upper = xp.where(upper >= MISSING, math.inf, upper) * scale
-        targets = abs(xp.where(self.lower == self.upper, self.lower, 0.0))
-        self.shares = targets[:, n:] * reciprocal(peak(targets))
         if program.optimizes:
             self.cost = 0 * scale[:, :n] if program.q is None else self.as_own_array(program.q) / scale[:, :n]
             self.curvature, self.size = program.curvature, peak(self.cost)
+        targets = abs(xp.where(self.lower == self.upper, self.lower, 0.0))
+        forces = xp.maximum(peak(targets), self.size) if self.definite else peak(targets)
+        self.shares = targets[:, n:] * reciprocal(forces)
         if program.optimizes and not self.definite:
             self._take_terms()
         return self
@@ -214,7 +215,7 @@ def _balanced_matrix(run: Run) -> tuple[System, Values]:
         shape = len(pointers) - 1, form.n
         layout = Layout.sparse(np.arange(shape[0]).repeat(np.diff(pointers)), indices.astype(np.intp), shape)
         rows, columns = layout.balance(values, np.ones((1, form.n)), sweeps, geometric=geometric)
-        system = Sparse(pointers, indices, values * layout.spread(rows, columns), form.n)
+        system = Sparse(pointers, indices, values * layout.spread(rows, columns), form.n, definite=not sweeps)
     else:
         A = widened(form.dense())
         rows, columns = _DENSE.balance(A, torch.ones_like(A[:, 0]), sweeps, geometric=geometric)

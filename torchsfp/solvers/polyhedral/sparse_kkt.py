@@ -13,9 +13,9 @@ from torchsfp.solvers.run.stage import Array
 class Sparse:
     """This system factorises the whole quasi-definite matrix, which dense rows and columns do not fill."""
 
-    least_dy = 1e-11
-
-    def __init__(self, pointers: Array, columns: Array, values: Array, n: int) -> None:
+    def __init__(self, pointers: Array, columns: Array, values: Array, n: int, *, definite: bool) -> None:
+        """A `definite` objective keeps the factors accurate under less dual regularisation."""
+        self.least_dy = 1e-13 if definite else 1e-11
         self.A = ldl.Rows(pointers.astype(np.uint32), columns.astype(np.uint32), values)
         self.sizes, self.shape = self.A._replace(values=abs(values)), (len(pointers) - 1, n)
 
