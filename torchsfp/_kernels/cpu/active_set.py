@@ -421,21 +421,28 @@ def project(
 
 
 @kernel
-def place(first: int, last: int, A: Any, bounds: Any, sides: Any, x: Any, v: Any, outcomes: Any, share: float) -> None:
-    """Set v to (x, Ax) within its bounds, and x from that. A sample fails if a held entry was `share` of its terms off."""
-    _, m, n = A.shape
+def place(first: int, last: int, A: Any, bounds: Any, sides: Any, x: Any, found: Any, outcomes: Any, rule: Any) -> None:
+    """Put x on its held bounds and within the others, as it will be returned, and measure (x, Ax).
+
+    `found` (4, B, n + m) gets the entries, their errors, their terms and their places. The `rule` says whether to round
+    to float32, and by what share of its terms an entry may miss its place before the sample has failed.
+    """
+    (_, m, n), (single, share) = A.shape, rule
     for b in range(first, last):
-        matrix, point, floor = A[b % len(A)], x[b], 0.0
+        matrix, point, lower, upper, floor = A[b % len(A)], x[b], bounds[0, b], bounds[1, b], 0.0
         for j in range(n):
             floor += 1e-3 * abs(point[j]) / n
         for p in range(n + m):
-            value, terms = (point[p], abs(point[p]) + floor) if p < n else (0.0, 0.0)
-            for j in range(0 if p < n else n):
-                entry = matrix[index(p - n), j]
-                value, terms = value + entry * point[j], terms + abs(entry) * (abs(point[j]) + floor)
-            lower, upper, side = bounds[0, b, p], bounds[1, b, p], sides[b, p]
-            v[b, p] = min(max(value, lower), upper) if side == 0 else upper if side > 0 else lower
-            if not (abs(value - v[b, p]) <= share * terms and lower <= upper):
+            value, terms, length = (point[p], abs(point[p]), 1.0) if p < n else (0.0, 0.0, 0.0)
+            if p >= n:
+                row = matrix[p - n]
+                for j in range(n):
+                    value, terms = value + row[j] * point[j], terms + abs(row[j] * point[j])
+                    length += abs(row[j])
+            nearest, side = min(max(value, lower[p]), upper[p]), sides[b, p]
+            found[3, b, p] = held = nearest if side == 0 else upper[p] if side > 0 else lower[p]
+            if not (abs(value - held) <= share * (terms + floor * length) and lower[p] <= upper[p]):
                 outcomes[b] = FAILED
-        for j in range(n):
-            point[j] = v[b, j]
+            if p < n:
+                point[p], value, nearest = np.float32(held) if single else held, held, held
+            found[0, b, p], found[1, b, p], found[2, b, p] = value, abs(value - nearest), terms

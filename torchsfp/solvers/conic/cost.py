@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsfp.objectives.terms import Absolute, Squares, Term
 from torchsfp.operators import Identity
+from torchsfp.runtime import on_accelerator
 from torchsfp.sets import Ball, ConvexSet, PositiveSemidefinite, Product, SecondOrderCone
 from torchsfp.sets.stack import Stack
 from torchsfp.solvers.conic.settings import SETTINGS
@@ -64,4 +65,5 @@ def iterations_before_clarabel(run: Run) -> int:
     """Return how many iterations of splitting on the whole batch take about as long as Clarabel on each sample."""
     each = SETTINGS.call_seconds + SETTINGS.steps * clarabel_flops(run) * SETTINGS.flop_seconds
     iteration = SETTINGS.iteration_seconds + run.x.numel() * SETTINGS.entry_seconds
-    return int(min(max(len(run.x) * each / iteration, SETTINGS.least_trial), run.max_iterations / 2))
+    iteration /= SETTINGS.device_speed_up if on_accelerator(run.x) else 1
+    return int(max(min(len(run.x) * each / iteration, run.max_iterations / 2), SETTINGS.least_trial))

@@ -35,6 +35,8 @@ class Settings:
     iteration_seconds: float = 3e-4
     entry_seconds: float = 5e-8
     """What an iteration of splitting takes: whatever its size, and for each entry of the batch."""
+    device_speed_up: float = 10.0
+    """A captured iteration on a GPU is taken to be so many times as fast."""
     least_trial: int = 60
     """Splitting gets at least this many iterations first, which is enough near the feasible set."""
     tolerance: float = 1e-4

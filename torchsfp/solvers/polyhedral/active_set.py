@@ -17,6 +17,7 @@ from torch import Tensor
 from torchsfp.linalg import epsilon
 from torchsfp.objectives.terms import Squares
 from torchsfp.parts import known
+from torchsfp.rounding import SINGLE
 from torchsfp.runtime import on_accelerator
 from torchsfp.solvers.polyhedral.cost import newton_cost, polyhedron_size, stays_on_device
 from torchsfp.solvers.polyhedral.form import StandardForm, standard_form
@@ -26,6 +27,7 @@ from torchsfp.solvers.run.books import host_copies
 from torchsfp.solvers.run.driver import Run, per_problem
 from torchsfp.solvers.run.program import Estimate, Program
 from torchsfp.solvers.run.stage import Array, Claim, Stage
+from torchsfp.solvers.run.tolerance import Entries
 
 
 @per_problem
@@ -151,11 +153,11 @@ class SmallProgram:
         _kernels().project(len(u), cost, space.A, u, bounds, sides, z, y, outcomes, accuracy)
         return *space.back(z, y, sides), outcomes
 
-    @np.errstate(all="ignore")
     def estimate(self, program: Program, x: Tensor, v: Array, multipliers: Array) -> Estimate:
         """Build an estimate from the sets' multipliers."""
         if self.curvature is not None:
-            multipliers[:, self.form.n :] += (self.curvature * v)[:, self.form.n :]
+            with np.errstate(all="ignore"):
+                multipliers[:, self.form.n :] += (self.curvature * v)[:, self.form.n :]
         return self.form.estimate(program, x, self.form.to_user(v), self.form.to_user(multipliers))
 
 
@@ -208,11 +210,13 @@ def _claims(attempt: Attempt) -> Iterator[Claim]:
     sides = _warm_sides(run, small) if run.warm and program.optimizes else np.zeros(small.bounds.shape[1:], np.int8)
     force = host_copies(run.x)[0] * (not program.optimizes) if program.q is None else -host_copies(program.q)[0]
     x, y, sides, outcomes = small.project(force, sides, running, accuracy, bounded=True)
-    v, share = np.empty(y.shape), run.rtol + accuracy.inconsistency
-    kernels.place(len(x), small.A[0].size, small.A, small.bounds, sides, x, v, outcomes, share)
+    precision, edges = epsilon(run.given_start), small.form.edges
+    found, rule = np.empty((4, *y.shape)), (precision >= SINGLE, run.rtol + accuracy.inconsistency + precision)
+    kernels.place(len(x), small.A[0].size, small.A, small.bounds, sides, x, found, outcomes, rule)
     steps = 1 * ((outcomes != kernels.FEASIBLE) | (program.optimizes and not program.curvature))
-    estimate = partial(small.estimate, program, point := small.form.to_user(x), v, y)
-    yield Claim(point, steps, outcomes != kernels.FAILED, estimate=estimate, direct=True, on_face=True)
+    estimate = partial(small.estimate, program, point := small.form.to_user(x), found[3], y)
+    entries = None if edges is None else Entries(found[0], found[1], found[2], edges)
+    yield Claim(point, steps, outcomes != kernels.FAILED, estimate=estimate, direct=True, on_face=True, entries=entries)
     if program.optimizes:
         regular = running & ~attempt.running & (outcomes != kernels.DEGENERATE)
         run.faces = HostFaces(small, accuracy, sides, regular, regular & (outcomes != kernels.OVERDETERMINED))

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from torchsfp.objectives.terms import Squares
+from torchsfp.rounding import SINGLE
 from torchsfp.solvers.polyhedral.cost import newton_cost
 from torchsfp.solvers.polyhedral.polish import Guess
-from torchsfp.solvers.polyhedral.polyhedron import Polyhedron, balanced_polyhedron
+from torchsfp.solvers.polyhedral.polyhedron import Polyhedron, balanced_polyhedron, clip
 from torchsfp.solvers.polyhedral.settings import SETTINGS, Settings
 from torchsfp.solvers.run.attempt import Attempt
 from torchsfp.solvers.run.driver import Run
+from torchsfp.solvers.run.program import Estimate
 from torchsfp.solvers.run.stage import Array, Claim, Stage
+from torchsfp.solvers.run.tolerance import Entries
 
 
 def _suits(run: Run) -> bool:
@@ -41,6 +44,22 @@ def _samples(P: Polyhedron) -> Array:
     return data
 
 
+@np.errstate(all="ignore")
+def _entries(P: Polyhedron, x: Array) -> Entries | None:
+    """Measure x as it will be returned."""
+    if P.form.edges is None:
+        return None
+    x, scale = P.inside(x), P.scale[:, : P.n]
+    returned = (x / scale).astype(np.float32) * scale if P.precision >= SINGLE else x
+    values = np.concatenate([x, P.system.product(returned)], 1)
+    nearest, flat = clip(values, P.lower, P.upper), np.linalg.norm(x / scale, axis=1, keepdims=True) / P.n**0.5 * scale
+    errors, terms, typical = abs(values - nearest), P.points(abs(x), sizes=True), P.points(flat, sizes=True)
+    errors[:, P.form.edges[-1] :] = 0
+    return Entries(
+        values / P.scale, errors / P.scale, terms / P.scale, P.form.edges, typical * (nearest == 0) / P.scale
+    )
+
+
 def _claims(attempt: Attempt) -> Iterator[Claim]:
     """Run the kernel. Its steps count only where it succeeds, and it leaves proofs to the method in tensors."""
     from torchsfp._kernels.cpu import interior_point
@@ -56,9 +75,12 @@ def _claims(attempt: Attempt) -> Iterator[Claim]:
     interior_point.run(batch, 20 * system.flops, *given, steps, trail, v, y, sides)
     for k in range(1, min(steps.max(), trail.shape[1] + 1)):
         attempt.note_point(k, P.user_x(trail[:, k - 1]), np.flatnonzero(steps > k))
-    x, guess = P.user_x(v[:, :n]), Guess.at_sides(P, v, y, sides)
-    estimate = lambda: guess.estimate(P, attempt.program, x)  # noqa: E731
-    yield Claim(x, steps, steps > 0, estimate=estimate, direct=True, on_face=True)
+    x = P.user_x(v[:, :n])
+
+    def estimate() -> Estimate:
+        return Guess.at_sides(P, v, y, sides).estimate(P, attempt.program, x)
+
+    yield Claim(x, steps, steps > 0, estimate=estimate, direct=True, on_face=True, entries=_entries(P, v[:, :n]))
 
 
 compiled_interior_point = Stage(_claims, _suits, drops=False, skips_start=True, in_float64=True)

@@ -4,7 +4,7 @@ the user's units.
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib import import_module
 from typing import Any
 
@@ -17,7 +17,7 @@ from torchsfp.objectives.terms import Absolute, Squares, Term
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.sparse import BoundSparse, expand_pointers
 from torchsfp.problem import BoundProblem
-from torchsfp.sets import ConvexSet
+from torchsfp.sets import Box, ConvexSet, Point
 from torchsfp.solvers.run.driver import Run, per_problem
 from torchsfp.solvers.run.program import Estimate, Program
 from torchsfp.solvers.run.stage import Array
@@ -93,6 +93,14 @@ class StandardForm:
             else:
                 lower[:, span.entries], upper[:, span.entries] = part.lower, part.upper
         return StandardForm(matrices, bounds, weights.get(Absolute), weights.get(Squares), n, spans, own)
+
+    @cached_property
+    def edges(self) -> Array | None:
+        """Where x and each set's rows begin, and where the last one's end, if the sets are those entries' bounds."""
+        spans = [span for span in self.spans if not isinstance(span.g, Term)]
+        if not all(span.g.acts_as(Box) or span.g.acts_as(Point) for span in spans):
+            return None
+        return np.array(sorted({0, self.n, *(span.entries.stop for span in spans)}))
 
     def dense(self) -> Tensor:
         """Return A, of shape (1 or B, m, n)."""

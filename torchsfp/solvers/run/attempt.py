@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, per_sample
+from torchsfp.flags import with_flags
+from torchsfp.linalg import Scalar, match_precision, per_sample
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.run.books import read, send
 from torchsfp.solvers.run.certificates import descends, judge
@@ -76,14 +77,9 @@ class Attempt:
 
     def settle(self, claim: Claim) -> None:
         """Give the verdict on a claim, and record the samples that leave the stage."""
-        run, claimed = self.run, self.running & claim.optimal
+        run = self.run
         with run.checking():
-            if claim.checked is None:
-                measure = self._measure(claim)
-                feasible, finite = read(measure.feasible, measure.residual.isfinite())
-                solved, broken = claimed & feasible, ~finite
-            else:
-                (measure, broken), solved = claim.checked, self.confirmed(claim.x, claimed)
+            measure, solved, broken = self._verdict(claim, self.running & claim.optimal)
         if run.on_check is not None:
             run.on_check(int(np.max(claim.steps)), int(run.pending.sum()))
         if not (done := solved | self.running & (claim.leaving | claim.resting)).any():
@@ -93,12 +89,26 @@ class Attempt:
         run.on_face[self.places] |= solved & claim.on_face
         self._finish(claim, measure, done, solved, broken)
 
+    def _verdict(self, claim: Claim, claimed: Array) -> tuple[Violation, Array, Array]:
+        """Return the measure of x, which of the claimed samples are solved, and where x is not finite."""
+        if claim.checked is not None:
+            return claim.checked[0], self.confirmed(claim.x, claimed), claim.checked[1]
+        if claim.entries is not None:
+            residual, within = claim.entries.within(self.run.rtol, self.run.atol)
+            if within[claimed].all():
+                found = match_precision(torch.from_numpy(residual), claim.x)
+                return Violation(found, found), claimed, claimed & False
+        measure = self._measure(claim)
+        feasible, finite = read(measure.feasible, measure.residual.isfinite())
+        return measure, claimed & feasible, ~finite
+
     def _measure(self, claim: Claim) -> Violation:
         """Measure x in float64 where that can be done. A direct solve may miss by what the data's rounding forces."""
         tolerance, wide = self.tolerance, self.run.wide and self.run.wide.problem
         if claim.direct and (forced := 4 * self.run.uncertainty.margin(0.0)) > tolerance.rtol > 0:
             tolerance = replace(tolerance, rtol=forced, known_scales=None)
-        return tolerance.measure(claim.x, wide.select(self.index) if wide and len(self.x) < len(self.run.x) else wide)
+        wide = wide.select(self.index) if wide and len(self.x) < len(self.run.x) else wide
+        return with_flags(lambda: tolerance.measure(claim.x, wide), claim.x)
 
     def confirmed(self, x: Tensor, feasible: Array) -> Array:
         """Return which of the samples that are feasible in the run's precision are so in float64 too."""
@@ -118,6 +128,10 @@ class Attempt:
         run, rows, x, residual = self.run, np.flatnonzero(done), claim.x, measure.residual
         places, final, self.running = self.places[rows], solved | claim.resting | self.last, self.running & ~done
         run.iterations[places] = (self.spent + claim.steps)[rows]
+        if len(rows) == len(run.x) and run.history is None and solved.all():
+            run.x.copy_(x)
+            run.residual, run.status[:], run.pending[:] = residual, Status.SOLVED, False
+            return
         if not final[rows].all():
             index = self.index
             before, proved = run.residual[index], run.status[self.places] == Status.INFEASIBLE
@@ -140,12 +154,9 @@ class Attempt:
 
     def _store(self, rows: Array, *pairs: tuple[Tensor, Tensor]) -> None:
         """Copy these rows of the attempt's tensors into the whole batch's."""
-        index = None if len(rows) == len(self.run.x) else (send(rows, self.x), send(self.places[rows], self.x))
+        source, target = send(rows, self.x), send(self.places[rows], self.x)
         for whole, part in pairs:
-            if index is None:
-                whole.copy_(part)
-            else:
-                whole[index[1]] = part[index[0]]
+            whole[target] = part[source]
 
     def offer_certificate(
         self, x: Tensor, propose: Callable[[int], list[Tensor] | None], doubtful: Array

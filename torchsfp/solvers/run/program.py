@@ -108,10 +108,10 @@ class Program:
 
     def counting(self, tally: Counter[str] | None) -> "Program":
         """Return the same program, with its products counted in this tally."""
-        program, problem, blocks = copy(self), copy(self.problem), copy(self.blocks)
-        program.problem, program.blocks = problem, problem if self.blocks is self.problem else blocks
+        problem = copy(self.problem)
+        blocks = problem if self.blocks is self.problem else copy(self.blocks)
         problem.tally = blocks.tally = tally
-        return program
+        return replace(self, problem=problem, blocks=blocks)
 
     def select(self, index: Tensor, batch: int) -> "Program":
         """Return the program of these samples, out of `batch`."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsfp.solvers.run.program import Estimate, Program
-from torchsfp.solvers.run.tolerance import Violation
+from torchsfp.solvers.run.tolerance import Entries, Violation
 
 if TYPE_CHECKING:
     from torchsfp.solvers.run.attempt import Attempt
@@ -36,6 +36,8 @@ class Claim:
     """Whether x comes from linear solves in float64, so that any error is one that the data forces."""
     on_face: bool = False
     """Whether the estimate names the face of a polyhedron on which x lies."""
+    entries: Entries | None = None
+    """The entries at x as it will be returned, if the stage has them at hand."""
     checked: tuple[Violation, Array] | None = None
     """The measure of x and where it is not finite, if the stage has applied the run's tolerance itself."""
 

@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
@@ -22,6 +25,11 @@ TYPICAL_SHARE = 0.1
 START_SHARE = 1e-3
 """‖x‖ counts as at least this share of the start's length."""
 _FIXED_POINT = Point(0.0)
+
+
+def _noise(rtol: float) -> float:
+    """Return the share of a typical point's terms that float64 cannot resolve, and that is always allowed."""
+    return min(rtol, NOISE) / 10
 
 
 def checked_rtol(rtol: float | None, atol: float | None, x: Tensor) -> float:
@@ -43,6 +51,29 @@ class Violation:
     @property
     def feasible(self) -> Tensor:
         return self.excess <= 1
+
+
+@dataclass
+class Entries:
+    """The entries of (x, Ax) for a problem whose sets are all boxes, as a stage on the host has them: (B, n + m)."""
+
+    values: NDArray[Any]
+    errors: NDArray[Any]
+    """Their distances to their bounds."""
+    terms: NDArray[Any]
+    edges: NDArray[Any]
+    """Where each set's entries begin, and where the last one's end."""
+    typical: NDArray[Any] | float = 0.0
+    """The terms of a flat point as long as x, in the entries whose bound is 0."""
+
+    @np.errstate(all="ignore")
+    def within(self, rtol: float, atol: float | None) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return the residuals, and where `Tolerance` holds without its scales, which spares most solves their cost."""
+        end, starts = self.edges[-1], self.edges[:-1]
+        floor, atol = _noise(rtol) * self.typical if atol is None else atol, atol or 0.0
+        distances, sizes = (np.add.reduceat(v[:, :end] ** 2, starts, 1) ** 0.5 for v in (self.errors, self.values))
+        in_norm = (distances <= atol + rtol * sizes) & (sizes < math.inf)
+        return distances.max(1), in_norm.all(1) & (self.errors <= floor + rtol * self.terms).all(1)
 
 
 @dataclass
@@ -108,7 +139,7 @@ class Tolerance:
         if problem.fixed_point is not None:
             distances, gains = [*distances, torch.zeros_like(least)], [*gains, torch.ones_like(least)]
         distance = torch.stack(distances, 1).nan_to_num(0.0, 0.0)
-        shares = (TYPICAL_SHARE * rtol) * (distance == 0).to(distance.dtype) + min(rtol, NOISE) / 10
+        shares = (TYPICAL_SHARE * rtol) * (distance == 0).to(distance.dtype) + _noise(rtol)
         return Scales(anchors, rtol * distance, torch.stack(gains, 1) * shares, least)
 
     def select(self, index: Tensor, problem: BoundProblem) -> "Tolerance":
@@ -142,7 +173,7 @@ class Tolerance:
             within = (self._beyond_rounding(x, stacked, allowed, nearest, errors) <= allowed).all(1)
         excess = torch.zeros_like(residual).masked_fill(~within, math.inf)
         for k, distance in enumerate(distances):
-            if may_be_any(within & (distance > 0)):
+            if not readable(x) or (within & (distance > 0)).any():
                 excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k], within))
         return Violation(residual, excess)
 
@@ -199,7 +230,7 @@ class Tolerance:
         allowed = self.rtol * (terms(x) + bounds)
         if not self.floors:
             return over(allowed)
-        if readable(x) and not (asked & ((found := over(allowed)) > 1)).any():
+        if not may_be_any(asked & ((found := over(allowed)) > 1)):
             return found
         return over(allowed + self._floor(S, terms, x, bounds))
 
@@ -208,7 +239,7 @@ class Tolerance:
         typical = terms.typical(x, reach := self.reach(x))
         floor = self.rtol * zero_scale(S, terms.typical(x, self._least_demand(x, reach)).expand_as(bounds))
         at_zero = is_zero(bounds, typical) if S.separable else is_zero(bounds, typical) | (bounds <= floor)
-        return at_zero * torch.maximum(floor, min(self.rtol, NOISE) / 10 * typical)
+        return at_zero * torch.maximum(floor, _noise(self.rtol) * typical)
 
     def _least_demand(self, x: Tensor, reach: Tensor) -> Tensor:
         """Return the length of the shortest flat point that matters to a constraint which excludes 0; or the `reach`.
