@@ -334,7 +334,8 @@ def test_split_equality_with_a_sparse_matrix(other):
 
 @pytest.mark.parametrize("data_on", ["cpu", "the default device"])
 @pytest.mark.usefixtures("short_loops", "short_validation")
-def test_a_default_device_changes_no_result(other, data_on, tmp_path):
+def test_a_default_device_changes_no_result(other, data_on, tmp_path_factory):
+    tmp_path = tmp_path_factory.mktemp("runs")  # The test may run twice.
     where = "cpu" if data_on == "cpu" else other
     A, x, image = torch.rand(3, 6), torch.rand(2, 6), torch.rand(1, 1, 24, 24)
     small = {"steps": 2, "batch_size": 1, "patch_size": 16, "iterations": 1, "widths": (2,), "mixed_precision": False}

@@ -66,6 +66,7 @@ The key says whether it extrapolates.
 """
 FIRST_SHARE, SET_SHARE = 0.03, 0.05
 """The first penalties are low, since they rise more surely than they fall. Most of x is inside C, so its is lower."""
+SWAMP = 0.3
 NEAR_ORIGIN = 1e-3
 """An x that is this small against the sets' normals is tried as exactly 0."""
 HEAVY = 1e3
@@ -252,7 +253,7 @@ class Splitting(IterativeStage):
         factors = torch.where(torch.maximum(dual, primal) > LEAST_MOVE[self.anderson] * noise, factors, 1.0)
         if not (program.curvature or program.tangent):  # Under too low a penalty, the multipliers' rounding swamps x.
             rtol = max(self.attempt.tolerance.rtol, 20 * epsilon(at.x))
-            swamped = safe_divide(noise, 0.3 * rtol * length(at.x * self.units)[:, None])
+            swamped = safe_divide(noise, SWAMP * rtol * length(at.x * self.units)[:, None])
             factors = torch.maximum(factors, swamped.clamp(max=MOST_CHANGE))
         penalties = old.penalties * factors
         penalties = torch.maximum(penalties, penalties.amax(1, keepdim=True) / MOST_SPREAD)
