@@ -52,9 +52,12 @@ class Program:
     rows: np.ndarray = field(init=False)
     """The solver gets x times `columns` as its unknown, and each row times its entry of `rows`."""
 
-    def run(self, device="cpu"):
+    def run(self, device="cpu", *, widened=False):
+        """Return the solution. Data that is `widened` is rounded to its dtype, and then given in float64."""
+
         def given(values):
-            return torch.from_numpy(values).to(device, self.dtype)
+            rounded = torch.from_numpy(values).to(device, self.dtype)
+            return rounded.double() if widened else rounded
 
         n, scale = len(self.q), np.r_[self.columns, self.rows]
         A, lower, upper = given(self.rows[:, None] * self.A / self.columns), self.lower * scale, self.upper * scale
@@ -68,7 +71,8 @@ class Program:
             return sfp.solve(problem)
         if self.job == "project":
             return sfp.project(-q, problem)
-        return sfp.minimize(objectives.Linear(q) if self.job == "linear" else objectives.Quadratic(R.T @ R, q), problem)
+        P = (R.to(self.dtype).T @ R.to(self.dtype)).to(R.dtype)
+        return sfp.minimize(objectives.Linear(q) if self.job == "linear" else objectives.Quadratic(P, q), problem)
 
     def fault(self, solution):
         """Return "false", "undecided" or `None`. A solved x is measured in the units in which it was built."""

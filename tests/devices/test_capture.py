@@ -139,8 +139,8 @@ def test_project_and_its_gradient(wide, graphs, name):
 
 
 @pytest.mark.parametrize("name", ["L1", "TotalVariation", "Quadratic", "NuclearNorm", "Custom"])
-def test_minimize_through_restarts_and_halperns_rule(wide, graphs, name, monkeypatch):
-    monkeypatch.setattr("torchsfp.solvers.first_order.splitting.FIRST_ANCHORED", {False: 70, True: 70})
+def test_minimize_through_restarts_and_halperns_rule(wide, graphs, name, tune):
+    tune("first_order", first_anchored=70)
     build, shape = OBJECTIVES[name]
     A = operators.Matrix(torch.randn(5, 7)) if len(shape) == 2 else operators.Blur(torch.rand(2, 2))
     problem = sfp.Problem(A, sets.Ball(0, 9), sets.Ball(A(torch.rand(shape)), 0.05)).double()

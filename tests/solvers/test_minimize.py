@@ -86,12 +86,12 @@ def test_least_l1_within_the_noise_matches_spgl1(form):
 @pytest.mark.parametrize("batch", [1, 5])
 @pytest.mark.parametrize("noise", [1e-3, 0.05])
 @pytest.mark.parametrize("compiled", [True, False])
-def test_the_support_is_found_in_float32_under_any_noise(monkeypatch, compiled, noise, batch):
+def test_the_support_is_found_in_float32_under_any_noise(tune, compiled, noise, batch):
     import spgl1
 
     A, _, b = sparse_signals(batch, 60, 200, 4, torch.float32)
     A[:, 1], b, radius = A[:, 0], b + noise * torch.randn_like(b), noise * 60**0.5
-    monkeypatch.setattr("torchsfp.solvers.recovery.least_l1.LARGEST_HOMOTOPY", 2**19 * compiled)
+    tune("recovery", largest_homotopy=2**19 * compiled)
     solution = sfp.minimize(objectives.L1(), sfp.Problem(A, Q=sets.Ball(b, radius)), rtol=1e-4)
     wide = A.double().cpu().numpy()
     least = [abs(spgl1.spg_bpdn(wide, y, radius, opt_tol=1e-9)[0]).sum() for y in b.double().cpu().numpy()]

@@ -1,7 +1,7 @@
 """Sets of one class and size as one set, which projects them all at once by taking them for a batch."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -31,7 +31,7 @@ HELD: dict[type, dict[str, int | None]] = {
 """The classes that can be stacked, with the rank of each value that they may hold. See `Part.hold`."""
 
 
-def kind_of(S: ConvexSet) -> Hashable:
+def kind_of(S: ConvexSet) -> object:
     """Return what sets have in common if they can be stacked. For any other set it is unique."""
     if type(S) not in HELD:
         return object()

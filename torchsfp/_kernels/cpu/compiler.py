@@ -106,7 +106,7 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
                 while True:
                     compiled(*left.popleft(), *arguments)
 
-        others = []
+        others: list[futures.Future[None]] = []
         with suppress(RuntimeError):  # Once the main thread has ended, no pool takes work, and this thread does it all.
             others += (_pool(os.getpid()).submit(work) for _ in range(threads - 1))
         try:

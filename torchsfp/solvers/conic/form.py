@@ -150,7 +150,9 @@ class ConicForm:
         count = n + sum(points[k].numel() for k, g in program.terms if isinstance(g, Absolute))
         P = sparse.diags_array(program.curvature * (np.arange(count) < n))
         costs = [np.zeros(n) if program.q is None else _host(program.q, x).ravel()]
-        rows, owners, matrices = [], [], []
+        rows: list[Rows] = []
+        owners: list[int] = []
+        matrices: list[Any] = []
         for k, (g, v) in enumerate(zip(program.blocks.sets, points, strict=True)):
             K, width = _matrix(program.operator(k), x), v.numel()
             K.resize(width, count)
@@ -167,7 +169,9 @@ class ConicForm:
             else:
                 for part in _rows_of(g, v, np.arange(width).reshape(v.shape), width):
                     part, matrix = _without_empty(part, part.M @ K)
-                    rows, matrices = ([*rows, part], [*matrices, matrix]) if len(part.offset) else (rows, matrices)
+                    if len(part.offset):
+                        rows.append(part)
+                        matrices.append(matrix)
             owners += [k] * (len(rows) - len(owners))
         G = sparse.vstack([sparse.csr_array((0, count)), *matrices], "coo")
         h = np.concatenate([np.zeros(0), *(part.offset for part in rows)])

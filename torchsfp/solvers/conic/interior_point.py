@@ -80,7 +80,7 @@ class _Samples:
 
         self.attempt, program, start = attempt, attempt.program.counting(None), attempt.x
         self.points, self.forms = program.blocks.points(start), {}
-        for b in np.flatnonzero(chosen):
+        for b in np.flatnonzero(chosen).tolist():
             form = ConicForm.of(program.select(send(np.array([b]), start), len(start)), start[b, None])
             if all(np.isfinite(values).all() for values in (form.P.data, form.c, form.G.data, form.h)):
                 self.forms[b] = form

@@ -10,12 +10,7 @@ from torchsfp.linalg import epsilon, norm, peak, widened
 from torchsfp.methods import CQ
 from torchsfp.methods.iteration import State
 from torchsfp.problem import BoundProblem
-
-TRAIL = 20
-"""One extrapolation combines this many steps. More of them resolve more slow directions, and each keeps a copy of x."""
-STRIDE_GROWTH, LONGEST_STRIDE = 50, 30
-"""A step spans one more iteration for every so many that have run. Long steps show drifts that rounding hides in short
-ones, and make extrapolations rarer."""
+from torchsfp.solvers.first_order.settings import SETTINGS
 
 
 def extrapolate(trail: Sequence[Tensor], roots: Tensor) -> Tensor:
@@ -47,7 +42,7 @@ class ExtrapolatedCQ(CQ):
     The steps of an averaged map never grow, so with that test they do not grow here either.
     """
 
-    patience = 3 * TRAIL
+    patience = 3 * SETTINGS.trail
     capturable = False  # Its trail grows.
 
     def __init__(self) -> None:
@@ -56,10 +51,13 @@ class ExtrapolatedCQ(CQ):
 
     def advance(self, problem: BoundProblem, state: State) -> State:
         trail = state.recall(_Trail) if state.remembers(_Trail) else _Trail([state.x], 0)
-        x, stride = super().advance(problem, state).x, min(1 + trail.begun // STRIDE_GROWTH, LONGEST_STRIDE)
+        x, stride = (
+            super().advance(problem, state).x,
+            min(1 + trail.begun // SETTINGS.stride_growth, SETTINGS.longest_stride),
+        )
         if (state.turn + 1 - trail.begun) % stride == 0:
             trail = _Trail([*trail.points, x], trail.begun)
-        if len(trail.points) > TRAIL:
+        if len(trail.points) > SETTINGS.trail:
             flat = [point.flatten(1) for point in trail.points]
             guess = extrapolate(flat, torch.ones_like(flat[0].real)).reshape(x.shape)
             tried = super().advance(problem, State(state.n, guess, guess)).x

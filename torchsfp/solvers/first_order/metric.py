@@ -13,21 +13,10 @@ from torchsfp.operators import Coils, Compose, Fourier, Gradient, Mask, Operator
 from torchsfp.operators.blur import convolve
 from torchsfp.parts import Part
 from torchsfp.problem import BoundProblem
-from torchsfp.solvers.first_order.weights import EQUALITY, column_scales, is_explicit, splitting_weights
+from torchsfp.solvers.first_order.settings import SETTINGS
+from torchsfp.solvers.first_order.weights import column_scales, is_explicit, splitting_weights
 from torchsfp.solvers.run.driver import Run, per_run
 
-POWER_ITERATIONS, POWER_MARGIN = 12, 1.1
-"""A bound takes this many power iterations, and this margin.
-
-Fewer iterations need a wider margin, which slows the run.
-"""
-SPECTRAL_RIDGE = 1e-7
-"""This share of the largest penalty keeps the metric invertible at frequencies that no block sees."""
-LIGHT_EQUALITY = 20.0
-"""An equation has this weight in `minimize`.
-
-A heavier one magnifies rounding errors, which a reflection does not damp.
-"""
 _INVERSES: Cache[Part | None] = Cache()
 
 
@@ -77,7 +66,7 @@ class SpectralMetric:
 
     def scale(self, penalties: Tensor, x: Tensor) -> Tensor:
         total = add_all(per_sample(k, x) * bound for k, bound in zip(penalties.unbind(1), self.bounds, strict=True))
-        return 1 / (total + SPECTRAL_RIDGE * per_sample(penalties.amax(1), x))
+        return 1 / (total + SETTINGS.spectral_ridge * per_sample(penalties.amax(1), x))
 
     def inverse(self, blocks: BoundProblem, rhs: Tensor, scale: Tensor) -> Tensor:
         return convolve(rhs, scale) if self.fourier else rhs * scale
@@ -101,7 +90,7 @@ def choose_metric(run: Run) -> Metric:
     program, x, blocks = run.program, run.x, replace(run.program.blocks, tally=None)
     if program.curvature or is_explicit(blocks):
         columns = None if program.curvature else column_scales(blocks, x)
-        weights = splitting_weights(blocks, x, columns, EQUALITY if program.curvature else LIGHT_EQUALITY)
+        weights = splitting_weights(blocks, x, columns, light=not program.curvature)
         units = x.real.new_ones(()) if columns is None else columns.rsqrt()
 
         def factorize() -> Part | None:
@@ -160,8 +149,8 @@ def _product_of_norms(A: Operator, x: Tensor) -> Tensor | None:
 def _largest_ratio(A: Operator, shape: Tensor, x: Tensor) -> Tensor:
     """Return the least c with A*A ⪯ c·shape, by power iteration with a margin."""
     root, v = torch.where(shape > 0, shape, torch.inf).rsqrt(), probe(x)
-    for _ in range(POWER_ITERATIONS):
+    for _ in range(SETTINGS.power_iterations):
         v = safe_divide(v, norm(v))
         v = A.adjoint(A(convolve(v, root)))
         v = convolve(v if x.is_complex() else v.real, root)
-    return POWER_MARGIN * norm(v)
+    return SETTINGS.power_margin * norm(v)

@@ -12,16 +12,9 @@ from torchsfp.flags import may_be_any
 from torchsfp.linalg import Scalar, add_all, as_tensor, epsilon, inner, length, per_sample, probe, safe_divide, total
 from torchsfp.objectives.terms import Squares, Term
 from torchsfp.solvers.first_order.metric import Metric
-from torchsfp.solvers.first_order.weights import EQUALITY
+from torchsfp.solvers.first_order.settings import SETTINGS
 from torchsfp.solvers.run.attempt import Attempt
 from torchsfp.solvers.run.program import Estimate
-
-ENTRY_SLACK = 100
-"""Once the whole point is within its tolerance, an entry may be off by this many times its own."""
-DUAL_SLACK = 3.0
-"""The dual residual may be this multiple of rtol. The objective errs by far less than it does."""
-FLOOR = 1e-3
-"""Where the minimum is 0, rtol times this share of x counts as nothing."""
 
 
 def is_nearest(
@@ -44,7 +37,10 @@ def is_nearest(
     inequalities = [
         1 - as_tensor(S.equalities(e), e).to(e.real.dtype) for S, e in zip(program.blocks.sets, errors, strict=True)
     ]
-    weights = [W * (share + (1 - share) / EQUALITY) for W, share in zip(metric.weights, inequalities, strict=True)]
+    weights = [
+        W * (share + (1 - share) / SETTINGS.equality_weight)
+        for W, share in zip(metric.weights, inequalities, strict=True)
+    ]
     apart = length(torch.stack([length(W.sqrt() * e) for W, e in zip(weights, errors, strict=True)], 1))
     allowed = tolerance.scales.atol[:, 0] + tolerance.rtol * (length(x) + 0.01 * far) + 10 * epsilon(x) * far
     if not may_be_any(close := close & (apart <= allowed)):
@@ -63,7 +59,7 @@ def _entries_agree(attempt: Attempt, x: Tensor, y: list[Tensor], errors: list[Te
     for k, (g, point, error) in enumerate(zip(blocks.sets, y, errors, strict=True)):
         if may_be_any(close) and not attempt.program.tangent:
             bound = 0 * point if isinstance(g, Term) else point
-            close = close & (tolerance.excess(blocks, k, x, bound, error, close) <= ENTRY_SLACK)
+            close = close & (tolerance.excess(blocks, k, x, bound, error, close) <= SETTINGS.entry_slack)
     return close
 
 
@@ -93,8 +89,8 @@ def has_small_gap(
     errors = [a - b for a, b in zip(v, y, strict=True)]
     gaps = [inner(m, e).flatten() for m, e in zip(multipliers, errors, strict=True)]
     balanced, least = length(x * units), length(probe(x) * units) * tolerance.scales.least_length
-    size = inner(q, x).flatten().abs() + length(q / units) * (FLOOR * balanced + least)
-    share = max(FLOOR * rtol, 20 * epsilon(x))
+    size = inner(q, x).flatten().abs() + length(q / units) * (SETTINGS.floor * balanced + least)
+    share = max(SETTINGS.floor * rtol, 20 * epsilon(x))
     noise = probe(x) / units * per_sample(torch.maximum(balanced, least), x)
     typical, floor, at_least = blocks.points(noise), 0 * size, feasible & (length(q) == 0)
     for k, g in program.terms:
@@ -115,15 +111,15 @@ def has_small_gap(
     # What each entry of x costs by itself, which says how large a force on it may be taken for none.
     own, steep = q.abs(), 0 * q.real
     for k, g in program.terms:
-        slopes = g.slopes(FLOOR * typical[k] if isinstance(g, Squares) else typical[k]).expand(v[k].shape)
+        slopes = g.slopes(SETTINGS.floor * typical[k] if isinstance(g, Squares) else typical[k]).expand(v[k].shape)
         slopes = tolerance.terms_of(blocks, k).pulled(slopes.to(v[k].dtype))
         own, steep = own + slopes, steep if isinstance(g, Squares) else steep + slopes
-    scale = scale + FLOOR * _harmonic_mean(steep).flatten() * x[0].numel() ** 0.5
-    close = close & (length(residual) <= DUAL_SLACK * rtol * scale)
+    scale = scale + SETTINGS.floor * _harmonic_mean(steep).flatten() * x[0].numel() ** 0.5
+    close = close & (length(residual) <= SETTINGS.dual_slack * rtol * scale)
     if may_be_any(close):
         own = torch.where(own > 0, own, units * _harmonic_mean(own / units))
         terms = add_all([own, *(tolerance.terms_of(blocks, k).pulled(m) for k, m in enumerate(multipliers))])
-        close = close & (residual.abs() <= ENTRY_SLACK * rtol * terms).flatten(1).all(1)
+        close = close & (residual.abs() <= SETTINGS.entry_slack * rtol * terms).flatten(1).all(1)
     return close, at_least, errors
 
 

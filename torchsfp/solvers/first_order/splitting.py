@@ -30,47 +30,14 @@ from torchsfp.linalg import (
     safe_divide,
     select_samples,
 )
-from torchsfp.objectives.terms import Absolute, Squares, Term
+from torchsfp.objectives.terms import Squares
 from torchsfp.solvers.first_order.acceleration import extrapolate
 from torchsfp.solvers.first_order.iterative import IterativeStage
 from torchsfp.solvers.first_order.metric import ExactMetric, choose_metric
 from torchsfp.solvers.first_order.optimality import is_least, is_nearest, is_stationary
+from torchsfp.solvers.first_order.settings import SETTINGS
 from torchsfp.solvers.run.attempt import Attempt
 from torchsfp.solvers.run.program import Estimate
-
-RELAXATION = {"Anderson": 1.4, "Halpern": 1.8}
-CYCLE = 10
-"""Anderson's extrapolation combines this many steps.
-
-More resolve more slow directions, and each keeps a copy of the points.
-"""
-FURTHEST = 1e4
-"""No extrapolation is longer than this many steps."""
-FIRST_ANCHORED = {False: 250, True: 1000}
-"""Before this iteration, over-relaxation is faster than Halpern's rule: without a round set Q, and with one."""
-ROUND_FAVOUR, ROUND_LEAD = 2.0, 15.0
-"""A round set's own penalty is multiplied by the first number, since the length of its multiplier is the last thing to
-settle.
-
-It fades as that penalty nears so many times the objective's, where it holds x back in the directions that the set
-leaves free.
-"""
-PERIOD_GROWTH = 0.25
-"""A period lasts this share of the iterations before it."""
-MOST_CHANGE, MOST_SPREAD, MOST_DRIFT = 4.0, 1e5, 1e14
-"""The penalties change by at most these factors: at one restart, between two blocks, and over a whole stage."""
-LEAST_MOVE = {True: 100, False: 1e4}
-"""A period that moves by fewer rounding errors than this says nothing of the penalty.
-
-The key says whether it extrapolates.
-"""
-FIRST_SHARE, SET_SHARE = 0.03, 0.05
-"""The first penalties are low, since they rise more surely than they fall. Most of x is inside C, so its is lower."""
-SWAMP = 0.3
-NEAR_ORIGIN = 1e-3
-"""An x that is this small against the sets' normals is tried as exactly 0."""
-HEAVY = 1e3
-"""An ℓ1 weight that is so many times the least would magnify the rounding error of an entry that should be 0."""
 
 
 @dataclass
@@ -96,14 +63,6 @@ def _less(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
     return [a - b for a, b in zip(first, second, strict=True)]
 
 
-def _heavy(g: Term, v: Tensor) -> Tensor:
-    """Mark where an ℓ1 weight is so large that its entry is as good as held at 0."""
-    if not (isinstance(g, Absolute) and (weights := g.weights(v)).ndim):
-        return v.new_zeros((), dtype=torch.bool)
-    least = weights.expand(v.shape).masked_fill(weights == 0, torch.inf).flatten(1).amin(1)
-    return weights > HEAVY * per_sample(least, v)
-
-
 class Splitting(IterativeStage):
     """This stage starts from the run's estimate, and leaves its own there."""
 
@@ -118,8 +77,9 @@ class Splitting(IterativeStage):
         self.metric, start = choose_metric(run), run.estimate
         if len(x) < len(run.x):
             self.metric, start = select_samples((self.metric, start), attempt.index, len(run.x), x.ndim)
-        self.units, problem = self.metric.units, attempt.problem
-        self.round = [k for k, S in enumerate(problem.Q, len(problem.C)) if not S.separable]
+        self.units = self.metric.units
+        flat = all(S.separable for S in attempt.problem.Q)
+        self.first_anchored = SETTINGS.first_anchored_if_flat if flat else SETTINGS.first_anchored
         self.anderson = isinstance(self.metric, ExactMetric) and (
             attempt.program.curvature > 0 or attempt.program.tangent
         )
@@ -138,11 +98,10 @@ class Splitting(IterativeStage):
         guess = x + self.metric.inverse(blocks, program.pull(forces), self.metric.scale(ones, x))
         guess = torch.where(per_sample(length(guess) > 0, x), guess, probe(x))
         v = blocks.points(guess)
-        values = [(g.of(v[k].masked_fill(_heavy(g, v[k]), 0.0)) - g.of(0 * v[k])).abs() for k, g in program.terms]
+        values = [(g.of(v[k]) - g.of(0 * v[k])).abs() for k, g in program.terms]
         values += [] if program.q is None else [inner(program.q.abs(), guess.abs()).flatten()]
         sizes = [inner(v[k], weights[k] * v[k]).flatten() for k, _ in program.terms or enumerate(v)]
-        penalty = FIRST_SHARE * safe_divide(add_all(values), add_all(sizes))
-        ones[:, : 0 if isinstance(self.metric, ExactMetric) else len(blocks.C)] = SET_SHARE
+        penalty = SETTINGS.first_penalty * safe_divide(add_all(values), add_all(sizes))
         return ones * torch.where((penalty > 0) & penalty.isfinite(), penalty, 1.0)[:, None]
 
     def _begin(self, n: int, x: Tensor, v: list[Tensor], start: Estimate) -> None:
@@ -156,8 +115,14 @@ class Splitting(IterativeStage):
         w = [y + force / k for y, force, k in zip(start.points, forces, self.stiffness, strict=True)]
         self.at = self.anchor = Iterate(x, v, w)
         self.start, self.began, self.trail, self.scale = start, n, [w], self.metric.scale(start.penalties, x)
-        cycles = max(int(PERIOD_GROWTH * n) // CYCLE, 1)
-        self.ends = n + (CYCLE * cycles if self.anderson else 5 if n == 1 else max(CYCLE, int(PERIOD_GROWTH * n)))
+        cycles = max(int(SETTINGS.period_growth * n) // SETTINGS.cycle, 1)
+        self.ends = n + (
+            SETTINGS.cycle * cycles
+            if self.anderson
+            else 5
+            if n == 1
+            else max(SETTINGS.cycle, int(SETTINGS.period_growth * n))
+        )
 
     def _proximal_points(self, w: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         """Return the points y, and the s for which k(s - y) is each multiplier. The curvature joins the first block."""
@@ -189,7 +154,7 @@ class Splitting(IterativeStage):
         self._iterate(n, self.age)
 
     def block_length(self) -> int:
-        return CYCLE if self.anderson else 2 * CYCLE
+        return SETTINGS.cycle if self.anderson else 2 * SETTINGS.cycle
 
     def before_block(self, n: int) -> None:
         self._prepare(n + 1)
@@ -197,29 +162,29 @@ class Splitting(IterativeStage):
 
     def block(self, length: int) -> None:
         for i in range(length):
-            self._iterate(CYCLE + 1 + i, None if self.age is None else self.age + i)
+            self._iterate(SETTINGS.cycle + 1 + i, None if self.age is None else self.age + i)
 
     def _prepare(self, n: int) -> None:
         """Restart if that is due before iteration n. In a captured run a period ends only between blocks."""
         if n >= self.ends:
             self._restart(n)
-        anchored = not self.anderson and self.began >= FIRST_ANCHORED[bool(self.round)]
+        anchored = not self.anderson and self.began >= self.first_anchored
         self.age = n - self.began if anchored else None
 
     def _iterate(self, n: int, age: Scalar | None) -> None:
         at = self.at
         if self.anderson:
-            self.at = self._extrapolated(at) if n % CYCLE == 0 and n > CYCLE else self._relaxed(at)
-            self.trail = [*self.trail, self.at.w] if n % CYCLE else [self.at.w]
+            self.at = self._extrapolated(at) if n % SETTINGS.cycle == 0 and n > SETTINGS.cycle else self._relaxed(at)
+            self.trail = [*self.trail, self.at.w] if n % SETTINGS.cycle else [self.at.w]
         elif age is None:
-            self.at = at.toward(self._step(at), RELAXATION["Halpern"])
+            self.at = at.toward(self._step(at), SETTINGS.plain_relaxation)
         else:
             self.at = at.toward(self._step(at), 2.0).toward(self.anchor, 1 / (age + 2))
 
     def _relaxed(self, at: Iterate) -> Iterate:
         """Take an over-relaxed step. Under an exact metric, x follows from w."""
         reached = self._step(at)
-        return Iterate(reached.x, reached.v, _toward(at.w, reached.w, RELAXATION["Anderson"]))
+        return Iterate(reached.x, reached.v, _toward(at.w, reached.w, SETTINGS.anderson_relaxation))
 
     def _extrapolated(self, at: Iterate) -> Iterate:
         """Step from Anderson's point of the cycle, and undo that in the samples where it moves more
@@ -230,7 +195,6 @@ class Splitting(IterativeStage):
         trail = [graph.pack(w) for w in self.trail]
         roots = graph.pack([W * torch.ones_like(w.real) for W, w in zip(graph.weights, at.w, strict=True)]).sqrt()
         last, w = length(roots * (trail[-1] - trail[-2]))[:, None], extrapolate(trail, roots)
-        w = torch.where(length(roots * (w - trail[-1]))[:, None] <= FURTHEST * last, w, trail[-1])
         moved = self._relaxed(Iterate(at.x, at.v, graph.unpack(w)))
         shorter = length(roots * ((packed := graph.pack(moved.w)) - w))[:, None] <= last
         return Iterate(moved.x, moved.v, graph.unpack(torch.where(shorter, packed, trail[-1])))
@@ -244,34 +208,29 @@ class Splitting(IterativeStage):
         if curvature := self.attempt.program.curvature:
             changes[0] = changes[0] + curvature * moves[0]
         dual, primal, size = self.metric.sizes(changes, at.x - self.anchor.x, moves, at.w)
-        dual = dual / old.penalties
-        program, noise = self.attempt.program, epsilon(at.x) * size
-        of_terms = old.penalties[:, len(program.problem.sets) :]
-        for k in self.round if of_terms.shape[1] and not isinstance(self.metric, ExactMetric) else ():
-            dual[:, k] /= 1 / ROUND_FAVOUR + old.penalties[:, k] / (ROUND_LEAD * of_terms.amax(1))
-        factors = safe_divide(dual, primal, MOST_CHANGE**2).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
-        factors = torch.where(torch.maximum(dual, primal) > LEAST_MOVE[self.anderson] * noise, factors, 1.0)
-        if not (program.curvature or program.tangent):  # Under too low a penalty, the multipliers' rounding swamps x.
-            rtol = max(self.attempt.tolerance.rtol, 20 * epsilon(at.x))
-            swamped = safe_divide(noise, SWAMP * rtol * length(at.x * self.units)[:, None])
-            factors = torch.maximum(factors, swamped.clamp(max=MOST_CHANGE))
-        penalties = old.penalties * factors
-        penalties = torch.maximum(penalties, penalties.amax(1, keepdim=True) / MOST_SPREAD)
-        new.penalties = penalties.clamp(self.first / MOST_DRIFT, self.first * MOST_DRIFT)
+        dual, most = dual / old.penalties, SETTINGS.most_change
+        factors = safe_divide(dual, primal, most**2).sqrt().clamp(1 / most, most)
+        factors = torch.where(torch.maximum(dual, primal) > SETTINGS.least_move * epsilon(at.x) * size, factors, 1.0)
+        if not (self.attempt.program.curvature or self.attempt.program.tangent):
+            # Under too low a penalty, the multipliers' rounding swamps x.
+            resolution = 0.3 * max(self.attempt.tolerance.rtol, 20 * epsilon(at.x)) * length(at.x * self.units)[:, None]
+            factors = torch.maximum(factors, safe_divide(epsilon(at.x) * size, resolution).clamp(max=most))
+        new.penalties = (old.penalties * factors).clamp(
+            self.first / SETTINGS.most_drift, self.first * SETTINGS.most_drift
+        )
         self._begin(n, at.x, at.v, new)
 
     def output(self) -> Tensor:
         program, x = self.attempt.program, self.reached.x
-        for k, g in program.terms:
-            if isinstance(g, Absolute) and self.reached.v[k] is self.reached.x:
-                x = x.masked_fill((self.y[k] == 0) & _heavy(g, x), 0.0)
         x = x if program.q is None or program.curvature or program.tangent else self._or_origin(x)
         return program.blocks.C[0].nearest(x) if program.blocks.C else x
 
     def _or_origin(self, x: Tensor) -> Tensor:
         """Set a small x to 0 once the multipliers are right there, since no relative test passes on the way to 0."""
         normals = _less(self.s, self.y)
-        if not may_be_any(pinned := length(x) <= NEAR_ORIGIN * add_all([length(normal) for normal in normals])):
+        if not may_be_any(
+            pinned := length(x) <= SETTINGS.near_origin * add_all([length(normal) for normal in normals])
+        ):
             return x
         for g, normal, k in zip(self.attempt.program.blocks.sets, normals, self.k, strict=True):
             pinned = pinned if isinstance(g, Squares) else pinned & (g.prox(normal, k) == 0).flatten(1).all(1)
@@ -295,7 +254,7 @@ class Splitting(IterativeStage):
         Most of a cycle's progress comes at its end, and without one a check costs about two iterations.
         """
         if self.anderson:
-            return n % CYCLE == 0 or n == 5
+            return n % SETTINGS.cycle == 0 or n == 5
         return n % (10 if n <= 40 else 20 if n <= 400 else 50) == 0
 
     def accepts(self, x: Tensor, feasible: Tensor) -> Tensor:

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg import epsilon, length
+from torchsfp.solvers.first_order.settings import SETTINGS
 from torchsfp.solvers.run.tolerance import RTOL_32, Violation
-
-PROGRESS = 0.99
-"""A residual that a window does not bring below this share has stopped falling."""
 
 
 @dataclass
@@ -49,7 +47,7 @@ class StallDetector:
     def close_window(self, x: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
         """Tell whether the residual has stopped falling, and whether x has come to rest as well."""
         move, small = length(x - self.x), max(min(rtol, RTOL_32), 20 * epsilon(x)) * length(x)
-        stuck = (self.best >= PROGRESS * self.earlier_best).all(1)
+        stuck = (self.best >= SETTINGS.progress * self.earlier_best).all(1)
         resting = stuck & (self.move <= 10 * small) & (move <= small) & (move <= self.move)
         self.x, self.move, self.earlier_best = x, move, self.best
         return stuck, resting

@@ -11,21 +11,12 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, per_sample, safe_divide
 from torchsfp.methods.splitting import norm_weights
-from torchsfp.objectives.terms import Term
 from torchsfp.operators import Compose, Identity, Mask, Matrix, Operator
 from torchsfp.operators.sparse import BoundSparse
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import ConvexSet, Product
-from torchsfp.solvers.scaling import equilibrate, reciprocal, typical
-
-SWEEPS = 10
-"""Rows and columns are rescaled in turn this many times. More balance better, and each costs two products."""
-EQUALITY = 1e3
-"""An equation is always active, so it can be enforced almost exactly at no cost to the rest."""
-ROUND_SET = 30.0
-"""Any other set that is not separable gets this weight. A heavier one is met sooner, and slows the others."""
-ALIKE, IMPORTANCE = 30.0, (1e-2, 1e6)
-"""An objective's weights within this factor of their median count as equal. The others' factors stay in this range."""
+from torchsfp.solvers.first_order.settings import SETTINGS
+from torchsfp.solvers.scaling import equilibrate
 
 
 def is_explicit(problem: BoundProblem) -> bool:
@@ -68,17 +59,6 @@ def _heavier(weight: Scalar, constraint: ConvexSet, point: Tensor, factor: float
     return weight * factors.reshape(*[1] * (point.ndim - equal.ndim), *equal.shape)
 
 
-def _by_importance(weight: Scalar, g: ConvexSet, point: Tensor) -> Scalar:
-    """Give a matching stiffness to each entry that the objective weighs far more or less than most."""
-    if not (isinstance(g, Term) and g.separable and (isinstance(weight, Tensor) or g.weights(point).ndim)):
-        return weight
-    unit = (weight * torch.ones_like(point.real)).rsqrt()
-    energy = g.slopes(unit) * unit
-    ratio = energy * per_sample(reciprocal(typical(energy.flatten(1))), energy) + (energy == 0)
-    factors = (ratio / ratio.clamp(1 / ALIKE, ALIKE)).clamp(*IMPORTANCE).nan_to_num(1.0)
-    return weight if (factors == 1).all() else weight * (factors[:1] if (factors == factors[:1]).all() else factors)
-
-
 def column_scales(problem: BoundProblem, x: Tensor) -> Tensor | None:
     """Return the squared size of each entry of x in balanced units, if the matrices are known and C lets them differ.
 
@@ -95,11 +75,11 @@ def column_scales(problem: BoundProblem, x: Tensor) -> Tensor | None:
             sums = S._pooled(sums)
         return sums
 
-    return equilibrate(partial(_unit_rows, squares), pull, ones, SWEEPS)
+    return equilibrate(partial(_unit_rows, squares), pull, ones, SETTINGS.sweeps)
 
 
 def splitting_weights(
-    problem: BoundProblem, x: Tensor, columns: Tensor | None = None, equality: float = EQUALITY
+    problem: BoundProblem, x: Tensor, columns: Tensor | None = None, *, light: bool = False
 ) -> list[Scalar]:
     """Return a weight for each set, which gives its rows norm 1 where the entries are known, under these
     `column_scales`.
@@ -112,9 +92,10 @@ def splitting_weights(
     else:
         weights = norm_weights(problem, x, 1.0)
         for j, target in enumerate(problem.Q, len(problem.C)):
-            weights[j] = weights[j] * (1.0 if target.equalities(x) is True else ROUND_SET)
+            weights[j] = weights[j] * (1.0 if target.equalities(x) is True else SETTINGS.round_weight)
+    equality = SETTINGS.light_equality_weight if light else SETTINGS.equality_weight
     blocks = zip(weights, problem.sets, problem.points(x), strict=True)
-    return [_heavier(_by_importance(weight, g, point), g, point, equality) for weight, g, point in blocks]
+    return [_heavier(weight, g, point, equality) for weight, g, point in blocks]
 
 
 class _Stretched(ConvexSet):

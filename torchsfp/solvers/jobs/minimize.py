@@ -106,8 +106,8 @@ def minimize(
                 return run.solution(run.x, objective(run.x))
         only_q = run.faces is not None and not tracked(*memo.tensors)
         traced = Program.minimizing(run.problem if only_q else right.bind_like(run.x), objective, run.x)
-        if not only_q or traced.q is None or (x := along_faces(run, -traced.q)) is None:
-            x = with_graph("minimize", run, traced, inputs)
+        found = along_faces(run, -traced.q) if only_q and traced.q is not None else None
+        x = with_graph("minimize", run, traced, inputs) if found is None else found
         if (run.status == Status.SOLVED).all():
             return run.solution(x, objective(x))
         value = objective(run.x).detach()

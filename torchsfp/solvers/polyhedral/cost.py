@@ -69,7 +69,7 @@ def newton_cost(run: Run) -> Cost | None:
     if len(dense) == len(given) and not (_better_as_sparse(dense) and has_qdldl()):
         return dense_cost if side <= SETTINGS.largest_dense_side else None
     small = side <= SETTINGS.small_sparse_side and m * n <= 10 * SETTINGS.most_densified
-    flops = 0.0 if small else _sparse_flops(problem, n)
+    flops = 0.0 if small else _sparse_flops(problem, m, n)
     return (
         Cost(True, 0 if flops <= SETTINGS.cheap_flops else SETTINGS.sparse_trial)
         if flops <= SETTINGS.most_flops
@@ -85,7 +85,7 @@ def _better_as_sparse(matrices: list[Tensor]) -> bool:
     return sum(int(A.count_nonzero()) for A in matrices) < 0.1 * size
 
 
-def _sparse_flops(problem: BoundProblem, n: int) -> float:
+def _sparse_flops(problem: BoundProblem, m: int, n: int) -> float:
     """Overestimate the operations, as those of a factor of AA* that fills its envelope, less dense rows and columns."""
     from scipy import sparse
     from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -93,7 +93,7 @@ def _sparse_flops(problem: BoundProblem, n: int) -> float:
     from torchsfp.operators.sparse_inverse import to_scipy
 
     given = [A for A in problem.operators if A.explicit]
-    m, count = sum(A.output_shape()[0] for A in given), sum(map(len, known(A.nonzeros() for A in given)))  # type: ignore[index]
+    count = sum(map(len, known(A.nonzeros() for A in given)))
     if count**2 > SETTINGS.most_pairs * max(m, n):
         return math.inf
     A = sparse.csr_array(sparse.vstack([to_scipy(A) for A in given]) != 0).astype(np.float32)

@@ -1,7 +1,7 @@
 """At a degenerate corner, the choice of a basis: tight constraints that are independent, and bear all the force.
 
-Where more constraints are tight than x needs, the multipliers are not unique, and only a basic choice gives a slope that
-the solution has on some side. This is the dual phase of the crossover from an interior point to a vertex.
+Where more constraints are tight than x needs, the multipliers are not unique, and only a basic choice gives a slope
+that the solution has on some side. This is the dual phase of the crossover from an interior point to a vertex.
 """
 
 import math

@@ -25,15 +25,6 @@ from torchsfp.solvers.run.driver import Run, per_problem
 from torchsfp.solvers.run.program import Estimate, Program
 from torchsfp.solvers.run.stage import Array, Claim, Stage
 
-ROW_WEIGHT, EQUATION_WEIGHT = 9.0, 900.0
-"""A row of length 1 has these weights against an entry of x. An equation is always active, so it can be heavy."""
-KKT_RTOL, KKT_ROUNDINGS = 1e-11, 2
-"""The KKT conditions must hold to this share of their terms, or to so many rounding errors of the user's data."""
-CHECK_SLACK = 2.0
-"""The check allows this multiple of the kernel's tolerance, since it rounds differently."""
-MOTIONLESS = 1e-7
-"""An entry is fixed by a face if it takes less than this share of a move along it."""
-
 
 @per_problem
 def suits_device(run: Run) -> bool:
@@ -68,9 +59,13 @@ class DeviceProgram:
         rows = safe_divide(1.0, torch.linalg.vector_norm(A, dim=2), 1.0)
         A, scale = A * rows[..., None], torch.cat([torch.ones_like(A[:, 0]), rows], 1)
         lower, upper = form.bounds.double() * scale
-        weights = torch.where((lower == upper)[:, form.n :].all(0), EQUATION_WEIGHT, ROW_WEIGHT).double()
+        weights = torch.where(
+            (lower == upper)[:, form.n :].all(0), SETTINGS.equation_weight, SETTINGS.row_weight
+        ).double()
         polyhedra = Polyhedra(A, _correction(A, weights), weights, lower, upper)
-        return DeviceProgram(form, polyhedra, scale, max(KKT_RTOL, KKT_ROUNDINGS * epsilon(run.given_start)))
+        return DeviceProgram(
+            form, polyhedra, scale, max(SETTINGS.kkt_rtol, SETTINGS.kkt_roundings * epsilon(run.given_start))
+        )
 
     def compute(self, in_tensors: Callable[..., Tensor], *arguments: object) -> Tensor:
         """Call a function of `_kernels.polyhedron`, or its kernel."""
@@ -144,7 +139,7 @@ def _claims(attempt: Attempt) -> Iterator[Claim]:
     x, forces = ready.form.to_user(found.values[:, : u.shape[1]]), found.pushed - found.nearest
     with run.checking():
         measure = attempt.tolerance.measure(x)
-    optimal, equal = found.hold(CHECK_SLACK), P.lower == P.upper
+    optimal, equal = found.hold(SETTINGS.check_slack), P.lower == P.upper
     tight = torch.minimum(found.pushed - P.lower, P.upper - found.pushed) <= found.allowed
     active = (forces.abs() > found.allowed) | equal
     idle = tight & ~active
@@ -154,7 +149,7 @@ def _claims(attempt: Attempt) -> Iterator[Claim]:
     if program.optimizes:
         run.faces = faces = DeviceFaces(ready, active & optimal[:, None], solved, solved & False)
         if (solved & has_idle).any():  # A bound that is tight and idle matters only if the face can leave it.
-            moving = faces.along(probe(u))[0].abs() > max(MOTIONLESS, 10 * ready.rtol)
+            moving = faces.along(probe(u))[0].abs() > max(SETTINGS.motionless, 10 * ready.rtol)
             faces.regular = solved & ~read((idle & moving).any(1))[0]
 
 

@@ -103,6 +103,18 @@ class Settings:
     least_pivot: float = 1e-5
     """It takes a P whose Cholesky factor, for a unit diagonal, has pivots of this size."""
 
+    # The projection on a device.
+    row_weight: float = 9.0
+    equation_weight: float = 900.0
+    """A row of length 1 has these weights against an entry of x. An equation is always active, so it can be heavy."""
+    kkt_rtol: float = 1e-11
+    kkt_roundings: int = 2
+    """The KKT conditions must hold to `kkt_rtol` of their terms, or to so many rounding errors of the user's data."""
+    check_slack: float = 2.0
+    """The check allows this multiple of the kernel's tolerance, since it rounds differently."""
+    motionless: float = 1e-7
+    """An entry is fixed by a face if it takes less than this share of a move along it."""
+
     # Row generation.
     tall: int = 5
     least_tall_flops: float = 1e10

@@ -19,25 +19,13 @@ from torchsfp.rounding import SINGLE
 from torchsfp.runtime import has_float64, interpreting, readable
 from torchsfp.sets import Ball, L1Ball, Point
 from torchsfp.solvers.recovery.columns import LARGEST_GRAM_SIDE, Columns
+from torchsfp.solvers.recovery.settings import SETTINGS
 from torchsfp.solvers.recovery.target import center_and_radius
 from torchsfp.solvers.run.attempt import Attempt
 from torchsfp.solvers.run.books import read, send
 from torchsfp.solvers.run.driver import Run
 from torchsfp.solvers.run.program import Estimate, Program
 from torchsfp.solvers.run.stage import Claim, Stage
-
-ROUNDS, FITTING_ROUNDS = 20, 9
-"""These bound the rounds for the least ℓ1 norm, and for any point of an ℓ1 ball. A later stage then takes over."""
-FIRST_SHARE, GROWTH, MOST_SHARE = 0.1, 0.03, 0.9
-"""In round n the support has at most (FIRST_SHARE + GROWTH·n)·m entries, for m equations."""
-PINNED = 0.85
-"""Off the support, a dual entry that is larger than this is held at it. Each round takes it half way to 1."""
-MOST_PINNED = 0.995
-"""That level stops here, short of 1, so that the dual point stays strictly feasible."""
-ROUNDING = 30
-"""A misfit of this many rounding errors counts as none. With fewer, rounding would hide exact fits."""
-LARGEST_HOMOTOPY = 2**19
-"""For a matrix with more entries, rounds of least squares are faster than changing one entry at a time."""
 
 
 def can_pursue(program: Program) -> bool:
@@ -98,7 +86,7 @@ def _homotopy(table: Columns, b: Tensor, pulled: Tensor, radius: Tensor) -> tupl
 
     (n, m), whole = table.columns.shape, len(b) > 2
     gram, x, levels = table.all_products() if whole else b.new_empty(n, n), b.new_zeros(len(b), n), b.new_zeros(len(b))
-    given = table.columns.numpy(force=True), gram.numpy(), np.full(n, whole), int(MOST_SHARE * m)
+    given = table.columns.numpy(force=True), gram.numpy(), np.full(n, whole), int(SETTINGS.most_share * m)
     data = tuple(t.contiguous().numpy(force=True) for t in (b, pulled, radius[:, 0]))
     follow(len(x), whole * m * m * n / 10, *given, data, x.numpy(), levels.numpy())
     return x, levels[:, None]
@@ -135,12 +123,17 @@ def _claims(attempt: Attempt, *, warm: bool = False) -> Iterator[Claim]:
         b = multiply(b, transform)
     room = None if least else 0 * radius + problem.C[0].value("radius", radius)
     table, pulled, zeros = Columns(A, len(start), problem.tally), multiply(b, A.mH), 0 * radius
-    small = readable(A) and not interpreting() and A.numel() <= LARGEST_HOMOTOPY and A.shape[-1] <= LARGEST_GRAM_SIDE
+    small = (
+        readable(A)
+        and not interpreting()
+        and A.numel() <= SETTINGS.largest_homotopy
+        and A.shape[-1] <= LARGEST_GRAM_SIDE
+    )
     follows = small and isinstance(target, Ball) and not warm
     x, level = _homotopy(table, b, pulled, radius) if follows else (x, zeros)
     misfit = b - multiply(x, A) if may_be_any(x) else b
     guess = _Guess(b, radius, pulled, x, pulled if misfit is b else table.pull(misfit), level, zeros > 0, misfit)
-    limits = np.minimum(attempt.limits, ROUNDS if least else FITTING_ROUNDS)
+    limits = np.minimum(attempt.limits, SETTINGS.rounds if least else SETTINGS.fitting_rounds)
     rows, steps, optimal = np.arange(len(x)), 0 * limits, np.zeros(len(x), bool)
     found, duals, scores, wanted, dual = x.clone(), origin.clone(), guess.scores(table), np.array([m]), np.array([0])
 
@@ -150,7 +143,9 @@ def _claims(attempt: Attempt, *, warm: bool = False) -> Iterator[Claim]:
         return found * ((1 - 4 * epsilon(x)) * safe_divide(room, total(found.abs()), math.inf)).clamp(max=1)
 
     for n in range(1, limits.max() + 1):
-        count = math.ceil(m * (min(FIRST_SHARE + GROWTH * n + (follows or warm), MOST_SHARE)))
+        count = math.ceil(
+            m * (min(SETTINGS.first_share + SETTINGS.growth * n + (follows or warm), SETTINGS.most_share))
+        )
         width = max(min(count, wanted.max()), min(dual.max(), m), 1)
         if follows and n == 1:
             gap = _gap(guess, x, misfit, guess.correlation).masked_fill(
@@ -229,7 +224,10 @@ def _round(
     level = safe_divide((guess.radius.square() - size).relu(), length).sqrt()
     x = torch.where(exact, x, fit - level * slope)
     # Data in float64 may have been rounded to float32 before. If the tolerance allows, its fit counts as exact.
-    rounding = max(ROUNDING * epsilon(x), min(ROUNDING * torch.finfo(torch.float32).eps, rtol / ROUNDING))
+    rounding = max(
+        SETTINGS.exact_misfit * epsilon(x),
+        min(SETTINGS.exact_misfit * torch.finfo(torch.float32).eps, rtol / SETTINGS.exact_misfit),
+    )
     fits = ~exact & (level == 0) & (size.sqrt() <= guess.radius + rounding * norm(guess.b))
     # Entries of rounding size are not part of an exact solution's support.
     x = x * ~(fits & (x.abs() <= rounding * x.abs().amax(1, keepdim=True)))
@@ -241,6 +239,10 @@ def _round(
         held = exact & used & (x == 0)
         pressure = torch.where(slope * signs < 0, signs.sign(), 0.0)
         correlation.scatter_(1, support, torch.where(held, pressure, correlation.gather(1, support)))
-    level = torch.where(exact, ((1 + guess.level) / 2).clamp(max=MOST_PINNED), torch.where(fits, 2 * PINNED - 1, level))
+    level = torch.where(
+        exact,
+        ((1 + guess.level) / 2).clamp(max=SETTINGS.most_pinned),
+        torch.where(fits, 2 * SETTINGS.pinned - 1, level),
+    )
     x = torch.zeros_like(guess.x).scatter_(1, support, x)
     return replace(guess, x=x, correlation=correlation, level=level, exact=exact | fits, y=y), gap

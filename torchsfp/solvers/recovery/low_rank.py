@@ -13,24 +13,10 @@ from torchsfp.operators.conjugate_gradients import conjugate_gradients
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import Rank
 from torchsfp.solvers.first_order.iterative import IterativeStage
+from torchsfp.solvers.recovery.settings import SETTINGS
 from torchsfp.solvers.recovery.target import center_and_radius, has_round_target
 from torchsfp.solvers.run.attempt import Attempt
 from torchsfp.solvers.run.stage import Stage
-
-ROUNDS_PER_RANK, RANK_GROWTH = 2, 1.5
-"""The rank grows from 1, by at least 1 at a time. Growing slowly finds small singular values beside large ones."""
-DAMPING = 0.3
-"""The damping is this times ‖A‖² and the relative misfit.
-
-More of it slows the first rounds, and recovers from fewer measurements.
-"""
-CG_ITERATIONS, CG_RTOL = 30, 0.03
-"""A round takes up to this many conjugate gradients, to this tolerance.
-
-A rough step is cheaper, and the next round corrects it.
-"""
-MOST_ROUNDS = 100
-"""After this many rounds, a later stage takes over."""
 
 
 def has_low_rank_fit(problem: BoundProblem) -> bool:
@@ -73,7 +59,7 @@ class GaussNewton(IterativeStage):
     conclusive = True
 
     def __init__(self, attempt: Attempt) -> None:
-        super().__init__(attempt, "the Gauss–Newton method on matrices of low rank", 0, MOST_ROUNDS)
+        super().__init__(attempt, "the Gauss–Newton method on matrices of low rank", 0, SETTINGS.most_rounds)
         problem, x = attempt.problem, torch.zeros_like(attempt.x)
         self.b = center_and_radius(problem.Q[0], problem.images(x)[0])[0]
         zeros = torch.zeros_like(wide_norm(x))
@@ -85,17 +71,19 @@ class GaussNewton(IterativeStage):
         problem, x = self.attempt.problem, self.at.x
         misfit = self.b - problem.images(x)[0]
         descent = problem.pull([misfit])
-        if (n - 1) % ROUNDS_PER_RANK == 0:
-            growing, self.rank = self.rank < self.ranks, max(self.rank + 1, int(RANK_GROWTH * self.rank))
+        if (n - 1) % SETTINGS.rounds_per_rank == 0:
+            growing, self.rank = self.rank < self.ranks, max(self.rank + 1, int(SETTINGS.rank_growth * self.rank))
             if n == 1 or growing.any():
                 self.at = self._truncated(x + growing * safe_divide(descent, self.gain))
         tangent = self.at.tangent
-        damping = DAMPING * self.gain * per_sample(safe_divide(wide_norm(misfit), wide_norm(self.b)), x)
+        damping = SETTINGS.damping * self.gain * per_sample(safe_divide(wide_norm(misfit), wide_norm(self.b)), x)
 
         def curvature(d: Tensor) -> Tensor:
             return tangent(problem.pull(problem.images(d))) + damping * d
 
-        step = conjugate_gradients(curvature, tangent(descent), CG_ITERATIONS, rtol=CG_RTOL, early_exit=x.is_cpu)
+        step = conjugate_gradients(
+            curvature, tangent(descent), SETTINGS.cg_iterations, rtol=SETTINGS.cg_rtol, early_exit=x.is_cpu
+        )
         self.at = self._truncated(x + step)
 
     def _truncated(self, z: Tensor) -> _Truncation:

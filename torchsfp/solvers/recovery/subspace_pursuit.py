@@ -17,28 +17,11 @@ from torchsfp.linalg import epsilon, peak, safe_divide, select_samples, squared_
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import Sparsity
 from torchsfp.solvers.recovery.columns import Columns
+from torchsfp.solvers.recovery.settings import SETTINGS
 from torchsfp.solvers.recovery.target import center_and_radius, has_round_target
 from torchsfp.solvers.run.attempt import Attempt
 from torchsfp.solvers.run.books import read, send
 from torchsfp.solvers.run.stage import Claim, Stage
-
-GROWTHS = (1 / 3, 1, 1 / 32)
-"""In each attempt, the support grows by this share of k in a round.
-
-The first is the quickest. The second suits entries of one size, and the third entries of very different sizes.
-"""
-SWAPPED = 1 / 3
-"""A round tries this share of k in the place of a full support's weakest entries."""
-PROGRESS = 0.999
-"""A round that does not bring the squared misfit below this share has found nothing."""
-MOST_ROUNDS = 100
-"""An attempt ends after this many rounds.
-
-It needs far fewer, unless an entry at the noise threshold keeps entering and leaving.
-"""
-CLEAR_MARGIN, CLEAR_SHARE, MOST_COHERENCE = 4.0, 0.75, 0.6
-"""A fit outside the ball is final if that share of its entries exceed the noise threshold by that margin, and no other
-column has a larger cosine than that with one of theirs. Stricter values send more noisy samples on to slow stages."""
 
 
 def has_sparse_fit(problem: BoundProblem) -> bool:
@@ -96,7 +79,7 @@ def _round(table: Columns, fit: _Fit, growth: float) -> tuple[_Fit, Tensor]:
     and whether that is the new one.
     """
     (n, m), count, loss, held = table.columns.shape[-2:], fit.count, fit.loss, fit.values != 0
-    more = torch.minimum((torch.where(count < fit.k, growth, SWAPPED) * fit.k).ceil(), min(m, n) - count)
+    more = torch.minimum((torch.where(count < fit.k, growth, SETTINGS.swapped) * fit.k).ceil(), min(m, n) - count)
     correlation = table.pull(fit.misfit)
     gains = correlation.abs().scatter_reduce_(1, fit.support, torch.where(held, 0.0, math.inf).to(loss.dtype), "amin")
     gains, tried = gains.topk(max(int(more.max()), 1))
@@ -113,7 +96,7 @@ def _round(table: Columns, fit: _Fit, growth: float) -> tuple[_Fit, Tensor]:
     if may_be_any(dropped):
         new = new.refitted(table, table.pull(new.misfit), kept & dropped.any(1, keepdim=True))
 
-    better = (new.loss < PROGRESS * loss) | (new.loss <= fit.allowed) & (new.count < count)
+    better = (new.loss < SETTINGS.progress * loss) | (new.loss <= fit.allowed) & (new.count < count)
     margin = (0, width - fit.support.shape[1])  # The free places are the last, so a negative margin drops only those.
     return replace(
         fit,
@@ -130,8 +113,8 @@ def _places(rows: Tensor) -> Tensor:
 def _is_clear(table: Columns, fit: _Fit) -> Tensor:
     """Tell whether the support stands out so far from the misfit that no other is likely to fit better."""
     (n, m), count, worth = table.columns.shape[-2:], fit.count, fit.values.abs().square()
-    strong = (worth > CLEAR_MARGIN * fit.threshold(n)).sum(1, keepdim=True) >= CLEAR_SHARE * count
-    distinct = (table.coherence(fit.support) * (worth > 0)).amax(1, keepdim=True) < MOST_COHERENCE
+    strong = (worth > SETTINGS.clear_margin * fit.threshold(n)).sum(1, keepdim=True) >= SETTINGS.clear_share * count
+    distinct = (table.coherence(fit.support) * (worth > 0)).amax(1, keepdim=True) < SETTINGS.most_coherence
     return (strong & distinct & (2 * count <= m))[:, 0]
 
 
@@ -152,7 +135,7 @@ def _claims(attempt: Attempt, growth: float) -> Iterator[Claim]:
     fit = _Fit(b, allowed, k, torch.zeros_like(k, dtype=torch.long), torch.zeros_like(b[:, :1]), b)
 
     rows, steps, clear = np.arange(len(x)), np.zeros_like(attempt.spent), np.zeros(len(x), bool)
-    limits = np.minimum(attempt.limits, MOST_ROUNDS)
+    limits = np.minimum(attempt.limits, SETTINGS.most_rounds)
     while len(rows):
         (fit, better), steps[rows] = _round(table, fit, growth), steps[rows] + 1
         improved, outside = read(better, (fit.loss > fit.allowed)[:, 0])
@@ -169,5 +152,5 @@ def _claims(attempt: Attempt, growth: float) -> Iterator[Claim]:
 
 
 subspace_pursuits = [
-    Stage(partial(_claims, growth=share), lambda run: has_sparse_fit(run.problem)) for share in GROWTHS
+    Stage(partial(_claims, growth=share), lambda run: has_sparse_fit(run.problem)) for share in SETTINGS.growths
 ]

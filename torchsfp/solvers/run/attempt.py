@@ -104,7 +104,7 @@ class Attempt:
 
     def _measure(self, claim: Claim) -> Violation:
         """Measure x in float64 where that can be done. A direct solve may miss by what the data's rounding forces."""
-        tolerance, wide = self.tolerance, self.run.wide and self.run.wide.problem
+        tolerance, wide = self.tolerance, self.run.wide.problem if self.run.wide else None
         if claim.direct and (forced := 4 * self.run.uncertainty.margin(0.0)) > tolerance.rtol > 0:
             tolerance = replace(tolerance, rtol=forced, known_scales=None)
         wide = wide.select(self.index) if wide and len(self.x) < len(self.run.x) else wide
