@@ -38,7 +38,9 @@ def _admitted(program: Program, x: Tensor, v: list[Tensor], multipliers: list[Te
     return found
 
 
-def _is_optimal(attempt: Attempt, x: Tensor, multipliers: list[Tensor], units: Tensor, gain: Tensor) -> Tensor:
+def _is_optimal(
+    attempt: Attempt, x: Tensor, multipliers: list[Tensor], units: Tensor, gain: Tensor, rtol: float
+) -> Tensor:
     """Test the duality gap, of which the `gain` from soft constraints is forgiven."""
     program, v = attempt.program, attempt.program.blocks.points(x)
     estimate = Estimate.at(list(v), _admitted(program, x, v, multipliers))
@@ -48,16 +50,16 @@ def _is_optimal(attempt: Attempt, x: Tensor, multipliers: list[Tensor], units: T
         elif not isinstance(g, Squares):  # The point at which this multiplier has its share of the gap.
             gap = g.support(y) - inner(y, v[k]).flatten()
             gap = torch.where(gap < 0, (gap + gain).clamp(max=0), gap).abs()
-            gap = (gap - SETTINGS.gap_floor * attempt.run.rtol * inner(y.abs(), g._bound_sizes(0 * y)).flatten()).relu()
+            gap = (gap - SETTINGS.gap_floor * rtol * inner(y.abs(), g._bound_sizes(0 * y)).flatten()).relu()
             estimate.points[k] = v[k] + y * safe_divide(per_sample(gap, y), inner(y, y))
     if not program.curvature:
-        close, at_least, _ = has_small_gap(attempt, x, estimate, units, x.new_ones(len(x), dtype=torch.bool))
+        close, at_least, _ = has_small_gap(attempt, x, estimate, units, rtol, x.new_ones(len(x), dtype=torch.bool))
         return close | at_least
     assert program.q is not None
     parts = zip(estimate.multipliers, estimate.points, v, strict=True)
     gap = add_all([inner(y, point - image).flatten().abs() for y, point, image in parts])
     gap = gap + length(x + program.q + program.pull(estimate.multipliers)) ** 2 / 2
-    rtol, distance = attempt.tolerance.rtol, length(x + program.q)
+    distance = length(x + program.q)
     return gap <= distance * (SETTINGS.nearest_share * rtol * distance + max(rtol**2, 1e-12) * length(x))
 
 
@@ -129,7 +131,7 @@ class _Samples:
 
 
 def _claims(attempt: Attempt) -> Iterator[Claim]:
-    program, start, steps = attempt.program, attempt.x, 0 * attempt.spent
+    run, program, start, steps = attempt.run, attempt.program, attempt.x, 0 * attempt.spent
     if not (trying := attempt.running & ~attempt.run.descending[attempt.places]).any():
         return
     attempt.announce("Clarabel's interior-point method")
@@ -144,7 +146,9 @@ def _claims(attempt: Attempt) -> Iterator[Claim]:
         x, optimal = program.problem.C[0].nearest(z) if program.problem.C else z, near if way.wary else called
         if program.optimizes:
             gain = match_precision(torch.from_numpy(1.0 * samples.each(lambda result: result.gain)), x)
-            optimal = optimal & read(_is_optimal(attempt, x, y, samples.units, gain))[0] & (not way.elastic)
+            # Where rounding has made the data inconsistent, no tighter tolerance has a meaning.
+            rtol = max(run.rtol, 0.0 if way.wary else SETTINGS.least_roundings * run.uncertainty.data)
+            optimal = optimal & read(_is_optimal(attempt, x, y, samples.units, gain, rtol))[0] & (not way.elastic)
         yield Claim(x, steps, optimal, estimate=partial(samples.estimate, x), direct=True)
         if (doubtful := called & attempt.running).any():
             proved = attempt.offer_certificate(start, partial(_unrefined, program.certificate(y)), doubtful)[0]

@@ -51,6 +51,8 @@ class Settings:
     """So may a dual variable of this size, for an objective whose largest coefficient is 1."""
     regularization: float = 0.1
     """The regularisation, in rounding errors of the data."""
+    least_roundings: float = 80.0
+    """After the wary rounds, optimality is tested to no fewer rounding errors of the data."""
     least_dual: float = 1e-6
     """A constraint with less than this share of the largest dual variable has no part in a certificate."""
     rounds: tuple[Round, ...] = (

@@ -65,7 +65,7 @@ def _entries_agree(attempt: Attempt, x: Tensor, y: list[Tensor], errors: list[Te
 
 def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, units: Scalar, feasible: Tensor) -> Tensor:
     """Test optimality for `minimize`: the duality gap is small, and each point y is where its multiplier holds Kx."""
-    close, at_least, errors = has_small_gap(attempt, x, estimate, units, feasible)
+    close, at_least, errors = has_small_gap(attempt, x, estimate, units, attempt.tolerance.rtol, feasible)
     if not may_be_any(close):
         return at_least
     for k, (S, m) in enumerate(zip(attempt.program.blocks.sets, estimate.multipliers, strict=True)):
@@ -75,7 +75,7 @@ def is_least(attempt: Attempt, x: Tensor, estimate: Estimate, units: Scalar, fea
 
 
 def has_small_gap(
-    attempt: Attempt, x: Tensor, estimate: Estimate, units: Scalar, feasible: Tensor
+    attempt: Attempt, x: Tensor, estimate: Estimate, units: Scalar, rtol: float, feasible: Tensor
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
     """Return where the multipliers show x to be least, where it is so without them, and each Kx - y.
 
@@ -83,7 +83,7 @@ def has_small_gap(
     be small against its terms, and the bound must be near the objective.
     """
     program, tolerance, y, multipliers = attempt.program, attempt.tolerance, estimate.points, estimate.multipliers
-    blocks, rtol = program.blocks, max(tolerance.rtol, 20 * epsilon(x))
+    blocks, rtol = program.blocks, max(rtol, 20 * epsilon(x))
     q = torch.zeros_like(x) if program.q is None else program.q
     v, reach = blocks.points(x), tolerance.reach(x)
     errors = [a - b for a, b in zip(v, y, strict=True)]

@@ -94,8 +94,18 @@ class Settings:
     """Any guess gets `small_exchanges`, while each moves no more than `few` entries."""
     kept_faces: int = 16
     """More than so many chunks of samples are factorised again in the backward pass, to bound the memory."""
+
+    # The crossover at a degenerate corner.
     most_pivots: int = 500
-    """A degenerate corner loses at most so many dependent constraints, each at the cost of a factorisation."""
+    """It stops after so many, each of which costs a factorisation."""
+    crossover_regularization: float = 1e-10
+    """Rows count as dependent if their Gram matrix has an eigenvalue far below this."""
+    loosening: float = 1e-3
+    """The inequalities loosen by this share of what the equations' bounds shrink by."""
+    least_dependence: float = 1e-6
+    """A smaller share of that is rounding."""
+    nudge: float = 1e-9
+    """This share of their size moves a freed entry off its bound, and keeps a held one's multiplier from 0."""
 
     # The dual active-set method.
     active_set_share: float = 0.01
