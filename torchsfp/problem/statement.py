@@ -71,6 +71,8 @@ class Problem(Part):
         count = len(self.Q)
         if count == 0 and len(self.operators):
             raise ValueError("Q must be a set or a list of sets, but none was given: without Q, leave out A too")
+        if count and not len(self.operators):
+            raise ValueError("A must be given if Q is: for sets on x itself, pass them as C")
         if len(self.operators) != 1 and len(self.operators) != count:
             raise ValueError(
                 f"A must be one operator or one for each Q, but has {len(self.operators)} for {count} sets"

@@ -126,4 +126,6 @@ def _claims(attempt: Attempt) -> Iterator[Claim]:
     return _Progress(attempt).claims()
 
 
-interior_point = Stage(_claims, lambda run: newton_cost(run) is not None, drops=False, in_float64=True)
+interior_point = Stage(
+    _claims, lambda run: newton_cost(run) is not None, drops=False, finds_best_fit=True, in_float64=True
+)

@@ -133,4 +133,4 @@ def _claims(attempt: Attempt) -> Iterator[Claim]:
         yield Claim(point, steps, False, leaving=True, resting=infeasible & ended)
 
 
-row_generation = Stage(_claims, drops=False)
+row_generation = Stage(_claims, drops=False, finds_best_fit=True)

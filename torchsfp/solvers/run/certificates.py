@@ -22,6 +22,8 @@ MOST_LEAK = 1e-9
 """It may leak this much, in units in which the operator's rows and columns have norm 1."""
 LEAK_ROUNDINGS = 4
 """It may also leak so many rounding errors of the rows that it weighs. Those rows are then taken to be dependent."""
+RAY_ROUNDINGS = 80
+"""A ray may leave a constraint by so many rounding errors of its terms, which is float32's default tolerance."""
 WEIGHTY = 1e-4
 """A row counts as weighed by a proof if its multiplier has this share of the largest."""
 ROOT_ERROR = 1e-6
@@ -70,7 +72,7 @@ def descends(
     assert program.q is not None
     blocks, slack = (
         program.blocks,
-        max(MOST_LEAK, 10 * uncertainty.matrices, min(tolerance.rtol, 100 * uncertainty.matrices)),
+        max(MOST_LEAK, RAY_ROUNDINGS * uncertainty.matrices),
     )
     ray = direction * ((direction * units).abs() > slack * peak(direction * units))
     ray = ray / peak(ray)
@@ -116,27 +118,28 @@ def _certify(tolerance: Tolerance, uncertainty: Uncertainty, x: Tensor, multipli
     reach = ROUNDED_REACH if uncertainty.rounded else LEAST_REACH
     proved = clear & (gap >= reach * inner(leaked.abs(), x.abs()).flatten())
     if (proved & (leak > 0)).any():
-        allowed = _allowed_leak(problem, x, kept[: len(problem.Q)], uncertainty.matrices)
+        allowed = _allowed_leak(problem, x, kept, uncertainty.matrices)
         proved &= (leaked.abs() <= allowed).flatten(1).all(1)
     return Verdict(kept, proved, proved | likely, clear & (gap >= leak * size))
 
 
 def _allowed_leak(problem: BoundProblem, x: Tensor, multipliers: list[Tensor], rounding: float) -> Tensor:
     """Return the leak in each entry of x that rounding explains. The honest product with a tiny column is larger."""
-    images = [problem.images(_unit_entries(x, shift)) for shift in range(3)]
+    images, count = [problem.images(_unit_entries(x, shift)) for shift in range(3)], len(problem.Q)
     rows = [torch.stack(sizes).abs().amax(0) for sizes in zip(*images, strict=True)]
+    rows += [torch.ones_like(x.real) for _ in problem.C[1:]]
     forces = [r * y.abs() for r, y in zip(rows, multipliers, strict=True)]
     weight = add_all([length(force) for force in forces])
 
     def column_sizes(least: Tensor) -> Tensor:
         factors = [safe_divide(1.0, r) * (f >= per_sample(least, f)) for r, f in zip(rows, forces, strict=True)]
         probes = [[_unit_entries(y, k) * f for y, f in zip(multipliers, factors, strict=True)] for k in range(3)]
-        return torch.stack([problem.pull(vectors).abs() for vectors in probes]).amax(0)
+        return torch.stack([add_all([problem.pull(v[:count]), *v[count:]]).abs() for v in probes]).amax(0)
 
     columns = MOST_LEAK * column_sizes(0 * weight)
     if LEAK_ROUNDINGS * rounding > MOST_LEAK:
         columns = columns + LEAK_ROUNDINGS * rounding * column_sizes(WEIGHTY * weight)
-    return per_sample(weight, x) * columns
+    return per_sample(weight, x) * (problem.C[0]._pooled(columns) if problem.C else columns)
 
 
 def _unit_entries(like: Tensor, shift: int) -> Tensor:

@@ -4,7 +4,6 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 
@@ -122,7 +121,8 @@ class Run:
 
     @cached_property
     def tolerance(self) -> Tolerance:
-        return Tolerance(self.problem, self.start, self.rtol, self.atol, self.given_start.dtype, _term_sizes(self))
+        accuracy = self.rtol, self.atol, self.given_start.dtype
+        return Tolerance(self.problem, self.start, *accuracy, _term_sizes(self), projects=self.program.curvature > 0)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -153,8 +153,7 @@ class Run:
         """Finish the pending samples whose start is not finite, or is feasible and optimal."""
         if self.examined or not self.pending.any():
             return
-        x, self.examined = self.start, True
-        measure = (replace(self.tolerance, floors=False) if self.program.curvature else self.tolerance).measure(x)
+        x, measure, self.examined = self.start, self.tolerance.measure(self.start), True
         value = self.program.value(x)
         flags = measure.feasible & self.program.is_least(x, value), ~(measure.residual + 0 * value).isfinite()
         solved, broken = read(*flags) & self.pending
@@ -168,7 +167,7 @@ class Run:
     def follow(self, plan: Sequence[Stage]) -> None:
         """Give each stage the samples that those before it have not finished.
 
-        One that is proved infeasible waits for the last stage, which finds its best fit.
+        One that is proved infeasible goes only to the stages that find its best fit, as the last one does.
         """
         for place, stage in enumerate(plan, 1):
             if not self.pending.any():
@@ -180,9 +179,10 @@ class Run:
             if not stage.skips_start or self.program.q is None or self.history is not None:
                 with self.checking():
                     self.examine_start()
-            last = place == len(plan)
-            running = self.pending & (self.iterations < self.max_iterations)
-            if (running := running if last else running & (self.status != Status.INFEASIBLE)).any():
+            last, running = place == len(plan), self.pending & (self.iterations < self.max_iterations)
+            if not (last or stage.finds_best_fit):
+                running &= self.status != Status.INFEASIBLE
+            if running.any():
                 attempt = Attempt(self, running, last=last, drops=stage.drops and self.program.blocks.selectable())
                 for claim in stage.claims(attempt):
                     attempt.settle(claim)

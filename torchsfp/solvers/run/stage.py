@@ -54,6 +54,8 @@ class Stage:
     """Whether finished samples may be left out, which a user's code must never see."""
     skips_start: bool = False
     """Whether it can do without the test of the start, which on a tiny problem costs more than the stage."""
+    finds_best_fit: bool = False
+    """Whether it has use for a sample that is already proved infeasible."""
     in_float64: bool = False
     """Whether the run goes on in float64 from here, where it can."""
 

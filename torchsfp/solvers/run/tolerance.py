@@ -17,6 +17,7 @@ from torchsfp.rounding import SINGLE
 from torchsfp.runtime import readable
 from torchsfp.sets import ConvexSet, Point
 from torchsfp.solvers.run.entries import NOISE, TermSizes, is_zero, zero_scale
+from torchsfp.solvers.scaling import typical
 
 RTOL_32, RTOL_64 = 1e-5, 1e-8
 """The default tolerances in float32 and float64. Tighter ones are often out of rounding's reach."""
@@ -112,8 +113,8 @@ class Tolerance:
     terms: list[TermSizes]
     """The size of the terms of x, and then of each operator of the program."""
     known_scales: Scales | None = None
-    floors: bool = True
-    """Whether entries that are bounded by 0 have a default atol. Only an iteration that tends to 0 needs it."""
+    projects: bool = False
+    """Whether the start is a point to project, whose entries then matter as a constraint's bounds do."""
 
     @staticmethod
     def of(problem: BoundProblem, x: Tensor, rtol: float | None = None, atol: float | None = None) -> "Tolerance":
@@ -132,10 +133,10 @@ class Tolerance:
         least = START_SHARE * torch.minimum(length(x), length(start))
         if self.atol is not None:
             return Scales([], 0 * least[:, None] + self.atol, 0 * least[:, None], least)
-        typical = problem.points(probe(x))
-        anchors = [S.nearest(torch.zeros_like(v)) for S, v in zip(problem.sets, typical, strict=True)]
+        probed = problem.points(probe(x))
+        anchors = [S.nearest(torch.zeros_like(v)) for S, v in zip(problem.sets, probed, strict=True)]
         distances = [length(S._bound_sizes(anchor)) for S, anchor in zip(problem.sets, anchors, strict=True)]
-        gains = [length(v) for v in typical]
+        gains = [length(v) for v in probed]
         if problem.fixed_point is not None:
             distances, gains = [*distances, torch.zeros_like(least)], [*gains, torch.ones_like(least)]
         distance = torch.stack(distances, 1).nan_to_num(0.0, 0.0)
@@ -228,18 +229,16 @@ class Tolerance:
             return over(self.rtol * (terms(x) + TYPICAL_SHARE * terms.typical(x, self.reach(x))))
         bounds = S._bound_sizes(nearest)
         allowed = self.rtol * (terms(x) + bounds)
-        if not self.floors:
-            return over(allowed)
         if not may_be_any(asked & ((found := over(allowed)) > 1)):
             return found
         return over(allowed + self._floor(S, terms, x, bounds))
 
     def _floor(self, S: ConvexSet, terms: TermSizes, x: Tensor, bounds: Tensor) -> Tensor:
         """Return the default atol of the entries whose bound is 0, since their terms may vanish too."""
-        typical = terms.typical(x, reach := self.reach(x))
+        flat = terms.typical(x, reach := self.reach(x))
         floor = self.rtol * zero_scale(S, terms.typical(x, self._least_demand(x, reach)).expand_as(bounds))
-        at_zero = is_zero(bounds, typical) if S.separable else is_zero(bounds, typical) | (bounds <= floor)
-        return at_zero * torch.maximum(floor, _noise(self.rtol) * typical)
+        at_zero = is_zero(bounds, flat) if S.separable else is_zero(bounds, flat) | (bounds <= floor)
+        return at_zero * torch.maximum(floor, _noise(self.rtol) * flat)
 
     def _least_demand(self, x: Tensor, reach: Tensor) -> Tensor:
         """Return the length of the shortest flat point that matters to a constraint which excludes 0; or the `reach`.
@@ -247,10 +246,13 @@ class Tolerance:
         The entries of x may each have their own units, so a large one says nothing of what is negligible in another.
         """
         least = reach
+        if self.projects:
+            middle = typical(self.start.flatten(1))[:, 0] * x[0].numel() ** 0.5
+            least = torch.where(middle > 0, torch.minimum(middle, reach), reach)
         for k, (S, anchor) in enumerate(zip(self.problem.sets, self.scales.anchors, strict=False)):
             terms, bounds = self.terms_of(self.problem, k), S._pooled(anchor.abs())
-            typical = S._pooled(terms.typical(x, reach).expand_as(anchor))
-            shares = (S._pooled(terms(x)) + bounds) / typical
-            shares = shares.masked_fill(is_zero(bounds, typical), 1.0).nan_to_num(1.0)
+            flat = S._pooled(terms.typical(x, reach).expand_as(anchor))
+            shares = (S._pooled(terms(x)) + bounds) / flat
+            shares = shares.masked_fill(is_zero(bounds, flat), 1.0).nan_to_num(1.0)
             least = torch.minimum(least, reach * shares.flatten(1).amin(1))
         return least
