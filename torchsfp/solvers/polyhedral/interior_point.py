@@ -102,8 +102,8 @@ class _Progress:
             P = softened(self.P, softness)
             # Unchecked, x would drift along the directions that a rounded matrix nearly fails to see.
             fit = self._side_run(P, proved, max(1.0, 10 * P.uncertainty.matrices / SETTINGS.primal_regularization))
-            x = masked(P.user_x(fit.iterate.x), fit.steps > 0, x)
             resting = on_host(reached(P, fit.iterate, SETTINGS.fair_fit_gap + 0 * fit.iterate.goal)) & (fit.steps > 0)
+            x = masked(P.user_x(fit.iterate.x), resting, x)
         if proved.any():
             yield Claim(x, self.steps, False, proved, resting)
 

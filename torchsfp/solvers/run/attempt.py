@@ -80,6 +80,9 @@ class Attempt:
         run = self.run
         with run.checking():
             measure, solved, broken = self._verdict(claim, self.running & claim.optimal)
+        if run.certificate:  # A proof stands, although x has drifted to where its terms dwarf the contradiction.
+            proved = solved & (run.status[self.places] == Status.INFEASIBLE)
+            claim, solved = replace(claim, resting=claim.resting | proved), solved & ~proved
         if run.on_check is not None:
             run.on_check(int(np.max(claim.steps)), int(run.pending.sum()))
         if not (done := solved | self.running & (claim.leaving | claim.resting)).any():

@@ -16,7 +16,7 @@ from torchsfp.solvers.run.uncertainty import Uncertainty
 
 REFINEMENTS = 50
 """A promising certificate is refined for this many iterations. More prove more cases, at a cost in each check."""
-LEAST_REACH, ROUNDED_REACH = 1e6, 10.0
+LEAST_REACH, ROUNDED_REACH = 1e4, 10.0
 """A proof that leaks must rule out solutions so many times as large as x; fewer, if rounded data explains the leak."""
 MOST_LEAK = 1e-9
 """It may leak this much, in units in which the operator's rows and columns have norm 1."""
