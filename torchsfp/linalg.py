@@ -96,13 +96,14 @@ def per_sample_zeros(x: Tensor) -> Tensor:
 
 def split_pieces(x: Tensor, shapes: list[Shape]) -> list[Tensor]:
     """Cut the last dimension into consecutive pieces, and give each its shape."""
-    flat = x.split([math.prod(shape) for shape in shapes], -1)
+    flat = x.split([math.prod(shape) for shape in shapes], -1) if len(shapes) > 1 else [x]
     return [piece.unflatten(-1, shape) for piece, shape in zip(flat, shapes, strict=True)]
 
 
 def join_pieces(pieces: list[Tensor], shapes: list[Shape]) -> Tensor:
     """Undo `split_pieces`."""
-    return torch.cat([piece.flatten(-len(shape)) for piece, shape in zip(pieces, shapes, strict=True)], -1)
+    flat = [piece.flatten(-len(shape)) for piece, shape in zip(pieces, shapes, strict=True)]
+    return torch.cat(flat, -1) if len(flat) > 1 else flat[0]
 
 
 def select_samples(value: Any, index: Tensor, batch: int, ndim: int) -> Any:

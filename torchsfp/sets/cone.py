@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import as_tensor, inner, safe_divide, wide_norm
+from torchsfp.linalg import as_tensor, inner, length, safe_divide, wide_norm
 from torchsfp.parts import Data
+from torchsfp.runtime import readable, tracked
 from torchsfp.sets.base import ConvexSet
 
 
@@ -71,7 +72,7 @@ class SecondOrderCone(Cone):
     def onto_cone(self, x: Tensor) -> Tensor:
         rows = x.flatten(1)
         v, t = rows[:, :-1], rows[:, -1:]
-        length = wide_norm(v)
-        height = (length / 2 + t / 2).relu()
-        on_surface = torch.cat([v * safe_divide(height, length), height], 1)
-        return torch.where(length <= t, rows, on_surface).reshape(x.shape)
+        size = length(v)[:, None] if readable(x) and not tracked(x) else wide_norm(v)
+        height = (size / 2 + t / 2).relu()
+        on_surface = torch.cat([v * safe_divide(height, size), height], 1)
+        return torch.where(size <= t, rows, on_surface).reshape(x.shape)

@@ -68,7 +68,7 @@ class Product(ConvexSet):
 
     def _regrouped(self, x: Tensor) -> Self:
         """Return the same set for points like x, with one `Stack` for the factors of each kind and size."""
-        fixed = torch.compiler.is_compiling() or self.customized or self._orders or len(self.shapes) < LEAST_STACKED
+        fixed = len(self.shapes) < LEAST_STACKED or torch.compiler.is_compiling() or self.customized or self._orders
         if fixed or x.ndim != 2 or not self.exact:
             return self
         factors, groups = list(self.factors), defaultdict(list)
