@@ -1,4 +1,4 @@
-"""Time the constraint systems of Netlib's linear programs at rtol = atol = 1e-6, against HiGHS."""
+"""Time the constraint systems of Netlib's linear programs at rtol = atol = 1e-6, against HiGHS and PIQP."""
 
 import statistics
 from dataclasses import dataclass, replace
@@ -93,6 +93,21 @@ def with_warm_highs(s):
     return found
 
 
+def with_piqp(s):
+    """Solve each right-hand side in one PIQP model, which keeps its scaling and its pattern."""
+    import piqp
+
+    solver, equal, n = piqp.SparseSolver(), s.y_lower[0] == s.y_upper[0], s.A.shape[1]
+    solver.settings.eps_abs = solver.settings.eps_rel = TOLERANCE
+    solver.settings.check_duality_gap, solver.settings.preconditioner_reuse_on_update = False, True
+    P, equations, others = (sparse.csc_matrix(M) for M in ((n, n), s.A[equal], s.A[~equal]))
+    bounds = s.y_lower[0, ~equal], s.y_upper[0, ~equal], s.x_lower, s.x_upper
+    solver.setup(P, np.zeros(n), equations, s.y_lower[0, equal], others, *bounds)
+    for lower, upper in zip(s.y_lower, s.y_upper, strict=True):
+        solver.update(b=lower[equal], h_l=lower[~equal], h_u=upper[~equal])
+        assert solver.solve().name == "PIQP_SOLVED"
+
+
 def is_decided(s, solution):
     status = sfp.Status(int(solution.status))
     assert status != sfp.Status.SOLVED or s.holds(solution.x.cpu().numpy())
@@ -131,10 +146,11 @@ def main():
     for name, s in ((name, s.many(BATCH)) for name, s in systems.items() if s.feasible):
         each = [replace(s, y_lower=low, y_upper=high) for low, high in zip(s.y_lower, s.y_upper, strict=True)][:32]
         cold = timed(lambda each=each: [with_highs(one) for one in each], 1)[0] / len(each) * BATCH
-        times = interleaved({ours: partial(ours, s, options.device), with_warm_highs: partial(with_warm_highs, s)}, 0.3)
-        own, warm, solved = times[ours], times[with_warm_highs], int(torch.sum(ours(s, options.device).solved))
-        rows.append((name, solved, 1e3 * own / BATCH, 1e3 * warm / BATCH, warm / own, cold / own))
-    header = ["solved", "ms a problem", "HiGHS, ms", "speed-up", "over HiGHS started afresh"]
+        works = partial(ours, s, options.device), partial(with_warm_highs, s), partial(with_piqp, s)
+        own, warm, piqp = interleaved(dict(enumerate(works)), 0.3).values()
+        solved = int(torch.sum(ours(s, options.device).solved))
+        rows.append((name, solved, 1e3 * own / BATCH, 1e3 * warm / BATCH, warm / own, cold / own, piqp / own))
+    header = ["solved", "ms a problem", "HiGHS, ms", "speed-up", "over HiGHS started afresh", "over PIQP"]
     print_table([f"{BATCH} right-hand sides", *header], rows)
 
 

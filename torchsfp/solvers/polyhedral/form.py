@@ -4,7 +4,7 @@ the user's units.
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
@@ -24,7 +24,6 @@ from torchsfp.solvers.run.stage import Array
 from torchsfp.transfers import upload
 
 
-@cache
 def has_qdldl() -> bool:
     """Tell whether sparse matrices can be factorised. A dense problem only gains speed from that."""
     try:

@@ -29,7 +29,7 @@ class Status(IntEnum):
         return (
             "every constraint holds within the tolerance",
             "there is no solution, as the certificate proves: loosen a constraint",
-            "x has settled without being feasible: for noisy data use a Ball as Q, or try float64 or a larger rtol",
+            "x has settled without being feasible: for noisy data use a Ball as Q, or try a larger rtol",
             "the iterations ran out: raise max_iterations or rtol, or go on from this x",
             "NaN or infinity appeared: check the sample's data, and that the step is not too long",
             "the objective has no minimum, as the ray proves: bound x, or add a quadratic term",
