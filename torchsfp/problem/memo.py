@@ -1,5 +1,6 @@
 """A memo keeps what a job has prepared for a problem, for as long as nothing in the problem changes."""
 
+from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,17 +15,14 @@ from torchsfp.parts import Part
 from torchsfp.runtime import interpreting
 
 _PLAIN = (float, int, str, type(None))
-_OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
+_NEVER_PLAIN = {dict, OrderedDict, set, list}
+"""Most of a module's attributes have these types, which are quick to rule out."""
 _MEMOS: WeakKeyDictionary[Part, "Memo"] = WeakKeyDictionary()
 
 
 def _is_plain(value: object) -> bool:
     """Tell whether this is a number, a text or a tuple of them, which a user may have set anew between calls."""
     return isinstance(value, _PLAIN) or (type(value) is tuple and all(map(_is_plain, value)))
-
-
-def _own_values(part: Part) -> list[object]:
-    return [value for name, value in vars(part).items() if name not in _OF_EVERY_MODULE]
 
 
 @dataclass
@@ -58,7 +56,7 @@ class Memo:
             *parts[1:],
             *map(id, tensors),
         ]
-        state += [value for part in parts for value in _own_values(part) if _is_plain(value)]
+        state += [v for part in parts for v in vars(part).values() if type(v) not in _NEVER_PLAIN and _is_plain(v)]
         last = _MEMOS.get(problem)
         same = last is not None and last.state == state
         if same and last is not None and last.value is not None:

@@ -84,7 +84,7 @@ def run(
 ) -> None:
     """Solve a range of samples, and set their entries v, multipliers y and `sides`. All is in balanced units.
 
-    The `data` (B, 7, n + m) and the `accuracy` are the fields of a `Sample`, and `scales` has the size of each x.
+    The `data` (B, 8, n + m) and the `accuracy` are the fields of a `Sample`, and `scales` has the size of each x.
     `steps` are each sample's limit, and become its count. `trail` (B, any, n) gets the x after each step.
     """
     (rtol, precision, uncertainty, farthest), n, count = accuracy, trail.shape[2], v.shape[1]
@@ -96,7 +96,7 @@ def run(
             continue
         d = data[i]
         s = Sample(
-            A, sizes, n, d[0], d[1], d[2], d[3], d[4], d[5], d[6], rtol, precision, uncertainty, farthest, tuning
+            A, sizes, n, d[0], d[1], d[2], d[3], d[4], d[5], d[6], d[7], rtol, precision, uncertainty, farthest, tuning
         )
         g = Guess(sides[i], v[i], y[i], w[10], w[11], w[12], w[13], w[14])
         k = index(list_slacks(s, places[1], u[0]))

@@ -49,6 +49,7 @@ class Sample(NamedTuple):
     soft: Any
     inconsistency: Any
     face_regularization: Any
+    atol: Any
     rtol: float
     precision: float
     uncertainty: float

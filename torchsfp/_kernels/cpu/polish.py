@@ -115,7 +115,8 @@ def is_accurate(s: Sample, at: Iterate, g: Guess, size: float) -> bool:
         g.v[p], g.y[p], g.sides[p] = min(max(at.v[p], s.lower[p]), s.upper[p]), 0.0, 0
     _measure(s, g, s.tuning.reach * size)
     for p in range(len(g.v)):
-        if not max(s.lower[p] - g.v[p], g.v[p] - s.upper[p]) <= s.tuning.feasible_goal * s.rtol * g.terms[p]:
+        goal = s.tuning.feasible_goal * (s.atol[p] + s.rtol * g.terms[p])
+        if not max(s.lower[p] - g.v[p], g.v[p] - s.upper[p]) <= goal:
             return False
     return True
 

@@ -29,6 +29,9 @@ class Prepared:
     """The problem, if autograd's adjoints have replaced the user's."""
     kept: dict[torch.dtype, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
 
+    def __post_init__(self) -> None:
+        self.selectable = self.programs[self.x.dtype].blocks.selectable()
+
     def run(
         self, x: Tensor, state: Callable[[Tensor], Program], cost: Callable[[Tensor], Tensor | None], *options: Any
     ) -> Run:
@@ -40,7 +43,7 @@ class Prepared:
             return replace(self.programs[start.dtype], q=cost(start))
 
         run = Run(program(x), x, *options)
-        run.kept, run.restate = self.kept, program if run.program.blocks.selectable() else None
+        run.kept, run.restate = self.kept, program if self.selectable else None
         return run
 
     def keep(self, memo: Memo, run: Run) -> None:

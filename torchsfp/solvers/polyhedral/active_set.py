@@ -215,7 +215,7 @@ def _claims(attempt: Attempt) -> Iterator[Claim]:
     kernels.place(len(x), small.A[0].size, small.A, small.bounds, sides, x, found, outcomes, rule)
     steps = 1 * ((outcomes != kernels.FEASIBLE) | (program.optimizes and not program.curvature))
     estimate = partial(small.estimate, program, point := small.form.to_user(x), found[3], y)
-    entries = None if edges is None else Entries(found[0], found[1], found[2], edges)
+    entries = None if edges is None else Entries(found[:3], edges)
     yield Claim(point, steps, outcomes != kernels.FAILED, estimate=estimate, direct=True, on_face=True, entries=entries)
     if program.optimizes:
         regular = running & ~attempt.running & (outcomes != kernels.DEGENERATE)

@@ -14,6 +14,7 @@ from torchsfp.solvers.polyhedral.polyhedron import Polyhedron, balanced_polyhedr
 from torchsfp.solvers.polyhedral.settings import SETTINGS, Settings
 from torchsfp.solvers.run.attempt import Attempt
 from torchsfp.solvers.run.driver import Run
+from torchsfp.solvers.run.entries import is_zero
 from torchsfp.solvers.run.program import Estimate
 from torchsfp.solvers.run.stage import Array, Claim, Stage
 from torchsfp.solvers.run.tolerance import Entries
@@ -34,9 +35,11 @@ def _tuning(settings: Settings) -> Any:
 
 def _samples(P: Polyhedron) -> Array:
     """Return each sample's vectors for the kernel, with an entry for each of (x, Ax)."""
-    data, n = np.zeros((len(P.lower), 7, P.lower.shape[1])), P.n
+    data, n = np.zeros((len(P.lower), 8, P.lower.shape[1])), P.n
     data[:, 0], data[:, 1], data[:, 5, n:] = P.lower, P.upper, P.inconsistency
-    if P.cost is not None:
+    if P.cost is None:
+        data[:, 7] = P.atol * P.scale
+    else:
         data[:, 2, :n], data[:, 3, :n] = P.cost, P.curvature
         data[:, 6, n:] = P.face_regularization
     if P.soft is not None:
@@ -53,11 +56,11 @@ def _entries(P: Polyhedron, x: Array) -> Entries | None:
     returned = (x / scale).astype(np.float32) * scale if P.precision >= SINGLE else x
     values = np.concatenate([x, P.system.product(returned)], 1)
     nearest, flat = clip(values, P.lower, P.upper), np.linalg.norm(x / scale, axis=1, keepdims=True) / P.n**0.5 * scale
-    errors, terms, typical = abs(values - nearest), P.points(abs(x), sizes=True), P.points(flat, sizes=True)
-    errors[:, P.form.edges[-1] :] = 0
-    return Entries(
-        values / P.scale, errors / P.scale, terms / P.scale, P.form.edges, typical * (nearest == 0) / P.scale
+    found = (
+        np.stack([values, abs(values - nearest), P.points(abs(x), True), P.points(flat, True), abs(nearest)]) / P.scale
     )
+    found[1, :, P.form.edges[-1] :] = 0
+    return Entries(found[:3], P.form.edges, found[3] * is_zero(found[4], found[3]))
 
 
 def _claims(attempt: Attempt) -> Iterator[Claim]:

@@ -246,14 +246,14 @@ def _dual_residual(P: Polyhedron, at: Iterate) -> Values:
 def reached(P: Polyhedron, at: Iterate, share: Values) -> Values:
     """Tell whether each sample is at its goal.
 
-    With no objective, x must meet each row within this share of rtol.
+    With no objective, x must meet each row within this share of atol + rtol × its terms.
 
     With one, whether the gap and the squared residuals are this share of the start's.
     """
     xp = library(at.x)
     if P.cost is None and P.soft is None:
-        v = P.points(P.inside(at.x))
-        return (xp.maximum(P.lower - v, v - P.upper) <= share[:, None] * P.rtol * P.terms(P.inside(at.near))).all(1)
+        v, goal = P.points(P.inside(at.x)), P.atol * P.scale + P.rtol * P.terms(P.inside(at.near))
+        return (xp.maximum(P.lower - v, v - P.upper) <= share[:, None] * goal).all(1)
     v, unit = _entries(P, at), xp.minimum(at.size, peak(at.x)[:, 0] + 1e-3 * at.size)
     miss, root = xp.amax(xp.maximum(P.lower - v, v - P.upper), 1), (share**0.5).clip(10 * P.precision, None)
     scale = at.size * unit

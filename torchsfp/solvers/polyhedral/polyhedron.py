@@ -63,6 +63,8 @@ class Polyhedron:
     scale: Values
     definite: bool
     """This says whether the curvature is 1 throughout, as in `project`."""
+    atol: float = 0.0
+    """The atol that the user gave, which a run with no objective need not beat."""
     lower: Values = None
     upper: Values = None
     cost: Values = None
@@ -85,7 +87,7 @@ class Polyhedron:
         program, form, (system, scale) = run.program, standard_form(run), _balanced_matrix(run)
         xp, n, accuracy = library(scale), form.n, (max(run.rtol, LEAST_RTOL), epsilon(run.given_start), run.uncertainty)
         scale = xp.broadcast_to(scale, form.bounds.shape[1:])
-        self = Polyhedron(form, system, n, *accuracy, scale, definite=program.curvature > 0)
+        self = Polyhedron(form, system, n, *accuracy, scale, program.curvature > 0, run.atol or 0.0)
         lower, upper = self.as_own_array(form.bounds)
         self.lower = xp.where(lower <= -MISSING, -math.inf, lower) * scale
         self.upper = xp.where(upper >= MISSING, math.inf, upper) * scale

@@ -14,6 +14,7 @@ from torchsfp.operators.sparse import BoundSparse
 from torchsfp.problem.bound import BoundProblem, select_rows
 from torchsfp.runtime import numpy_can_view
 from torchsfp.sets import Box, ConvexSet, Point
+from torchsfp.solvers.scaling import Values
 
 PROBES = 3
 """If an operator's entries are unknown, this many random products estimate their size. Each costs one product."""
@@ -72,9 +73,9 @@ class TermSizes:
         return TermSizes(self.operator.select(index, ndim), self.known, rows)  # type: ignore[arg-type]
 
 
-def is_zero(bounds: Tensor, typical: Tensor) -> Tensor:
+def is_zero(bounds: Values, typical: Values) -> Values:
     """Tell which bounds stand for 0, from their sizes and from the typical terms of their entries."""
-    return bounds <= NOISE * typical.clamp(max=LARGEST_NOISY)
+    return bounds <= NOISE * typical.clip(None, LARGEST_NOISY)
 
 
 def zero_scale(S: ConvexSet, typical: Tensor) -> Tensor:

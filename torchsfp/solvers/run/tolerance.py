@@ -56,12 +56,10 @@ class Violation:
 
 @dataclass
 class Entries:
-    """The entries of (x, Ax) for a problem whose sets are all boxes, as a stage on the host has them: (B, n + m)."""
+    """The entries of (x, Ax) for a problem whose sets are all boxes, as a stage on the host has them."""
 
-    values: NDArray[Any]
-    errors: NDArray[Any]
-    """Their distances to their bounds."""
-    terms: NDArray[Any]
+    measured: NDArray[Any]
+    """Their values, their distances to their bounds, and their terms, (3, B, n + m)."""
     edges: NDArray[Any]
     """Where each set's entries begin, and where the last one's end."""
     typical: NDArray[Any] | float = 0.0
@@ -72,9 +70,9 @@ class Entries:
         """Return the residuals, and where `Tolerance` holds without its scales, which spares most solves their cost."""
         end, starts = self.edges[-1], self.edges[:-1]
         floor, atol = _noise(rtol) * self.typical if atol is None else atol, atol or 0.0
-        distances, sizes = (np.add.reduceat(v[:, :end] ** 2, starts, 1) ** 0.5 for v in (self.errors, self.values))
-        in_norm = (distances <= atol + rtol * sizes) & (sizes < math.inf)
-        return distances.max(1), in_norm.all(1) & (self.errors <= floor + rtol * self.terms).all(1)
+        sizes, distances = np.sqrt(np.add.reduceat(np.square(self.measured[:2, :, :end]), starts, 2))
+        in_norm = (distances - rtol * sizes + 0 * sizes).max(1) <= atol  # A size that overflows makes it NaN.
+        return distances.max(1), in_norm & (self.measured[1] <= floor + rtol * self.measured[2]).all(1)
 
 
 @dataclass
