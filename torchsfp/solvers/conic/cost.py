@@ -66,4 +66,6 @@ def iterations_before_clarabel(run: Run) -> int:
     each = SETTINGS.call_seconds + SETTINGS.steps * clarabel_flops(run) * SETTINGS.flop_seconds
     iteration = SETTINGS.iteration_seconds + run.x.numel() * SETTINGS.entry_seconds
     iteration /= SETTINGS.device_speed_up if on_accelerator(run.x) else 1
-    return int(max(min(len(run.x) * each / iteration, run.max_iterations / 2), SETTINGS.least_trial))
+    curved = run.program.curvature or any(isinstance(g, Squares) for _, g in run.program.terms)
+    worth = max(len(run.x) * each / iteration, SETTINGS.curved_trial if curved else 0)
+    return int(max(min(worth, run.max_iterations / 2), SETTINGS.least_trial))

@@ -39,6 +39,8 @@ class Settings:
     """A captured iteration on a GPU is taken to be so many times as fast."""
     least_trial: int = 60
     """Splitting gets at least this many iterations first, which is enough near the feasible set."""
+    curved_trial: int = 1000
+    """It gets this many under a quadratic objective. There it finds x to the tolerance, and Clarabel only the value."""
     tolerance: float = 1e-4
     """Clarabel aims at this share of rtol, since its own tests are in norm."""
     least_tolerance: float = 1e-13
