@@ -123,11 +123,10 @@ def _whitened_trial(attempt: Attempt) -> Iterator[Claim]:
 
 
 def _splitting(attempt: Attempt, *, trial: bool = False) -> Iterator[Claim]:
-    run = attempt.run
-    budget = None if not trial else _trial(run) or (SETTINGS.float32_trial if run.program.optimizes else None)
-    return (
-        Splitting(attempt, budget).claims() if run.program.optimizes else first_order.douglas_rachford(attempt, budget)
-    )
+    if attempt.program.optimizes:
+        budget = (_trial(attempt.run) or SETTINGS.float32_trial) if trial else None
+        return Splitting(attempt, budget).claims()
+    return first_order.douglas_rachford(attempt, _trial(attempt.run) if trial else None)
 
 
 def _feasibility(attempt: Attempt) -> Iterator[Claim]:

@@ -63,16 +63,6 @@ def _is_optimal(
     return gap <= distance * (SETTINGS.nearest_share * rtol * distance + max(rtol**2, 1e-12) * length(x))
 
 
-def _complementary(attempt: Attempt, x: Tensor, multipliers: list[Tensor], stiffness: list[Tensor]) -> Estimate:
-    """Move interior points and multipliers onto the sets' boundaries, so that what is slack has no multiplier."""
-    blocks, points, normals = attempt.program.blocks, [], []
-    for g, v, y, k in zip(blocks.sets, blocks.points(x), multipliers, stiffness, strict=True):
-        k = g._pooled(k.abs()).clamp(min=torch.finfo(k.dtype).tiny ** 0.5)
-        points.append(v if isinstance(g, Squares) else g.prox(v + y / k, k))
-        normals.append(g.weights(v) * v if isinstance(g, Squares) else k * (v + y / k - points[-1]))
-    return Estimate.at(points, normals)
-
-
 class _Samples:
     """The samples that go to Clarabel, by their places in the attempt, and their results as tensors of its batch."""
 
@@ -121,9 +111,8 @@ class _Samples:
     def estimate(self, x: Tensor) -> Estimate:
         """Move interior points and multipliers onto the sets' boundaries, so that what is slack has no multiplier."""
         blocks, points, normals = self.attempt.program.blocks, [], []
-        for g, v, y, k in zip(
-            blocks.sets, blocks.points(x), self.by_block(), self.by_block(stiffness=True), strict=True
-        ):
+        multipliers, stiffness = self.by_block(), self.by_block(stiffness=True)
+        for g, v, y, k in zip(blocks.sets, blocks.points(x), multipliers, stiffness, strict=True):
             k = g._pooled(k).clamp(min=torch.finfo(k.dtype).tiny ** 0.5)
             points.append(v if isinstance(g, Squares) else g.prox(v + y / k, k))
             normals.append(g.weights(v) * v if isinstance(g, Squares) else k * (v + y / k - points[-1]))
