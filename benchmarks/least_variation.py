@@ -12,7 +12,7 @@ import torchsfp as sfp
 from torchsfp import operators
 from torchsfp.imaging import total_variation
 
-MOST_ITERATIONS, PEER_ITERATIONS = 3000, 4000
+MOST_ITERATIONS, PEER_ITERATIONS = 2000, 4000
 OBJECTIVE_SLACK, MISFIT_SLACK = 1.01, 1.02
 
 

@@ -46,6 +46,10 @@ class Settings:
     """Its weight in `minimize`. A heavier one magnifies rounding errors, which a reflection does not damp."""
     round_weight: float = 30.0
     """Any other Q of an operator that is no matrix has this weight. More meets it sooner, and slows the others."""
+    round_favour: float = 2.0
+    """Its penalty is favoured by this factor, since the length of its multiplier is the last thing to settle."""
+    round_lead: float = 15.0
+    """The favour fades as that penalty nears so many times the objective's, where it would hold x back."""
     first_penalty: float = 0.03
     """The first penalties are this share of their estimate, since they rise more surely than they fall."""
     period_growth: float = 0.25

@@ -78,8 +78,8 @@ class Splitting(IterativeStage):
         if len(x) < len(run.x):
             self.metric, start = select_samples((self.metric, start), attempt.index, len(run.x), x.ndim)
         self.units = self.metric.units
-        flat = all(S.separable for S in attempt.problem.Q)
-        self.first_anchored = SETTINGS.first_anchored_if_flat if flat else SETTINGS.first_anchored
+        self.round = [k for k, S in enumerate(attempt.problem.Q, len(attempt.problem.C)) if not S.separable]
+        self.first_anchored = SETTINGS.first_anchored if self.round else SETTINGS.first_anchored_if_flat
         self.anderson = isinstance(self.metric, ExactMetric) and (
             attempt.program.curvature > 0 or attempt.program.tangent
         )
@@ -209,15 +209,18 @@ class Splitting(IterativeStage):
             changes[0] = changes[0] + curvature * moves[0]
         dual, primal, size = self.metric.sizes(changes, at.x - self.anchor.x, moves, at.w)
         dual, most = dual / old.penalties, SETTINGS.most_change
+        if self.attempt.program.terms and not isinstance(self.metric, ExactMetric):
+            of_terms = old.penalties[:, len(self.attempt.problem.sets) :].amax(1)
+            for k in self.round:
+                dual[:, k] /= 1 / SETTINGS.round_favour + old.penalties[:, k] / (SETTINGS.round_lead * of_terms)
         factors = safe_divide(dual, primal, most**2).sqrt().clamp(1 / most, most)
         factors = torch.where(torch.maximum(dual, primal) > SETTINGS.least_move * epsilon(at.x) * size, factors, 1.0)
         if not (self.attempt.program.curvature or self.attempt.program.tangent):
             # Under too low a penalty, the multipliers' rounding swamps x.
             resolution = 0.3 * max(self.attempt.tolerance.rtol, 20 * epsilon(at.x)) * length(at.x * self.units)[:, None]
             factors = torch.maximum(factors, safe_divide(epsilon(at.x) * size, resolution).clamp(max=most))
-        new.penalties = (old.penalties * factors).clamp(
-            self.first / SETTINGS.most_drift, self.first * SETTINGS.most_drift
-        )
+        lowest, highest = self.first / SETTINGS.most_drift, self.first * SETTINGS.most_drift
+        new.penalties = (old.penalties * factors).clamp(lowest, highest)
         self._begin(n, at.x, at.v, new)
 
     def output(self) -> Tensor:
