@@ -201,3 +201,9 @@ def test_a_named_method_is_judged_in_float64():
     problem = sfp.Problem(torch.tensor([[1.0, 1, -1]]), Q=sets.Point(1.0))
     for start in torch.tensor([[2.0**25, 1, 2.0**25 - 2], [1.5, 2.0**23, 2.0**23], [0.5, 2.0**23, 2.0**23 - 1]]):
         assert not sfp.solve(problem, "byrne", x0=start, max_iterations=0).solved
+
+
+def test_a_proof_stands_although_x_has_drifted_far():
+    program = build(2576)
+    assert program.status == sfp.Status.INFEASIBLE
+    assert program.fault(program.run()) is None

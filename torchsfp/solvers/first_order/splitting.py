@@ -209,10 +209,10 @@ class Splitting(IterativeStage):
             changes[0] = changes[0] + curvature * moves[0]
         dual, primal, size = self.metric.sizes(changes, at.x - self.anchor.x, moves, at.w)
         dual, most = dual / old.penalties, SETTINGS.most_change
-        if self.attempt.program.terms and not isinstance(self.metric, ExactMetric):
-            of_terms = old.penalties[:, len(self.attempt.problem.sets) :].amax(1)
+        of_terms = old.penalties[:, len(self.attempt.problem.sets) :]
+        if of_terms.shape[1] and not isinstance(self.metric, ExactMetric):
             for k in self.round:
-                dual[:, k] /= 1 / SETTINGS.round_favour + old.penalties[:, k] / (SETTINGS.round_lead * of_terms)
+                dual[:, k] /= 1 / SETTINGS.round_favour + old.penalties[:, k] / (SETTINGS.round_lead * of_terms.amax(1))
         factors = safe_divide(dual, primal, most**2).sqrt().clamp(1 / most, most)
         factors = torch.where(torch.maximum(dual, primal) > SETTINGS.least_move * epsilon(at.x) * size, factors, 1.0)
         if not (self.attempt.program.curvature or self.attempt.program.tangent):

@@ -10,14 +10,17 @@ from torchsfp.flags import may_be_any
 from torchsfp.linalg import Scalar, add_all, epsilon, inner, length, peak, per_sample, probe, safe_divide
 from torchsfp.objectives.terms import RootSquares, Term
 from torchsfp.problem import BoundProblem
+from torchsfp.rounding import DOUBLE
 from torchsfp.solvers.run.program import Program
 from torchsfp.solvers.run.tolerance import Tolerance
 from torchsfp.solvers.run.uncertainty import Uncertainty
 
 REFINEMENTS = 50
 """A promising certificate is refined for this many iterations. More prove more cases, at a cost in each check."""
-LEAST_REACH, ROUNDED_REACH = 1e4, 10.0
+LEAST_REACH, ROUNDED_REACH = 1e6, 10.0
 """A proof that leaks must rule out solutions so many times as large as x; fewer, if rounded data explains the leak."""
+SUM_ROUNDING = 10 * DOUBLE
+"""This share of the terms is no leak, since float64's own sums err by as much."""
 MOST_LEAK = 1e-9
 """It may leak this much, in units in which the operator's rows and columns have norm 1."""
 LEAK_ROUNDINGS = 4
@@ -116,7 +119,8 @@ def _certify(tolerance: Tolerance, uncertainty: Uncertainty, x: Tensor, multipli
     clear = (gap > max(100 * epsilon(x), uncertainty.margin(tolerance.rtol)) * magnitude) & size.isfinite()
     likely = clear & (gap * uncertainty.matrices**0.5 >= leak * size) & ((size > 0) | (leak == 0))
     reach = ROUNDED_REACH if uncertainty.rounded else LEAST_REACH
-    proved = clear & (gap >= reach * inner(leaked.abs(), x.abs()).flatten())
+    lost = inner(leaked.abs(), x.abs()).flatten() - SUM_ROUNDING * magnitude
+    proved = clear & (gap >= reach * lost)
     if (proved & (leak > 0)).any():
         allowed = _allowed_leak(problem, x, kept, uncertainty.matrices)
         proved &= (leaked.abs() <= allowed).flatten(1).all(1)
