@@ -115,14 +115,12 @@ class Splitting(IterativeStage):
         w = [y + force / k for y, force, k in zip(start.points, forces, self.stiffness, strict=True)]
         self.at = self.anchor = Iterate(x, v, w)
         self.start, self.began, self.trail, self.scale = start, n, [w], self.metric.scale(start.penalties, x)
-        cycles = max(int(SETTINGS.period_growth * n) // SETTINGS.cycle, 1)
-        self.ends = n + (
-            SETTINGS.cycle * cycles
-            if self.anderson
-            else 5
-            if n == 1
-            else max(SETTINGS.cycle, int(SETTINGS.period_growth * n))
-        )
+        period = max(SETTINGS.cycle, int(SETTINGS.period_growth * n))
+        if self.anderson:
+            period -= period % SETTINGS.cycle
+        elif n == 1:
+            period = 5
+        self.ends = n + period
 
     def _proximal_points(self, w: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         """Return the points y, and the s for which k(s - y) is each multiplier. The curvature joins the first block."""

@@ -50,8 +50,9 @@ def work(run: Run) -> float:
 
 def is_small(run: Run) -> bool:
     """Tell whether the kernel should come first. In `solve` it competes with methods that need few steps."""
-    if run.program.optimizes or (found := work(run)) == math.inf:
-        return work(run) < math.inf
+    found = work(run)
+    if run.program.optimizes or found == math.inf:
+        return found < math.inf
     cost = newton_cost(run)
     newton_first = cost is not None and cost.sparse and cost.iterations == 0 and not run.warm
     return found <= (SETTINGS.work_before_newton if newton_first else SETTINGS.work_before_splitting)

@@ -224,10 +224,8 @@ def _round(
     level = safe_divide((guess.radius.square() - size).relu(), length).sqrt()
     x = torch.where(exact, x, fit - level * slope)
     # Data in float64 may have been rounded to float32 before. If the tolerance allows, its fit counts as exact.
-    rounding = max(
-        SETTINGS.exact_misfit * epsilon(x),
-        min(SETTINGS.exact_misfit * torch.finfo(torch.float32).eps, rtol / SETTINGS.exact_misfit),
-    )
+    of_float32 = min(SETTINGS.exact_misfit * SINGLE, rtol / SETTINGS.exact_misfit)
+    rounding = max(SETTINGS.exact_misfit * epsilon(x), of_float32)
     fits = ~exact & (level == 0) & (size.sqrt() <= guess.radius + rounding * norm(guess.b))
     # Entries of rounding size are not part of an exact solution's support.
     x = x * ~(fits & (x.abs() <= rounding * x.abs().amax(1, keepdim=True)))

@@ -73,19 +73,16 @@ def descends(
     Times `units`, its entries are comparable.
     """
     assert program.q is not None
-    blocks, slack = (
-        program.blocks,
-        max(MOST_LEAK, RAY_ROUNDINGS * uncertainty.matrices),
-    )
+    blocks = program.blocks
+    slack = max(MOST_LEAK, RAY_ROUNDINGS * uncertainty.matrices)
     ray = direction * ((direction * units).abs() > slack * peak(direction * units))
     ray = ray / peak(ray)
     slope = (inner(program.q, ray) + 100 * slack * inner(program.q.abs(), ray.abs())).flatten()
     if not may_be_any(proved := slope < 0):
         return ray, proved
     for k, (g, v) in enumerate(zip(blocks.sets, blocks.points(ray), strict=True)):
-        rounding = (max(slack, ROOT_ERROR) if isinstance(g, RootSquares) else slack) * tolerance.terms_of(blocks, k)(
-            ray
-        )
+        share = max(slack, ROOT_ERROR) if isinstance(g, RootSquares) else slack
+        rounding = share * tolerance.terms_of(blocks, k)(ray)
         if isinstance(g, Term):
             slope = slope + g.growth(v, rounding)
         else:
