@@ -16,6 +16,7 @@ LOADERS = [
     (Restorer, "load"),
     (collection, "load"),
 ]
+DRAWS = ("rand", "randn", "randint", "randperm", "rand_like", "randn_like", "poisson")
 
 
 def _called_by_the_package():
@@ -47,6 +48,22 @@ def _moving(function, device):
     return call
 
 
+def _drawn_on_the_host(draw):
+    """A test gets the numbers that it gets on the CPU, from the same generator."""
+
+    @wraps(draw)
+    def call(*args, **kwargs):
+        if _called_by_the_package():
+            return draw(*args, **kwargs)
+        like = args[0].device if args and isinstance(args[0], torch.Tensor) else torch.get_default_device()
+        device, learns = kwargs.pop("device", None) or like, kwargs.pop("requires_grad", False)
+        with torch.device("cpu"):
+            found = draw(*(item.cpu() if isinstance(item, torch.Tensor) else item for item in args), **kwargs)
+        return found.to(device).requires_grad_(learns)
+
+    return call
+
+
 def run_tests_on(name):
     """Make tensors there by default, for the rest of the process."""
     if name == "standin":
@@ -61,3 +78,5 @@ def run_tests_on(name):
     torch.set_default_device(device)
     kind = type(torch.empty(0))
     kind.numpy = _from_the_host(kind.numpy)
+    for draw in DRAWS:  # Only now, since the default device knows these functions by their identity.
+        setattr(torch, draw, _drawn_on_the_host(getattr(torch, draw)))

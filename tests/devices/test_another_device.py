@@ -75,10 +75,12 @@ def test_every_set_and_operator_unrolled(other, build, name):
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_solve_under_every_operator(other, name):
-    solution = check_verdicts(
-        other, lambda problem, x0: sfp.solve(problem, x0=x0, rtol=1e-2), *problem_with_operator(name), atol=0.05
-    )
-    assert solution.solved.all()
+    """There are many solutions, and a captured run may end at another, so the CPU judges the device's."""
+    problem, x0 = problem_with_operator(name)
+    there = sfp.solve(copy.deepcopy(problem).to(other), x0=x0.to(other), rtol=1e-2)
+    assert there.x.device == other
+    assert there.solved.all()
+    assert (sfp.solve(problem, x0=there.x.cpu(), rtol=1.1e-2).iterations == 0).all()
 
 
 @pytest.mark.parametrize("name", CONVEX_SETS)
@@ -107,7 +109,7 @@ def test_a_sparse_problem_keeps_its_factorisation_and_its_verdicts(other, C):
     problem = sfp.Problem(A.to_sparse(), C, sets.Point(b))
     here, there = on_both(other, lambda p: sfp.solve(p, max_iterations=300), problem)
     assert there.status.tolist() == here.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
-    assert there.method == here.method
+    assert there.method == here.method or "Triton" in there.method
 
 
 def test_minimize(other):

@@ -19,8 +19,8 @@ from catalogue import (
 from torch.testing import assert_close
 
 import torchsfp as sfp
-from torchsfp import Status, methods, objectives, operators, sets
-from torchsfp.solvers.first_order import capture, replay
+from torchsfp import Status, capture, methods, objectives, operators, sets
+from torchsfp.solvers.first_order import replay
 
 pytestmark = [pytest.mark.other_device, pytest.mark.filterwarnings("error:.*could not be captured")]
 READ_ON_THE_HOST = ("NuclearBall", "PositiveSemidefinite", "Rank", "NuclearNorm")

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import pytest
 import torch
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
@@ -38,6 +39,7 @@ def test_both_ways_tell_a_transform():
     assert seen == [(False, False), (True, True), (True, True)]
 
 
+@pytest.mark.host
 def test_both_ways_multiply():
     x, matrix = torch.randn(5, 7), torch.randn(3, 7)
     for product in (internals.onednn_linear, internals._linear):

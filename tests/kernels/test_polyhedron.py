@@ -26,7 +26,7 @@ def version(request, monkeypatch, tune):
 def projected(u, problem):
     """The solution, x, and a gradient by u."""
     solution = sfp.project(u := u.detach().requires_grad_(), problem)
-    weights = torch.arange(u.numel()).reshape(u.shape).sin()
+    weights = torch.arange(u.numel(), dtype=u.dtype).reshape(u.shape).sin()
     return solution, solution.x.detach().cpu(), torch.autograd.grad((solution.x * weights).sum(), u)[0].cpu()
 
 

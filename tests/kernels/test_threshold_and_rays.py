@@ -69,5 +69,5 @@ def test_rays_give_the_stored_matrix(gpu, monkeypatch, name, dtype, tiles):
     if tiles != "large":
         monkeypatch.setattr("torchsfp._kernels.cuda.rays.tile", lambda count, on_gpu, *_: on_gpu)
     tolerance = 1e-4 if dtype == torch.float32 else 1e-11
-    assert_close(gpu(run, SCANS[name]()), run(stored), rtol=0, atol=tolerance)
+    assert_close(gpu(run, SCANS[name]().to(x.device)), run(stored.to(x.device)), rtol=0, atol=tolerance)
     assert gpu.launches == 3

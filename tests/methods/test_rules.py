@@ -117,6 +117,7 @@ def test_no_constraint_is_ignored(name):
     assert all("'zhang-li'" in text or "'ceng'" in text for text in refusals)
 
 
+@pytest.mark.host
 def test_no_product_is_taken_twice_in_an_iteration(name):
     A, b, radius = feasible_data()
     seen = Counter()

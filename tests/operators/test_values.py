@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from torchsfp import operators
 from torchsfp.linalg import inner
 from torchsfp.operators.inverse import invert
+from torchsfp.precision import solving
 
 
 @pytest.mark.parametrize("border", ["circular", "valid", "reflect"])
@@ -80,7 +81,11 @@ def test_norms():
     for scale in (1e-25, 1, 1e25):
         for side in (100, 400):
             matrix = torch.randn(side, 500)
-            assert 1 <= operators.Matrix(scale * matrix).norm() / scale / torch.linalg.matrix_norm(matrix, 2) <= 1.06
+            assert (
+                1
+                <= operators.Matrix(scale * matrix).norm() / scale / torch.linalg.matrix_norm(matrix.double(), 2)
+                <= 1.06
+            )
 
 
 def test_fourier_matches_numpy():
@@ -104,7 +109,7 @@ def test_every_sparse_layout_gives_the_dense_product():
     dense, x = torch.randn(5, 7).relu(), torch.randn(3, 7)
     layouts = dense.to_sparse(), dense.to_sparse_csr(), dense.to_sparse_csc(), dense, sparse.coo_matrix(dense.numpy())
     for matrix in layouts:
-        A, other = operators.Sparse(matrix), operators.Sparse(2 * dense)
+        A, other = operators.Sparse(matrix).to(x.device), operators.Sparse(2 * dense)
         other.load_state_dict(A.state_dict())
         assert_close(other.adjoint(A(x)), x @ dense.T @ dense)
 
@@ -129,7 +134,8 @@ def test_a_blur_after_a_convolution_under_autocast():
 def test_inverses_match_a_dense_solve(kind, shape):
     matrix = torch.randn(shape, dtype=torch.float64) * (torch.rand(shape) < 1.5 / max(shape))
     x, weight = torch.randn(2, shape[1], dtype=torch.float64), torch.rand(1, shape[0], dtype=torch.float64)
-    inverse = invert([(operators.Identity(), 0.5), (kind(matrix).bind(x), weight)], x)
+    with solving(user_code=False):  # Only then may a device's sparse matrix go to the host.
+        inverse = invert([(operators.Identity(), 0.5), (kind(matrix).bind(x), weight)], x)
     assert_close(inverse(0.5 * x + (weight * (x @ matrix.T)) @ matrix), x)
 
 

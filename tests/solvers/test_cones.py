@@ -91,7 +91,7 @@ def test_clarabel_agrees_with_splitting_on_every_kind_of_piece(job, monkeypatch)
         monkeypatch.setattr("torchsfp.solvers.plans.iterations_before_clarabel", lambda _, trial=trial: trial)
         found.append(run())
         assert found[-1].solved.all()
-        assert found[-1].method.endswith("Clarabel's interior-point method") == (trial == 1)
+        assert ("Clarabel's interior-point method" in found[-1].method) == (trial == 1)
     if job != "solve":
         assert_close(found[0].x, found[1].x, rtol=0, atol=1e-4)
         assert_close(found[0].multipliers, found[1].multipliers, rtol=0, atol=1e-3)

@@ -36,6 +36,7 @@ def awkward(seed):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.host
 def test_what_it_calls_solved_is_within_the_tolerance_and_nearest(dtype, monkeypatch, tune):
     alone = more = compared = 0
     for seed in range(40):
@@ -54,6 +55,7 @@ def test_what_it_calls_solved_is_within_the_tolerance_and_nearest(dtype, monkeyp
     assert (alone >= 30, more >= 0, compared >= 280) == (True, True, True)
 
 
+@pytest.mark.host
 def test_every_job_takes_it():
     u, problem = stated(case := families(4, size=0.2)["portfolio"])
     R = torch.randn(20, 20, dtype=u.dtype) / 9 + torch.eye(20)
@@ -156,6 +158,7 @@ def two_threads():
 
 @pytest.mark.usefixtures("two_threads")
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.host
 def test_it_runs_in_threads_and_in_workers():
     u, problem = stated(case := families(8, size=0.5)["trajectory"])
     layer, expected = sfp.nn.Projection(problem), with_daqp(case)

@@ -64,8 +64,8 @@ def test_a_second_derivative_is_right_or_refused():
         torch.autograd.grad(slope.sum(), matrix)
 
 
-def test_averaging_a_model_leaves_its_problem_as_it_is():
-    A = operators.Sparse(sparse.random_array((40, 300), density=0.2, random_state=0))
+def test_averaging_a_model_leaves_its_problem_as_it_is(device):
+    A = operators.Sparse(sparse.random_array((40, 300), density=0.2, random_state=0)).to(device)
     model = sfp.nn.Projection(sfp.Problem(A, sets.Box(torch.arange(300)), sets.Box(upper=torch.full((40,), torch.inf))))
     averaged = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.9), use_buffers=True)
     for _ in range(4):
@@ -99,7 +99,7 @@ def test_a_column_vector_keeps_its_meaning_and_warns():
         sfp.Problem(A, Q=sets.Point(torch.randn(4, 1)))
 
 
-def test_a_wrong_adjoint_is_harmless_and_named_or_else_refused():
+def test_a_wrong_adjoint_is_harmless_and_named_or_else_refused(device):
     A, (error, wrong) = torch.randn(6, 12, dtype=torch.float64), torch.randn(2, 6, 12, dtype=torch.float64)
     u, b = torch.randn(12, dtype=torch.float64), A @ torch.rand(12, dtype=torch.float64)
 
@@ -112,8 +112,9 @@ def test_a_wrong_adjoint_is_harmless_and_named_or_else_refused():
         assert sfp.solve(problem(A + 0.02 * error)).solved.all()
     with pytest.warns(UserWarning, match="autograd's adjoint"):
         assert_close(sfp.project(u, problem(A + 0.02 * error)).x, nearest)
-    with pytest.warns(UserWarning, match="dot test"):
-        sfp.preset("byrne", iterations=1)(problem(2 * A))
+    if device.type == "cpu":  # Elsewhere an unrolled method reads no value.
+        with pytest.warns(UserWarning, match="dot test"):
+            sfp.preset("byrne", iterations=1)(problem(2 * A))
     for back in (wrong, -A):
         with pytest.raises(ValueError, match="dot test"):
             sfp.solve(problem(back), max_iterations=50)
@@ -126,9 +127,9 @@ def test_a_wrong_adjoint_is_harmless_and_named_or_else_refused():
     [
         torch.zeros(0, 3),
         torch.zeros(0, 3).to_sparse(),
-        sparse.csr_array((0, 3)),
+        pytest.param(sparse.csr_array((0, 3)), marks=pytest.mark.host),
         torch.zeros(2, 3).to_sparse(),
-        sparse.csr_array((2, 3)),
+        pytest.param(sparse.csr_array((2, 3)), marks=pytest.mark.host),
     ],
 )
 def test_a_matrix_without_rows_or_entries(A):

@@ -29,7 +29,7 @@ def batches_of(monkeypatch, tmp_path, short_validation):
     def run(source, **options):
         seen, small = [], {"steps": 4, "batch_size": 2, "patch_size": 24, "iterations": 1, "widths": (4,)}
         with monkeypatch.context() as patch:
-            patch.setattr(loop, "take_step", lambda *arguments: seen.append(arguments[2]) or 0.0)
+            patch.setattr(loop, "take_step", lambda *arguments: seen.append(arguments[-1]) or 0.0)
             patch.setattr(Report, "validate", lambda *_: None)
             options = {name: value for name, value in (small | options).items() if value is not None}
             run.model = train(source, tempfile.mkdtemp(dir=tmp_path), progress=False, device="cpu", **options)

@@ -39,10 +39,10 @@ def test_patches_have_the_noise_that_the_restorer_is_told(noise, given):
 @pytest.mark.parametrize("operator", [None, operators.Radon(24, 9)], ids=["photos", "radon"])
 @pytest.mark.usefixtures("short_loops", "short_validation")
 def test_such_a_run_resumes_with_the_same_noise_alone(noise, operator, images, tmp_path, monkeypatch):
-    options, take_step = {"noise": noise, "operator": operator, **QUIET}, loop.take_step
+    options, set_rates = {"noise": noise, "operator": operator, **QUIET}, loop.set_learning_rates
     train(images, tmp_path / "whole", **SMALL, **options)
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "take_step", lambda *a: take_step(*a) if a[3] < 3 else 1 / 0)
+        patch.setattr(loop, "set_learning_rates", lambda *a: set_rates(*a) if a[1] < 3 else 1 / 0)
         with pytest.raises(ZeroDivisionError):
             train(images, tmp_path / "broken", **SMALL, **options)
     for other in (Poisson(0.03), RAMP / 2, 0.1):

@@ -32,15 +32,15 @@ def sensing(seed=0, learned=False):
 
 
 def interrupted(monkeypatch, *arguments, **options):
-    take_step = loop.take_step
+    set_rates = loop.set_learning_rates
 
-    def dying(network, optimizers, batch, step, *rest):
+    def dying(optimizers, step, *rest):
         if step > 2:
             raise KeyboardInterrupt
-        return take_step(network, optimizers, batch, step, *rest)
+        return set_rates(optimizers, step, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "take_step", dying)
+        patch.setattr(loop, "set_learning_rates", dying)
         with pytest.raises(KeyboardInterrupt):
             train(*arguments, **options)
 

@@ -38,13 +38,13 @@ def absolute(found, truth):
 @pytest.mark.parametrize(("channels", "method"), [(1, None), (3, "dang")])
 @pytest.mark.usefixtures("short_loops", "short_validation")
 def test_a_run_with_a_module_and_a_loss_resumes_and_loads(channels, method, images, tmp_path, monkeypatch):
-    module, take_step = Own(channels), loop.take_step
+    module, set_rates = Own(channels), loop.set_learning_rates
     before, options = module.last.weight.clone(), {"denoiser": module, "loss": absolute, **QUIET}
     whole = train(images, tmp_path / "whole", method=method, **SMALL, **options)
     assert torch.equal(module.last.weight, before)
     assert not torch.equal(whole.denoiser.last.weight, before)
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "take_step", lambda *a: take_step(*a) if a[3] < 3 else 1 / 0)
+        patch.setattr(loop, "set_learning_rates", lambda *a: set_rates(*a) if a[1] < 3 else 1 / 0)
         with pytest.raises(ZeroDivisionError):
             train(images, tmp_path / "broken", method=method, **SMALL, **options)
     for name in ("denoiser", "loss"):

@@ -74,10 +74,10 @@ def test_a_png_is_decoded_once(images, monkeypatch):
 @pytest.mark.usefixtures("short_validation")
 def test_a_run_resumes_within_a_block(kind, images, tmp_path, monkeypatch):
     monkeypatch.setattr(store, "CACHED_BYTES", 1)
-    source, take_step = Jittered() if kind == "dataset" else images, loop.take_step
+    source, set_rates = Jittered() if kind == "dataset" else images, loop.set_learning_rates
     whole = train(source, tmp_path / "whole", workers=0, **TINY, **QUIET)
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "take_step", lambda *a: take_step(*a) if a[3] < 4 else 1 / 0)
+        patch.setattr(loop, "set_learning_rates", lambda *a: set_rates(*a) if a[1] < 4 else 1 / 0)
         with pytest.raises(ZeroDivisionError):
             train(source, tmp_path / "broken", save_every=3, **TINY, **QUIET)
     with pytest.raises(ValueError, match="images differ"):

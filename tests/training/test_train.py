@@ -1,4 +1,5 @@
 import shutil
+from itertools import count
 
 import pytest
 import torch
@@ -57,11 +58,11 @@ def test_a_run_killed_before_any_write_resumes_to_the_same_result(images, finish
 
 
 def test_a_loss_that_is_not_finite_keeps_the_good_checkpoint(images, tmp_path, monkeypatch):
-    take_step = loop.take_step
+    take_step, steps = loop.take_step, count(1)
 
-    def poisoned(network, optimizers, batch, step, *rest):
-        batch.clean *= torch.nan if step > 4 else 1
-        return take_step(network, optimizers, batch, step, *rest)
+    def poisoned(*arguments):
+        arguments[-1].clean *= torch.nan if next(steps) > 4 else 1
+        return take_step(*arguments)
 
     monkeypatch.setattr(loop, "take_step", poisoned)
     with pytest.raises(FloatingPointError, match="checkpoint is kept"):

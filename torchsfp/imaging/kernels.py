@@ -82,9 +82,11 @@ def defocus(radius: float, size: int | None = None) -> Tensor:
 
 def shake(size: int, generator: torch.Generator | None = None) -> Tensor:
     """Draw a random path of a camera, with changing speed and direction, seen through a slightly soft lens."""
-    extent, turning, dwelling, softness = torch.rand(4, generator=generator).tolist()
-    steps = torch.randn(2, 256, generator=generator)
-    heading = 2 * math.pi * torch.rand(1, generator=generator) + (0.03 + 0.25 * turning) * steps[0].cumsum(0)
+    drawn_on = "cpu" if generator is None else generator.device
+    extent, turning, dwelling, softness = torch.rand(4, generator=generator, device=drawn_on).tolist()
+    steps = torch.randn(2, 256, generator=generator, device=drawn_on).to(torch.get_default_device())
+    first = torch.rand(1, generator=generator, device=drawn_on).to(steps.device)
+    heading = 2 * math.pi * first + (0.03 + 0.25 * turning) * steps[0].cumsum(0)
     speed = (0.15 * dwelling * steps[1].cumsum(0)).exp()
     path = torch.stack([speed * heading.sin(), speed * heading.cos()]).cumsum(1)
     path = path - path.mean(1, keepdim=True)

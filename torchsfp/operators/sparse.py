@@ -1,6 +1,8 @@
 """This module has the operator of a sparse matrix, whose memory follows the non-zeros in the backward pass too."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,16 @@ RADIX_SORTED = 4000
 """Up to so many non-zeros, NumPy transposes a matrix in less time than SciPy takes to build one."""
 
 
-def csr(pointers: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide PyTorch's notices on sparse tensors. Release 2.11 gives the second even if its checks were declined."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta|Sparse invariant checks are implicitly")
+        yield
+
+
+def csr(pointers: Tensor, columns: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
+    with _quietly():
         return torch.sparse_csr_tensor(pointers, columns, values, size, device=values.device, check_invariants=False)
 
 
@@ -47,7 +56,8 @@ def _three_arrays(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
         entries = matrix.to_sparse_coo().coalesce()
         places, values = entries.indices(), entries.values()
     # A conversion from another compressed layout marks its result as coalesced, whether or not it is.
-    entries = torch.sparse_coo_tensor(places, values, matrix.shape, device=values.device, check_invariants=False)
+    with _quietly():
+        entries = torch.sparse_coo_tensor(places, values, matrix.shape, device=values.device, check_invariants=False)
     entries = entries.coalesce()
     rows, columns = entries.indices()
     return row_pointers(rows, matrix.shape[0]), columns.clone(), entries.values().clone()

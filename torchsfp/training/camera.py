@@ -14,7 +14,7 @@ from torchsfp.imaging.colours import turn_colours
 from torchsfp.imaging.files import Picture
 from torchsfp.operators import Bayer, Blur
 from torchsfp.operators.mosaic import PATTERNS
-from torchsfp.training.draws import chance, log_uniform, uniform
+from torchsfp.training.draws import chance, log_uniform, one_of, uniform
 
 
 def photographed(clean: Tensor, photons: float) -> Tensor:
@@ -45,7 +45,7 @@ def _sensor_error(light: Tensor, photons: float) -> Tensor:
     saturation = uniform(1.0, 2.0)
     expected = _saturated(light, 1 / saturation) / balance * photons
     counts = torch.poisson(expected) + log_uniform(0.3, 3) * torch.randn_like(expected)
-    sites = Bayer(PATTERNS[int(uniform(0, len(PATTERNS)))])(torch.ones_like(light))
+    sites = Bayer(one_of(PATTERNS))(torch.ones_like(light))
     return _saturated(_demosaiced(balance * (counts - expected) / photons, sites), saturation)
 
 

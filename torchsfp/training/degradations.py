@@ -19,7 +19,7 @@ from torchsfp.imaging.scanner import middle_of
 from torchsfp.operators import Bayer, Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.mosaic import PATTERNS
 from torchsfp.training import noises
-from torchsfp.training.draws import log_uniform, uniform
+from torchsfp.training.draws import log_uniform, one_of, uniform
 from torchsfp.transfers import upload
 
 TASKS = ("circular", "valid", "circular", "valid", "downsample", "circular", "valid", "mask")
@@ -41,6 +41,7 @@ REAL_NOISE_TASKS = (
     *(("circular", 3), ("noise", 1), ("valid", 3, "camera")),
 )
 """A network that knows real noise takes these, with the kind of noise where that is not white."""
+WIDEST_KERNEL = 29
 Crop = Callable[[tuple[int, ...]], Tensor]
 """A crop gives random clean patches (B, C, H, W) for a shape (C, H, W)."""
 
@@ -129,14 +130,18 @@ def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
             A, y = holes @ blur, blur(clean)
         return Batch(clean, holes(y + noise.view(-1, 1, 1, 1) * torch.randn_like(clean)), A, noise, 0)
     if task == "downsample":
-        factor = (2, 2, 2, 2, 3, 4)[int(uniform(0, 6))]
+        factor = one_of((2, 2, 2, 2, 3, 4))
         kernel = torch.stack([_sensor_kernel(factor) for _ in clean])
         side -= (side - kernel.shape[-1] + 1) % factor
         A, clean, margin = Downsample(factor, kernel, "valid"), clean[..., :side, :side], min(6, side // 4)
     else:
-        size = min(2 * int(uniform(5, 15)) + 1, side // 4 * 2 - 1)
+        widest = min(WIDEST_KERNEL, side // 4 * 2 - 1)
+        size = min(2 * int(uniform(5, WIDEST_KERNEL // 2 + 1)) + 1, widest)
         kernel = torch.stack([_random_kernel(size) for _ in clean])
-        A, margin = (Blur(kernel, "valid"), size // 2) if task == "valid" else (Blur(kernel), 0)
+        if task == "valid":
+            A, margin = Blur(kernel, "valid"), size // 2
+        else:
+            A = Blur(pad(kernel, [(widest - size) // 2] * 4))  # With one shape, these batches share a CUDA graph.
     y = A(clean)
     if task == "valid":
         # Real kernels are a little wrong, and vary over the photo. The restorer is told the size of the misfit.
@@ -185,7 +190,7 @@ def _random_holes(task: str, clean: Tensor) -> Operator:
     if task == "noise":
         return Identity()
     if task == "mosaic":
-        return Bayer(PATTERNS[int(uniform(0, len(PATTERNS)))])
+        return Bayer(one_of(PATTERNS))
     planes = channels if channels > 1 and uniform(0, 1) < 0.3 else 1
     return Mask(torch.stack([_random_mask(side) for _ in range(count * planes)]).unflatten(0, (count, planes)))
 

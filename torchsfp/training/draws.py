@@ -3,13 +3,16 @@
 import hashlib
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -44,6 +47,10 @@ def uniform(low: float, high: float) -> float:
 
 def log_uniform(low: float, high: float) -> float:
     return math.exp(uniform(math.log(low), math.log(high)))
+
+
+def one_of(choices: Sequence[T]) -> T:
+    return choices[int(uniform(0, len(choices)))]
 
 
 def chance(probability: float) -> bool:

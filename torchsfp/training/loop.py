@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch.optim import Optimizer
 from torch.utils.data import Dataset
 
 from torchsfp.atomic import check_can_write, write_atomically
+from torchsfp.capture import can_capture
 from torchsfp.imaging import Poisson, Restorer
 from torchsfp.imaging.architecture import name_of
 from torchsfp.imaging.model_file import MODEL_FILE
@@ -29,13 +31,14 @@ from torchsfp.training.images import Preview
 from torchsfp.training.loss_log import LossLog
 from torchsfp.training.operators import Operators
 from torchsfp.training.plan import planned, resumed
+from torchsfp.training.replay import ReplayedSteps, Step
 from torchsfp.training.report import Report
 from torchsfp.training.settings import Settings
 from torchsfp.training.simulation import Simulation
 from torchsfp.training.sources import Files, Source, open_source
 from torchsfp.training.start import continued, merged_settings, model_for
 from torchsfp.training.stated_noise import noise_settings
-from torchsfp.training.steps import Loss, log_error, optimizers_for, take_step
+from torchsfp.training.steps import Loss, log_error, optimizers_for, set_learning_rates, take_step
 
 CHECKPOINT, MODEL, OPERATOR = "checkpoint.safetensors", "model.safetensors", "operator.safetensors"
 Folder = str | Path
@@ -175,17 +178,21 @@ def _run(
             if done:
                 _publish(run, model, data.operators)
         log = LossLog(report, settings.steps)
+        learn_from: Step = partial(take_step, network, optimizers, settings, loss)
+        if ranks == 1 and can_capture(model) and (loss is log_error or getattr(loss, "capturable", False)):
+            learn_from = stack.enter_context(closing(ReplayedSteps(learn_from)))
         for step in range(done + 1, settings.steps + 1):
             began = time.perf_counter()
             batch = next(batches).share(rank, ranks, where)
             waited = time.perf_counter() - began
+            set_learning_rates(optimizers, step, settings, where)
             # A user's module may have dropout, which a resumed run must draw alike.
             with (
                 seeded(settings.seed, "step", step, rank, device=where),
                 _learning(model),
                 default_device(users_default),
             ):
-                value = take_step(network, optimizers, batch, step, settings, loss)
+                value = learn_from(batch)
             last, due = step == settings.steps, step % save_every == 0
             log.add(step, value, waited, at_once=last or due)
             if report is not None and (last or (due and not log.bad_steps)):
@@ -195,7 +202,7 @@ def _run(
                 # The model is written last, and again by a resumed run, so a kill between the two files loses nothing.
                 save_checkpoint(run / CHECKPOINT, model, optimizers, step, data)
                 _publish(run, model, data.operators)
-        del network  # It must go before its process group does.
+        del network, learn_from  # The network must go before its process group does.
 
 
 @contextmanager

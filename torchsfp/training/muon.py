@@ -28,8 +28,9 @@ class Muon(Optimizer):
             for shape in dict.fromkeys(weight.shape for weight in used):
                 weights = [weight for weight in used if weight.shape == shape]
                 updates = orthogonalized(torch.stack([self._direction(weight) for weight in weights]))
-                for weight, update in zip(weights, updates, strict=True):
-                    weight.mul_(1 - group["lr"] * WEIGHT_DECAY).sub_(update, alpha=group["lr"])
+                decay = 1 - group["lr"] * WEIGHT_DECAY
+                for weight, change in zip(weights, group["lr"] * updates.to(weights[0].dtype), strict=True):
+                    weight.mul_(decay).sub_(change)
 
     def _direction(self, weight: Any) -> Tensor:
         state = self.state[weight]

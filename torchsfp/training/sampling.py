@@ -11,13 +11,16 @@ from torch.nn.functional import affine_grid, grid_sample
 
 from torchsfp.operators import Blockwise, Fourier, Operator
 from torchsfp.training.degradations import Crop
-from torchsfp.training.draws import log_uniform, smooth_field, uniform
+from torchsfp.training.draws import log_uniform, one_of, smooth_field, uniform
+
+BLOCKS = (16, 24, 32, 32, 32, 33, 33, 33)
+RATIOS = (0.04, 0.07, 0.1, 0.1, 0.15, 0.2, 0.25, 0.25, 0.3, 0.4, 0.5, 0.7, 0.9)
+"""The usual values come more often. Each pair is a shape of matrix, which on a GPU needs a CUDA graph of its own."""
 
 
 def blocks(crop: Crop, size: int) -> tuple[Tensor, Operator]:
-    """Draw a Gaussian matrix that takes 4% to 50% of a block of 16 to 36 pixels a side."""
-    block = min(size, int(uniform(28, 37) if uniform(0, 1) < 0.9 else uniform(16, 28)))
-    ratio = uniform(0.2, 0.3) if uniform(0, 1) < 0.5 else log_uniform(0.04, 0.5)
+    """Draw a Gaussian matrix that takes 4% to 90% of a block of 16 to 33 pixels a side."""
+    block, ratio = min(size, one_of(BLOCKS)), one_of(RATIOS)
     clean = crop((1, *[block * max(1, round(size / block))] * 2))
     for patch in clean:  # Images are padded with zeros to a multiple of the block.
         if uniform(0, 1) < 0.15:

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchsfp import capture
 from torchsfp.flags import never_waiting
 from torchsfp.imaging import Restorer
 from torchsfp.internals import cpu_has_bfloat16
@@ -35,22 +36,34 @@ def optimizers_for(model: Restorer, operators: Iterable[Tensor], settings: Setti
     rest.
     """
     named = dict(model.named_parameters())
+    adam = partial(
+        torch.optim.Adam, betas=(0.9, 0.99), capturable=capture.recorder_for(next(model.parameters())) is not None
+    )
     schedule = [named.pop(name) for name in list(named) if not name.startswith("denoiser.")]
     # The entries of a matrix with rows of unit length are about 1/√columns.
     sampling = [{"params": [w], "pace": 0.5 / (1, *w.shape)[-1] ** 0.5} for w in operators]
     if settings.denoiser is not None:
         groups = [{"params": list(named.values()), "pace": 1.0}, {"params": schedule, "pace": OWN_PACE}]
-        return [torch.optim.Adam(groups + sampling, betas=(0.9, 0.99))]
+        return [adam(groups + sampling)]
     ends = [named.pop(name) for name in list(named) if name.endswith(("head.weight", "tail.weight", "thresholds"))]
     groups = [{"params": ends, "pace": 0.2}, {"params": schedule, "pace": 0.7}]
-    return [
-        Muon([{"params": list(named.values()), "pace": 1.0}]),
-        torch.optim.Adam(groups + sampling, betas=(0.9, 0.99)),
-    ]
+    return [Muon([{"params": list(named.values()), "pace": 1.0}]), adam(groups + sampling)]
+
+
+def set_learning_rates(optimizers: list[Optimizer], step: int, settings: Settings, device: torch.device) -> None:
+    """Set the rates, which rise for a hundredth of the run and then fall to 0. A CUDA graph needs them in tensors."""
+    warm_up = min(1.0, step / max(1.0, 0.01 * settings.steps))
+    rate = settings.learning_rate * warm_up * (1 - (step - 1) / settings.steps)
+    in_tensors = any(optimizer.defaults.get("capturable") for optimizer in optimizers)
+    for group in (group for optimizer in optimizers for group in optimizer.param_groups):
+        if isinstance(group["lr"], Tensor):
+            group["lr"].fill_(group["pace"] * rate)
+        else:
+            group["lr"] = torch.full((), group["pace"] * rate, device=device) if in_tensors else group["pace"] * rate
 
 
 def take_step(
-    network: nn.Module, optimizers: list[Optimizer], batch: Batch, step: int, settings: Settings, loss: Loss
+    network: nn.Module, optimizers: list[Optimizer], settings: Settings, loss: Loss, batch: Batch
 ) -> float | Tensor:
     """Return the loss, or NaN if the gradient is not finite, which all ranks agree on.
 
@@ -77,11 +90,7 @@ def take_step(
             gradient.masked_fill_(broken, 0.0)
     elif broken:
         return math.nan
-    warm_up = min(1.0, step / max(1.0, 0.01 * settings.steps))
-    rate = settings.learning_rate * warm_up * (1 - (step - 1) / settings.steps)
     for optimizer in optimizers:
-        for group in optimizer.param_groups:
-            group["lr"] = group["pace"] * rate
         with mixed():
             optimizer.step()
     return float(value.detach()) if broken.is_cpu else value.detach().float().reshape(()).masked_fill(broken, math.nan)

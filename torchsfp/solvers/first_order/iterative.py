@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.capture import can_capture
 from torchsfp.linalg import Scalar
 from torchsfp.methods import Method
 from torchsfp.methods.safeguard import Safeguarded, safeguarded
 from torchsfp.problem import BoundProblem
-from torchsfp.solvers.first_order.capture import can_capture
 from torchsfp.solvers.first_order.replay import Replay
 from torchsfp.solvers.first_order.settings import SETTINGS
 from torchsfp.solvers.first_order.stalls import StallDetector, Window
@@ -70,7 +70,7 @@ class IterativeStage:
 
     def block_length(self) -> int | None:
         """Return how many iterations a CUDA graph is to hold, or `None` if they cannot be captured."""
-        raise NotImplementedError
+        return None
 
     def before_block(self, n: int) -> None:
         """Do, eagerly and with no wait, whatever depends on the host's count n of the iterations taken."""

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchsfp import capture
 from torchsfp.linalg import map_tensors, per_sample
 from torchsfp.runtime import first_line, warn
-from torchsfp.solvers.first_order import capture
 from torchsfp.solvers.first_order.stalls import Window
 from torchsfp.solvers.run.books import read, send
 from torchsfp.solvers.run.program import Estimate

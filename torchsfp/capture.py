@@ -11,6 +11,8 @@ from torchsfp.linalg import map_tensors
 
 Recorder = Callable[[Callable[[], None], torch.device], Callable[[], None]]
 """A recorder runs some work once, records it without running it, and returns the replay of that record."""
+SPARE_SHARE = 0.6
+"""A capture may take twice the memory of its eager work again, so it needs this share of the device's to be free."""
 _THREAD = threading.local()
 
 
@@ -23,7 +25,7 @@ def can_capture(module: nn.Module, asked: bool = False) -> bool:
     if (said := getattr(module, "capturable", None)) is False:
         return False
     code = [type(module), *filter(callable, vars(module).values())]
-    own = all(str(getattr(item, "__module__", "")).startswith("torchsfp.") for item in code)
+    own = all(item is nn.ModuleList or str(getattr(item, "__module__", "")).startswith("torchsfp.") for item in code)
     asked = asked or bool(said)
     trusted = asked or (own and not getattr(module, "calls_user_code", False))
     return trusted and all(can_capture(child, asked) for child in module.children())
@@ -34,10 +36,21 @@ def recorder_for(x: Tensor) -> Recorder | None:
     return _record_on_cuda if x.is_cuda else None
 
 
+def has_spare_memory(x: Tensor) -> bool:
+    """Tell whether the device of x, on which some work has run eagerly, has room to capture that work too."""
+    free, total = torch.cuda.mem_get_info(x.device) if x.is_cuda else (1, 1)
+    return free >= SPARE_SHARE * total
+
+
+def release_memory() -> None:
+    """Let this thread's graphs take their memory with them when they go."""
+    vars(_THREAD).pop("kept", None)
+
+
 def _record_on_cuda(work: Callable[[], None], device: torch.device) -> Callable[[], None]:
     """Capture on a stream of its own. `torch.cuda.graph` would wait for the device, and empty the allocator's cache.
 
-    A thread replays only its latest graph, so each takes over the memory of the one before.
+    A thread's graphs share their memory, so what one leaves there lasts only until another is replayed.
     """
     kept: dict[torch.device, tuple[Any, Any]] = vars(_THREAD).setdefault("kept", {})
     with torch.cuda.device(device):
@@ -90,7 +103,7 @@ def copied(state: Any, spared: Sequence[Tensor] = ()) -> Any:
     return map_tensors(lambda tensor: copies[id(tensor)], state)
 
 
-def _outline(state: Any) -> Any:
+def outline_of(state: Any) -> Any:
     """Return all that a graph holds fixed of a state: its structure, its Python values, and its shapes and dtypes."""
     return map_tensors(lambda tensor: (tensor.shape, tensor.dtype), state)
 
@@ -103,12 +116,12 @@ class Captured:
 
     def __init__(self, function: Callable[[Any], Any], state: Any, record: Recorder) -> None:
         """Call the function once, which gives the first `result`, and record it."""
-        self.outline, inputs = _outline(state), map_tensors(torch.clone, state)
+        self.outline, inputs = outline_of(state), map_tensors(torch.clone, state)
         buffers, results = tensors_of(inputs), []
 
         def work() -> None:
             reached = function(inputs)
-            if _outline(reached) != self.outline:
+            if outline_of(reached) != self.outline:
                 raise RuntimeError("its state changes from one block of iterations to the next")
             pairs = zip(tensors_of(reached), buffers, strict=True)
             # The other buffers are about to change, and a result may be a view of one.
@@ -122,7 +135,7 @@ class Captured:
         self.buffers, self.loaded, self.written = buffers, tensors_of(self.result), tensors_of(self.outputs)
 
     def fits(self, state: Any) -> bool:
-        return bool(_outline(state) == self.outline)
+        return bool(outline_of(state) == self.outline)
 
     def advance(self, state: Any) -> None:
         """Replay from this state. Only the tensors that have been replaced since the last `result` are copied in."""
