@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsfp.flags import never_waiting
 from torchsfp.linalg import map_tensors
 
 Recorder = Callable[[Callable[[], None], torch.device], Callable[[], None]]
@@ -120,7 +121,8 @@ class Captured:
         buffers, results = tensors_of(inputs), []
 
         def work() -> None:
-            reached = function(inputs)
+            with never_waiting():  # So the first call does all that the graph will.
+                reached = function(inputs)
             if outline_of(reached) != self.outline:
                 raise RuntimeError("its state changes from one block of iterations to the next")
             pairs = zip(tensors_of(reached), buffers, strict=True)

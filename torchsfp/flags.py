@@ -1,7 +1,8 @@
 """When Python may look at a device's flags, to skip work that no sample needs.
 
 On the CPU looking is free. On another device it makes the host wait, so by default the work is done, and changes
-nothing. A caller that can afford a wait runs its code by `with_flags`.
+nothing. A caller that can afford a wait runs its code by `with_flags`, and one that is about to wait anyway in
+`reading_flags`.
 """
 
 from collections import deque
@@ -32,6 +33,11 @@ class _Policy:
 
 class _NeverWaiting(_Policy):
     waits = False
+
+
+class _Waiting(_Policy):
+    def may_be_any(self, flags: Tensor) -> bool:
+        return bool(flags.any())
 
 
 class _Assuming(_Policy):
@@ -71,7 +77,7 @@ _POLICY = ContextVar("flags", default=_Policy())  # noqa: B039 (it has no state)
 def checkable(x: Tensor) -> bool:
     """Tell whether the values of x can be read, if need be by waiting.
 
-    They cannot while code is compiled, captured or traced, nor on a device during training.
+    They cannot while code is compiled, captured or traced, nor on a device in `never_waiting`.
     """
     return has_values(x) and (x.is_cpu or (_POLICY.get().waits and not capturing(x)))
 
@@ -102,6 +108,13 @@ def with_flags(prepare: Callable[[], T], x: Tensor) -> T:
         return result
     with _following(_Reading(first, found.index(True))):
         return prepare()
+
+
+@contextmanager
+def reading_flags() -> Iterator[None]:
+    """Read each flag inside the block. Where the host is the slower side, a wait costs no more than a launch."""
+    with _following(_Waiting()):
+        yield
 
 
 @contextmanager

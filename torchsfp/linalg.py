@@ -13,13 +13,15 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchsfp.runtime import has_float64, tracked
+from torchsfp.runtime import has_float64, has_values, tracked
 from torchsfp.transfers import beside
 
 Scalar = float | Tensor
 Shape = tuple[int, ...]
 S = TypeVar("S", bound=Scalar)
 _REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+SVD_ON_HOST = range(33, 257)
+"""CUDA takes smaller matrices all at once, and larger ones faster than a CPU. These it takes slowly, one by one."""
 
 
 def sample_dims(x: Tensor) -> tuple[int, ...] | int:
@@ -215,6 +217,11 @@ def for_decomposition(x: Tensor) -> Tensor:
     CUDA finds both by Jacobi's method, whose error in float32 is beyond the solvers' tolerances.
     """
     return x if x.is_cpu or not has_float64(x) else widened(x)
+
+
+def for_svd(x: Tensor) -> Tensor:
+    """Return x as `for_decomposition` does, but on the host if its matrices have a size that is faster there."""
+    return for_decomposition(x.cpu() if x.is_cuda and has_values(x) and max(x.shape[-2:]) in SVD_ON_HOST else x)
 
 
 def cholesky_solve(lower: Tensor, rhs: Tensor) -> Tensor:

@@ -75,6 +75,7 @@ def run_tests_on(name):
     for owner, loader in LOADERS:
         setattr(owner, loader, _moving(getattr(owner, loader), device))
     torch.testing.assert_close = partial(torch.testing.assert_close, check_device=False)
+    torch.autograd.gradcheck = partial(torch.autograd.gradcheck, nondet_tol=1e-9)  # Atomic sums vary in their order.
     torch.set_default_device(device)
     kind = type(torch.empty(0))
     kind.numpy = _from_the_host(kind.numpy)

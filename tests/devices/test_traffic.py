@@ -12,9 +12,11 @@ from without_gpu import operations_on_cpu
 
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
+from torchsfp.flags import never_waiting
 from torchsfp.imaging import Restorer, deblur, kernels
 from torchsfp.solvers.polyhedral.dense_kkt import Dense
 from torchsfp.solvers.polyhedral.settings import SETTINGS
+from torchsfp.solvers.run.tolerance import Tolerance
 from torchsfp.training import ahead, images, loop, train
 
 pytestmark = pytest.mark.other_device
@@ -58,8 +60,20 @@ def test_a_held_layer_sends_the_host_only_flags_and_prepares_once(wide, counted,
         layer(u)
     monkeypatch.setattr("torchsfp.solvers.polyhedral.device._correction", None)
     found = counted(both_passes, layer, u)
-    assert counted.state.downloaded <= 4 * len(u)
+    assert counted.state.downloaded <= 5 * len(u)
     assert_close([t.cpu() for t in found], expected, rtol=0, atol=1e-5 if dtype == torch.float32 else 1e-9)
+
+
+def test_a_check_skips_on_a_device_what_it_skips_on_the_cpu(wide, counted):
+    u, problem = stated(families(4, size=0.2)["convex fit"], device=wide)
+    tolerance = Tolerance.of(problem.bind(u)[0], u)
+    for x, share in ((u, 0.4), (sfp.project(u, problem).x, 0.6)):
+        with never_waiting():
+            expected = counted(tolerance.measure, x)
+        everything = counted.state.operations
+        found = counted(tolerance.measure, x)
+        assert counted.state.operations < share * everything
+        assert found.feasible.tolist() == expected.feasible.tolist()
 
 
 def test_a_held_layer_on_a_device_is_never_stale(wide):
@@ -114,7 +128,7 @@ def test_sparse_splitting_stays_there(counting, side, shape, monkeypatch):
         reset_counts()
         sfp.project(u, problem, rtol=0, max_iterations=iterations)
         waits.append(state.waits)
-    assert waits[1] - waits[0] <= 40 / 4
+    assert waits[1] - waits[0] <= 4 * 40 / 10  # A check reads up to four flags.
     found = sfp.project(u, problem)
     assert found.solved.all()
     assert_close(found.x.cpu(), expected.x, rtol=0, atol=1e-3)

@@ -16,7 +16,8 @@ def gpu(device, monkeypatch):
 
     def run(work, *inputs):
         before = launch.launches()
-        with monkeypatch.context() as patch:
+        # Launches are counted by thread, and a GPU's backward pass has a thread of its own.
+        with monkeypatch.context() as patch, torch.autograd.set_multithreading_enabled(False):
             patch.setenv("TORCHSFP_INTERPRET", str(int(device.type == "cpu")))
             result = work(*inputs)
         assert not launch._FAILED

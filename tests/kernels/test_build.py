@@ -2,7 +2,7 @@
 
 import pytest
 
-from torchsfp._kernels.polyhedron import TILE, fits_kernel
+from torchsfp._kernels.polyhedron import TILE, fits_kernel, tile_shape
 
 triton = pytest.importorskip("triton")
 pytestmark = pytest.mark.parametrize(
@@ -34,7 +34,19 @@ def test_the_largest_polyhedron_that_a_card_is_given(capability, shape):
     m, n = max(fitting, key={"square": lambda s: (min(s), s[1]), "wide": lambda s: s[::-1], "tall": None}[shape])
     assert shape != "square" or (m, n) == ((64, 128) if capability == 89 else (128, 128))
     for kernel in (polyhedron.project_kernel, polyhedron.face_kernel):
-        used = shared_memory(kernel, capability, "fp64", polyhedron.WARPS, T=TILE, M=m, N=n)
+        used = shared_memory(kernel, capability, "fp64", polyhedron.WARPS, T=TILE, M=m, N=n, SHARED=True)
+        assert used <= SHARED_MEMORY[capability]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [(6, 4), (64, 128), (256, 32)])
+def test_a_matrix_for_each_sample(capability, size):
+    from torchsfp._kernels.cuda import polyhedron
+
+    assert fits_kernel(*size, SHARED_MEMORY[capability], shared=False)
+    tile = dict(zip("TMN", tile_shape(*size, shared=False), strict=True))
+    for kernel in (polyhedron.project_kernel, polyhedron.face_kernel):
+        used = shared_memory(kernel, capability, "fp64", polyhedron.WARPS, **tile, SHARED=False)
         assert used <= SHARED_MEMORY[capability]
 
 

@@ -49,14 +49,22 @@ def test_the_families_at_full_size_in_float32(name, gpu, on_cpu):
     check_family(name, torch.float32, 17, 1.0, "kernel", gpu, on_cpu)
 
 
-def test_a_tile_as_a_gpu_has_it(gpu, on_cpu, monkeypatch):
-    monkeypatch.setattr("torchsfp._kernels.cuda.polyhedron.tile", lambda count, on_gpu, x: on_gpu)
-    check_family("monotone", torch.float64, 35, 0.1, "kernel", gpu, on_cpu)
+@pytest.mark.parametrize("name", ["monotone", "safety filter"])
+def test_a_tile_as_a_gpu_has_it(name, gpu, on_cpu, monkeypatch):
+    monkeypatch.setattr("torchsfp._kernels.cuda.polyhedron.tile", lambda count, on_gpu, *_: on_gpu)
+    check_family(name, torch.float64, 35, 0.1, "kernel", gpu, on_cpu)
 
 
-@pytest.mark.parametrize("version", ["tensors"], indirect=True)
 def test_a_matrix_for_each_sample(version, gpu, on_cpu):
     check_family("safety filter", torch.float64, 50, 1.0, version, gpu, on_cpu)
+
+
+def test_a_large_matrix_for_each_sample(gpu, on_cpu):
+    A = torch.randn(3, 40, 70, dtype=torch.float64)
+    inputs = torch.randn(3, 70, dtype=torch.float64), sfp.Problem(A, sets.Box(-1, 1), sets.Box(upper=0.5))
+    solution, *found = gpu(projected, *inputs)
+    assert solution.method == STAGE + ", with Triton kernels"
+    assert_close(found, on_cpu(projected, *inputs)[1:])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -42,17 +42,24 @@ class Settings:
 SETTINGS = Settings()
 TILE, LONGEST_SIDE = 16, 256
 """A program of the kernel takes so many samples, whose vectors would not fit its registers beyond this side."""
+OWN_ENTRIES, MOST_OWN_ENTRIES = 1024, 8192
+"""Of samples with their own matrices it takes about so many entries. A matrix with more would not fit its registers."""
 
 
-def padded(side: int) -> int:
-    """Return a matrix's side in the kernel: a power of two, and wide enough to share among its warps."""
-    return max(32, 1 << (side - 1).bit_length())
+def tile_shape(m: int, n: int, *, shared: bool) -> tuple[int, int, int]:
+    """Return how many samples a program takes, and a matrix's sides in it, which are powers of two.
+
+    A shared matrix is made wide enough to divide among the warps.
+    """
+    m, n = (max(32 if shared else 4, 1 << (side - 1).bit_length()) for side in (m, n))
+    return TILE if shared else max(1, OWN_ENTRIES // (m * n)), m, n
 
 
-def fits_kernel(m: int, n: int, shared_memory: int) -> bool:
-    """Tell whether a matrix and a tile of vectors fit in so many bytes."""
-    m, n = padded(m), padded(n)
-    return max(m, n) <= LONGEST_SIDE and 8 * (m * n + TILE * max(m, n)) <= shared_memory
+def fits_kernel(m: int, n: int, shared_memory: int, *, shared: bool = True) -> bool:
+    """Tell whether a program has room for its tile, on a card with so many bytes of shared memory."""
+    samples, m, n = tile_shape(m, n, shared=shared)
+    fits = 8 * (m * n + samples * max(m, n)) <= shared_memory
+    return fits and max(m, n) <= LONGEST_SIDE and (shared or m * n <= MOST_OWN_ENTRIES)
 
 
 class Polyhedra(NamedTuple):

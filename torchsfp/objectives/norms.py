@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, as_tensor, for_decomposition, match_precision, squared_norm
+from torchsfp.linalg import Scalar, as_tensor, for_svd, match_precision, squared_norm
 from torchsfp.objectives.base import Objective
 from torchsfp.operators import Gradient
 from torchsfp.parts import Data, forbid
@@ -130,7 +130,7 @@ class NuclearNorm(Objective):
             raise ValueError(f"NuclearNorm needs matrices of shape (B, m, n), but got shape {tuple(x.shape)}")
 
     def of(self, v: Tensor) -> Tensor:
-        values = torch.linalg.svdvals(for_decomposition(torch.where(v.isfinite(), v, 0)))
+        values = torch.linalg.svdvals(for_svd(torch.where(v.isfinite(), v, 0)))
         return match_precision(values, v).flatten(1).sum(1) + 0 * v.real.flatten(1).sum(1)
 
     def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import as_tensor, epsilon, for_decomposition, match_precision, per_sample, safe_divide, total
+from torchsfp.linalg import as_tensor, epsilon, for_svd, match_precision, per_sample, safe_divide, total
 from torchsfp.runtime import differentiable_once, no_autocast, tracked
 from torchsfp.sets.balls import NormBall, fit_magnitudes
 
@@ -40,7 +40,7 @@ class NuclearBall(NormBall):
         return differentiable_once(result, "NuclearBall's projection", x, radius)
 
     def dual_norm(self, direction: Tensor) -> Tensor:
-        values = torch.linalg.svdvals(for_decomposition(torch.where(direction.isfinite(), direction, 0)))
+        values = torch.linalg.svdvals(for_svd(torch.where(direction.isfinite(), direction, 0)))
         return match_precision(values, direction).flatten(1).amax(1, keepdim=True)
 
 
@@ -50,7 +50,7 @@ def map_singular_values(x: Tensor, shrink: Callable[[Tensor], Tensor], *inputs: 
         return map_singular_values(x.mT, shrink, *inputs).mT
     with no_autocast(x):
         fixed = x.detach()
-        factors = torch.linalg.svd(for_decomposition(torch.where(fixed.isfinite(), fixed, 0)), full_matrices=False)
+        factors = torch.linalg.svd(for_svd(torch.where(fixed.isfinite(), fixed, 0)), full_matrices=False)
         left, values, right = (match_precision(factor, x) for factor in factors)
         if not tracked(x, *inputs):
             return left @ (shrink(values)[..., None] * right) + 0 * fixed

@@ -1,8 +1,8 @@
-"""The projection onto polyhedra that share one matrix, in one launch. `_kernels.polyhedron` explains the method.
+"""The projection onto polyhedra in one launch. `_kernels.polyhedron` explains the method.
 
-A program takes a tile of samples from the first iteration to the last. It reads a matrix again for each product, so
-that shared memory holds only one at a time. A constant stands after the tensor that it multiplies, as Triton's
-interpreter needs.
+A program takes a tile of samples from the first iteration to the last. It reads a shared matrix again for each
+product, so that shared memory holds only one at a time. The samples' own matrices are multiplied entry by entry. A
+constant stands after the tensor that it multiplies, as Triton's interpreter needs.
 """
 
 import triton
@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchsfp._kernels.cuda.run import run, tile
-from torchsfp._kernels.polyhedron import SETTINGS, TILE, Polyhedra, krylov_limit, padded
+from torchsfp._kernels.polyhedron import SETTINGS, Polyhedra, krylov_limit, tile_shape
 
 FIRST_ROUND = tl.constexpr(SETTINGS.first_round)
 LONGEST_ROUND = tl.constexpr(SETTINGS.longest_round)
@@ -38,7 +38,9 @@ def along_face(gradient: Tensor, A: Tensor, active: Tensor) -> Tensor:
 
 def _launch(kernel: object, x: Tensor, A: Tensor, *others: Tensor) -> Tensor:
     (batch, n), m = x.shape, A.shape[1]
-    samples, multipliers = tile(batch, TILE, x), x.new_zeros(batch, m)
+    samples, height, width = tile_shape(m, n, shared=len(A) == 1)
+    samples = tile(batch, samples, x, 1024 if len(A) == 1 else 64 * samples)
+    multipliers = x.new_zeros(batch, m)
     # Flags are float64 too, since Triton cannot compile a product in float64 that depends on a narrower load.
     inputs = [tensor.double().contiguous() for tensor in (x, A, *others)]
     sizes = batch, m, n, krylov_limit(A)
@@ -50,8 +52,9 @@ def _launch(kernel: object, x: Tensor, A: Tensor, *others: Tensor) -> Tensor:
         *sizes,
         warps=WARPS,
         T=samples,
-        M=padded(m),
-        N=padded(n),
+        M=height,
+        N=width,
+        SHARED=len(A) == 1,
     )
     return multipliers
 
@@ -70,10 +73,17 @@ def _load(first, stride, rows, real, count, WIDTH: tl.constexpr):
 
 
 @triton.jit
+def _each(MATRIX, rows, batch, m, n):
+    """Return a pointer to each sample's matrix, (T, 1, 1). Rows past the batch get its last."""
+    return MATRIX + tl.minimum(rows, batch - 1)[:, :, None] * m * n
+
+
+@triton.jit
 def _matrix(MATRIX, m, n, M: tl.constexpr, N: tl.constexpr):
     rows = tl.arange(0, M)[:, None]
     pointers, exist = _places(MATRIX, n, rows, rows < m, n, N)
-    return tl.load(pointers, mask=exist, other=0.0, volatile=True)  # Or the compiler would keep every matrix at once.
+    # Unless they are volatile, the compiler keeps every matrix at once.
+    return tl.load(pointers, mask=exist, other=0.0, volatile=len(MATRIX.shape) == 0)
 
 
 @triton.jit
@@ -82,13 +92,20 @@ def _dot(a, b):
 
 
 @triton.jit
+def _times(matrix, x):
+    """Multiply by a matrix (M, N), or by one for each sample, (T, M, N)."""
+    return _dot(x, tl.trans(matrix)) if len(matrix.shape) == 2 else tl.sum(matrix * x[:, None, :], 2)
+
+
+@triton.jit
 def _forward(x, MATRIX, m, n, M: tl.constexpr):
-    return _dot(x, tl.trans(_matrix(MATRIX, m, n, M, x.shape[1])))
+    return _times(_matrix(MATRIX, m, n, M, x.shape[1]), x)
 
 
 @triton.jit
 def _adjoint(y, MATRIX, m, n, N: tl.constexpr):
-    return _dot(y, _matrix(MATRIX, m, n, y.shape[1], N))
+    matrix = _matrix(MATRIX, m, n, y.shape[1], N)
+    return _dot(y, matrix) if len(matrix.shape) == 2 else tl.sum(matrix * y[:, :, None], 1)
 
 
 @triton.jit
@@ -150,8 +167,11 @@ def project_kernel(
     T: tl.constexpr,
     M: tl.constexpr,
     N: tl.constexpr,
+    SHARED: tl.constexpr,
 ):
     rows = tl.program_id(0).to(tl.int64) * T + tl.arange(0, T)[:, None]
+    if not SHARED:
+        A, CORRECTION = _each(A, rows, batch, m, n), _each(CORRECTION, rows, batch, m, n)
     running = tl.load(RUNNING + rows, mask=rows < batch, other=0) != 0
     u = _load(U, n, rows, running, n, N)
     x_lower, x_upper = _load(LOWER, n + m, rows, running, n, N), _load(UPPER, n + m, rows, running, n, N)
@@ -190,7 +210,7 @@ def project_kernel(
         # The KKT conditions. A comparison with NaN fails.
         found = _clip(u - _adjoint(multipliers, A, m, n, N), x_lower, x_upper)
         image, sizes = _forward(found, A, m, n, M), tl.abs(found)
-        terms = _dot(sizes + _sum(sizes) / n * SIZE_FLOOR, tl.trans(tl.abs(_matrix(A, m, n, M, N))))
+        terms = _times(tl.abs(_matrix(A, m, n, M, N)), sizes + _sum(sizes) / n * SIZE_FLOOR)
         allowed = tl.load(RTOL) * terms + tl.max(tl.abs(u), 1, keep_dims=True) * ROUNDING
         met = tl.abs(image - _clip(image + multipliers, y_lower, y_upper)) <= allowed
         running = running & (_sum((~met).to(tl.int32)) > 0)
@@ -213,9 +233,22 @@ def project_kernel(
 
 @triton.jit(do_not_specialize=["batch", "m", "n", "limit"])
 def face_kernel(
-    GRADIENT, A, ACTIVE, MULTIPLIERS, batch, m, n, limit, T: tl.constexpr, M: tl.constexpr, N: tl.constexpr
+    GRADIENT,
+    A,
+    ACTIVE,
+    MULTIPLIERS,
+    batch,
+    m,
+    n,
+    limit,
+    T: tl.constexpr,
+    M: tl.constexpr,
+    N: tl.constexpr,
+    SHARED: tl.constexpr,
 ):
     rows = tl.program_id(0).to(tl.int64) * T + tl.arange(0, T)[:, None]
+    if not SHARED:
+        A = _each(A, rows, batch, m, n)
     real = rows < batch
     gradient = _load(GRADIENT, n, rows, real, n, N)
     free, active = _load(ACTIVE, n + m, rows, real, n, N) == 0, _load(ACTIVE + n, n + m, rows, real, m, M) != 0

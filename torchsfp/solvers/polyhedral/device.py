@@ -1,6 +1,6 @@
 """The stage that projects a batch onto small polyhedra without leaving its device, in float64.
 
-It runs a Triton kernel if the samples share a matrix that fits one, and the same method in tensors otherwise. Either
+It runs a Triton kernel if the matrix fits one, and the same method in tensors otherwise. Either
 gives only multipliers, from which x is built and checked here. `solve` projects its start.
 """
 
@@ -39,7 +39,7 @@ def suits_device(run: Run) -> bool:
 
 
 def _has_kernel(A: Tensor) -> bool:
-    return len(A) == 1 and has_kernels(A) and fits_kernel(A.shape[1], A.shape[2], shared_memory(A))
+    return has_kernels(A) and fits_kernel(A.shape[1], A.shape[2], shared_memory(A), shared=len(A) == 1)
 
 
 @dataclass(frozen=True)

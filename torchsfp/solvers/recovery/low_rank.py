@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import as_tensor, per_sample, safe_divide, select_samples, wide_norm, widened
+from torchsfp.linalg import as_tensor, for_svd, per_sample, safe_divide, select_samples, wide_norm, widened
 from torchsfp.operators.conjugate_gradients import conjugate_gradients
 from torchsfp.problem import BoundProblem
 from torchsfp.sets import Rank
@@ -34,7 +34,7 @@ class _Truncation:
     @staticmethod
     def of(z: Tensor, ranks: Tensor, most: int) -> "_Truncation":
         """Return the nearest matrices to z with these ranks, of which the largest is at `most` so much."""
-        left, values, right = torch.linalg.svd(widened(torch.where(z.isfinite(), z, 0)), full_matrices=False)
+        left, values, right = torch.linalg.svd(for_svd(widened(torch.where(z.isfinite(), z, 0))), full_matrices=False)
         kept = (torch.arange(values.shape[-1], device=z.device) < ranks)[..., :most].to(values.device)
         left, right = left[..., :most] * kept, right[..., :most, :] * kept.mT
         x = (left * values[..., None, :most]) @ right
@@ -82,7 +82,7 @@ class GaussNewton(IterativeStage):
             return tangent(problem.pull(problem.images(d))) + damping * d
 
         step = conjugate_gradients(
-            curvature, tangent(descent), SETTINGS.cg_iterations, rtol=SETTINGS.cg_rtol, early_exit=x.is_cpu
+            curvature, tangent(descent), SETTINGS.cg_iterations, rtol=SETTINGS.cg_rtol, early_exit=True
         )
         self.at = self._truncated(x + step)
 

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.flags import with_flags
 from torchsfp.linalg import Scalar, match_precision, per_sample
 from torchsfp.problem import BoundProblem
 from torchsfp.solvers.run.books import read, send
@@ -111,7 +110,7 @@ class Attempt:
         if claim.direct and (forced := 4 * self.run.uncertainty.margin(0.0)) > tolerance.rtol > 0:
             tolerance = replace(tolerance, rtol=forced, known_scales=None)
         wide = wide.select(self.index) if wide and len(self.x) < len(self.run.x) else wide
-        return with_flags(lambda: tolerance.measure(claim.x, wide), claim.x)
+        return tolerance.measure(claim.x, wide)
 
     def confirmed(self, x: Tensor, feasible: Array) -> Array:
         """Return which of the samples that are feasible in the run's precision are so in float64 too."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchsfp.flags import may_be_any
+from torchsfp.flags import checkable, may_be_any, reading_flags
 from torchsfp.linalg import length, probe, real_dtype, select_samples
 from torchsfp.problem import BoundProblem
 from torchsfp.rounding import SINGLE
-from torchsfp.runtime import readable
 from torchsfp.sets import ConvexSet, Point
 from torchsfp.solvers.run.entries import NOISE, TermSizes, is_zero, zero_scale
 from torchsfp.solvers.scaling import typical
@@ -160,6 +160,12 @@ class Tolerance:
 
     def measure(self, x: Tensor, wide: BoundProblem | None = None) -> Violation:
         """Measure x. Given the same problem in float64 as `wide`, that finds the errors."""
+        if x.is_cpu or not checkable(x):
+            return self._measure(x, wide)
+        with reading_flags():
+            return self._measure(x, wide)
+
+    def _measure(self, x: Tensor, wide: BoundProblem | None) -> Violation:
         problem = self.problem
         x = x if x.dtype == self.dtype else x.to(self.dtype).to(x.dtype)
         points, nearest, errors = self._errors(wide or problem, x)
@@ -173,9 +179,9 @@ class Tolerance:
             allowed = allowed + self.scales.atol + self.scales.slope * self.reach(x)[:, None]
             within = (self._beyond_rounding(x, stacked, allowed, nearest, errors) <= allowed).all(1)
         excess = torch.zeros_like(residual).masked_fill(~within, math.inf)
-        for k, distance in enumerate(distances):
-            if not readable(x) or (within & (distance > 0)).any():
-                excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k], within))
+        broken = (within[:, None] & (stacked > 0)).any(0).tolist() if checkable(x) else [True] * len(errors)
+        for k in compress(range(len(errors)), broken):
+            excess = torch.maximum(excess, self.excess(problem, k, x, nearest[k], errors[k], within))
         return Violation(residual, excess)
 
     def _errors(self, problem: BoundProblem, x: Tensor) -> list[list[Tensor]]:
@@ -219,7 +225,7 @@ class Tolerance:
         """
         terms, S = self.terms_of(blocks, k), blocks.sets[k] if k < len(blocks.sets) else _FIXED_POINT
         over = partial(S._excess, error.abs())
-        if not terms.known and readable(x):  # An entry is no larger than its terms, which take products to estimate.
+        if not terms.known and checkable(x):  # An entry is no larger than its terms, which take products to estimate.
             rough = over(self.rtol * (nearest + error).abs() + (self.atol or 0.0))
             if not (asked & (rough > 1)).any():
                 return rough
