@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from torchsfp import capture, operators
-from torchsfp.training import replay, sampling, train
+from torchsfp.training import degradations, replay, sampling, train
 
 pytestmark = [
     pytest.mark.other_device,
@@ -17,6 +17,7 @@ pytestmark = [
 SMALL = {"batch_size": 2, "patch_size": 16, "iterations": 2, "widths": (2,), "progress": False, "workers": 0}
 RUNS = {
     "photos": {"steps": 12, "method": "dang"},
+    "real noise": {"steps": 12, "method": "dang", "colour": True, "real_noise": True},
     "sensing": {"steps": 4, "operator": "sensing"},
     "scanner": {"steps": 6, "operator": "mri", "complex": True},
     "two masks": {"steps": 6, "operator": [operators.Mask(torch.arange(16) % k > 0) for k in (2, 3)]},
@@ -30,8 +31,10 @@ def run(wide, monkeypatch, tmp_path_factory):
         from devices.recorder import record
 
         monkeypatch.setattr(capture, "recorder_for", lambda x: None if x.is_cpu else record)
-    images, replays, launch = list(torch.rand(3, 1, 40, 40)), [], replay._Graph.replay
+    images, replays, launch = list(torch.rand(3, 3, 40, 40)), [], replay._Graph.replay
     monkeypatch.setattr(replay._Graph, "replay", lambda *arguments: replays.append(1) or launch(*arguments))
+    tasks = ("noise", 1, "jpeg"), ("circular", 3, "camera"), ("noise", 3, "photons")
+    monkeypatch.setattr(degradations, "REAL_NOISE_TASKS", tasks)
     monkeypatch.setattr(sampling, "RATIOS", (0.25,))
 
     def trained(graphs, **options):

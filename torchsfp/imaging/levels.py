@@ -99,7 +99,8 @@ def context_of(observation: Observation) -> Tensor:
     """Return what a U-Net that knows real noise is told of the measurement, (B, CONTEXT).
 
     After the schedule's features come the noise's spectrum, the size of a photon, and the noise in red, green and blue.
-    All of those are 0 for white noise.
+    All of those are 0 for white noise. For a JPEG the quantisation steps take the spectrum's place. They exceed the
+    level in the coarse bands too, as no spectrum does, which tells the two apart.
     """
     noise, white = observation.noise, observation.noise.as_white()
     features = _features(observation, observation.exposure.gain * observation.floored(white))
@@ -107,6 +108,8 @@ def context_of(observation: Observation) -> Tensor:
     if noise.spectrum is not None:
         bands = noise.spectrum / noise.spectrum[:, :1, :2].square().mean(2, keepdim=True).sqrt()
         spectrum = bands.flatten(1).clamp(LEAST_BAND, 1 / LEAST_BAND).log()
+    if noise.quantization is not None:
+        spectrum = (noise.quantization.band_steps().flatten(1) / white[:, None]).clamp(max=1 / LEAST_BAND).log()
     if noise.photon is not None and may_be_any(noise.photon > 0):
         photon = 2 * safe_divide(noise.photon, noise.level).tanh()[:, None]
     if (variance := observation.variance()) is not None and variance.shape[1] == 3:

@@ -262,6 +262,8 @@ class Restorer(nn.Module):
             x = self.strategy.restore(observation, VIEWS if ensemble else VIEWS[:1])
             if not observation.measurement.A.selectable() and checkable(x):
                 _check_adjoint(observation.measurement, x)
+        if (cells := measurement.noise.quantization) is not None:
+            x = x - cells.excess(x - measurement.y)
         if observation.scene.local and not (measurement.y.ndim != 5 if clip is None else clip):
             x = observation.measurement.with_its_light(x)
         return measurement.to_image(observation.exposure.clip(observation.measurement.with_highlights(x)))

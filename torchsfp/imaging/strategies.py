@@ -16,6 +16,7 @@ from torchsfp.imaging.observation import LEAST_NOISE, Measurement, Observation
 from torchsfp.imaging.roughness import least_roughness
 from torchsfp.imaging.scenes import Scene, build_scene, take_apart
 from torchsfp.imaging.scenes.base import FIT, NoiseBall
+from torchsfp.imaging.scenes.convolved import with_cells
 from torchsfp.imaging.unrolled import Denoiser, Prior, View, WithPrior
 from torchsfp.linalg import per_sample
 from torchsfp.methods import Method
@@ -43,6 +44,8 @@ class Strategy:
         """Make the measurement ready. The exposure is found from the start, unless one is given."""
         measurement = measurement.without_highlights() if self.postprocesses else measurement
         scene = self.scene(measurement)
+        if measurement.noise.quantization is not None:
+            scene = with_cells(scene, measurement.noise.quantization)
         noise = measurement.noise.times(1 / scene.gain.flatten())
         if measurement.planes is not None:
             return Observation(measurement, scene, replace(Exposure.plain(scene.start), clips=False, paired=True))

@@ -3,6 +3,7 @@ JPEG.
 """
 
 import io
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchsfp.imaging import kernels
 from torchsfp.imaging.colours import turn_colours
 from torchsfp.imaging.files import Picture
+from torchsfp.imaging.files.jpeg import quantization_of
 from torchsfp.operators import Bayer, Blur
 from torchsfp.operators.mosaic import PATTERNS
 from torchsfp.training.draws import chance, log_uniform, one_of, uniform
@@ -32,7 +34,10 @@ def photographed(clean: Tensor, photons: float) -> Tensor:
     if chance(0.6):
         error = error + uniform(0, 1.2) * (error - smoothed(error, uniform(0.7, 1.8)))
     picture = Picture.of(clean + (error if clean.shape[1] == 3 else error.mean(1, keepdim=True)))
-    return (_compressed(picture) if chance(0.75) else picture).tensor()
+    if chance(0.75):
+        quality = round(uniform(88, 100) if chance(0.5) else uniform(68, 88))
+        picture = compressed(picture, quality=quality, subsampling=int(uniform(0, 3)))
+    return picture.tensor()
 
 
 def smoothed(image: Tensor, sigma: float) -> Tensor:
@@ -82,11 +87,9 @@ def local_contrast(image: Tensor) -> Tensor:
     return smoothed((image - smoothed(image, 1.5)).square().mean(1, keepdim=True), 1.5).relu().sqrt()
 
 
-def _compressed(picture: Picture) -> Picture:
+def compressed(picture: Picture, **options: Any) -> Picture:
+    """Return the picture as it comes back from a JPEG file that Pillow wrote with these options."""
     file, samples = io.BytesIO(), picture.colour
-    quality = round(uniform(88, 100) if chance(0.5) else uniform(68, 88))
-    Image.fromarray(samples if samples.shape[2] == 3 else samples[..., 0]).save(
-        file, "JPEG", quality=quality, subsampling=int(uniform(0, 3))
-    )
+    Image.fromarray(samples if samples.shape[2] == 3 else samples[..., 0]).save(file, "JPEG", **options)
     with Image.open(file) as image:
-        return Picture(np.asarray(image).reshape(samples.shape))
+        return Picture(np.asarray(image).reshape(samples.shape), quantization=quantization_of(image))

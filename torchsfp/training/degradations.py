@@ -38,7 +38,8 @@ REAL_NOISE_TASKS = (
     *(("noise", 3), ("circular", 3), ("noise", 1, "camera"), ("circular", 1), ("noise", 3, "photons")),
     *(("valid", 1), ("noise", 1), ("mosaic", 3), ("noise", 3, "camera"), ("circular", 3), ("noise", 3)),
     *(("downsample", 3), ("noise", 1, "photons"), ("circular", 1), ("noise", 3, "uneven"), ("mask", 1)),
-    *(("circular", 3), ("noise", 1), ("valid", 3, "camera")),
+    *(("circular", 3), ("noise", 1), ("valid", 3, "camera"), ("noise", 1, "jpeg"), ("noise", 3, "jpeg")),
+    *(("circular", 3, "camera"), ("noise", 1, "jpeg"), ("valid", 1), ("noise", 3, "jpeg"), ("noise", 1, "jpeg")),
 )
 """A network that knows real noise takes these, with the kind of noise where that is not white."""
 WIDEST_KERNEL = 29

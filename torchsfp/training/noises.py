@@ -1,19 +1,22 @@
-"""This module draws noise as people have it: from cameras, from counting photons, and uneven over the image."""
+"""This module draws noise as people have it: from cameras, from counting photons, from JPEG, and uneven."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 from torchsfp.imaging.colours import turn_colours
+from torchsfp.imaging.files import Picture
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.noise.bands import SIDE, spectrum_of
+from torchsfp.imaging.noise.quantization import BLOCK, Quantization
 from torchsfp.linalg import per_sample
-from torchsfp.training.camera import local_contrast, photographed, smoothed
-from torchsfp.training.draws import chance, log_uniform, smooth_field, uniform
+from torchsfp.training.camera import compressed, local_contrast, photographed, smoothed
+from torchsfp.training.draws import chance, log_uniform, one_of, smooth_field, uniform
 
 CARD, RIM = 40, 8
 """A plain card of the first width lies next to a patch, which affects the second width of it at each side."""
@@ -53,7 +56,7 @@ def _camera(signal: Tensor, mild: bool) -> Noisy:
 
     The restorer is told that on a plain card next to the patch, as an estimate from flat areas would find it.
     """
-    photons = (600, 20000) if mild else (100, 6000)
+    photons = (300, 20000) if mild else (100, 6000)
     card = signal.mean((2, 3), keepdim=True) * torch.empty(len(signal), 1, 1, 1).uniform_(0.6, 1.2)
     scenes = torch.cat([signal, card.clamp(0.05, 0.9).expand(*signal.shape[:3], CARD)], -1)
     y = torch.cat(
@@ -62,6 +65,8 @@ def _camera(signal: Tensor, mild: bool) -> Noisy:
     error = (y - scenes)[..., RIM - CARD : -RIM]
     error = error - error.mean((2, 3), keepdim=True) + 1e-3 * torch.randn_like(error)
     level = error.square().mean((1, 2, 3)).sqrt()
+    if mild:  # Under a blur, an estimate often finds too little.
+        level = level * torch.empty_like(level).uniform_(0.35, 1.6).clamp(max=1)
     return y[..., :-CARD], Noise(_roughly(level, 0.2), spectrum=_roughly(_spectrum(error), 0.1))
 
 
@@ -116,6 +121,29 @@ def _uneven(signal: Tensor, mild: bool) -> Noisy:
     return signal + deviation * torch.randn_like(signal), Noise.uneven(deviation.square(), None)
 
 
+def _jpeg(signal: Tensor, mild: bool) -> Noisy:
+    """Compress each patch. The blocks of some start before it, as they do in a tile of a large photo."""
+    subsampling, measured, cells = one_of((0, 1, 2, 2, 2)), [], []
+    for patch in signal.split(1):
+        top, left = (int(uniform(0, BLOCK)) for _ in range(2)) if chance(0.35) else (0, 0)
+        whole = Picture.of(pad(patch, (left, 0, top, 0), mode="reflect"))
+        picture = compressed(whole, subsampling=subsampling, **_jpeg_tables())
+        assert picture.quantization is not None
+        measured.append(picture.tensor()[..., top:, left:])
+        cells.append(picture.quantization.part(slice(top, None), slice(left, None)))
+    steps, origins = (torch.cat([getattr(one, name) for one in cells]) for name in ("steps", "origin"))
+    return torch.cat(measured), Noise.of_jpeg(Quantization(steps, cells[0].subsampling, origins))
+
+
+def _jpeg_tables() -> dict[str, Any]:
+    """Draw a quality for the standard's tables, or tables that rise otherwise, as those of some encoders do."""
+    if chance(0.85):
+        return {"quality": round(log_uniform(6, 60) if chance(0.75) else uniform(60, 95))}
+    radius = torch.hypot(torch.arange(BLOCK)[:, None].float(), torch.arange(BLOCK).float()).flatten() / BLOCK
+    luma = log_uniform(2, 60) * (1 + uniform(0, 8) * radius ** uniform(1, 2))
+    return {"qtables": [table.round().clamp(1, 255).int().tolist() for table in (luma, uniform(1, 2) * luma)]}
+
+
 def _spectrum(error: Tensor) -> Tensor:
     """Return the noise's spectrum, or that of white noise if the patch is too small to tell or has no noise."""
     return spectrum_of(error if min(error.shape[-2:]) >= SIDE else error.new_zeros(*error.shape[:2], SIDE, SIDE))
@@ -126,5 +154,10 @@ def _roughly(values: Tensor, error: float) -> Tensor:
     return values * (error * torch.randn_like(values)).exp()
 
 
-KINDS: dict[str, Callable[[Tensor, bool], Noisy]] = {"camera": _camera, "photons": _photons, "uneven": _uneven}
+KINDS: dict[str, Callable[[Tensor, bool], Noisy]] = {
+    "camera": _camera,
+    "photons": _photons,
+    "uneven": _uneven,
+    "jpeg": _jpeg,
+}
 """Each takes noiseless measurements (B, C, H, W), and whether the noise is to be mild, as it must be under a blur."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsfp.imaging.files.metadata import Resolution
+from torchsfp.imaging.noise.quantization import Quantization
 
 Array = NDArray[Any]
 
@@ -50,6 +51,8 @@ class Picture:
     resolution: Resolution | None = None
     chunks: dict[bytes, bytes] = field(default_factory=dict)
     """These are a PNG's gamma and colour space."""
+    quantization: Quantization | None = None
+    """These are the cells about `colour` in which the original of a JPEG lay."""
 
     def tensor(self) -> Tensor:
         """Return the colour as float32 (1, C, H, W), with integers scaled to [0, 1]."""
@@ -70,7 +73,9 @@ class Picture:
         profile = self.profile if colour.shape[2] == self.colour.shape[2] else None  # A grey one fits no colour image.
         more = np.concatenate([Picture.of(band, colour.dtype.type).colour for band in bands], 2) if bands else None
         resolution = None if self.resolution is None else self.resolution.times(scale)
-        return replace(self, colour=colour, alpha=alpha, profile=profile, bands=more, resolution=resolution)
+        return replace(
+            self, colour=colour, alpha=alpha, profile=profile, bands=more, resolution=resolution, quantization=None
+        )
 
     @staticmethod
     def of(image: Tensor, dtype: type = np.uint8) -> "Picture":

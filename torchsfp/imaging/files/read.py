@@ -13,6 +13,7 @@ from PIL import Image, ImageCms
 
 from torchsfp.imaging.files import metadata
 from torchsfp.imaging.files.foreign import RAW, foreign_format, refusal
+from torchsfp.imaging.files.jpeg import quantization_of
 from torchsfp.imaging.files.metadata import Resolution
 from torchsfp.imaging.files.picture import Array, Picture, convert
 
@@ -186,7 +187,9 @@ def _read_other(path: Path) -> Picture:
         if image.mode == "CMYK":
             return _assemble(_from_ink(np.asarray(image), profile), orientation, None, resolution)
         mode = "L" if image.mode in ("1", "L") else "RGBA" if image.has_transparency_data else "RGB"
-        return _assemble(np.asarray(image.convert(mode)), orientation, profile, resolution)
+        picture = _assemble(np.asarray(image.convert(mode)), orientation, profile, resolution)
+        picture.quantization = quantization_of(image, orientation)
+        return picture
 
 
 def _from_ink(inks: Array, profile: bytes | None) -> Array:

@@ -1,15 +1,16 @@
 """`Noise` is the one description of noise that every restorer works from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
+from torchsfp.imaging.noise.quantization import Quantization
 from torchsfp.imaging.tiles import taken
 from torchsfp.imaging.windows import box_sum
-from torchsfp.linalg import per_sample, safe_divide
+from torchsfp.linalg import map_tensors, per_sample, safe_divide
 
 WINDOWS = (19, 7, 3)
 """The light is averaged over squares of these sides. Large ones suit few photons, and small ones keep detail."""
@@ -41,6 +42,12 @@ class Noise:
     """This marks where y is only a lower bound."""
     outlying: Tensor | None = None
     """This marks the few pixels that lie far beyond all others."""
+    quantization: Quantization | None = None
+    """If the error is that of a JPEG, these are the cells about y in which x lies."""
+
+    @staticmethod
+    def of_jpeg(quantization: Quantization) -> "Noise":
+        return Noise(quantization.level(), quantization=quantization)
 
     @staticmethod
     def uneven(variance: Tensor, seen: Tensor | None) -> "Noise":
@@ -118,6 +125,8 @@ class Noise:
     def description(self) -> str:
         """Describe the first sample's noise in words."""
         level = f"{float(self.level[0]):.2g}"
+        if self.quantization is not None:
+            return f"the artefacts of JPEG, of about {level}"
         correlated = self.spectrum is not None and bool((self.spectrum[0] != 1).any())
         if self.photon is not None and self.photon[0] > 0:
             kind = f"photon noise{', correlated between pixels,' * correlated} of {level}"
@@ -135,12 +144,12 @@ class Noise:
             part = taken(values, spans)
             return part if part.is_floating_point() or may_be_any(part) else None
 
-        return replace(self, variance=cut(self.variance), saturated=cut(self.saturated), outlying=cut(self.outlying))
+        maps = {name: cut(getattr(self, name)) for name in ("variance", "saturated", "outlying")}
+        return replace(self, **maps, quantization=self.quantization and self.quantization.part(*spans))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Noise":
         """Apply a function to every tensor, such as a move to a device."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: function(value) for name, value in values.items() if value is not None})
+        return map_tensors(function, self)
 
 
 def masked_mean(values: Tensor, seen: Tensor | None) -> Tensor:

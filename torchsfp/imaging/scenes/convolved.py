@@ -1,11 +1,12 @@
 """Blurs, masks, downsampling and Fourier sampling are restated as a circular convolution, which FFTs invert."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from torchsfp.imaging.noise.quantization import Quantization
 from torchsfp.imaging.scenes.base import NoiseBall, Scene, start_damping
 from torchsfp.imaging.scenes.general import check_real_images
 from torchsfp.linalg import match_precision, peak, per_sample, safe_divide, total
@@ -81,6 +82,22 @@ class _Convolved(Scene):
 
     def stiffness(self, usual: Tensor) -> Tensor:
         return usual * (self.density.square() * (1 if self.blurred else 0.1))
+
+
+@dataclass(kw_only=True)
+class _Quantized(_Convolved):
+    """The data step of a JPEG ends on the projection onto its cells."""
+
+    quantization: Quantization
+
+    def correction(self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None) -> Tensor:
+        step = super().correction(x, damping, unevenness)
+        return step + self.embed(self.quantization.excess(self.crop(x - step - self.data)))
+
+
+def with_cells(scene: Scene, quantization: Quantization) -> Scene:
+    """Return the scene of an image with no blur and no mask, as that of a JPEG."""
+    return _Quantized(**{field.name: getattr(scene, field.name) for field in fields(scene)}, quantization=quantization)
 
 
 @dataclass(kw_only=True)
