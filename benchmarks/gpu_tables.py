@@ -6,18 +6,20 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from families import families
 from measure import print_table, timed
 from projection import both_passes, own_layer
-from torch.profiler import ProfilerActivity, profile
 
 import torchsfp as sfp
 from torchsfp import operators, sets
 from torchsfp.imaging import Restorer, kernels
+from torchsfp.training import loop, replay
 
 
 def held_layers(device, batch):
@@ -56,29 +58,42 @@ def sparse_signals(m, n, batch, device):
     return A.to(device), (x @ A.T).to(device), x.abs().sum(1).to(device)
 
 
-def solve(options):
-    m, n, batch = (12, 30, 4) if options.quick else (120, 512, 64)
-    A, b, radius = sparse_signals(m, n, batch, options.device)
-    rows = []
-    for title, C in (("ℓ1 ball", sets.L1Ball(radius)), ("box", sets.Box(-1, 1))):
-        problem = sfp.Problem(A, C, sets.Point(b))
-        for name, job in (
-            ("solve, tan-qin-wang-3", partial(sfp.solve, problem, "tan-qin-wang-3", max_iterations=2000)),
-            ("solve, the default", partial(sfp.solve, problem)),
-            (
-                "project",
-                partial(sfp.project, torch.ones(batch, n, device=options.device), problem, max_iterations=2000),
-            ),
-        ):
-            problem.capturable = False
-            slow, expected = timed(job, 3)
-            problem.capturable = None
-            seconds, found = timed(job, 3)
-            same = int((found.status == expected.status).sum())
-            rows.append((f"{name}, {title}", int(found.iterations.max()), 1e3 * seconds, slow / seconds, same))
-    print_table(
-        [f"{m} × {n}, batch {batch}", "iterations", "ms", "speed-up over the eager loop", "same statuses"], rows
+def jobs(m, n, batch, device, *, long):
+    """Return each job with its problem. The `long` ones run for hundreds of iterations."""
+    A, b, radius = sparse_signals(m, n, batch, device)
+    ball, box = (sfp.Problem(A, C, sets.Point(b)) for C in (sets.L1Ball(radius), sets.Box(-1, 1)))
+    u = torch.ones(batch, n, device=device)
+    found = {
+        "`solve`, ℓ1 ball": (sfp.solve, ball),
+        "`solve`, box": (sfp.solve, box),
+        "`project`, box": (partial(sfp.project, u), box),
+    }
+    return (
+        found
+        | {
+            "`tan-qin-wang-3`, ℓ1 ball": (partial(sfp.solve, method="tan-qin-wang-3", max_iterations=1000), ball),
+            "`project`, ℓ1 ball": (partial(sfp.project, u, max_iterations=1000), ball),
+        }
+        if long
+        else found
     )
+
+
+def solve(options):
+    rows = []
+    for m, n, batch in [(12, 30, 4)] if options.quick else [(120, 512, 64), (1024, 4096, 1024)]:
+        here, there = (jobs(m, n, batch, device, long=m < 1000) for device in ("cpu", options.device))
+        for name, (job, problem) in there.items():
+            host, expected = timed(partial(*here[name]), 1 if m > 1000 else 2)
+            seconds, found = timed(partial(job, problem), 3)
+            problem.capturable = False
+            eager, _ = timed(partial(job, problem), 1 if seconds > 0.2 else 3)
+            problem.capturable = None
+            same = f"{int((found.status.cpu() == expected.status).sum())} of {batch}"
+            count = int(found.iterations.max())
+            rows.append((name, f"{m} × {n}", count, 1e3 * seconds, eager / seconds, host / seconds, same))
+    ratios = "speed-up over no graph", f"over {torch.get_num_threads()} CPU threads"
+    print_table(["float32", "matrix", "iterations", "ms", *ratios, "the CPU's statuses"], rows)
 
 
 @torch.no_grad()
@@ -112,28 +127,32 @@ def unrolled(options):
     print_table(["`Restorer.pretrained()`", "ms", "speed-up over the CPU", "largest difference"], [row])
 
 
-def training(options):
-    """Two runs of different lengths differ by their later steps alone, without the set-up and the validation."""
+def step_seconds(device, skipped, counted, **settings):
+    """Return the mean time of the training steps that follow the first `skipped`."""
     torch.manual_seed(0)
     images = list(torch.nn.functional.interpolate(torch.rand(16, 1, 16, 16), 128, mode="bicubic").clamp(0, 1))
+    times, set_rates = [], loop.set_learning_rates
+
+    def before_step(optimizers, step, *rest):
+        if step in (skipped + 1, skipped + counted + 1):
+            timed(lambda: None, 1)  # It waits for the device.
+            times.append(time.perf_counter())
+        set_rates(optimizers, step, *rest)
+
+    with tempfile.TemporaryDirectory() as folder, patch.object(loop, "set_learning_rates", before_step):
+        sfp.training.train(images, folder, steps=skipped + counted + 1, device=device, progress=False, **settings)
+    return (times[1] - times[0]) / counted
+
+
+def training(options):
+    """Time the default network and batch, with its data. Within 240 steps every kind of batch has its graph."""
     sizes = {"batch_size": 1, "patch_size": 16, "iterations": 1, "widths": (2,)} if options.quick else {}
-    short, long = (1, 3) if options.quick else (20, 120)
-
-    def train(steps):
-        with tempfile.TemporaryDirectory() as folder:
-            sfp.training.train(images, folder, steps=steps, device=options.device, progress=False, **sizes)
-
-    def busy_seconds(steps):
-        if torch.device(options.device).type != "cuda":
-            return 0.0
-        with profile(activities=[ProfilerActivity.CUDA]) as profiled:
-            train(steps)
-        return sum(event.self_device_time_total for event in profiled.key_averages()) / 1e6
-
-    train(short)
-    seconds = (timed(partial(train, long), 1)[0] - timed(partial(train, short), 1)[0]) / (long - short)
-    busy = (busy_seconds(2 * short) - busy_seconds(short)) / short
-    print_table(["a training step, ms", "the GPU is idle for"], [(1e3 * seconds, f"{1 - busy / seconds:.0%}")])
+    few, many = (1, 1) if options.quick else (16, 240)
+    seconds, host = step_seconds(options.device, many, many, **sizes), step_seconds("cpu", few, few, **sizes)
+    with patch.object(replay, "MOST_GRAPHS", 0):
+        eager = step_seconds(options.device, few, 2 * few, **sizes)
+    header = ["a training step, ms", "speed-up over no graph", f"over {torch.get_num_threads()} CPU threads"]
+    print_table(header, [(1e3 * seconds, eager / seconds, host / seconds)])
 
 
 if __name__ == "__main__":

@@ -230,3 +230,12 @@ def test_a_folder_of_another_format_is_named(run):
     Path("scan").mkdir()
     Path("scan/1.dcm").write_bytes(bytes(128) + b"DICM")
     assert "DICOM" in run("restore scan -o out")[2]
+
+
+def test_a_jpeg_is_restored_by_its_own_tables(run):
+    with Image.open("sharp.png") as image:
+        image.save("low.jpg", quality=15)
+    status, output, _ = run("restore low.jpg -o out.png")
+    assert (status, "artefacts of JPEG" in output) == (0, True)
+    sharp, before, after = (read_image(name).tensor() for name in ("sharp.png", "low.jpg", "out.png"))
+    assert psnr(after, sharp) > psnr(before, sharp) + 0.6

@@ -18,13 +18,14 @@ from catalogue import (
     problem_with_set,
 )
 from families import families
+from PIL import Image
 from scipy import sparse
 from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
-from torchsfp.imaging import Poisson, Restorer, coil_maps, deblur, estimate_kernel
-from torchsfp.imaging.files import Picture, write_image
+from torchsfp.imaging import Poisson, Restorer, coil_maps, deblur, estimate_kernel, restore_jpeg
+from torchsfp.imaging.files import Picture, sample_photo, write_image
 from torchsfp.training import train
 
 pytestmark = pytest.mark.other_device
@@ -208,6 +209,12 @@ def test_finding_a_kernel(other):
 
 
 @pytest.mark.usefixtures("short_loops", "short_validation")
+def test_a_jpeg(other, tmp_path):
+    Image.fromarray(sample_photo().colour[200:232, 200:240]).save(path := tmp_path / "photo.jpg", quality=10)
+    results = on_both(other, lambda net: restore_jpeg(path, restorer=net).cpu(), Restorer.pretrained())
+    assert_close(*results, rtol=0, atol=2e-3)
+
+
 def test_training(other, tmp_path):
     for i in range(2):
         write_image(tmp_path / f"{i}.png", Picture.of(torch.rand(1, 1, 24, 24)))

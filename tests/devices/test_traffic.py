@@ -145,13 +145,22 @@ def blurred():
 @pytest.mark.parametrize(
     "build", [Restorer.pretrained, lambda: Restorer(iterations=5)], ids=["pretrained", "classical"]
 )
-def test_a_restorer_does_the_cpus_work_and_waits_once(wide, counted, blurred, build, noise):
+def test_a_restorer_does_the_cpus_work_and_seldom_waits(wide, counted, blurred, build, noise):
     restorer, (y, blur) = build(), blurred
     expected, operations = operations_on_cpu(lambda: restorer(y, blur, noise))
     found = counted(restorer.to(wide), y.to(wide), blur.to(wide), noise)
     assert counted.state.operations <= 1.2 * operations
-    assert counted.state.waits == 1
+    assert counted.state.waits <= 2 + (noise is None)
     assert_close(found.cpu(), expected, rtol=0, atol=1e-4)
+
+
+@torch.no_grad()
+def test_a_restorer_on_a_device_warns_of_what_it_clips(wide):
+    stars, blur = torch.zeros(1, 1, 32, 32), operators.Blur(kernels.gaussian(1.5))
+    stars[..., 8::16, 8::16] = 40
+    for y, message in ((blur(stars + 0.02), "removes much of the light"), (blur(stars) / 9 - 0.6, "values down to")):
+        with pytest.warns(UserWarning, match=message):
+            Restorer(iterations=2)(y.to(wide), copy.deepcopy(blur).to(wide), 0.01)
 
 
 @pytest.mark.parametrize("fault", [torch.nan, torch.inf, 1.0, 500.0], ids=["NaN", "infinite", "saturated", "hot"])

@@ -93,7 +93,7 @@ def test_a_file_keeps_a_methods_own_values(build, clean, tmp_path):
         net.save(tmp_path / "model")
         assert torch.equal(Restorer.load(tmp_path / "model")(A(clean), A, 0.01), net(A(clean), A, 0.01))
     with safe_open(tmp_path / "model", "pt") as file:
-        assert file.metadata()["format_version"] == "3"
+        assert file.metadata()["format_version"] == "4"
         assert json.loads(file.metadata()["config"])["method"]["class"] == type(build()).__name__
 
 
@@ -208,7 +208,9 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-def test_the_sensing_network_warns_of_a_ratio_that_it_is_poor_at():
-    A = operators.Blockwise(torch.randn(58, 64))
-    with pytest.warns(UserWarning, match="91% as many measurements"):
-        Restorer.pretrained("sensing")(A(torch.full((1, 1, 8, 8), 0.5)), A, 0.0)
+@torch.no_grad()
+@pytest.mark.parametrize("ratio", [0.75, 0.9, 1.0])
+def test_the_sensing_network_beats_the_classical_restorer_at_high_ratios(ratio):
+    x = torch.nn.functional.avg_pool2d(sample_photo().tensor()[:, 1:2, 150:342, 150:342], 3)
+    A = operators.Blockwise(torch.randn(round(256 * ratio), 256) / 16)
+    assert psnr(Restorer.pretrained("sensing")(A(x), A, 0.0), x) > psnr(Restorer()(A(x), A, 0.0), x)

@@ -152,7 +152,7 @@ def test_a_wrong_model_file_is_named(tmp_path):
         header, tensors = file.metadata(), {key: t.clone() for key, t in load_file(path).items()}
     wider = json.dumps(json.loads(header["config"]) | {"widths": [5]})
     for change, message in (
-        ({"format_version": "4"}, "upgrade"),
+        ({"format_version": "5"}, "upgrade"),
         ({"format": "x"}, "not a torchsfp"),
         ({"config": wider}, "mismatch"),
     ):

@@ -2,6 +2,7 @@
 
 import sys
 from datetime import timedelta
+from functools import partial
 from itertools import chain, count
 from pathlib import Path
 from typing import Any, cast
@@ -126,8 +127,9 @@ class Restoration:
         kernel = self.blurs.of_photo(photo, seen, self.scale, str(source))
         photos = chain([(photo, seen)], map(self._measured, picture.further_bands()))
         names = (f"{source}" if picture.bands is None else f"{source}, part {i}" for i in count(1))
+        restored = partial(self._restored, quantization=picture.quantization)
         picture = picture.with_colour(
-            *(self._restored(*part, kernel, name) for part, name in zip(photos, names, strict=False))
+            *(restored(*part, kernel, name) for part, name in zip(photos, names, strict=False))
         )
         if kernel_target is not None:
             kernel_target.parent.mkdir(parents=True, exist_ok=True)

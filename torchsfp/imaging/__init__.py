@@ -5,7 +5,7 @@ from torchsfp.imaging.coils import coil_maps
 from torchsfp.imaging.kernels import gaussian_kernel
 from torchsfp.imaging.metrics import psnr, ssim, total_variation
 from torchsfp.imaging.noise import Poisson, estimate_noise
-from torchsfp.imaging.photo import deblur
+from torchsfp.imaging.photo import deblur, restore_jpeg
 from torchsfp.imaging.restorer import Restorer
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "estimate_noise",
     "gaussian_kernel",
     "psnr",
+    "restore_jpeg",
     "ssim",
     "total_variation",
 ]

@@ -11,7 +11,8 @@ from torchsfp.methods.description import describe, rebuild
 if TYPE_CHECKING:
     from torchsfp.imaging.restorer import Restorer
 
-PRIOR_FLAGS, RESTORER_FLAGS = ("feedback", "colour", "real_noise", "complex"), ("from_adjoint", "refines", "flattens")
+PRIOR_FLAGS = ("feedback", "colour", "real_noise", "complex", "jpeg")
+RESTORER_FLAGS = ("from_adjoint", "refines", "flattens")
 
 
 def name_of(function: object) -> str:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchsfp.flags import checkable, may_be_any
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.windows import box_sum
 from torchsfp.linalg import peak, per_sample, safe_divide
-from torchsfp.runtime import readable, warn
+from torchsfp.runtime import warn
 from torchsfp.sets import Box
 
 MOST_NOISE = 0.1
@@ -101,7 +102,7 @@ def warn_if_light_is_lost(x: Tensor, exposure: Exposure, noise: Tensor | float =
 
     Light is counted above the image's mean, so that a sky adds none.
     """
-    if exposure.clips and exposure.warns and readable(x) and readable(exposure.white):
+    if exposure.clips and exposure.warns and checkable(x) and checkable(exposure.white):
         values, white = x.detach().flatten(1), (exposure.white + 4 * noise).detach()
         lost, light = ((values - level[:, None]).relu().sum(1) for level in (white, values.mean(1)))
         if (much := (lost > LOST_LIGHT * light) & (values.amax(1) > 1.5 * white)).any():
@@ -112,9 +113,9 @@ def warn_if_light_is_lost(x: Tensor, exposure: Exposure, noise: Tensor | float =
 
 
 def warn_if_signed(start: Tensor, noise: Tensor, exposure: Exposure) -> None:
-    if readable(start) and readable(noise):
+    if checkable(start) and checkable(noise):
         limit = per_sample(0.25 * exposure.white + 3 * noise.detach(), start)
-        if ((start < -limit).flatten(1).float().mean(1) > 0.05).any():
+        if may_be_any(signed := (start < -limit).flatten(1).float().mean(1) > 0.05) and signed.any():
             warn(
                 f"y has values down to {float(start.detach().min()):.3g}, but images run from 0 to 1, so the result is "
                 "clipped at 0: if they were normalised, undo that first"

@@ -17,7 +17,7 @@ from torchsfp.tensor_file import Format
 if TYPE_CHECKING:
     from torchsfp.imaging.restorer import Restorer
 
-MODEL_FILE = Format("torchsfp.restorer", 3, "model")
+MODEL_FILE = Format("torchsfp.restorer", 4, "model")
 DENOISER_PREFIX = "denoiser."
 TRAINING_PREFIX = "optimizer."
 """The tensors that only a checkpoint has are named with this prefix."""

@@ -174,10 +174,10 @@ class Cascade(nn.Module):
 
     Colour goes through as one luminance and two chroma planes, in which the noise is still white and most of the detail
     is in the first. With `colour` the U-Nets see the three together, and with `complex` the two planes of a complex
-    channel. Otherwise they take one at a time.
+    channel. Otherwise they take one at a time. `jpeg` says that they were trained to read a JPEG's tables.
     """
 
-    real_noise = complex = False
+    real_noise = complex = jpeg = False
 
     def __init__(
         self,
@@ -187,15 +187,17 @@ class Cascade(nn.Module):
         colour: bool = False,
         real_noise: bool = False,
         complex: bool = False,
+        jpeg: bool = False,
     ) -> None:
         super().__init__()
         self.widths, self.feedback, self.colour = tuple(widths), feedback or colour or complex, colour
-        self.real_noise, self.complex = real_noise, complex
+        self.real_noise, self.complex, self.jpeg = real_noise, complex, jpeg
         planes = 3 if colour else 1 + complex
         self.stages = nn.ModuleList(UNet(widths, self.feedback, planes, real_noise) for _ in range(iterations))
 
     def inherit(self, smaller: "Cascade") -> None:
         """Start from a cascade that is narrower, or lacks feedback or planes. On grey images the result is the same."""
+        self.jpeg = smaller.jpeg
         for name, filters in smaller.named_modules():
             if isinstance(filters, Filters):
                 cast(Filters, self.get_submodule(name)).inherit(filters, transposed=".up." in name)

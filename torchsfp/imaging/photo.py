@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -16,9 +17,11 @@ from torchsfp.imaging.exposure import Exposure
 from torchsfp.imaging.gaps import measured_entries, without_gaps
 from torchsfp.imaging.kernel_checks import normalized_kernel, warn_if_suspect
 from torchsfp.imaging.layout import as_batch
+from torchsfp.imaging.network import Cascade
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
 from torchsfp.imaging.noise.differences import sampled_rows
 from torchsfp.imaging.noise.given import part_of
+from torchsfp.imaging.noise.quantization import Quantization
 from torchsfp.imaging.point_spread import ready_point_spread
 from torchsfp.imaging.restorer import Restorer
 from torchsfp.imaging.shading import with_smooth_shading
@@ -110,6 +113,29 @@ def deblur(
     return (torch.cat(parts) if len(parts) > 1 else parts[0]).reshape(shape)
 
 
+def restore_jpeg(path: str | Path, *, restorer: Restorer | None = None, ensemble: bool = False) -> Tensor:
+    """Read a JPEG file, and remove its blocks and ringing. The result is upright, (1, 1 or 3, H, W), in [0, 1].
+
+    The file's quantisation tables give the set Q in which the original lay, and the iterations keep to it. If the photo
+    shows noise that is larger than that error, the noise is removed instead. So it is for a file of another format, and
+    by a network that was not trained on JPEG.
+
+    Args:
+        path: The file.
+        restorer: By default `Restorer.pretrained()`. The result is on its device.
+        ensemble: Average over the eight flips and turns, for a restorer with a denoiser.
+
+    Raises:
+        ValueError: If the file is damaged, or no image.
+    """
+    from torchsfp.imaging.files import read_image
+
+    picture, restorer = read_image(path), Restorer.pretrained() if restorer is None else restorer
+    photo = picture.tensor().to(next(restorer.parameters(), torch.empty(0)).device)
+    with torch.no_grad():
+        return restore_photo(photo, restorer, None, quantization=picture.quantization, ensemble=ensemble)
+
+
 def _kernels_for(batch: Tensor, kernel: Data) -> Tensor:
     """Check the user's kernel, and shape it as (B or 1, C or 1, ...)."""
     given = kernel if isinstance(kernel, Tensor) else beside(to_tensor(kernel, "kernel"), batch)
@@ -154,6 +180,7 @@ def restore_photo(
     mask: Tensor | None = None,
     scale: int = 1,
     noise: NoiseLike = None,
+    quantization: Quantization | None = None,
     estimated: bool = False,
     circular: bool = False,
     ensemble: bool = False,
@@ -165,12 +192,17 @@ def restore_photo(
     """Undo a blur, then averaging over scale × scale blocks, then a mask. (B, C, H, W) to `scale` times the size.
 
     Volumes (B, C, D, H, W) take a 3-D kernel. An `estimated` kernel gets its allowance even if the noise is stated.
+    A JPEG's `quantization` takes the noise's place, if nothing else is to be undone and it is the larger error.
     `found` is told the noise, and `track` goes through the tiles, if there are several.
     """
     size, flat = tuple(photo.shape[2:]), photo.ndim == 4
     if kernel is not None:
         kernel = _ready_kernel(kernel.to(photo.dtype), [scale * n for n in size], circular, estimated)
     photo, mask, error = with_flags(partial(_examined, photo, mask, noise, kernel, scale), photo)
+    plain = kernel is None and mask is None and scale == 1 and noise is None
+    able = not isinstance(restorer.denoiser, Cascade) or restorer.denoiser.jpeg
+    if plain and able and quantization is not None and quantization.hides(error.as_white()):
+        error = Noise.of_jpeg(quantization).map(lambda values: values.to(photo.device))
     if found is not None:
         found(error)
     grain, clips, strategy = error if flat else Noise(error.level), flat if clip is None else clip, restorer.strategy

@@ -24,17 +24,15 @@ from torchsfp.imaging.unrolled import VIEWS, Denoiser
 from torchsfp.linalg import empty_result, norm, per_sample
 from torchsfp.methods import CQ, Method
 from torchsfp.methods.presets import preset
-from torchsfp.operators import Blockwise, Identity, Operator
+from torchsfp.operators import Identity
 from torchsfp.operators.dot_test import adjoint_mismatch
 from torchsfp.operators.foreign import as_operator
 from torchsfp.operators.gradient import checked_spacing
 from torchsfp.parts import Data, is_literal, to_tensor
-from torchsfp.runtime import tracked, transformed, warn
+from torchsfp.runtime import tracked, transformed
 
 DENOISER_ITERATIONS, CASCADE_ITERATIONS = 8, 5
 """A user's denoiser and the U-Nets get these iterations by default. More restore a little better, and take longer."""
-MOST_SENSING_RATIO = 0.7
-"""The network "sensing" was trained up to a ratio of 0.5. Its results improve up to 0.6, and then fall."""
 NO_VOLUMES = (
     "this network is for photos, and does worse on a volume's slices than the classical restorer: use Restorer(), "
     "which is --model classical, or a denoiser of volumes"
@@ -82,8 +80,6 @@ class Restorer(nn.Module):
     """This is set in a model trained on simulated scans. Total variation then finishes an image that turns out flat."""
     architectures: tuple[dict[str, Any], ...] = ()
     """A shipped model lists here the architectures that it has had, any of which a `state_dict` may bring back."""
-    most_block_ratio: float | None = None
-    """A shipped model warns if `Blockwise` takes more measurements for each pixel than this."""
 
     def __init__(
         self,
@@ -156,7 +152,6 @@ class Restorer(nn.Module):
         """
         restorer = cls.load(shipped_file(name))
         restorer.architectures = (restorer.config(), *earlier_configs(name))
-        restorer.most_block_ratio = MOST_SENSING_RATIO if name == "sensing" else None
         return restorer
 
     @classmethod
@@ -257,8 +252,6 @@ class Restorer(nn.Module):
             measurement, observation = with_flags(
                 lambda: self._observe(y, operator, noise, start, clip, spacing, _exposure), y
             )
-            if self.most_block_ratio is not None:
-                _warn_of_many_measurements(measurement.A, self.most_block_ratio)
             x = self.strategy.restore(observation, VIEWS if ensemble else VIEWS[:1])
             if not observation.measurement.A.selectable() and checkable(x):
                 _check_adjoint(observation.measurement, x)
@@ -306,14 +299,6 @@ def _check_adjoint(measurement: Measurement, x: Tensor) -> None:
         allowed = 2 * per_sample(measurement.noise.level, y) * y[0].numel() ** 0.5 + 0.05 * norm(y)
         fits = bool((norm(A(x) - y) <= allowed).all())
         mismatch.report(fits, "the result fits y all the same" if fits else "the result does not fit y")
-
-
-def _warn_of_many_measurements(A: Operator, most: float) -> None:
-    if isinstance(A, Blockwise) and (ratio := len(A.phi) / A.block**2) > most and not transformed():
-        warn(
-            f"the matrix takes {ratio:.0%} as many measurements as there are pixels, and above {most:.0%} this network "
-            "does worse than the classical restorer: use Restorer(), or train a network on this matrix"
-        )
 
 
 def _learnable_names(learnable: bool | Sequence[str], offered: tuple[str, ...]) -> tuple[str, ...]:

@@ -74,6 +74,11 @@ class TrainingData:
             count = max(VALIDATION_BATCHES, len(self.simulation.tasks) * photos)
             return [self._finished(self.validator(pool, i, 4)) for i in range(count)]
 
+    def has_jpeg(self) -> bool:
+        """Tell whether the degradations of photos, if the run draws them, include compression."""
+        simulated = self.simulation.white and self.settings.noise is None and not self.images.read.paired
+        return simulated and any(task.noise == "jpeg" for task in self.simulation.tasks)
+
     def signature(self) -> list[list[float]]:
         return self.operators.signature(self.sampler.trials)
 

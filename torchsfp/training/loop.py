@@ -19,6 +19,7 @@ from torchsfp.capture import can_capture
 from torchsfp.imaging import Poisson, Restorer
 from torchsfp.imaging.architecture import name_of
 from torchsfp.imaging.model_file import MODEL_FILE
+from torchsfp.imaging.network import Cascade
 from torchsfp.imaging.unrolled import Denoiser
 from torchsfp.methods import Method
 from torchsfp.ranks import choose_device, process_group
@@ -144,6 +145,8 @@ def train(
         del preview
         if checkpoint is None:
             model.misfit = data.misfit
+        if isinstance(model.denoiser, Cascade) and photos and data.has_jpeg():
+            model.denoiser.jpeg = True
         model.to(where).eval()
         loss = log_error if loss is None else loss.to(where) if isinstance(loss, nn.Module) else loss
         optimizers = optimizers_for(model, operators.learned().values(), chosen)

@@ -16,6 +16,8 @@ LEVEL = 0.04
 
 It grows more slowly than they do, since a step that is larger than all detail removes no more.
 """
+HIDDEN = 0.45
+"""Noise of less than this share of the coarse steps is mostly rounded away."""
 
 
 @dataclass
@@ -31,7 +33,14 @@ class Quantization:
 
     def level(self) -> Tensor:
         """Return the white noise that stands for the error, (B,)."""
-        return LEVEL * self.band_steps()[:, 0, :2].mean(1).sqrt()
+        return LEVEL * self._coarse_step().sqrt()
+
+    def hides(self, noise: Tensor) -> bool:
+        """Tell whether a noise (B,) is the smaller error. A larger one lies inside the cells, which would keep it."""
+        return bool((noise.to(self.steps.device) < HIDDEN * self._coarse_step()).all())
+
+    def _coarse_step(self) -> Tensor:
+        return self.band_steps()[:, 0, :2].mean(1)
 
     def band_steps(self) -> Tensor:
         """Return the mean step in each band, (B, 2, bands), for luminance and chroma. Subsampling counts as coarser."""
