@@ -53,8 +53,6 @@ def _drawn_on_the_host(draw):
 
     @wraps(draw)
     def call(*args, **kwargs):
-        if _called_by_the_package():
-            return draw(*args, **kwargs)
         like = args[0].device if args and isinstance(args[0], torch.Tensor) else torch.get_default_device()
         device, learns = kwargs.pop("device", None) or like, kwargs.pop("requires_grad", False)
         with torch.device("cpu"):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsfp.linalg import Scalar, as_tensor, inner, total
 from torchsfp.parts import Data, forbid
-from torchsfp.runtime import numpy_can_view, readable, tracked
+from torchsfp.runtime import has_values, numpy_can_view, readable, tracked
 from torchsfp.sets.base import ConvexSet, Linear, Unbounded
 
 MISSING = 0.999e20
@@ -32,11 +32,12 @@ class Interval(ConvexSet):
     accepts_complex = False
 
     def survives_averaging(self, value: Tensor) -> bool:
-        fixed = readable(value) and not value.requires_grad
-        unbounded = fixed and bool(
-            (np.isinf(value.numpy(force=True)) if numpy_can_view(value) else value.isinf()).any()
-        )
-        return super().survives_averaging(value) and not unbounded
+        if value.requires_grad or not has_values(value):
+            return super().survives_averaging(value)
+        if not readable(value):  # Looking for an infinite bound would make the host wait.
+            return False
+        infinite = np.isinf(value.numpy(force=True)) if numpy_can_view(value) else value.isinf()
+        return super().survives_averaging(value) and not infinite.any()
 
     def check_values(self) -> None:
         name, (lower, upper) = type(self).__name__, (getattr(self, side) for side in self.sides)

@@ -6,6 +6,7 @@ A step launches thousands of small kernels, which takes the host several times a
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -76,7 +77,7 @@ class _Graph:
         return self.loss.clone()
 
     def _work(self) -> None:
-        self.loss.copy_(self.step(self.batch))
+        self.loss.copy_(cast(Tensor, self.step(self.batch)))
         self.has_stepped = True
 
 

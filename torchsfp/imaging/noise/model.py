@@ -144,8 +144,8 @@ class Noise:
             part = taken(values, spans)
             return part if part.is_floating_point() or may_be_any(part) else None
 
-        maps = {name: cut(getattr(self, name)) for name in ("variance", "saturated", "outlying")}
-        return replace(self, **maps, quantization=self.quantization and self.quantization.part(*spans))
+        tile = replace(self, variance=cut(self.variance), saturated=cut(self.saturated), outlying=cut(self.outlying))
+        return tile if self.quantization is None else replace(tile, quantization=self.quantization.part(*spans))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Noise":
         """Apply a function to every tensor, such as a move to a device."""
