@@ -137,3 +137,10 @@ def test_a_ball_projects_long_samples_alike_with_and_without_a_graph(unit, dtype
     found = ball.project(x)
     assert torch.equal(found[1:], x[1:])
     assert_close(found, ball.project(x.requires_grad_()).detach(), rtol=0, atol=1e-6 * unit)
+
+
+@pytest.mark.parametrize("S", [sets.L1Ball, sets.Simplex])
+def test_a_point_just_outside_is_projected_to_within_its_own_rounding(S):
+    x = torch.randn(32, 512).abs() * (1e-6 + (torch.rand(32, 512) < 0.03))
+    mass = x.sum(1) - 1e-4
+    assert_close(S(mass).project(x), S(mass.double()).project(x.double()).float(), rtol=1e-6, atol=1e-8)

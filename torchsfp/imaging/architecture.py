@@ -28,7 +28,7 @@ def describe_parts(restorer: "Restorer") -> dict[str, Any]:
         config |= {name: True for name in PRIOR_FLAGS if getattr(prior, name)}
     elif prior is not None:
         config |= {"denoiser": name_of(prior), "learnable": list(restorer.learnable)}
-    config |= {name: True for name in RESTORER_FLAGS if getattr(restorer, name)}
+    config |= {name: value for name in RESTORER_FLAGS if (value := getattr(restorer, name))}
     if restorer.has_own_method and restorer.method is not None:
         config |= {"method": describe(restorer.method), "whiten": restorer.whiten}
     return config
@@ -43,7 +43,8 @@ def build(
 ) -> "Restorer":
     """Build an untrained restorer from its description. The number of `tensors` in its weights bounds what is built."""
     arguments = dict(config)
-    flags = {name: bool(arguments.pop(name, False)) for name in (*PRIOR_FLAGS, *RESTORER_FLAGS)}
+    flags = {name: bool(arguments.pop(name, False)) for name in PRIOR_FLAGS}
+    own = {name: type(getattr(kind, name))(arguments.pop(name, 0)) for name in RESTORER_FLAGS}
     if "method" in arguments:
         arguments["method"] = rebuild(arguments["method"]) if method is None else method
     if "denoiser" in arguments:
@@ -52,8 +53,8 @@ def build(
         count, widths = arguments["iterations"], arguments.pop("widths")
         if not isinstance(count, int) or not 0 < count * len(widths) <= tensors:
             raise ValueError(f"{count!r} iterations with U-Nets of {len(widths)} scales do not fit {tensors} tensors")
-        arguments["denoiser"] = Cascade(count, widths, **{name: flags[name] for name in PRIOR_FLAGS})
+        arguments["denoiser"] = Cascade(count, widths, **flags)
     restorer = kind(**arguments)
-    for name in RESTORER_FLAGS:
-        setattr(restorer, name, flags[name])
+    for name, value in own.items():
+        setattr(restorer, name, value)
     return restorer

@@ -83,4 +83,6 @@ def read_model_file(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any]
     tensors, description, version = MODEL_FILE.read(path)
     if version == 1 and "widths" in description["config"]:
         description["config"]["from_adjoint"] = True
+    if version < 4 and description["config"].get("refines"):
+        description["config"]["refines"] = 3.0
     return tensors, description

@@ -36,7 +36,7 @@ def earlier_configs(name: str) -> list[dict[str, Any]]:
     return {
         "photos": [
             {"iterations": 5, "widths": [16, 32, 64], "learnable": ["step", "inertia"], "from_adjoint": True},
-            {"widths": [24, 48, 64], "learnable": ["step"], "colour": True, "refines": True} | short,
+            {"widths": [24, 48, 64], "learnable": ["step"], "colour": True, "refines": 3.0} | short,
         ],
         "mri": [{"widths": [16, 32, 32], "learnable": ["step"], "feedback": True} | long],
     }.get(name, [])

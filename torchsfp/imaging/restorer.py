@@ -71,10 +71,10 @@ class Restorer(nn.Module):
     """A model trained on pairs also allows for this error beyond their noise, such as stripes."""
     from_adjoint = False
     """This is set in models of format 1, which keep the start that they were released with."""
-    refines = False
-    """This is set in a model trained on blurs and masks alone.
+    refines = 0.0
+    """This is positive in a model trained on blurs and masks alone.
 
-    Under other operators it refines the classical result.
+    Under other operators it refines the classical result, which it sees at this gain.
     """
     flattens = False
     """This is set in a model trained on simulated scans. Total variation then finishes an image that turns out flat."""
@@ -188,9 +188,12 @@ class Restorer(nn.Module):
             return strategies.NoPrior(self.method)
         if not self.whiten:
             return strategies.Unrolled(self.method, self.denoiser, self.schedule)
-        kind = strategies.Refining if self.refines else strategies.Flattening if self.flattens else strategies.Whitened
-        kind = strategies.FirstFormat if self.from_adjoint else kind
-        return kind(self.method, self.denoiser, self.schedule, closes_photos=self.has_own_method)
+        parts = self.method, self.denoiser, self.schedule, self.has_own_method
+        if self.from_adjoint:
+            return strategies.FirstFormat(*parts)
+        if self.refines:
+            return strategies.Refining(*parts, gain=self.refines)
+        return strategies.Flattening(*parts) if self.flattens else strategies.Whitened(*parts)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if (self.architectures or not self.has_own_method) and f"{prefix}method.schedule" in state_dict:

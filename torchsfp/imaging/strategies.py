@@ -30,8 +30,6 @@ CLOSING_STEPS, CLOSING_NOISE, LEAST_DAMPING = 3, 3e-3, 1e-4
 
 The third keeps those steps finite.
 """
-REFINING_GAIN = 3.0
-"""A prior that refines a good start sees it this much brighter, and so smooths it less."""
 
 
 class Strategy:
@@ -197,11 +195,15 @@ class Whitened(Unrolled):
         return x
 
 
+@dataclass
 class Refining(Whitened):
     """This serves a network that was trained on blurs and masks alone.
 
     Under other operators the result is halfway between the classical one and what the network makes of that.
     """
+
+    gain: float
+    """The prior sees the classical result this much brighter, and so smooths it less."""
 
     def scene(self, measurement: Measurement) -> Scene:
         local = take_apart(measurement.A) is not None
@@ -212,7 +214,7 @@ class Refining(Whitened):
             return super().on_canvas(observation, views)
         start, exposure = classical.least_variation(observation, classical.ITERATIONS), observation.exposure
         most = MOST_NOISE / observation.floored(observation.noise.level).detach()
-        gain = torch.maximum(most.clamp(max=REFINING_GAIN * exposure.gain), exposure.gain)
+        gain = torch.maximum(most.clamp(max=self.gain * exposure.gain), exposure.gain)
         brighter = Observation(
             observation.measurement, observation.scene.starting_from(start), replace(exposure, gain=gain)
         )

@@ -32,12 +32,12 @@ class Interval(ConvexSet):
     accepts_complex = False
 
     def survives_averaging(self, value: Tensor) -> bool:
-        if value.requires_grad or not has_values(value):
+        if value.requires_grad or not (value.is_floating_point() and has_values(value)):
             return super().survives_averaging(value)
         if not readable(value):  # Looking for an infinite bound would make the host wait.
             return False
         infinite = np.isinf(value.numpy(force=True)) if numpy_can_view(value) else value.isinf()
-        return super().survives_averaging(value) and not infinite.any()
+        return not infinite.any()
 
     def check_values(self) -> None:
         name, (lower, upper) = type(self).__name__, (getattr(self, side) for side in self.sides)

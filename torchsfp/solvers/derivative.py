@@ -80,6 +80,8 @@ class _Model(Term):
     norm of real entries that is a diagonal of ones and zeros, the same for every stiffness.
     """
 
+    equal: Tensor
+
     def __init__(self, g: ConvexSet, y: Tensor, multiplier: Tensor, stiffness: Tensor) -> None:
         super().__init__()
         self.source, self.fixed = (g, y, multiplier), g.separable and not (isinstance(g, Term) and y.is_complex())
@@ -103,7 +105,7 @@ class _Model(Term):
         return chosen
 
     def equalities(self, x: Tensor) -> Tensor:
-        return self.get_buffer("equal")
+        return self.equal
 
     def _pull(self, v: Tensor) -> Tensor:
         if not self.graph[0].requires_grad:

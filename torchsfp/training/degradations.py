@@ -19,7 +19,7 @@ from torchsfp.imaging.scanner import middle_of
 from torchsfp.operators import Bayer, Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.mosaic import PATTERNS
 from torchsfp.training import noises
-from torchsfp.training.draws import log_uniform, one_of, uniform
+from torchsfp.training.draws import chance, log_uniform, one_of, uniform
 from torchsfp.transfers import upload
 
 TASKS = ("circular", "valid", "circular", "valid", "downsample", "circular", "valid", "mask")
@@ -121,6 +121,8 @@ def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
         noise = noise * (torch.rand(count) < 0.6)
     noise = noise if level is None else level
     margin, misfit = 0, torch.zeros(count)
+    if task == "valid":
+        clean = _through_lenses(clean)
     A: Operator
     if task in ("noise", "mask", "mosaic"):
         A = holes = _random_holes(task, clean)
@@ -167,6 +169,12 @@ def with_noise(batch: Batch, y: Tensor, noise: Noise) -> Batch:
     return replace(batch, y=y, noise=noise.plus_white(batch.noise.square()))
 
 
+def _through_lenses(clean: Tensor) -> Tensor:
+    """Soften half of the patches. A camera's sharpest photo is softer than one that was shrunk for a data set."""
+    lenses = [kernels.gaussian(uniform(0.4, 0.9) if chance(0.5) else 0.1, 5) for _ in clean]
+    return Blur(torch.stack(lenses), "reflect")(clean)
+
+
 def _random_kernel(size: int) -> Tensor:
     kind = uniform(0, 1)
     if kind < 0.76:
@@ -208,7 +216,7 @@ def _random_mask(side: int) -> Tensor:
 def _perturbed(kernel: Tensor) -> Tensor:
     soft: Tensor = Blur(kernels.gaussian(0.8, 5))(kernel[None])[0].relu()
     changed = (
-        torch.lerp(kernel, soft, uniform(-0.15, 0.35)).relu() * (uniform(0.05, 0.35) * torch.randn_like(kernel)).exp()
+        torch.lerp(kernel, soft, uniform(-0.3, 0.25)).relu() * (uniform(0.05, 0.35) * torch.randn_like(kernel)).exp()
     )
     changed = changed + uniform(0, 0.04) * torch.rand_like(kernel).pow(8) * 9 / kernel.numel()
     return changed / changed.sum()

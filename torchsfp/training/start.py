@@ -17,6 +17,8 @@ from torchsfp.training.draws import seeded
 from torchsfp.training.settings import Settings
 
 PRIOR_SETTINGS = ("colour", "real_noise", "complex")
+REFINING_GAIN = 1.5
+"""This is `Restorer.refines` for a network of photos. More keeps more of the classical result, with its faults."""
 
 
 def merged_settings(given: dict[str, Any], own: dict[str, Any], owner: str) -> dict[str, Any]:
@@ -95,7 +97,8 @@ def model_for(
         if any(getattr(settings, name) != value for name, value in _architecture(model).items()):
             model = _grown(model, _untrained(settings, own if inherited is None else model.method, None))
     if checkpoint is None:
-        model.refines, model.flattens = photos, settings.complex and settings.operator == "mri" and denoiser is None
+        model.refines = REFINING_GAIN * photos
+        model.flattens = settings.complex and settings.operator == "mri" and denoiser is None
     if own is not None and describe(own) != model.config().get("method"):
         raise ValueError(f"the method differs from that of the model to go on with, {model.method}: leave it out")
     return model
