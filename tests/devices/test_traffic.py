@@ -8,7 +8,7 @@ from families import families
 from projection import stated
 from scipy import sparse
 from torch.testing import assert_close
-from without_gpu import operations_on_cpu
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
@@ -43,6 +43,19 @@ def counted(wide):
 
     run.state = state
     return run
+
+
+class Operations(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += 1
+        return function(*args, **(kwargs or {}))
+
+
+def operations_on_cpu(work):
+    with Operations() as operations:
+        return work(), operations.count
 
 
 def both_passes(layer, u):
