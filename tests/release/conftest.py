@@ -31,7 +31,7 @@ def workplace(tmp_path, monkeypatch):
     files = {"photo.png": photo, "photo.jpg": photo, "kernel.png": kernel, "mask.png": mask}
     files |= {
         f"{folder}/{i}.png": photo
-        for folder in ("photos", "images", "train400", "scans", "clean", "noisy")
+        for folder in ("photos", "images", "train400", "mixed", "scans", "clean", "noisy")
         for i in (1, 2)
     }
     for name, image in files.items():

@@ -16,8 +16,11 @@ LEVEL = 0.04
 
 It grows more slowly than they do, since a step that is larger than all detail removes no more.
 """
-HIDDEN = 0.45
-"""Noise of less than this share of the coarse steps is mostly rounded away."""
+HIDDEN = 2.5
+"""Noise is the smaller error below this times the coarse steps to the power 1.5.
+
+That grows faster than the steps do, since large ones also leave blocks that pass for noise.
+"""
 
 
 @dataclass
@@ -37,7 +40,7 @@ class Quantization:
 
     def hides(self, noise: Tensor) -> bool:
         """Tell whether a noise (B,) is the smaller error. A larger one lies inside the cells, which would keep it."""
-        return bool((noise.to(self.steps.device) < HIDDEN * self._coarse_step()).all())
+        return bool((noise.to(self.steps.device) < HIDDEN * self._coarse_step() ** 1.5).all())
 
     def _coarse_step(self) -> Tensor:
         return self.band_steps()[:, 0, :2].mean(1)
