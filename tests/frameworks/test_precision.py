@@ -183,8 +183,8 @@ class Operations(TorchDispatchMode):
     [
         ("byrne", sets.Box(0, 1), 5),
         ("tan-qin-wang-3", sets.Box(0, 1), 33),
-        ("byrne", sets.L1Ball(1), 25),
-        ("tan-qin-wang-3", sets.L1Ball(1), 53),
+        ("byrne", sets.L1Ball(1), 28),
+        ("tan-qin-wang-3", sets.L1Ball(1), 56),
     ],
 )
 def test_the_operations_of_an_iteration(name, C, most):

@@ -104,9 +104,9 @@ def _shrink(sizes: Tensor, radius: Scalar) -> tuple[Tensor, Tensor]:
 
 def onto_simplex(x: Tensor, mass: Tensor) -> Tensor:
     rows, mass = x.flatten(1), mass.reshape(-1, 1)
-    # Entries far larger than the mass would round it away. Any other shift would round the small entries away.
-    top = rows.detach().amax(1, keepdim=True)
-    rows = rows - torch.where(top.abs() > 2 * mass, top, 0.0)
+    # Entries far larger than the mass would round it away. A larger shift would round the small entries away.
+    top, reach = rows.detach().amax(1, keepdim=True), mass.detach()
+    rows = rows - (top - top.clamp(-reach, reach))
     kept = (rows - find_threshold(rows, mass)).relu()
     # The factor is 1 but for rounding, which many small entries can add up to a visible excess.
     return (kept * safe_divide(mass, kept.sum(1, keepdim=True), 1.0).detach()).reshape(x.shape)

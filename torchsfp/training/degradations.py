@@ -110,8 +110,12 @@ def patch_side(task: str, size: int) -> int:
     return size + size // 8 * 2 if task == "valid" else size
 
 
-def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
-    """Measure square patches (B, C, S, S), each with a kernel or mask and a noise of its own, unless `level` says."""
+def degrade(clean: Tensor, task: str, level: Tensor | None = None, *, real: bool = False) -> Batch:
+    """Measure square patches (B, C, S, S), each with a kernel or mask and a noise of its own, unless `level` says.
+
+    For `real` photos, scenes under unknown borders are softer, and a kernel errs as often to either side. A network
+    that has seen neither makes such photos too sharp.
+    """
     count, side = len(clean), clean.shape[-1]
     # Every task draws these, also one that replaces them: a checkpoint resumes on the same stream of numbers.
     noise = torch.tensor([log_uniform(0.005, 0.04) if uniform(0, 1) < 0.75 else log_uniform(0.001, 0.1) for _ in clean])
@@ -121,7 +125,7 @@ def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
         noise = noise * (torch.rand(count) < 0.6)
     noise = noise if level is None else level
     margin, misfit = 0, torch.zeros(count)
-    if task == "valid":
+    if real and task == "valid":
         clean = _through_lenses(clean)
     A: Operator
     if task in ("noise", "mask", "mosaic"):
@@ -148,7 +152,7 @@ def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
     y = A(clean)
     if task == "valid":
         # Real kernels are a little wrong, and vary over the photo. The restorer is told the size of the misfit.
-        left, right = (Blur(torch.stack([_perturbed(k) for k in kernel]), "valid")(clean) for _ in range(2))
+        left, right = (Blur(torch.stack([_perturbed(k, real) for k in kernel]), "valid")(clean) for _ in range(2))
         wrong = (torch.rand(count, 1, 1, 1) < 0.6) * (torch.lerp(left, right, torch.linspace(0, 1, y.shape[-1])) - y)
         noise = torch.where(wrong.flatten(1).any(1), noise / 2, noise) if level is None else level
         y, misfit = y + wrong, wrong.square().mean((1, 2, 3)).sqrt()
@@ -158,7 +162,7 @@ def degrade(clean: Tensor, task: str, level: Tensor | None = None) -> Batch:
 
 def with_real_noise(clean: Tensor, task: str, kind: str) -> Batch:
     """Measure as `degrade` does, with one of the kinds of noise in `noises.KINDS`."""
-    batch = degrade(noises.typical_patches(clean, kind), task, clean.new_zeros(len(clean)))
+    batch = degrade(noises.typical_patches(clean, kind), task, clean.new_zeros(len(clean)), real=True)
     y, noise = noises.KINDS[kind](batch.y, task != "noise")
     return with_noise(batch, y, noise)
 
@@ -213,10 +217,9 @@ def _random_mask(side: int) -> Tensor:
     return mask
 
 
-def _perturbed(kernel: Tensor) -> Tensor:
+def _perturbed(kernel: Tensor, real: bool) -> Tensor:
     soft: Tensor = Blur(kernels.gaussian(0.8, 5))(kernel[None])[0].relu()
-    changed = (
-        torch.lerp(kernel, soft, uniform(-0.3, 0.25)).relu() * (uniform(0.05, 0.35) * torch.randn_like(kernel)).exp()
-    )
+    softening = uniform(-0.3, 0.25) if real else uniform(-0.15, 0.35)
+    changed = torch.lerp(kernel, soft, softening).relu() * (uniform(0.05, 0.35) * torch.randn_like(kernel)).exp()
     changed = changed + uniform(0, 0.04) * torch.rand_like(kernel).pow(8) * 9 / kernel.numel()
     return changed / changed.sum()

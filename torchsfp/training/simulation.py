@@ -3,6 +3,7 @@ seeds.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -88,12 +89,13 @@ class Simulation:
         return Batch(clean, errors, A, noise, 0, pending=True)
 
     def _degraded(self, clean: Tensor, task: Task) -> Batch:
+        degrade = partial(degradations.degrade, clean, task.name, real=self.settings.real_noise)
         if not self.white:
-            return self._with_stated_noise(degradations.degrade(clean, task.name, clean.new_zeros(len(clean))))
+            return self._with_stated_noise(degrade(clean.new_zeros(len(clean))))
         if self.settings.noise is not None:
-            return degradations.degrade(clean, task.name, self._levels(len(clean)))
+            return degrade(self._levels(len(clean)))
         if task.noise == "white":
-            return degradations.degrade(clean, task.name)
+            return degrade()
         return degradations.with_real_noise(clean, task.name, task.noise)
 
     def _scanned(self, crop: Crop, task: str) -> Batch:
