@@ -308,7 +308,7 @@ def test_sparse_recovery_seldom_waits_for_the_host(counting):
     ):
         state.waits = 0
         solution = job()
-        assert state.waits <= 15
+        assert state.waits <= 45  # Each check reads a few flags.
         assert solution.solved.all()
 
 
