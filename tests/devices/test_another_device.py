@@ -208,13 +208,13 @@ def test_finding_a_kernel(other):
     assert_close(here, there, rtol=0, atol=0.02)
 
 
-@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_a_jpeg(other, tmp_path):
     Image.fromarray(sample_photo().colour[200:232, 200:240]).save(path := tmp_path / "photo.jpg", quality=10)
     results = on_both(other, lambda net: restore_jpeg(path, restorer=net).cpu(), Restorer.pretrained())
     assert_close(*results, rtol=0, atol=2e-3)
 
 
+@pytest.mark.usefixtures("short_loops", "short_validation")
 def test_training(other, tmp_path):
     for i in range(2):
         write_image(tmp_path / f"{i}.png", Picture.of(torch.rand(1, 1, 24, 24)))

@@ -5,10 +5,10 @@ import copy
 import pytest
 import torch
 from families import families
+from operations import Operations
 from projection import stated
 from scipy import sparse
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
@@ -45,16 +45,8 @@ def counted(wide):
     return run
 
 
-class Operations(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += 1
-        return function(*args, **(kwargs or {}))
-
-
 def operations_on_cpu(work):
-    with Operations() as operations:
+    with Operations(views=True) as operations:
         return work(), operations.count
 
 

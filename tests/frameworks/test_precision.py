@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 import torch
+from operations import Operations
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -168,14 +169,6 @@ def test_whitening_loses_nothing_to_tf32():
     rows = whitened.operators[0].tensor
     assert_close(rows @ rows.T, torch.eye(40), rtol=0, atol=1e-3)
     assert_close(x @ rows.T, whitened.Q[0].target, rtol=0, atol=1e-5)
-
-
-class Operations(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += not function.is_view
-        return function(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize(

@@ -140,7 +140,7 @@ def test_noisy_recovery_is_as_quick_in_float32():
     narrow, wide = (sfp.minimize(objectives.L1(), p) for p in (problem, problem.snapshot().double()))
     assert narrow.solved.all()
     assert narrow.iterations.max() <= wide.iterations.max()
-    assert_close(narrow.x, wide.x.float(), rtol=0, atol=1e-4)
+    assert_close(narrow.x, wide.x.float(), rtol=0, atol=1e-5 if narrow.x.is_cpu else 1e-4)
 
 
 def transport(masses):

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 PRIOR_FLAGS = ("feedback", "colour", "real_noise", "complex", "jpeg")
 RESTORER_FLAGS = ("from_adjoint", "refines", "flattens")
+EARLIER_REFINING_GAIN = 3.0
+"""Before format 4, every model that refines did so at this gain."""
 
 
 def name_of(function: object) -> str:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torchsfp.imaging.architecture import build
+from torchsfp.imaging.architecture import EARLIER_REFINING_GAIN, build
 from torchsfp.imaging.unrolled import Denoiser
 from torchsfp.methods import Method
 from torchsfp.methods.description import is_foreign
@@ -84,5 +84,5 @@ def read_model_file(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Any]
     if version == 1 and "widths" in description["config"]:
         description["config"]["from_adjoint"] = True
     if version < 4 and description["config"].get("refines"):
-        description["config"]["refines"] = 3.0
+        description["config"]["refines"] = EARLIER_REFINING_GAIN
     return tensors, description

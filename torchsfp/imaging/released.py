@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchsfp.imaging.architecture import RESTORER_FLAGS, build
+from torchsfp.imaging.architecture import EARLIER_REFINING_GAIN, RESTORER_FLAGS, build
 from torchsfp.methods.description import describe
 from torchsfp.methods.presets import preset
 
@@ -36,7 +36,7 @@ def earlier_configs(name: str) -> list[dict[str, Any]]:
     return {
         "photos": [
             {"iterations": 5, "widths": [16, 32, 64], "learnable": ["step", "inertia"], "from_adjoint": True},
-            {"widths": [24, 48, 64], "learnable": ["step"], "colour": True, "refines": 3.0} | short,
+            {"widths": [24, 48, 64], "learnable": ["step"], "colour": True, "refines": EARLIER_REFINING_GAIN} | short,
         ],
         "mri": [{"widths": [16, 32, 32], "learnable": ["step"], "feedback": True} | long],
     }.get(name, [])

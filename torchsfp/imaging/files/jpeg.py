@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from torchsfp.imaging.files.metadata import upright_turn
 from torchsfp.imaging.noise.quantization import BLOCK, Quantization
 
 RGB_IDS = [ord(name) for name in "RGB"]
@@ -26,9 +27,9 @@ def quantization_of(image: Any, orientation: Any = 1) -> Quantization | None:
     steps = torch.tensor(tables, device="cpu").reshape(1, -1, BLOCK, BLOCK).clamp(min=1) / 255
     factors = (rows // chroma[0][0], columns // chroma[0][1]) if chroma else (1, 1)
     size = image.height, image.width
-    if orientation in (5, 6, 7, 8):
+    transposed, *flipped = upright_turn(orientation)
+    if transposed:
         steps, factors, size = steps.mT, factors[::-1], size[::-1]
-    flipped = orientation in (3, 4, 7, 8), orientation in (2, 3, 6, 7)
     origin = [-length % (BLOCK * n) if flips else 0 for length, n, flips in zip(size, factors, flipped, strict=True)]
     return Quantization(steps, factors, torch.tensor([origin], device="cpu"))
 

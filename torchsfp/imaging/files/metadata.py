@@ -63,6 +63,11 @@ class Resolution:
         return png_chunk(b"pHYs", struct.pack(">IIB", x, y, dpi is not None))
 
 
+def upright_turn(orientation: Any) -> tuple[bool, bool, bool]:
+    """Tell whether an EXIF orientation is undone by transposing, then by flipping the rows, and the columns."""
+    return orientation in (5, 6, 7, 8), orientation in (3, 4, 7, 8), orientation in (2, 3, 6, 7)
+
+
 def resolution_of(image: Image.Image, tags: Image.Exif) -> Resolution | None:
     """Read the resolution of a PNG, JPEG, BMP or WebP."""
     info = image.info

@@ -138,7 +138,8 @@ def _assemble(
     samples = _upright(samples, orientation)
     colours = 1 if samples.shape[2] < 3 else 3
     alpha = samples[..., colours : colours + 1] if samples.shape[2] > colours else None
-    if resolution is not None and orientation in (5, 6, 7, 8):
+    transposed, *_ = metadata.upright_turn(orientation)
+    if resolution is not None and transposed:
         resolution = resolution.transposed()
     return Picture(samples[..., :colours], alpha, profile or None, resolution=resolution)
 
@@ -146,9 +147,10 @@ def _assemble(
 def _upright(samples: Array, orientation: Any) -> Array:
     samples = samples.astype(np.uint8) * 255 if samples.dtype == bool else samples
     samples = np.atleast_3d(samples.astype(samples.dtype.newbyteorder("="), copy=False))
-    samples = samples.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else samples
-    samples = samples[::-1] if orientation in (3, 4, 7, 8) else samples
-    return samples[:, ::-1] if orientation in (2, 3, 6, 7) else samples
+    transposed, flips_rows, flips_columns = metadata.upright_turn(orientation)
+    samples = samples.swapaxes(0, 1) if transposed else samples
+    samples = samples[::-1] if flips_rows else samples
+    return samples[:, ::-1] if flips_columns else samples
 
 
 def _read_npy(path: Path) -> Picture:
