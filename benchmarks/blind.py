@@ -15,7 +15,7 @@ from photos import Case, captured, cropped, images
 from PIL import Image
 
 from torchsfp.imaging import Restorer, deblur, estimate_kernel, kernels, psnr
-from torchsfp.imaging.files import Picture, list_images, read_image, read_kernel, sample_photo, write_image
+from torchsfp.io import Picture, list_images, read_image, read_kernel, sample_photo, write_image
 from torchsfp.operators import Blur
 
 MARGIN = 15

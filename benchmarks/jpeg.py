@@ -10,7 +10,7 @@ from measure import arguments, print_table
 from PIL import Image
 
 from torchsfp.imaging import Restorer, psnr, restore_jpeg
-from torchsfp.imaging.files import list_images, read_image
+from torchsfp.io import list_images, read_image
 
 
 def scores(original, quality, net, folder):

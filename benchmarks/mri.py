@@ -12,7 +12,7 @@ from skimage.transform import resize
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer, psnr
-from torchsfp.imaging.files import read_k_space_mask
+from torchsfp.io import read_k_space_mask
 
 
 def cases(data, device):

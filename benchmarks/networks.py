@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer, psnr
-from torchsfp.imaging.files import read_k_space_mask, read_sensing_matrix
+from torchsfp.io import read_k_space_mask, read_sensing_matrix
 from torchsfp.training import sampling
 
 

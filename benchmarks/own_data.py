@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.nn.functional import interpolate
 
 from torchsfp.imaging import Restorer, psnr
-from torchsfp.imaging.files import Picture, read_image, write_image
+from torchsfp.io import Picture, read_image, write_image
 from torchsfp.training import train
 
 FILES, STEPS = 80, 300

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchsfp.imaging import psnr
-from torchsfp.imaging.files import read_image, read_kernel
+from torchsfp.io import read_image, read_kernel
 from torchsfp.operators import Blur
 
 

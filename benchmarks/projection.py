@@ -13,7 +13,7 @@ from measure import arguments, first_calls, in_new_process, interleaved, peak_me
 import torchsfp as sfp
 from torchsfp import operators, sets
 from torchsfp.imaging import kernels
-from torchsfp.imaging.files import sample_photo
+from torchsfp.io import sample_photo
 
 RIGHT = 1e-2
 """A peer's setting counts as right if no entry is further than this from the exact answer."""

@@ -14,9 +14,9 @@ from measure import arguments, print_table, timed
 from torchvision.transforms.functional import center_crop
 
 from torchsfp.imaging import Poisson, Restorer, deblur, psnr
-from torchsfp.imaging.files import list_images, read_image, read_kernel
 from torchsfp.imaging.kernels import defocus, gaussian
 from torchsfp.imaging.noise.bands import spectrum_of
+from torchsfp.io import list_images, read_image, read_kernel
 from torchsfp.training import camera
 
 PEERS = ["BM3D"] if find_spec("bm3d") else []

@@ -11,7 +11,7 @@ from torch.nn.functional import conv2d, pad
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer, deblur, kernels, psnr
-from torchsfp.imaging.files import read_image, read_kernel
+from torchsfp.io import read_image, read_kernel
 
 
 def peer(case):
@@ -111,7 +111,7 @@ def smooth_shading(restorers, data, device):
                 pairs = zip(shots, truths, strict=True)
                 return torch.cat([psnr(deblur(y, kernel, restorer=restorer), x) for y, x in pairs])
 
-            with patch("torchsfp.imaging.photo.with_smooth_shading", lambda x, *_: x):
+            with patch("torchsfp.imaging.deblurring.photo.with_smooth_shading", lambda x, *_: x):
                 without = scores()
             gains = scores() - without
             rows.append((f"noise of {noise}, {name}", *(f"{v:+.2f}" for v in (gains.mean(), gains.min(), gains.max()))))

@@ -11,7 +11,7 @@ from sparse_recovery import instance
 import torchsfp as sfp
 from torchsfp import cli, sets
 from torchsfp.imaging import Restorer, deblur, kernels
-from torchsfp.imaging.files import Picture, sample_photo, write_image
+from torchsfp.io import Picture, sample_photo, write_image
 
 
 def recovery(device, batch, **options):

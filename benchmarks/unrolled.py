@@ -9,7 +9,7 @@ from sparse_recovery import instance
 import torchsfp as sfp
 from torchsfp import operators, sets
 from torchsfp.imaging import kernels
-from torchsfp.imaging.files import sample_photo
+from torchsfp.io import sample_photo
 
 TABLE_2 = [f"tan-qin-wang-{i}" for i in (1, 2, 3, 4)] + [
     "shehu-gibali",

@@ -14,7 +14,7 @@ from stacks import cells, correlation, decibels, filaments, hairlines, photograp
 
 from torchsfp import cli
 from torchsfp.imaging import deblur, gaussian_kernel
-from torchsfp.imaging.point_spread import ready_point_spread
+from torchsfp.imaging.deblurring.point_spread import ready_point_spread
 
 MOST_ITERATIONS = 1000
 KERNELS = {"widefield": widefield(), "confocal": gaussian_kernel((2.5, 1.3, 1.3))}

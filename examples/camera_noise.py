@@ -4,7 +4,7 @@ import torch
 from common import arguments, show_images
 
 from torchsfp.imaging import Restorer, estimate_noise, psnr
-from torchsfp.imaging.files import read_image, sample_photo
+from torchsfp.io import read_image, sample_photo
 from torchsfp.training.camera import photographed, smoothed
 
 options = arguments(

@@ -9,7 +9,7 @@ from torchvision.utils import make_grid
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer, kernels
-from torchsfp.imaging.files import sample_photo
+from torchsfp.io import sample_photo
 
 options = arguments(__doc__)
 photo, crop, noise = sample_photo().tensor()[0], v2.RandomCrop(32), 0.01

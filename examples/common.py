@@ -7,7 +7,7 @@ import torch
 from matplotlib import pyplot as plt
 
 from torchsfp.imaging import Restorer, psnr
-from torchsfp.imaging.files import read_image, sample_photo
+from torchsfp.io import read_image, sample_photo
 
 
 def arguments(description, **paths):

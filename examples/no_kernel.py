@@ -4,7 +4,7 @@ import torch
 from common import arguments, show_images
 
 from torchsfp.imaging import Restorer, deblur, estimate_kernel, kernels
-from torchsfp.imaging.files import read_image, sample_photo
+from torchsfp.io import read_image, sample_photo
 from torchsfp.operators import Blur
 
 options = arguments(__doc__, image="a blurred photo; by default the portrait that Matplotlib ships is shaken")

@@ -29,14 +29,15 @@ STAND_IN_LIMITS = ("this device has no sparse layouts", "version_counter for inf
 FIXED_LOOPS = {
     "operators.base": ["POWER_ITERATIONS"],
     "methods.graph": ["CG_ITERATIONS"],
-    "imaging.classical": ["ITERATIONS"],
-    "imaging.highlights": ["ITERATIONS"],
+    "imaging.constraints.range": ["ROUNDS"],
+    "imaging.fidelity.balls": ["NEWTON_STEPS"],
+    "imaging.fidelity.convolution": ["BORDER_ITERATIONS"],
+    "imaging.fidelity.general": ["ITERATIONS", "START_ITERATIONS"],
+    "imaging.fidelity.k_space": ["COIL_STEPS", "GENERAL_STEPS", "START_ITERATIONS"],
+    "imaging.measurement.highlights": ["ITERATIONS"],
     "imaging.noise.growth": ["ROUNDS"],
-    "imaging.scenes.base": ["NEWTON_STEPS"],
-    "imaging.scenes.convolved": ["BORDER_ITERATIONS"],
-    "imaging.scenes.general": ["ITERATIONS", "START_ITERATIONS"],
-    "imaging.scenes.k_space": ["COIL_STEPS", "GENERAL_STEPS", "START_ITERATIONS"],
-    "imaging.strategies": ["CLOSING_STEPS"],
+    "imaging.priors.plug_and_play": ["CLOSING_STEPS"],
+    "imaging.priors.total_variation": ["ITERATIONS"],
 }
 
 

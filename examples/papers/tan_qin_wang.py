@@ -7,7 +7,7 @@ from matplotlib import pyplot as plt
 import torchsfp as sfp
 from torchsfp.collection import load
 from torchsfp.imaging import psnr, ssim
-from torchsfp.imaging.files import list_images
+from torchsfp.io import list_images
 
 # Iterations for K = 10, 20, 30 and 40; SNR, PSNR and SSIM on pirate; and PSNR wins among 49 images.
 PUBLISHED = {

@@ -7,7 +7,7 @@ import pytest
 
 from torchsfp import cli, operators
 from torchsfp.imaging import kernels
-from torchsfp.imaging.files import Picture, sample_photo, write_image
+from torchsfp.io import Picture, sample_photo, write_image
 
 
 @pytest.fixture

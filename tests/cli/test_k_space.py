@@ -8,7 +8,7 @@ import tifffile
 import torch
 
 from torchsfp.imaging import psnr
-from torchsfp.imaging.files import Picture, read_image, write_image
+from torchsfp.io import Picture, read_image, write_image
 from torchsfp.training import scans
 
 HEADER = b"<encodedSpace><matrixSize><x>64</x><y>64</y></matrixSize></encodedSpace><reconSpace><matrixSize><x>40</x><y>48</y></matrixSize></reconSpace>"  # noqa: E501

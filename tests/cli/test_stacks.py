@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 from torchsfp.imaging import deblur, gaussian_kernel, kernels, psnr
-from torchsfp.imaging.files import Picture, read_image, read_kernel, sample_photo, write_image
+from torchsfp.io import Picture, read_image, read_kernel, sample_photo, write_image
 from torchsfp.operators import Blur
 
 KERNEL = gaussian_kernel((1.2, 0.8, 0.8))

@@ -7,7 +7,7 @@ import torch
 
 from torchsfp import collection
 from torchsfp.imaging import Restorer
-from torchsfp.imaging.files import Picture
+from torchsfp.io import Picture
 
 LOADERS = [
     (torch, "from_numpy"),

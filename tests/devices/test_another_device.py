@@ -25,7 +25,7 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
 from torchsfp.imaging import Poisson, Restorer, coil_maps, deblur, estimate_kernel, restore_jpeg
-from torchsfp.imaging.files import Picture, sample_photo, write_image
+from torchsfp.io import Picture, sample_photo, write_image
 from torchsfp.training import train
 
 pytestmark = pytest.mark.other_device
@@ -243,12 +243,11 @@ def test_training_on_pairs_and_scans(other, kind, tmp_path_factory):
 
 @pytest.mark.parametrize(("coils", "flat"), [(1, True), (3, False)])
 def test_complex_images(other, coils, flat, monkeypatch):
-    monkeypatch.setattr("torchsfp.imaging.classical.ITERATIONS", 6)
+    monkeypatch.setattr("torchsfp.imaging.priors.total_variation.ITERATIONS", 6)
     x = (torch.arange(24) % 12 < 5).float().expand(1, 1, 24, 24) if flat else torch.rand(1, 1, 24, 24)
     A = operators.Fourier(torch.rand(24, 24) < 0.9)
     A = A if coils == 1 else A @ operators.Coils(torch.randn(coils, 24, 24, dtype=torch.complex64))
     net = Restorer.untrained(method="dang", iterations=2, widths=(4,), complex=True)
-    net.flattens = True
     for model in (Restorer(iterations=3), net):
         results = on_both(other, lambda net, A, y: net(y, A).detach().cpu(), model, A, A(1j * x))
         assert_close(*results, rtol=0, atol=2e-3)

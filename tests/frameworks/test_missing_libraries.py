@@ -10,7 +10,7 @@ from PIL import Image
 
 import torchsfp as sfp
 from torchsfp import objectives, sets
-from torchsfp.imaging.files import read_image
+from torchsfp.io import read_image
 
 
 @pytest.mark.parametrize("A", [torch.rand(3, 6), torch.eye(60).diff(dim=0)], ids=["tiny", "mostly zeros"])

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import operators, sets
 from torchsfp.imaging import Restorer, kernels, psnr
-from torchsfp.imaging.files import sample_photo
+from torchsfp.io import sample_photo
 
 deepinv, pylops = pytest.importorskip("deepinv"), pytest.importorskip("pylops")
 

@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsfp as sfp
 from torchsfp import objectives, operators, sets
 from torchsfp.imaging import Restorer, psnr
-from torchsfp.imaging.files import sample_photo
+from torchsfp.io import sample_photo
 
 SETTINGS = """
 import torch, torch.backends.cudnn.rnn, torchsfp as sfp

@@ -111,10 +111,9 @@ def test_restorers_compile(learned, border, request):
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_loops")
 def test_a_restorer_of_coils_compiles(monkeypatch):
-    monkeypatch.setattr("torchsfp.imaging.classical.ITERATIONS", 1)
-    monkeypatch.setattr("torchsfp.imaging.strategies.CLOSING_STEPS", 1)
+    monkeypatch.setattr("torchsfp.imaging.priors.total_variation.ITERATIONS", 1)
+    monkeypatch.setattr("torchsfp.imaging.priors.plug_and_play.CLOSING_STEPS", 1)
     model, mask = Restorer.untrained(iterations=1, widths=(4,), complex=True).double(), torch.rand(12, 10) < 0.7
-    model.flattens = True
 
     def restore(y, maps):
         A = operators.Compose(operators.Fourier(mask), operators.Coils(torch.view_as_complex(maps)))

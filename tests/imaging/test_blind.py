@@ -10,8 +10,8 @@ from scipy.optimize import nnls
 from scipy.signal import convolve2d, correlate2d
 
 from torchsfp.imaging import Poisson, Restorer, deblur, estimate_kernel, kernels, psnr
-from torchsfp.imaging.blind import fit, search, settings
-from torchsfp.imaging.files import read_image, read_kernel, sample_photo
+from torchsfp.imaging.deblurring.blind import fit, search, settings
+from torchsfp.io import read_image, read_kernel, sample_photo
 from torchsfp.operators import Blur
 
 SCENE = torch.nn.functional.avg_pool2d(sample_photo().tensor()[..., 40:480, 50:450], 2)
@@ -152,7 +152,7 @@ def test_real_shake_and_a_sharp_photo_full_of_stripes(data):
 
 def test_a_kernel_that_was_found_gets_no_advice_on_how_to_store_it(monkeypatch, recwarn):
     on_a_background = kernels.gaussian(0.8, 9) + 0.01
-    monkeypatch.setattr("torchsfp.imaging.photo.found_kernel", lambda *_: on_a_background)
+    monkeypatch.setattr("torchsfp.imaging.deblurring.photo.found_kernel", lambda *_: on_a_background)
     deblur(SCENE[..., :48, :48], clip=False)
     assert not recwarn.list
     with pytest.warns(UserWarning, match="flat background"):

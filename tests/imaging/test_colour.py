@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 from torchsfp import methods, operators
 from torchsfp.imaging import Restorer, deblur, estimate_noise, kernels, psnr
-from torchsfp.imaging.files import sample_photo
-from torchsfp.imaging.network import Cascade
+from torchsfp.imaging.priors.unet import Cascade
+from torchsfp.io import sample_photo
 
 PATTERNS = ["RGGB", "BGGR", "GRBG", "GBRG"]
 

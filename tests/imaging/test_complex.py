@@ -9,9 +9,10 @@ from torch.nn.functional import avg_pool2d
 from torch.testing import assert_close
 
 from torchsfp import operators, preset
-from torchsfp.imaging import Restorer, coil_maps, psnr, scanner
-from torchsfp.imaging.files import sample_photo
+from torchsfp.imaging import Restorer, coil_maps, psnr
+from torchsfp.imaging.mri import scanner
 from torchsfp.imaging.noise.k_space import k_space_level
+from torchsfp.io import sample_photo
 from torchsfp.training import sampling, scans
 
 SIDE = 64

@@ -8,9 +8,9 @@ from torchvision.transforms.functional import center_crop
 
 from torchsfp import operators
 from torchsfp.imaging import Poisson, Restorer, deblur, estimate_noise, kernels, psnr
-from torchsfp.imaging.files import list_images, read_image, sample_photo
 from torchsfp.imaging.noise import noise_of
 from torchsfp.imaging.noise.estimate import found_noise
+from torchsfp.io import list_images, read_image, sample_photo
 from torchsfp.training.camera import photographed, smoothed
 
 both = pytest.mark.parametrize("build", [Restorer, Restorer.pretrained], ids=["classical", "pretrained"])

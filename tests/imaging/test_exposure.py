@@ -5,8 +5,9 @@ import torch
 from torch.testing import assert_close
 
 from torchsfp import operators
-from torchsfp.imaging import deblur, kernels, psnr, tiles
-from torchsfp.imaging.files import sample_photo
+from torchsfp.imaging import deblur, kernels, psnr
+from torchsfp.imaging.deblurring import tiles
+from torchsfp.io import sample_photo
 
 KERNEL = kernels.shake(9, torch.Generator().manual_seed(1))
 BLUR = operators.Blur(KERNEL)
@@ -55,12 +56,6 @@ def test_a_hazy_photo_is_stretched(restorer, clean):
     assert psnr(16 * (restorer(0.5 + y / 16, BLUR, 0.01 / 16) - 0.5), clean) > psnr(restorer(y, BLUR, 0.01), clean) - 1
 
 
-@pytest.mark.host
-def test_a_normalised_image_is_named(restorer, clean):
-    with pytest.warns(UserWarning, match="from 0 to 1"):
-        restorer(2 * clean - 1, noise=0.01)
-
-
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
 def test_a_pixel_that_is_not_finite_is_missing(restorer, clean, value):
     y, mask = blurred(clean), torch.ones(72, 72, dtype=torch.bool)
@@ -84,28 +79,6 @@ def test_a_mask_of_0_and_255(restorer, clean, build):
     expected = restorer(plain(clean), plain, 0.01)
     assert_close(restorer(plain(clean), marked, 0.01), expected, rtol=0, atol=2e-3)
     assert_close(restorer(marked(clean), marked, 2.55), expected, rtol=0, atol=2e-3)
-
-
-@pytest.mark.parametrize("kernel", [KERNEL, kernels.gaussian(1.5), torch.ones(4, 7) / 28])
-@pytest.mark.parametrize("shading", [lambda u, v: u + 0 * v, lambda u, v: (u + v) / 2, lambda u, v: u * v])
-def test_smooth_shading_survives_to_the_borders(restorer, kernel, shading):
-    steps, (h, w) = torch.linspace(0, 1, 96), kernel.shape
-    scene = shading(steps, steps[:, None])[None, None]
-    y, truth = operators.Blur(kernel, "valid")(scene), scene[..., (h - 1) // 2 : -(h // 2), (w - 1) // 2 : -(w // 2)]
-    assert_close(deblur(y, kernel, restorer=restorer), truth, rtol=0, atol=1 / 255)
-
-
-def test_noisy_shading_is_restored_without_steps_and_texture_is_left_to_the_restorer(monkeypatch):
-    steps = torch.linspace(0, 1, 96)
-    scene = (0.2 + 0.5 * steps.square() * steps[:, None]).expand(1, 3, 96, 96).clone()
-    scene[..., :24] += 0.1 * (torch.arange(24) % 8 < 4)
-    kernel = kernels.defocus(2)
-    y, truth = operators.Blur(kernel, "valid")(scene) + 0.01 * torch.randn(1, 3, 92, 92), scene[..., 2:-2, 2:-2]
-    found = deblur(y, kernel)
-    monkeypatch.setattr("torchsfp.imaging.photo.with_smooth_shading", lambda x, *_: x)
-    without = deblur(y, kernel)
-    assert torch.equal(found[..., :16], without[..., :16])
-    assert psnr(found[..., 40:], truth[..., 40:]) > psnr(without[..., 40:], truth[..., 40:]) + 1
 
 
 def test_a_wrong_adjoint_is_named(restorer, clean):

@@ -10,7 +10,7 @@ import torch
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 from torch.testing import assert_close
 
-from torchsfp.imaging.files import Picture, list_images, read_image, read_kernel, read_mask, write_image
+from torchsfp.io import Picture, list_images, read_image, read_kernel, read_mask, write_image
 
 RNG = np.random.default_rng(0)
 RGB = RNG.integers(0, 256, (6, 9, 3), np.uint8)

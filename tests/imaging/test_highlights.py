@@ -8,8 +8,9 @@ from torch import nn
 from torch.testing import assert_close
 
 from torchsfp import operators
-from torchsfp.imaging import Poisson, Restorer, deblur, kernels, psnr, tiles
-from torchsfp.imaging.files import sample_photo
+from torchsfp.imaging import Poisson, Restorer, deblur, kernels, psnr
+from torchsfp.imaging.deblurring import tiles
+from torchsfp.io import sample_photo
 
 KERNEL = kernels.shake(13, torch.Generator().manual_seed(1))
 BLUR, LENS = operators.Blur(KERNEL), kernels.gaussian(1.5)

@@ -7,8 +7,10 @@ from PIL import Image, ImageOps
 from scipy.fft import dctn
 from torch.testing import assert_close
 
-from torchsfp.imaging import Restorer, psnr, restore_jpeg, tiles
-from torchsfp.imaging.files import Picture, read_image, sample_photo
+from torchsfp.imaging import Restorer, psnr, restore_jpeg
+from torchsfp.imaging.deblurring import tiles
+from torchsfp.imaging.noise.quantization import Quantization
+from torchsfp.io import Picture, read_image, sample_photo
 from torchsfp.training import train
 
 pytestmark = pytest.mark.host
@@ -42,13 +44,15 @@ def test_the_original_lies_in_the_cells_however_the_file_is_turned(clean, saved,
     picture = read_image(saved(np.asarray(original), qtables=tables, subsampling=subsampling, exif=exif))
     error = Picture(np.asarray(ImageOps.exif_transpose(original))).tensor() - picture.tensor()
     inside = (..., slice(16, -16), slice(16, -16))  # The blocks that a border cuts are known only roughly.
-    assert size(picture.quantization.excess(error)[inside]) < 0.07 * size(error)  # A decoder rounds and interpolates.
-    assert size(picture.quantization.excess(2 * error)[inside]) > 0.2 * size(error)
+    assert size(Quantization(*picture.tables).excess(error)[inside]) < 0.07 * size(
+        error
+    )  # A decoder rounds and interpolates.
+    assert size(Quantization(*picture.tables).excess(2 * error)[inside]) > 0.2 * size(error)
 
 
 def test_the_excess_is_the_projection_by_scipys_transform(clean, saved):
     path = saved(clean.colour[:16, :24, 0], quality=40)
-    cells, error = read_image(path).quantization, 0.1 * torch.randn(1, 1, 16, 24)
+    cells, error = Quantization(*read_image(path).tables), 0.1 * torch.randn(1, 1, 16, 24)
     with Image.open(path) as image:
         reach = np.reshape(image.quantization[0], (8, 1, 8)) / 510
     before, after = (dctn(e.view(2, 8, 3, 8), axes=(1, 3), norm="ortho") for e in (error, error - cells.excess(error)))
@@ -60,7 +64,7 @@ def test_the_result_is_better_and_lies_in_the_cells(clean, saved, restorer, chan
     path, truth = saved(clean.colour[..., channels], quality=20), Picture(np.atleast_3d(clean.colour[..., channels]))
     x, file = restore_jpeg(path, restorer=restorer), read_image(path)
     assert psnr(x, truth.tensor()) > psnr(file.tensor(), truth.tensor()) + (1.2 if restorer.denoiser else 0.3)
-    assert file.quantization.excess(x - file.tensor()).abs().max() < 1e-3
+    assert Quantization(*file.tables).excess(x - file.tensor()).abs().max() < 1e-3
 
 
 def test_tiles_keep_to_the_files_blocks(clean, saved, monkeypatch):
@@ -82,7 +86,7 @@ def test_a_file_without_such_cells_is_only_denoised(clean, tmp_path):
     image.save(tmp_path / "plain.png")
     for path in tmp_path.iterdir():
         picture = read_image(path)
-        assert picture.quantization is None
+        assert picture.tables is None
         assert_close(restore_jpeg(path, restorer=Restorer()), Restorer()(picture.tensor()), rtol=0, atol=1e-3)
 
 

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import methods, operators, sets
 from torchsfp.imaging import Restorer, psnr
-from torchsfp.imaging.files import sample_photo
+from torchsfp.io import sample_photo
 from torchsfp.training import sampling
 
 RELEASE_1 = Path(__file__).parents[1] / "release_1"
@@ -93,7 +93,7 @@ def test_a_file_keeps_a_methods_own_values(build, clean, tmp_path):
         net.save(tmp_path / "model")
         assert torch.equal(Restorer.load(tmp_path / "model")(A(clean), A, 0.01), net(A(clean), A, 0.01))
     with safe_open(tmp_path / "model", "pt") as file:
-        assert file.metadata()["format_version"] == "4"
+        assert file.metadata()["format_version"] == "5"
         assert json.loads(file.metadata()["config"])["method"]["class"] == type(build()).__name__
 
 

@@ -8,10 +8,12 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import operators
-from torchsfp.imaging import Poisson, Restorer, deblur, kernels, psnr, tiles
-from torchsfp.imaging.files import sample_photo
-from torchsfp.imaging.scenes import build_scene
-from torchsfp.imaging.scenes.base import FIT, NoiseBall
+from torchsfp.imaging import Poisson, Restorer, deblur, kernels, psnr
+from torchsfp.imaging.deblurring import tiles
+from torchsfp.imaging.fidelity import fidelity_of
+from torchsfp.imaging.fidelity.balls import FIT, NoiseBall
+from torchsfp.imaging.measurement.model import Measurement
+from torchsfp.io import sample_photo
 
 KERNEL = kernels.shake(7, torch.Generator().manual_seed(1))
 KEPT = torch.rand(64, 64, generator=torch.Generator().manual_seed(2)) < 0.7
@@ -185,7 +187,7 @@ def test_the_weighted_data_step_is_the_dense_one():
     damping, unevenness = torch.tensor([0.3]).double(), 0.5 + torch.rand_like(y)
     matrix = A(torch.eye(24).double().reshape(24, 1, 4, 6)).flatten(1).T
     weights = torch.linalg.solve(matrix @ matrix.T + (damping * unevenness).flatten().diag(), (A(x) - y).flatten())
-    found = build_scene(y, A, damping).correction(x, damping, unevenness)
+    found = fidelity_of(Measurement.of(y, A, damping)).correction(x, damping, unevenness)
     assert_close(found.flatten(), matrix.T @ weights, rtol=0, atol=1e-3)
 
 

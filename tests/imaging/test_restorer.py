@@ -11,8 +11,9 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import operators
-from torchsfp.imaging import Restorer, deblur, estimate_noise, kernels, psnr, tiles
-from torchsfp.imaging.files import sample_photo
+from torchsfp.imaging import Restorer, deblur, estimate_noise, kernels, psnr
+from torchsfp.imaging.deblurring import tiles
+from torchsfp.io import sample_photo
 
 KERNEL = kernels.shake(11, torch.Generator().manual_seed(1))
 both = pytest.mark.parametrize("build", [Restorer, Restorer.pretrained], ids=["classical", "pretrained"])
@@ -152,7 +153,7 @@ def test_a_wrong_model_file_is_named(tmp_path):
         header, tensors = file.metadata(), {key: t.clone() for key, t in load_file(path).items()}
     wider = json.dumps(json.loads(header["config"]) | {"widths": [5]})
     for change, message in (
-        ({"format_version": "5"}, "upgrade"),
+        ({"format_version": "6"}, "upgrade"),
         ({"format": "x"}, "not a torchsfp"),
         ({"config": wider}, "mismatch"),
     ):

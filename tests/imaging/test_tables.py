@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 from torch.testing import assert_close
 
-from torchsfp.imaging.files import read_image, read_kernel, read_mask, sample_photo
+from torchsfp.io import read_image, read_kernel, read_mask, sample_photo
 
 KERNEL = torch.tensor([[0.5, 1.5, 0.25], [2, 4, 0.75], [0.5, 0.25, 0.25]]) / 10
 ROWS = ["0.5,1.5,0.25", "2.0,4.0,0.75", "0.5,0.25,0.25"]

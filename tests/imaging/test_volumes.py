@@ -8,8 +8,9 @@ from scipy import ndimage, signal
 
 import torchsfp as sfp
 from torchsfp import objectives, operators, sets
-from torchsfp.imaging import Poisson, Restorer, deblur, estimate_noise, gaussian_kernel, tiles
-from torchsfp.imaging.roughness import solve
+from torchsfp.imaging import Poisson, Restorer, deblur, estimate_noise, gaussian_kernel
+from torchsfp.imaging.deblurring import tiles
+from torchsfp.imaging.priors.roughness import solve
 from torchsfp.operators import Blur
 
 KERNEL = gaussian_kernel((1.5, 1.0, 1.0))

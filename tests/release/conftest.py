@@ -14,7 +14,7 @@ import tifffile
 import torch
 
 from torchsfp.imaging import kernels
-from torchsfp.imaging.files import Picture, sample_photo, write_image
+from torchsfp.io import Picture, sample_photo, write_image
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import tempfile
 import pytest
 import torch
 
-from torchsfp.imaging.files import Picture, write_image
+from torchsfp.io import Picture, write_image
 from torchsfp.training import loop, train
 from torchsfp.training.report import Report
 

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import torchsfp as sfp
 from torchsfp import methods, operators
 from torchsfp.imaging import Restorer, psnr
-from torchsfp.imaging.files import read_k_space_mask, sample_photo
+from torchsfp.io import read_k_space_mask, sample_photo
 from torchsfp.training import loop, sampling, train
 
 SMALL = {"steps": 4, "batch_size": 2, "patch_size": 24, "iterations": 2, "widths": (4,), "mixed_precision": False}

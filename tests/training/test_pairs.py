@@ -8,8 +8,8 @@ from torch.testing import assert_close
 
 from torchsfp import operators
 from torchsfp.imaging import Poisson, Restorer, kernels, psnr
-from torchsfp.imaging.files import Picture, read_image, sample_photo, write_image
-from torchsfp.imaging.photo import photo_operator, restore_photo
+from torchsfp.imaging.deblurring.photo import photo_operator, restore_photo
+from torchsfp.io import Picture, read_image, sample_photo, write_image
 from torchsfp.training import loop, sampling, train
 
 QUIET = {"progress": False, "device": "cpu", "workers": 0}

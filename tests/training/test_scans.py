@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer
-from torchsfp.imaging.files import read_image
+from torchsfp.io import read_image
 from torchsfp.training import loop, sampling, scans, train
 
 SMALL = {"steps": 3, "batch_size": 2, "iterations": 2, "widths": (4,), "mixed_precision": False}

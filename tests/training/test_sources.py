@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 from torchsfp import operators
 from torchsfp.imaging import Poisson, Restorer
-from torchsfp.imaging.files import Picture, read_image, write_image
+from torchsfp.io import Picture, read_image, write_image
 from torchsfp.training import images as store
 from torchsfp.training import loop, sources, train
 

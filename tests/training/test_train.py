@@ -8,7 +8,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 from torchsfp import tensor_file
-from torchsfp.imaging import Restorer, model_file
+from torchsfp.imaging import Restorer
+from torchsfp.imaging.models import file as model_file
 from torchsfp.training import degradations, loop, train
 from torchsfp.training.muon import orthogonalized
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.blind import found_kernel
-from torchsfp.imaging.blind.support import centred, magnified
-from torchsfp.imaging.files import read_kernel
-from torchsfp.imaging.files.calibration import Calibration
-from torchsfp.imaging.files.stacks import Stack, read_stack, stack_type
+from torchsfp.imaging.deblurring.blind import found_kernel
+from torchsfp.imaging.deblurring.blind.support import centred, magnified
 from torchsfp.imaging.kernels import gaussian, gaussian_kernel, resampled
+from torchsfp.io import read_kernel
+from torchsfp.io.calibration import Calibration
+from torchsfp.io.stacks import Stack, read_stack, stack_type
 from torchsfp.runtime import warn
 
 FEW_CHANNELS = 4

@@ -27,7 +27,7 @@ def demo(
     from torchsfp.cli.destinations import check_free
     from torchsfp.cli.restoration import choose_restorer, scores
     from torchsfp.imaging import deblur, kernels
-    from torchsfp.imaging.files import Picture, sample_photo, write_image
+    from torchsfp.io import Picture, sample_photo, write_image
     from torchsfp.operators import Blur
     from torchsfp.ranks import choose_device
 

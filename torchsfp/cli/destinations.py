@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from torchsfp.atomic import check_can_write, check_replaceable
-from torchsfp.imaging.files import check_writable, k_space, list_images
-from torchsfp.imaging.files.foreign import foreign_format
-from torchsfp.imaging.files.matrices import check_holds_kernels
+from torchsfp.io import check_writable, k_space, list_images
+from torchsfp.io.foreign import foreign_format
+from torchsfp.io.matrices import check_holds_kernels
 
 
 def _identity(path: Path) -> tuple[int, int]:

@@ -63,6 +63,6 @@ def stated_noise(
         return None if noise is None else numbers(noise)
     if not path.is_file():
         raise ValueError(f"--noise must be a number or the file of a map, but is {noise!r}, which is neither")
-    from torchsfp.imaging.files import read_noise_map
+    from torchsfp.io import read_noise_map
 
     return read_noise_map(path)

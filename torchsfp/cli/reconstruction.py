@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsfp.cli.destinations import Destinations
-from torchsfp.imaging import Restorer, psnr, scanner
-from torchsfp.imaging.files import read_image
-from torchsfp.imaging.files.arrays import as_stored, is_array_file, read_array
-from torchsfp.imaging.files.k_space import files_for, open_scan, write_scan
+from torchsfp.imaging import Restorer, psnr
+from torchsfp.imaging.mri import scanner
 from torchsfp.imaging.noise.k_space import k_space_level
+from torchsfp.io import read_image
+from torchsfp.io.arrays import as_stored, is_array_file, read_array
+from torchsfp.io.k_space import files_for, open_scan, write_scan
 
 SPARSER = 1.5
 """An array is an image, and no k-space, if its transform has a sum of magnitudes that is smaller by this factor."""

@@ -19,17 +19,17 @@ from torchsfp.cli.destinations import Destinations
 from torchsfp.cli.messages import EXPECTED_ERRORS, complain
 from torchsfp.cli.reconstruction import Reconstruction
 from torchsfp.imaging import Poisson, Restorer, psnr, ssim
-from torchsfp.imaging.files import Picture, check_writable, read_image, read_mask, write_image
-from torchsfp.imaging.files.k_space import holds_k_space
-from torchsfp.imaging.files.matrices import with_zero_first, write_kernel
-from torchsfp.imaging.files.picture import Array
-from torchsfp.imaging.files.read import MAX_PIXELS
-from torchsfp.imaging.files.stacks import Stack, check_holds_stacks, read_stack, stack_type, write_stack
-from torchsfp.imaging.files.write import ARRAY_SUFFIXES
-from torchsfp.imaging.gaps import measured_entries
+from torchsfp.imaging.deblurring.photo import restore_photo
+from torchsfp.imaging.deblurring.tiles import Track, with_progress_bar
+from torchsfp.imaging.measurement.gaps import measured_entries
 from torchsfp.imaging.noise import Noise
-from torchsfp.imaging.photo import restore_photo
-from torchsfp.imaging.tiles import Track, with_progress_bar
+from torchsfp.io import Picture, check_writable, read_image, read_mask, write_image
+from torchsfp.io.k_space import holds_k_space
+from torchsfp.io.matrices import with_zero_first, write_kernel
+from torchsfp.io.picture import Array
+from torchsfp.io.read import MAX_PIXELS
+from torchsfp.io.stacks import Stack, check_holds_stacks, read_stack, stack_type, write_stack
+from torchsfp.io.write import ARRAY_SUFFIXES
 from torchsfp.methods.presets import preset
 from torchsfp.operators import Bayer, Identity, Mask, Operator
 from torchsfp.operators.mosaic import mosaic_as_mask
@@ -127,7 +127,7 @@ class Restoration:
         kernel = self.blurs.of_photo(photo, seen, self.scale, str(source))
         photos = chain([(photo, seen)], map(self._measured, picture.further_bands()))
         names = (f"{source}" if picture.bands is None else f"{source}, part {i}" for i in count(1))
-        restored = partial(self._restored, quantization=picture.quantization)
+        restored = partial(self._restored, tables=picture.tables, clip=self._clip(picture.colour))
         picture = picture.with_colour(
             *(restored(*part, kernel, name) for part, name in zip(photos, names, strict=False))
         )
@@ -175,15 +175,16 @@ class Restoration:
         truth = None if reference is None else read_reference(reference, stack)
         values = np.empty(stack.samples.shape, np.float32)
         if spread is None:
+            restored = partial(self._restored, found=None, clip=self._clip(stack.samples))
             for index in track(list(stack.parts(2))):
                 part = self._measured(stack.tensor(index))
-                values[index] = self._restored(*part, self.blurs.flat, str(source), found=None)[0, 0].numpy(force=True)
+                values[index] = restored(*part, self.blurs.flat, str(source))[0, 0].numpy(force=True)
         else:
             kernels, spacing = spread.for_each_part(stack, str(source)), self.blurs.spacing or stack.calibration.spacing
             for number, (index, kernel) in enumerate(zip(stack.parts(3), kernels, strict=True), 1):
                 name = f"{source}, volume {number} of {len(kernels)}" if len(kernels) > 1 else str(source)
                 volume = self._restored(
-                    *self._measured(stack.tensor(index)), kernel, name, spacing=spacing, track=track
+                    *self._measured(stack.tensor(index)), kernel, name, spacing=spacing, track=track, clip=self.clip
                 )
                 values[index] = volume[0, 0].numpy(force=True)
         stack = stack.with_values(values, str(source), floats=self.clip is False)
@@ -191,6 +192,10 @@ class Restoration:
         write_stack(target, stack)
         score = "" if truth is None else f": correlation {correlation(stack.samples, truth):.4f}"
         print(f"wrote {target}{score}", flush=True)
+
+    def _clip(self, samples: Array) -> bool | None:
+        """Force the range of unsigned integers, which can hold nothing beyond it."""
+        return True if self.clip is None and samples.dtype.kind == "u" else self.clip
 
     def _measured(self, photo: Tensor) -> tuple[Tensor, Tensor | None]:
         """Move the photo to the device, give a mosaic its three channels, and say which pixels were measured."""
@@ -221,7 +226,6 @@ class Restoration:
                 estimated=self.blurs.finds,
                 circular=self.blurs.circular,
                 ensemble=self.ensemble,
-                clip=self.clip,
                 **options,
             )
         except ValueError as error:

@@ -46,7 +46,9 @@ def restore(
     poisson: Photons = None,
     clip: Annotated[
         bool | None,
-        Option("--clip/--no-clip", help="Without it, floats may exceed white. [default: photos are clipped]"),
+        Option(
+            "--clip/--no-clip", help="Keep floats between 0 and white, or let them exceed it. [default: as they need]"
+        ),
     ] = None,
     model: Annotated[
         str | None, Option(help="classical, pretrained, or a model file. [default: pretrained; for volumes, classical]")

@@ -114,8 +114,8 @@ def train(
 def _operators(
     sensing: list[Path], kspace: list[Path], kernel: Path | None, scale: int | None, phase: bool
 ) -> list[Any]:
-    from torchsfp.imaging.files import read_k_space_mask, read_kernel, read_sensing_matrix
-    from torchsfp.imaging.photo import photo_operator
+    from torchsfp.imaging.deblurring.photo import photo_operator
+    from torchsfp.io import read_k_space_mask, read_kernel, read_sensing_matrix
     from torchsfp.operators import Blockwise, Fourier
 
     named: list[Any] = [Blockwise(read_sensing_matrix(path)) for path in sensing]

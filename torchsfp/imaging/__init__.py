@@ -1,15 +1,17 @@
 """This package restores images: it removes blur and noise, fills holes, enlarges, and reconstructs scans."""
 
-from torchsfp.imaging.blind import estimate_kernel
-from torchsfp.imaging.coils import coil_maps
+from torchsfp.imaging.deblurring.blind import estimate_kernel
+from torchsfp.imaging.deblurring.photo import deblur, restore_jpeg
 from torchsfp.imaging.kernels import gaussian_kernel
+from torchsfp.imaging.layer import RestorationLayer
 from torchsfp.imaging.metrics import psnr, ssim, total_variation
+from torchsfp.imaging.mri.coils import coil_maps
 from torchsfp.imaging.noise import Poisson, estimate_noise
-from torchsfp.imaging.photo import deblur, restore_jpeg
 from torchsfp.imaging.restorer import Restorer
 
 __all__ = [
     "Poisson",
+    "RestorationLayer",
     "Restorer",
     "coil_maps",
     "deblur",

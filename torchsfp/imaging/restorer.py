@@ -1,46 +1,40 @@
 """`Restorer` is image restoration as a layer."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchsfp.flags import checkable, never_waiting, with_flags
-from torchsfp.imaging import classical, strategies
-from torchsfp.imaging.architecture import describe_parts
-from torchsfp.imaging.exposure import Exposure
-from torchsfp.imaging.levels import FEATURES
-from torchsfp.imaging.metrics import unit_range
-from torchsfp.imaging.model_file import load_model, save_model
-from torchsfp.imaging.network import Cascade
+from torchsfp.flags import never_waiting, with_flags
+from torchsfp.imaging.measurement.exposure import Exposure
+from torchsfp.imaging.models.architecture import describe_denoiser, parts_of
+from torchsfp.imaging.models.file import load_model, save_model
+from torchsfp.imaging.models.migrations import upgraded_pickle
+from torchsfp.imaging.models.shipped import earlier_configs, fit_architecture, shipped_file
 from torchsfp.imaging.noise import NoiseLike
-from torchsfp.imaging.observation import Measurement, Observation, for_batch
-from torchsfp.imaging.released import earlier_configs, fit_architecture, shipped_file
-from torchsfp.imaging.unrolled import VIEWS, Denoiser
-from torchsfp.linalg import empty_result, norm, per_sample
+from torchsfp.imaging.priors import total_variation
+from torchsfp.imaging.priors.base import Prior
+from torchsfp.imaging.priors.denoiser import Denoiser
+from torchsfp.imaging.priors.levels import FEATURES
+from torchsfp.imaging.priors.plug_and_play import PlugAndPlay
+from torchsfp.imaging.priors.settings import Settings
+from torchsfp.imaging.priors.unet import Cascade
+from torchsfp.imaging.request import Request, Sets
 from torchsfp.methods import CQ, Method
+from torchsfp.methods.description import describe
 from torchsfp.methods.presets import preset
-from torchsfp.operators import Identity
-from torchsfp.operators.dot_test import adjoint_mismatch
-from torchsfp.operators.foreign import as_operator
-from torchsfp.operators.gradient import checked_spacing
-from torchsfp.parts import Data, is_literal, to_tensor
+from torchsfp.parts import Data
 from torchsfp.runtime import tracked, transformed
 
 DENOISER_ITERATIONS, CASCADE_ITERATIONS = 8, 5
 """A user's denoiser and the U-Nets get these iterations by default. More restore a little better, and take longer."""
-NO_VOLUMES = (
-    "this network is for photos, and does worse on a volume's slices than the classical restorer: use Restorer(), "
-    "which is --model classical, or a denoiser of volumes"
-)
 
 
 class Restorer(nn.Module):
-    """A restorer finds images in [0, 1] from y = Ax + noise, differentiably.
+    """A restorer finds images x from y = Ax + noise, differentiably.
 
     `Restorer()` is classical: among the images that fit y to within the noise, one of low total variation. With a
     `denoiser` it is an unrolled network: the iterations of `method`, with the denoiser in the place of P_C, or of T if
@@ -69,15 +63,8 @@ class Restorer(nn.Module):
     schedule: nn.Parameter | None
     misfit: Tensor | None
     """A model trained on pairs also allows for this error beyond their noise, such as stripes."""
-    from_adjoint = False
-    """This is set in models of format 1, which keep the start that they were released with."""
-    refines = 0.0
-    """This is positive in a model trained on blurs and masks alone.
-
-    Under other operators it refines the classical result, which it sees at this gain.
-    """
-    flattens = False
-    """This is set in a model trained on simulated scans. Total variation then finishes an image that turns out flat."""
+    settings = Settings()
+    """How a trained network meets its data, which its model file records."""
     architectures: tuple[dict[str, Any], ...] = ()
     """A shipped model lists here the architectures that it has had, any of which a `state_dict` may bring back."""
 
@@ -98,7 +85,7 @@ class Restorer(nn.Module):
             raise TypeError(f"denoiser must be a function of (x, sigma), but is {type(denoiser).__name__}")
         if method is not None and not isinstance(method, Method):
             raise ValueError(f"method must be a Method, such as torchsfp.preset(name), but is {method!r}")
-        default = classical.ITERATIONS if denoiser is None else DENOISER_ITERATIONS
+        default = total_variation.ITERATIONS if denoiser is None else DENOISER_ITERATIONS
         self.iterations = _iterations(iterations, method, default, least=int(denoiser is not None))
         if isinstance(denoiser, Cascade) and len(denoiser.stages) < self.iterations:
             raise ValueError(
@@ -165,11 +152,25 @@ class Restorer(nn.Module):
             FileNotFoundError: If there is no such file.
             ValueError: If it is damaged, is no model, comes from a later release, or does not fit the denoiser.
         """
-        return load_model(cls, path, method, denoiser)
+        return load_model(cls._built, path, method, denoiser)
+
+    @classmethod
+    def _built(cls, *description: Any) -> "Restorer":
+        arguments, settings = parts_of(*description)
+        restorer = cls(**arguments)
+        restorer.settings = settings
+        return restorer
 
     def config(self) -> dict[str, Any]:
         """Return what a model file records of this restorer."""
-        return describe_parts(self)
+        config: dict[str, Any] = {"iterations": self.iterations}
+        if self.denoiser is not None:
+            config |= describe_denoiser(self.denoiser, self.iterations) | {"learnable": list(self.learnable)}
+        if changed := self.settings.changed():
+            config["settings"] = changed
+        if self.has_own_method and self.method is not None:
+            config |= {"method": describe(self.method), "whiten": self.whiten}
+        return config
 
     def save(self, path: str | Path) -> None:
         """Write the weights and configuration as one safetensors file, atomically.
@@ -177,23 +178,23 @@ class Restorer(nn.Module):
         Raises:
             ValueError: If a weight is not finite, the method is your own code, or the denoiser is no module.
         """
-        save_model(self, path)
+        save_model(self, self.config(), path)
 
-    @property
-    def strategy(self) -> strategies.Strategy:
-        """Return the way in which these parts restore an image."""
+    def prior(self, ensemble: bool = False) -> Prior:
+        """Return the prior that this restorer's parts make."""
+        if ensemble and self.denoiser is None:
+            raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")
         if self.method is None:
-            return strategies.LeastVariation(self.iterations)
+            return total_variation.LeastVariation(self.iterations)
         if self.denoiser is None:
-            return strategies.NoPrior(self.method)
-        if not self.whiten:
-            return strategies.Unrolled(self.method, self.denoiser, self.schedule)
-        parts = self.method, self.denoiser, self.schedule, self.has_own_method
-        if self.from_adjoint:
-            return strategies.FirstFormat(*parts)
-        if self.refines:
-            return strategies.Refining(*parts, gain=self.refines)
-        return strategies.Flattening(*parts) if self.flattens else strategies.Whitened(*parts)
+            return total_variation.NoPrior(self.method)
+        parts = self.method, self.denoiser, self.schedule, self.settings
+        return PlugAndPlay(*parts, whiten=self.whiten, closes_photos=self.has_own_method, ensemble=ensemble)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "from_adjoint" in state or "refines" in state:  # A pickle of release 0.3 or earlier.
+            state = upgraded_pickle(state)
+        super().__setstate__(state)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if (self.architectures or not self.has_own_method) and f"{prefix}method.schedule" in state_dict:
@@ -203,7 +204,7 @@ class Restorer(nn.Module):
             misfit, like = own.pop("misfit", None), next(self.parameters(), torch.empty(()))
             self.register_buffer("misfit", None if misfit is None else like.real.new_empty(()))
         if self.architectures:
-            fit_architecture(self, own)
+            fit_architecture(self, own, self.architectures, self._built)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def forward(
@@ -212,6 +213,8 @@ class Restorer(nn.Module):
         operator: Any = None,
         noise: NoiseLike = None,
         *,
+        C: Sets = None,
+        Q: Sets = None,
         x0: Data = None,
         ensemble: bool = False,
         clip: bool | None = None,
@@ -226,82 +229,65 @@ class Restorer(nn.Module):
             y: The measurements. A dim image is brightened for the prior, and one that runs far past 1, such as floats
                 up to 255, comes back on its own scale. Under a blur or mask, pixels that are not finite are missing.
             operator: A, by default the identity. `Blur`, `Downsample`, `Mask`, `Bayer`, either of those two `@ Blur`,
-                `Blockwise`, `Fourier` and `Fourier @ Coils` take a fast path; any other operator or deepinv physics
-                goes through conjugate gradients. With "valid" borders x is larger than y.
+                `Blockwise`, `Fourier`, `Fourier @ Coils` and deepinv's physics of those kinds take a fast path; any
+                other operator goes through conjugate gradients. With "valid" borders x is larger than y.
             noise: The noise's standard deviation: a number, (B,), or a map that broadcasts against y, such as
                 (B, 1, H, W). Or a `Poisson`. By default its kind and size are found from y, if that is an image or
                 k-space. Of complex noise it is the root mean square of the magnitude.
+            C: A set, or a list of sets, in which x lies. It takes the place of the range, which by default is [0, 1]
+                wherever an image in it fits y within the noise, and is open on a side where none does.
+            Q: A set, or a list of sets, in which Ax lies, in the place of the ball about y. If no noise is given, a
+                ball or a box with bounds for each entry states it. The result lies in C and Q within a thousandth of
+                the range.
             x0: The start. By default it is y under a blur or mask, and otherwise the smoothest image that fits y.
             ensemble: Average the results for the eight flips and turns of the image, with its kernel and mask. That
                 takes eight times as long, and needs a denoiser.
-            clip: Keep the result at or below white, with a warning if that removes much light. Without it, stars and
-                lamps keep their brightness. By default images are clipped, and volumes are not. The result is never
-                negative.
+            clip: `True` keeps the result between 0 and white whatever the data says, as a picture file needs, with a
+                warning if that removes much light. `False` leaves it open above, as it is for volumes by default.
             spacing: A voxel's lengths in depth, height and width, for the classical prior. Only their ratios count.
 
         Raises:
             ValueError: If y does not fit the operator, has NaN that no mask hides under a general operator, or is
                 neither an image nor k-space and `noise` is not given; or if a CNN of the package is given volumes.
         """
-        if ensemble and self.denoiser is None:
-            raise ValueError("ensemble averages a denoiser over flips and turns, but this restorer has none")
-        start = None if x0 is None else _as_image(x0, to_tensor(y, "y"))
-        if (y := to_tensor(y, "y")).ndim > 1 and y.shape[0] == 0:
-            A = Identity() if operator is None else as_operator(operator)
-            x = A.adjoint(unit_range(y)) if start is None else for_batch(start, 0)
-            return empty_result(x, [y, *self.parameters()])
-        trains = not (y.is_cpu or transformed()) and self.training and tracked(y, *self.parameters())
-        with never_waiting() if trains else nullcontext():
-            measurement, observation = with_flags(
-                lambda: self._observe(y, operator, noise, start, clip, spacing, _exposure), y
-            )
-            x = self.strategy.restore(observation, VIEWS if ensemble else VIEWS[:1])
-            if not observation.measurement.A.selectable() and checkable(x):
-                _check_adjoint(observation.measurement, x)
-        if (cells := measurement.noise.quantization) is not None:
-            x = x - cells.excess(x - measurement.y)
-        if observation.scene.local and not (measurement.y.ndim != 5 if clip is None else clip):
-            x = observation.measurement.with_its_light(x)
-        return measurement.to_image(observation.exposure.clip(observation.measurement.with_highlights(x)))
+        request = Request.of(y, operator, noise, C, Q, x0, clip, spacing, _exposure)
+        with self._reading(request.y):
+            (x,) = self._results(request, self.prior(ensemble), every=False)
+        return x
 
-    def _observe(
+    def iterates(
         self,
-        y: Tensor,
-        operator: Any,
-        noise: NoiseLike,
-        start: Tensor | None,
-        clip: bool | None,
-        spacing: Sequence[float] | None,
-        exposure: Exposure | None,
-    ) -> tuple[Measurement, Observation]:
-        """Do all that comes before the iterations, which is where the input decides what work is needed."""
-        measurement = Measurement.of(y, operator, noise, x0=start, scaled=exposure is not None)
-        sides = 3 if measurement.is_of_volumes() else 2
-        if sides == 3 and isinstance(self.denoiser, Cascade):
-            raise ValueError(NO_VOLUMES)
-        if spacing is not None:
-            lengths = checked_spacing(spacing, sides)
-            measurement.spacing = tuple(length / min(lengths) for length in lengths)
-        strategy, clip = self.strategy, sides == 2 if clip is None else clip
-        observation = strategy.observe(measurement, exposure, clip)
-        if (misfit := self._buffers.get("misfit")) is not None and observation.scene.local:
-            gain = observation.exposure.gain
-            error = misfit.to(gain.dtype) * observation.scene.gain.flatten() / gain
-            measurement = replace(measurement, noise=measurement.noise.plus_white(error.square()), exact=False)
-            observation = strategy.observe(measurement, observation.exposure, clip)
-        if start is not None:
-            like = measurement.to_image(observation.scene.crop(observation.scene.start))
-            observation.scene.start = observation.scene.embed(measurement.from_image(_checked_start(start, like)))
-        return measurement, observation
+        y: Data,
+        operator: Any = None,
+        noise: NoiseLike = None,
+        *,
+        C: Sets = None,
+        Q: Sets = None,
+        x0: Data = None,
+        ensemble: bool = False,
+        clip: bool | None = None,
+        spacing: Sequence[float] | None = None,
+    ) -> Iterator[Tensor]:
+        """Yield the image after each of the `iterations`, differentiably. The last is what `forward` returns.
 
+        Example:
+            >>> len(list(imaging.Restorer(iterations=4).iterates(torch.rand(1, 1, 8, 8), noise=0.1)))
+            4
+        """
+        request = Request.of(y, operator, noise, C, Q, x0, clip, spacing, None)
+        return iter(self._results(request, self.prior(ensemble), every=True))
 
-@torch.no_grad()
-def _check_adjoint(measurement: Measurement, x: Tensor) -> None:
-    y, A = measurement.y, measurement.A
-    if (mismatch := adjoint_mismatch([A.bind(x)], x)) is not None:
-        allowed = 2 * per_sample(measurement.noise.level, y) * y[0].numel() ** 0.5 + 0.05 * norm(y)
-        fits = bool((norm(A(x) - y) <= allowed).all())
-        mismatch.report(fits, "the result fits y all the same" if fits else "the result does not fit y")
+    def _reading(self, y: Tensor) -> AbstractContextManager[None]:
+        """Never wait for a device while training."""
+        trains = not (y.is_cpu or transformed()) and self.training and tracked(y, *self.parameters())
+        return never_waiting() if trains else nullcontext()
+
+    def _results(self, request: Request, prior: Prior, every: bool) -> Iterable[Tensor]:
+        if request.is_empty:
+            return [request.empty_result(self.parameters())] * (self.iterations if every else 1)
+        volumes, misfit = not isinstance(self.denoiser, Cascade), self._buffers.get("misfit")
+        problem = with_flags(lambda: request.posed(prior, misfit, volumes), request.y)
+        return map(problem.result, prior.estimates(problem, every))
 
 
 def _learnable_names(learnable: bool | Sequence[str], offered: tuple[str, ...]) -> tuple[str, ...]:
@@ -321,21 +307,3 @@ def _iterations(given: int | None, method: Method | None, default: int, least: i
     if not isinstance(given, int) or given < least:
         raise ValueError(f"iterations must be a positive integer, but is {given!r}")
     return given
-
-
-def _as_image(x0: Data, y: Tensor) -> Tensor:
-    start = unit_range(to_tensor(x0, "x0").to(y.device) if is_literal(x0) else to_tensor(x0, "x0"))
-    if start.ndim not in (3, 4, 5):
-        raise ValueError(f"x0 must be images of the result's shape, (B, C, H, W), but has {tuple(start.shape)}")
-    return start
-
-
-def _checked_start(start: Tensor, like: Tensor) -> Tensor:
-    if start.shape not in (like.shape, like.shape[1:], (1, *like.shape[1:])) or start.is_complex() > like.is_complex():
-        kind = "" if like.is_complex() else "real "
-        raise ValueError(
-            f"x0 must be {kind}images of the result's shape {tuple(like.shape)}, but has {tuple(start.shape)}"
-        )
-    if start.device != like.device:
-        raise ValueError(f"x0 is on {start.device}, but y is on {like.device}")
-    return start.to(like.dtype).expand_as(like)

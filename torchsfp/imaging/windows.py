@@ -1,5 +1,8 @@
-"""These filters look at a rectangular window around each pixel."""
+"""Rectangular windows of an image: cutting one out, and filters over the one around each pixel."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
@@ -15,3 +18,15 @@ def dilated(flags: Tensor, rows: int, columns: int) -> Tensor:
     for reach in ((rows, 0), (0, columns)):
         near = max_pool2d(near, (2 * reach[0] + 1, 2 * reach[1] + 1), 1, reach)
     return near > 0
+
+
+def taken(values: Tensor, spans: Sequence[slice]) -> Tensor:
+    """Take the spans of the last dimensions, which wrap around where they run past an end. A side of 1 broadcasts."""
+    for dim, span in enumerate(spans, values.ndim - len(spans)):
+        if (length := values.shape[dim]) == 1 or span == slice(None):
+            continue
+        if span.start >= 0 and span.stop <= length:
+            values = values.narrow(dim, span.start, span.stop - span.start)
+        else:
+            values = values.index_select(dim, torch.arange(span.start, span.stop, device=values.device) % length)
+    return values

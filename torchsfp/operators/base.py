@@ -41,6 +41,14 @@ class Operator(Part):
         """Apply the adjoint for the real inner product, which gives A*y."""
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
 
+    def normal(self, x: Tensor) -> Tensor:
+        """Apply A*A."""
+        return self.adjoint(self(x))
+
+    def preconditioner(self) -> Callable[[Tensor], Tensor] | None:
+        """Return a map of measurements near the inverse of AA*, if the operator offers one."""
+        return None
+
     is_nonlinear = False
 
     @property
@@ -170,6 +178,17 @@ class Compose(Operator):
         for factor in self.factors:
             y = factor.adjoint(y)
         return y
+
+    def normal(self, x: Tensor) -> Tensor:
+        if self.customized:
+            return super().normal(x)
+        outermost, *inner = self.factors
+        for factor in inner[::-1]:
+            x = factor(x)
+        x = outermost.normal(x)
+        for factor in inner:
+            x = factor.adjoint(x)
+        return x
 
     def bind(self, x: Tensor) -> Operator:
         if self.customized:

@@ -1,6 +1,7 @@
 """This module makes an operator of a user's linear function."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,6 +9,8 @@ from torch import Tensor
 from torchsfp.linalg import Scalar, full_precision
 from torchsfp.operators.base import Operator
 from torchsfp.runtime import pull_back
+
+Map = Callable[[Tensor], Tensor]
 
 
 class Function(Operator):
@@ -20,6 +23,9 @@ class Function(Operator):
             called outside a problem.
         norm: ‖A‖ or an upper bound, if known, which saves estimating it.
         real_input: Whether x is real although Ax is complex.
+        normal: A*A, if that is cheaper than its two factors, as for a non-uniform FFT. The classical restorer uses it.
+        preconditioner: A positive definite map of measurements that is near the inverse of AA*, such as a density
+            compensation, for a restorer's data steps. By default they take the nearest convolution.
 
     Raises:
         ValueError: If a function returns the wrong shape, or autograd's adjoint lacks the shape of x.
@@ -30,15 +36,19 @@ class Function(Operator):
     """
 
     calls_user_code = True
+    known_normal: Map | None = None
+    known_preconditioner: Map | None = None
 
     def __init__(
         self,
-        forward: Callable[[Tensor], Tensor],
-        adjoint: Callable[[Tensor], Tensor] | None = None,
+        forward: Map,
+        adjoint: Map | None = None,
         *,
         input_shape: Sequence[int] | None = None,
         norm: float | None = None,
         real_input: bool = False,
+        normal: Map | None = None,
+        preconditioner: Map | None = None,
     ) -> None:
         super().__init__()
         if not callable(forward) or not (adjoint is None or callable(adjoint)):
@@ -46,6 +56,11 @@ class Function(Operator):
                 f"forward and adjoint must be functions, got {type(forward).__name__} and {type(adjoint).__name__}"
             )
         self.function, self.transpose, self.known_norm, self.real_input = forward, adjoint, norm, real_input
+        for name, given in (("normal", normal), ("preconditioner", preconditioner)):
+            if given is not None:
+                if not callable(given):
+                    raise TypeError(f"{name} must be a function, but is {type(given).__name__}")
+                self.__dict__[f"known_{name}"] = given
         self.shape = None if input_shape is None else tuple(input_shape)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -74,10 +89,25 @@ class Function(Operator):
         if self.shape is not None and tuple(x.shape[1:]) != self.shape:
             raise ValueError(f"the operator takes samples of shape {self.shape}, but x has shape {tuple(x.shape)}")
 
+    def normal(self, x: Tensor) -> Tensor:
+        return super().normal(x) if self.known_normal is None else self._like(self.known_normal, "normal", x)
+
+    def preconditioner(self) -> Map | None:
+        given = self.known_preconditioner
+        return None if given is None else partial(self._like, given, "preconditioner")
+
+    def _like(self, function: Map, name: str, x: Tensor) -> Tensor:
+        found = full_precision(function(x))
+        if found.shape != x.shape:
+            raise ValueError(f"{name} must keep the shape {tuple(x.shape)}, but gave {tuple(found.shape)}")
+        return found if x.is_complex() else found.real
+
     def bind(self, x: Tensor) -> Operator:
         self.check_shape(x)
-        real = not x.is_complex()
-        return Function(self.function, self.transpose, input_shape=x.shape[1:], norm=self.known_norm, real_input=real)
+        options = {"norm": self.known_norm, "normal": self.known_normal, "preconditioner": self.known_preconditioner}
+        return Function(
+            self.function, self.transpose, input_shape=x.shape[1:], real_input=not x.is_complex(), **options
+        )
 
     def norm_bound(self, x: Tensor) -> Scalar:
         return super().norm_bound(x) if self.known_norm is None else self.known_norm

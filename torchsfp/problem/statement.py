@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsfp.linalg import norm
 from torchsfp.operators import Identity, Operator
 from torchsfp.operators.difference import Difference
-from torchsfp.operators.foreign import as_operator
+from torchsfp.operators.foreign import HostOperator, as_operator
 from torchsfp.parts import Data, Part, Parts, forbid, is_literal, known, to_tensor
 from torchsfp.problem.bound import BoundProblem, warn_of_column
 from torchsfp.problem.equality import joined_operator, joined_sets
@@ -23,7 +23,7 @@ def _listed(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, (list, tuple, Parts)) else [value]
 
 
-def _sets(value: Any, name: str) -> Parts[ConvexSet]:
+def listed_sets(value: Any, name: str) -> Parts[ConvexSet]:
     listed = _listed(value)
     for item in listed:
         if not isinstance(item, ConvexSet):
@@ -31,6 +31,15 @@ def _sets(value: Any, name: str) -> Parts[ConvexSet]:
                 f"{name} must be a set or a list of sets, such as sets.Point(b), but has a {type(item).__name__}"
             )
     return Parts(listed)
+
+
+def _operator(A: Any, C: Parts[ConvexSet], Q: Parts[ConvexSet]) -> Operator:
+    """Convert A. One of NumPy's takes its shapes from the sets, and real points if C has only those."""
+    operator = as_operator(A)
+    if operator is A or not isinstance(operator, HostOperator):
+        return operator
+    real = not all(constraint.accepts_complex for constraint in C)
+    return operator.fitted([S.point_shape() for S in C], [S.point_shape() for S in Q], real)
 
 
 class Problem(Part):
@@ -66,8 +75,9 @@ class Problem(Part):
         fixed_point: Callable[..., Tensor] | None = None,
     ) -> None:
         super().__init__()
-        self.operators: Parts[Operator] = Parts([as_operator(item) for item in _listed(A)])
-        self.C, self.Q = _sets(C, "C"), _sets(Q, "Q")
+        within, targets = listed_sets(C, "C"), listed_sets(Q, "Q")
+        self.operators: Parts[Operator] = Parts([_operator(item, within, targets) for item in _listed(A)])
+        self.C, self.Q = within, targets
         count = len(self.Q)
         if count == 0 and len(self.operators):
             raise ValueError("Q must be a set or a list of sets, but none was given: without Q, leave out A too")
@@ -119,7 +129,7 @@ class Problem(Part):
             >>> sfp.solve(problem).x.split([2, 1], -1)
             (tensor([1., 1.]), tensor([1.]))
         """
-        first, second = list(_sets(C, "C")), list(_sets(Q, "Q"))
+        first, second = list(listed_sets(C, "C")), list(listed_sets(Q, "Q"))
         difference = joined_operator(as_operator(A), as_operator(B), first, second, shapes)
         for sets, shape, name, point in zip((first, second), difference.shapes, "CQ", "xy", strict=True):
             for constraint in sets:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchsfp.imaging import kernels
 from torchsfp.imaging.colours import turn_colours
-from torchsfp.imaging.files import Picture
-from torchsfp.imaging.files.jpeg import quantization_of
+from torchsfp.io import Picture
+from torchsfp.io.jpeg import tables_of
 from torchsfp.operators import Bayer, Blur
 from torchsfp.operators.mosaic import PATTERNS
 from torchsfp.training.draws import chance, log_uniform, one_of, uniform
@@ -92,4 +92,4 @@ def compressed(picture: Picture, **options: Any) -> Picture:
     file, samples = io.BytesIO(), picture.colour
     Image.fromarray(samples if samples.shape[2] == 3 else samples[..., 0]).save(file, "JPEG", **options)
     with Image.open(file) as image:
-        return Picture(np.asarray(image).reshape(samples.shape), quantization=quantization_of(image))
+        return Picture(np.asarray(image).reshape(samples.shape), tables=tables_of(image))

@@ -7,7 +7,7 @@ import torch
 from torch.optim import Optimizer
 
 from torchsfp.imaging import Restorer
-from torchsfp.imaging.model_file import MODEL_FILE, TRAINING_PREFIX, read_model_file
+from torchsfp.imaging.models.file import MODEL_FILE, TRAINING_PREFIX, read_model_file
 from torchsfp.training.data import TrainingData
 from torchsfp.training.operators import same_signature
 from torchsfp.training.settings import Settings

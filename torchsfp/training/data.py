@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging import Poisson
+from torchsfp.imaging.measurement.model import with_input_shape
 from torchsfp.imaging.noise import NoiseLike
-from torchsfp.imaging.observation import with_input_shape
 from torchsfp.operators import Identity, Operator
 from torchsfp.runtime import warn
 from torchsfp.training.ahead import StepBlocks, usual_workers

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchsfp.imaging import kernels
-from torchsfp.imaging.exposure import Exposure
+from torchsfp.imaging.measurement.exposure import Exposure
+from torchsfp.imaging.mri.scanner import middle_of
 from torchsfp.imaging.noise import Noise
-from torchsfp.imaging.scanner import middle_of
 from torchsfp.operators import Bayer, Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.mosaic import PATTERNS
 from torchsfp.training import noises
@@ -88,11 +88,11 @@ class Batch:
         return self.noise if isinstance(self.noise, Noise) else Noise(self.noise)
 
     def exposure(self) -> Exposure | None:
-        plain = Exposure.plain(self.clean)
+        plain = replace(Exposure.plain(self.clean), of_patch=True)
         return None if not self.scaled else plain if self.gain is None else replace(plain, gain=self.gain)
 
     def restored(self, restorer: nn.Module) -> Tensor:
-        x: Tensor = restorer(self.y, self.operator, self.stated_noise(), _exposure=self.exposure())
+        x: Tensor = restorer(self.y, self.operator, self.stated_noise(), clip=True, _exposure=self.exposure())
         return x
 
     def compared(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,10 +17,10 @@ from torch.utils.data import Dataset
 from torchsfp.atomic import check_can_write, write_atomically
 from torchsfp.capture import can_capture
 from torchsfp.imaging import Poisson, Restorer
-from torchsfp.imaging.architecture import name_of
-from torchsfp.imaging.model_file import MODEL_FILE
-from torchsfp.imaging.network import Cascade
-from torchsfp.imaging.unrolled import Denoiser
+from torchsfp.imaging.models.architecture import name_of
+from torchsfp.imaging.models.file import MODEL_FILE
+from torchsfp.imaging.priors.denoiser import Denoiser
+from torchsfp.imaging.priors.unet import Cascade
 from torchsfp.methods import Method
 from torchsfp.ranks import choose_device, process_group
 from torchsfp.runtime import default_device
@@ -210,13 +210,11 @@ def _run(
 
 @contextmanager
 def _learning(model: Restorer) -> Iterator[None]:
-    """Put the model in training mode, with no total variation to finish what the network is to learn."""
-    flattens, model.flattens = model.flattens, False
     model.train()
     try:
         yield
     finally:
-        model.eval().flattens = flattens
+        model.eval()
 
 
 def _check_arguments(save_every: int, workers: int | None, loss: Loss | None, two_priors: bool) -> None:

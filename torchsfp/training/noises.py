@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torchsfp.imaging.colours import turn_colours
-from torchsfp.imaging.files import Picture
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.noise.bands import SIDE, spectrum_of
 from torchsfp.imaging.noise.quantization import BLOCK, Quantization
+from torchsfp.io import Picture
 from torchsfp.linalg import per_sample
 from torchsfp.training.camera import compressed, local_contrast, photographed, smoothed
 from torchsfp.training.draws import chance, log_uniform, one_of, smooth_field, uniform
@@ -128,9 +128,9 @@ def _jpeg(signal: Tensor, mild: bool) -> Noisy:
         top, left = (int(uniform(0, BLOCK)) for _ in range(2)) if chance(0.35) else (0, 0)
         whole = Picture.of(pad(patch, (left, 0, top, 0), mode="reflect"))
         picture = compressed(whole, subsampling=subsampling, **_jpeg_tables())
-        assert picture.quantization is not None
+        assert picture.tables is not None
         measured.append(picture.tensor()[..., top:, left:])
-        cells.append(picture.quantization.part(slice(top, None), slice(left, None)))
+        cells.append(Quantization(*picture.tables).part(slice(top, None), slice(left, None)))
     steps, origins = (torch.cat([getattr(one, name) for one in cells]) for name in ("steps", "origin"))
     return torch.cat(measured), Noise.of_jpeg(Quantization(steps, cells[0].subsampling, origins))
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsfp.imaging.observation import takes_complex_images, with_input_shape
+from torchsfp.imaging.measurement.structure import takes_complex_images, with_input_shape
 from torchsfp.linalg import probe
 from torchsfp.operators import Operator
-from torchsfp.operators.foreign import as_operator
+from torchsfp.operators.foreign import image_operator
 
 Shape = tuple[int, ...]
 
@@ -31,7 +31,7 @@ class Operators(nn.Module):
 
     def __init__(self, operators: Sequence[Any], device: torch.device) -> None:
         super().__init__()
-        self.given, self.device = [as_operator(A) for A in operators], device
+        self.given, self.device = [image_operator(A) for A in operators], device
         self.operators = nn.ModuleList(self.given).to(device)
         if any(A.batch_size() not in (None, 1) for A in self.given):
             raise ValueError("an operator to train under must be the same for every sample: pass a list to draw from")

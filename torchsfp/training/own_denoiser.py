@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import nn
 
-from torchsfp.imaging.unrolled import Denoiser, takes_complex
+from torchsfp.imaging.priors.denoiser import Denoiser, takes_complex
 from torchsfp.training.draws import seeded
 from torchsfp.training.settings import Settings
 

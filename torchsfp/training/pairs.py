@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.exposure import Exposure
-from torchsfp.imaging.gaps import measured_entries
+from torchsfp.imaging.measurement.exposure import Exposure
+from torchsfp.imaging.measurement.gaps import measured_entries
+from torchsfp.imaging.measurement.structure import take_apart
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
 from torchsfp.imaging.noise.model import masked_mean
-from torchsfp.imaging.scenes import take_apart
 from torchsfp.linalg import probe
 from torchsfp.operators import Bayer, Compose, Mask, Operator
 from torchsfp.operators.base import factors_of

@@ -11,8 +11,9 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision.utils import make_grid
 
 from torchsfp.imaging import Restorer, psnr, ssim
-from torchsfp.imaging.observation import Measurement, Observation
-from torchsfp.imaging.strategies import Unrolled
+from torchsfp.imaging.priors.plug_and_play import PlugAndPlay
+from torchsfp.imaging.problem import InverseProblem
+from torchsfp.imaging.request import Request
 from torchsfp.linalg import peak
 from torchsfp.training.degradations import Batch
 from torchsfp.training.steps import Loss
@@ -58,9 +59,9 @@ class Report:
 
     def _log_schedule(self, step: int, model: Restorer, batch: Batch) -> None:
         """Log each iteration's values. The prior's strength is for the first validation patch, at a noise of 0.01."""
-        strategy = model.strategy
-        assert isinstance(strategy, Unrolled)
-        levels, learned = strategy.levels(_observed(model, batch, 0.01)), strategy.method.learned
+        prior = model.prior()
+        assert isinstance(prior, PlugAndPlay)
+        levels, learned = prior.levels(_posed(model, batch, 0.01)), prior.method.learned
         for n in range(1, model.iterations + 1):
             inertia, damping = learned.term("inertia", n, batch.clean.real), levels.damping[n - 1, 0]
             values = {
@@ -86,12 +87,10 @@ def _thumbnail(images: Tensor) -> Tensor:
 
 
 def _start(model: Restorer, batch: Batch) -> Tensor:
-    observation = _observed(model, batch)
-    return observation.measurement.to_image(observation.scene.start)
+    problem = _posed(model, batch)
+    return problem.measurement.to_image(problem.fidelity.start)
 
 
-def _observed(model: Restorer, batch: Batch, noise: float | None = None) -> Observation:
-    measurement = Measurement.of(
-        batch.y, batch.operator, batch.stated_noise() if noise is None else noise, scaled=batch.scaled
-    )
-    return model.strategy.observe(measurement, batch.exposure())
+def _posed(model: Restorer, batch: Batch, noise: float | None = None) -> InverseProblem:
+    stated = batch.stated_noise() if noise is None else noise
+    return Request.of(batch.y, batch.operator, stated, clip=True, exposure=batch.exposure()).posed(model.prior())

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsfp.imaging.measurement.planes import white_of
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import Noise
-from torchsfp.imaging.planes import white_of
 from torchsfp.training.sources import UnusableError
 
 DIM, BRIGHT = 0.25, 2.0

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample, interpolate
 
-from torchsfp.imaging.coils import maps_from
-from torchsfp.imaging.scanner import middle_of
+from torchsfp.imaging.mri.coils import maps_from
+from torchsfp.imaging.mri.scanner import middle_of
 from torchsfp.operators import Coils, Fourier
 from torchsfp.training import sampling
 from torchsfp.training.degradations import Batch

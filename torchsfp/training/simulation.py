@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.gaps import measured_entries
+from torchsfp.imaging.measurement.gaps import measured_entries
 from torchsfp.operators import Operator
 from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.training import degradations, sampling, scans

@@ -12,8 +12,8 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from torchsfp.imaging.files import list_images, read_image
-from torchsfp.imaging.files.arrays import as_stored, is_array_file, read_array
+from torchsfp.io import list_images, read_image
+from torchsfp.io.arrays import as_stored, is_array_file, read_array
 from torchsfp.runtime import warn
 
 CLEAN_NAMES, MEASURED_NAMES = ("image", "clean"), ("measured", "kspace", "image")

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, cast
 
 from torchsfp.imaging import Restorer
-from torchsfp.imaging.model_file import DENOISER_PREFIX
-from torchsfp.imaging.network import Cascade
-from torchsfp.imaging.unrolled import Denoiser
+from torchsfp.imaging.models.file import DENOISER_PREFIX
+from torchsfp.imaging.priors.denoiser import Denoiser
+from torchsfp.imaging.priors.settings import Settings as PriorSettings
+from torchsfp.imaging.priors.unet import Cascade
 from torchsfp.methods import Method
 from torchsfp.methods.description import describe, is_foreign
 from torchsfp.training.draws import seeded
@@ -18,7 +19,7 @@ from torchsfp.training.settings import Settings
 
 PRIOR_SETTINGS = ("colour", "real_noise", "complex")
 REFINING_GAIN = 1.5
-"""This is `Restorer.refines` for a network of photos. More keeps more of the classical result, with its faults."""
+"""The `refining_gain` of a network of photos. More keeps more of the classical result, with its faults."""
 
 
 def merged_settings(given: dict[str, Any], own: dict[str, Any], owner: str) -> dict[str, Any]:
@@ -93,12 +94,10 @@ def model_for(
         model = copy.deepcopy(start_from).float()
         for name, weight in model.named_parameters():  # What a user froze in a module of their own stays so.
             weight.requires_grad |= denoiser is None or not name.startswith(DENOISER_PREFIX)
-        model.from_adjoint = False
         if any(getattr(settings, name) != value for name, value in _architecture(model).items()):
             model = _grown(model, _untrained(settings, own if inherited is None else model.method, None))
     if checkpoint is None:
-        model.refines = REFINING_GAIN * photos
-        model.flattens = settings.complex and settings.operator == "mri" and denoiser is None
+        model.settings = PriorSettings(refining_gain=REFINING_GAIN * photos)
     if own is not None and describe(own) != model.config().get("method"):
         raise ValueError(f"the method differs from that of the model to go on with, {model.method}: leave it out")
     return model

@@ -9,12 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsfp.imaging import scanner
-from torchsfp.imaging.gaps import measured_entries
+from torchsfp.imaging.measurement.gaps import measured_entries
+from torchsfp.imaging.measurement.planes import first_guess
+from torchsfp.imaging.measurement.structure import takes_complex_images, with_input_shape
+from torchsfp.imaging.mri import scanner
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
 from torchsfp.imaging.noise.model import masked_mean
-from torchsfp.imaging.observation import takes_complex_images, with_input_shape
-from torchsfp.imaging.planes import first_guess
 from torchsfp.operators import Fourier, Identity, Operator
 from torchsfp.operators.base import factors_of
 from torchsfp.operators.blur import power_of

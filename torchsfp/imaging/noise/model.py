@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchsfp.flags import may_be_any
 from torchsfp.imaging.noise.quantization import Quantization
-from torchsfp.imaging.tiles import taken
-from torchsfp.imaging.windows import box_sum
+from torchsfp.imaging.windows import box_sum, taken
 from torchsfp.linalg import map_tensors, per_sample, safe_divide
 
 WINDOWS = (19, 7, 3)

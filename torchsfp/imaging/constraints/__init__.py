@@ -1,0 +1,1 @@
+"""The sets C and Q of a restoration: the range of the image, and those that a user states."""

@@ -1,0 +1,2 @@
+def made_feasible(x, *a):
+    return x

@@ -1,0 +1,1 @@
+"""What was measured: y, its operator and its noise, made ready for any prior."""

@@ -1,0 +1,1 @@
+"""The model file, the migrations of earlier formats, and the shipped weights."""

@@ -1,0 +1,1 @@
+"""A scanner's k-space, and the sensitivities of its coils."""

@@ -1,0 +1,130 @@
+"""The classical priors: total variation, and none at all."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchsfp.imaging.measurement.exposure import Exposure
+from torchsfp.imaging.measurement.model import Measurement
+from torchsfp.imaging.measurement.structure import take_apart
+from torchsfp.imaging.noise import Noise
+from torchsfp.imaging.priors.base import Prior, run
+from torchsfp.imaging.priors.roughness import least_roughness
+from torchsfp.imaging.problem import InverseProblem
+from torchsfp.linalg import Scalar, per_sample, safe_divide
+from torchsfp.methods import DouglasRachford, Method
+from torchsfp.methods.graph import Graph
+from torchsfp.objectives import TotalVariation
+from torchsfp.operators import Gradient, Identity
+from torchsfp.problem import BoundProblem, Problem
+from torchsfp.proximal import Proximal
+from torchsfp.sets import Box
+from torchsfp.sets.boxes import Everywhere
+
+ITERATIONS = 30
+"""More iterations come nearer to the least variation, and take longer in proportion."""
+RELAXATION = 1.7
+"""Over-relaxation speeds the splitting up. At 2 it would no longer converge."""
+SHRINKAGE = 0.04
+"""Each iteration shrinks the gradient by this much. More is faster on flat regions, and slower on texture."""
+BOX_WEIGHT = 0.05
+"""This is the weight of the box against the gradient's 1. Like the next two, it sets the speed and not the limit."""
+DATA_WEIGHT = 0.6
+"""This over the noise is the data's weight. A heavier one fits the data sooner, and smooths more slowly."""
+MOST_WEIGHT = 300
+"""The data's weight stops here, so that noiseless data does not stall the smoothing."""
+WEIGHTING = {False: 0.6, True: 0.8}
+"""A squared misfit is divided by this power of its variance. The key says whether the operator mixes pixels.
+
+The best threshold for an edge grows as the noise does, and not as its variance, so 1 would flatten the noisiest parts.
+"""
+COARSENESS, BLURRED_COARSENESS = 0.2, -0.33
+"""Coarse noise is costly to remove, so less of it is: by this power of its level over that of white noise as strong.
+
+Undoing a blur magnifies what is left of that noise, so there more is removed. A slight blur lies between the two.
+"""
+STATED_WEIGHT = 1.0
+"""Sets that a user states have this weight in the place of the box's, since they bind at many more pixels."""
+
+
+@dataclass
+class LeastVariation(Prior):
+    """Among the images that fit the data to within the noise, one of low total variation.
+
+    Under a blur, the variation of a volume counts for less where it is bright.
+    """
+
+    iterations: int
+
+    def weighted(self, measurement: Measurement) -> Measurement:
+        if measurement.is_of_blurred_volumes():
+            return measurement
+        parts = take_apart(measurement.A)
+        return measurement.tempered(WEIGHTING[parts is None or parts[1] is not None])
+
+    def expose(self, image: Tensor, noise: Noise) -> Exposure:
+        return Exposure.of(image, noise)
+
+    def estimates(self, problem: InverseProblem, every: bool) -> Iterable[Tensor]:
+        if problem.measurement.is_of_blurred_volumes() and problem.stated is None:
+            return least_roughness(problem, self.iterations, every)
+        return least_variation(problem, self.iterations, every)
+
+
+@dataclass
+class NoPrior(Prior):
+    """A method on the same constraints, which finds some image that fits."""
+
+    method: Method
+
+    def estimates(self, problem: InverseProblem, every: bool) -> Iterable[Tensor]:
+        A, fits = problem.fidelity.constraint(problem.floored(problem.noise.level), problem.variance())
+        return run(self.method, Problem(A, problem.constraint(), fits), problem.fidelity.start, every)
+
+
+class _Times(Proximal):
+    factor: Tensor
+
+    def __init__(self, g: Proximal, factor: Tensor) -> None:
+        super().__init__()
+        self.g = g
+        self.hold("factor", factor)
+
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        return self.g.prox(v, stiffness / self.factor)
+
+
+def least_variation(problem: InverseProblem, iterations: int, every: bool = False) -> Iterable[Tensor]:
+    """Run a fixed count of iterations with tuned weights, and so not `minimize`, since it must be differentiable."""
+    fidelity, gain, noise = problem.fidelity, problem.exposure.gain, _allowed_noise(problem)
+    A, fits = fidelity.constraint(noise, problem.variance())
+    weight = fidelity.stiffness(DATA_WEIGHT / (gain * noise.detach())).clamp(1, MOST_WEIGHT)
+    dims, spacing = fidelity.start.ndim - 2, problem.measurement.spacing
+    on_box = BOX_WEIGHT if problem.stated is None else STATED_WEIGHT
+    weight, inverse = fidelity.splitting(
+        weight, on_box + Gradient("circular", dims=dims, spacing=spacing).envelope(fidelity.start)
+    )
+    weights = [on_box, per_sample(weight, fidelity.start if isinstance(A, Identity) else fidelity.data), 1.0]
+
+    def graph(bound: BoundProblem, x: Tensor) -> Graph:
+        return Graph.factorized(bound, x, weights) if inverse is None else Graph(bound.points(x), weights, inverse)
+
+    objective = TotalVariation(joint=True, border="circular", dims=dims, spacing=spacing)
+    method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)
+    factor = (SHRINKAGE * math.sqrt(fidelity.start.shape[1]) / gain).reshape(-1, 1, 1, *[1] * dims)
+    method.maps = problem.constraint(), fits, _Times(objective, factor)
+    # The maps take the sets' place. With C left out here, the estimate still shows where the data goes beyond it.
+    return run(method, Problem([A, objective.transform], Box(), [fits, Everywhere()]), fidelity.start, every)
+
+
+def _allowed_noise(problem: InverseProblem) -> Tensor:
+    fidelity, noise = problem.fidelity, problem.floored(problem.noise.level)
+    if problem.noise.spectrum is None:
+        return noise
+    # Dividing by the density leaves out the blur that only averages over a larger pixel.
+    sharpness = fidelity.sharpness
+    passed = 1.0 if sharpness is None else safe_divide(sharpness**2, fidelity.density, 1.0).clamp(max=1)
+    power = BLURRED_COARSENESS + (COARSENESS - BLURRED_COARSENESS) * passed
+    return noise * (noise / problem.floored(problem.noise.as_white())).clamp(max=1) ** power

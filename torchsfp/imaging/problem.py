@@ -1,0 +1,105 @@
+"""The problem that a prior solves: find an image in C whose measurements fit the data."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.flags import checkable, may_be_any
+from torchsfp.imaging.constraints.feasibility import made_feasible
+from torchsfp.imaging.constraints.range import Range, holds_light_beyond, warn_if_light_is_lost
+from torchsfp.imaging.constraints.stated import Feasible, StatedSets
+from torchsfp.imaging.fidelity import Fidelity
+from torchsfp.imaging.measurement.exposure import Exposure
+from torchsfp.imaging.measurement.model import Measurement
+from torchsfp.imaging.noise import Noise
+from torchsfp.linalg import norm, per_sample
+from torchsfp.operators.dot_test import adjoint_mismatch
+from torchsfp.sets import Box, ConvexSet
+
+LEAST_NOISE = 1e-3
+"""This much noise is always added in quadrature.
+
+It is about the rounding of 8-bit pixels, and keeps the data step well conditioned.
+"""
+
+
+@dataclass
+class InverseProblem:
+    """A measurement with its data fidelity and its sets, and the exposure at which a prior sees the image."""
+
+    measurement: Measurement
+    fidelity: Fidelity
+    exposure: Exposure
+    range: Range | None = None
+    """A complex image has none, and nor has one whose C was stated."""
+    stated: StatedSets | None = None
+
+    @property
+    def noise(self) -> Noise:
+        return self.measurement.noise
+
+    def box(self) -> Box:
+        return Box() if self.range is None else self.range.box()
+
+    def constraint(self) -> ConvexSet:
+        """Return the set on the canvas in which the image must lie, with a step towards any Q that was stated."""
+        return self.box() if self.stated is None else Feasible(self.stated, self.box())
+
+    def floored(self, level: Tensor) -> Tensor:
+        """Convert a level of the user's noise, (B,), to the units of the fidelity's data, and add `LEAST_NOISE`."""
+        return ((level / self.fidelity.gain.flatten()).square() + (LEAST_NOISE / self.exposure.gain) ** 2).sqrt()
+
+    def variance(self) -> Tensor | None:
+        """Return each entry's variance on the fidelity's data over the floored level's square, if they differ."""
+        if (variance := self.fidelity.variance) is None:
+            return None
+        floor = (LEAST_NOISE / self.exposure.gain / self.floored(self.noise.level)).square()
+        return torch.lerp(variance, variance.new_ones(()), per_sample(floor, variance))
+
+    def range_of(self, x: Tensor) -> Range | None:
+        """Return the range, opened wherever the estimate x shows that no image in it fits."""
+        if self.range is None or self.range.fixed:
+            return self.range
+        noise = self.noise.times(1 / self.fidelity.gain.flatten())
+        noise.level = self.floored(self.noise.level)
+        return self.range.widened(x, self.fidelity, noise, self.exposure.gain)
+
+    def result(self, x: Tensor) -> Tensor:
+        """Turn a prior's estimate on the canvas into the user's image, which lies in the sets."""
+        if not self.measurement.A.selectable() and checkable(x):
+            self._check_adjoint(self.fidelity.crop(x))
+        x = x if self.stated is None else self.stated.towards_Q(x)
+        bounds, measurement = self.range_of(x), self.measurement
+        x = self.fidelity.crop(x)
+        x = measurement.with_highlights(x if bounds is None else self._clipped(x, bounds))
+        x = measurement.to_image(
+            bounds.clip(x) if bounds is not None and bounds.fixed and measurement.has_highlights else x
+        )
+        if self.stated is None or (self.noise.quantization is not None and not self.stated.problem.C):
+            return x  # A JPEG's cells are known only to within the rounding of its pixels, so one step onto them does.
+        return made_feasible(x, self.stated.problem, bounds, self.exposure.gain)
+
+    def _clipped(self, x: Tensor, bounds: Range) -> Tensor:
+        if self.exposure.of_patch:
+            return bounds.clip(x)
+        if bounds.fixed and (self.noise.saturated is None or not may_be_any(self.noise.saturated)):
+            warn_if_light_is_lost(x, self.exposure.white, self._spread())
+        if not (self.fidelity.local and self.fidelity.mixes):
+            return bounds.clip(x)
+        keeps_light = holds_light_beyond(x, self.exposure.white) | bounds.upper.isinf()
+        if not may_be_any(keeps_light):
+            return bounds.clip(x)
+        return torch.where(keeps_light, bounds.clip_keeping_light(self.measurement.with_its_light(x)), bounds.clip(x))
+
+    def _spread(self) -> Tensor:
+        noise = self.noise.times(1 / self.fidelity.gain.flatten())
+        return noise.level if noise.photon is None else noise.level + noise.photon
+
+    @torch.no_grad()
+    def _check_adjoint(self, x: Tensor) -> None:
+        y, A = self.measurement.y, self.measurement.A
+        if (mismatch := adjoint_mismatch([A.bind(x)], x)) is not None:
+            allowed = 2 * per_sample(self.noise.level, y) * y[0].numel() ** 0.5 + 0.05 * norm(y)
+            fits = bool((norm(A(x) - y) <= allowed).all())
+            mismatch.report(fits, "the result fits y all the same" if fits else "the result does not fit y")
