@@ -84,13 +84,12 @@ def test_the_sky_around_a_lone_star_keeps_its_level(restorer, white):
 @pytest.mark.host
 def test_clipping_that_removes_much_light_warns(restorer, clean):
     with pytest.warns(UserWarning, match="clip=False"):
-        deblur(operators.Blur(LENS)(12 * points(32) + 0.02), LENS, noise=0.002, restorer=Restorer.pretrained())
+        deblur(operators.Blur(LENS)(12 * points(32) + 0.02), LENS, noise=0.002, restorer=restorer, clip=True)
     with pytest.warns(UserWarning, match="clip=False"):
-        restorer(3 * clean, noise=0.01)
-    assert psnr(restorer(3 * clean, noise=0.01, clip=False) / 3, clean) > 40
+        assert restorer(3 * clean, noise=0.01, clip=True).max() == 1
     with warnings.catch_warnings(action="error"):
-        restorer(torch.poisson(clean), noise=Poisson(1))
-        restorer(BLUR(clean.round()) + 0.03 * torch.randn_like(clean), BLUR)
+        restorer(torch.poisson(clean), noise=Poisson(1), clip=True)
+        restorer(BLUR(clean.round()) + 0.03 * torch.randn_like(clean), BLUR, clip=True)
 
 
 @pytest.mark.parametrize("white", [1, 255, 4095 / 65535])

@@ -1,13 +1,14 @@
 """The problem that a prior solves: find an image in C whose measurements fit the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchsfp.flags import checkable, may_be_any
+from torchsfp.imaging.constraints.evidence import widened
 from torchsfp.imaging.constraints.feasibility import made_feasible
-from torchsfp.imaging.constraints.range import Range, holds_light_beyond, warn_if_light_is_lost
+from torchsfp.imaging.constraints.range import Range, holds_light_beyond, is_starry, warn_if_light_is_lost
 from torchsfp.imaging.constraints.stated import Feasible, StatedSets
 from torchsfp.imaging.fidelity import Fidelity
 from torchsfp.imaging.measurement.exposure import Exposure
@@ -61,36 +62,42 @@ class InverseProblem:
         """Return the range, opened wherever the estimate x shows that no image in it fits."""
         if self.range is None or self.range.fixed:
             return self.range
-        noise = self.noise.times(1 / self.fidelity.gain.flatten())
-        noise.level = self.floored(self.noise.level)
-        return self.range.widened(x, self.fidelity, noise, self.exposure.gain)
+        noise = replace(self.noise.times(1 / self.fidelity.gain.flatten()), level=self.floored(self.noise.level))
+        return widened(self.range, x, self.fidelity, noise, self.exposure.gain)
 
-    def result(self, x: Tensor) -> Tensor:
-        """Turn a prior's estimate on the canvas into the user's image, which lies in the sets."""
+    def settled(self, x: Tensor) -> "InverseProblem":
+        """Return the problem with its final range, and the way to clip to it, for a prior's estimate x."""
         if not self.measurement.A.selectable() and checkable(x):
             self._check_adjoint(self.fidelity.crop(x))
-        x = x if self.stated is None else self.stated.towards_Q(x)
-        bounds, measurement = self.range_of(x), self.measurement
-        x = self.fidelity.crop(x)
-        x = measurement.with_highlights(x if bounds is None else self._clipped(x, bounds))
-        x = measurement.to_image(
-            bounds.clip(x) if bounds is not None and bounds.fixed and measurement.has_highlights else x
-        )
-        if self.stated is None or (self.noise.quantization is not None and not self.stated.problem.C):
-            return x  # A JPEG's cells are known only to within the rounding of its pixels, so one step onto them does.
-        return made_feasible(x, self.stated.problem, bounds, self.exposure.gain)
-
-    def _clipped(self, x: Tensor, bounds: Range) -> Tensor:
-        if self.exposure.of_patch:
-            return bounds.clip(x)
+        if (bounds := self.range_of(x)) is None or self.exposure.of_patch:
+            return self
+        image, white = self.fidelity.crop(x), self.exposure.white
         if bounds.fixed and (self.noise.saturated is None or not may_be_any(self.noise.saturated)):
-            warn_if_light_is_lost(x, self.exposure.white, self._spread())
-        if not (self.fidelity.local and self.fidelity.mixes):
-            return bounds.clip(x)
-        keeps_light = holds_light_beyond(x, self.exposure.white) | bounds.upper.isinf()
-        if not may_be_any(keeps_light):
-            return bounds.clip(x)
-        return torch.where(keeps_light, bounds.clip_keeping_light(self.measurement.with_its_light(x)), bounds.clip(x))
+            warn_if_light_is_lost(image, white, self._spread())
+        if self.fidelity.local and self.fidelity.mixes:
+            keeps_light = (is_starry(image) & holds_light_beyond(image, white)) | bounds.upper.isinf()
+            bounds = replace(bounds, keeps_light=keeps_light if may_be_any(keeps_light) else None)
+        return replace(self, range=bounds)
+
+    def into_sets(self, x: Tensor) -> Tensor:
+        """Step towards any Q that was stated, and into C."""
+        x = x if self.stated is None else self.stated.into_C(self.stated.towards_Q(x))
+        return x if self.range is None else self.range.brought_in(x)
+
+    def result(self, x: Tensor) -> Tensor:
+        """Turn an estimate on the canvas into the user's image, which lies in the sets."""
+        measurement, bounds, stated = self.measurement, self.range, self.stated
+        x = self.fidelity.crop(x if stated is None else stated.towards_Q(x))
+        if bounds is not None and bounds.keeps_light is not None:
+            x = torch.where(bounds.keeps_light, measurement.with_its_light(x), x)
+        if bounds is not None and bounds.fixed:
+            x = bounds.brought_in(measurement.with_highlights(x))
+        else:
+            x = measurement.with_highlights(x if bounds is None else bounds.brought_in(x))
+        x = measurement.to_image(x)
+        if stated is None or (self.noise.quantization is not None and not stated.problem.C):
+            return x  # A JPEG's cells are known only to within the rounding of its pixels, so one step onto them does.
+        return made_feasible(x, stated.problem, bounds, not self.fidelity.mixes)
 
     def _spread(self) -> Tensor:
         noise = self.noise.times(1 / self.fidelity.gain.flatten())

@@ -287,7 +287,7 @@ class Restorer(nn.Module):
             return [request.empty_result(self.parameters())] * (self.iterations if every else 1)
         volumes, misfit = not isinstance(self.denoiser, Cascade), self._buffers.get("misfit")
         problem = with_flags(lambda: request.posed(prior, misfit, volumes), request.y)
-        return map(problem.result, prior.estimates(problem, every))
+        return prior.results(problem, every)
 
 
 def _learnable_names(learnable: bool | Sequence[str], offered: tuple[str, ...]) -> tuple[str, ...]:

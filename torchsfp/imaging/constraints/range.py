@@ -5,31 +5,20 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from torchsfp.flags import checkable, may_be_any
-from torchsfp.imaging.fidelity import Fidelity
-from torchsfp.imaging.noise import Noise
-from torchsfp.imaging.noise.model import masked_mean
 from torchsfp.imaging.windows import box_sum
-from torchsfp.linalg import peak, per_sample, safe_divide
+from torchsfp.linalg import Scalar, peak, per_sample, safe_divide
+from torchsfp.proximal import Proximal
 from torchsfp.runtime import warn
 from torchsfp.sets import Box
 
-ROUNDS = 4
-"""The search for an image in the range that fits takes up to this many data steps."""
-CONTRAST = 0.2
-"""Those steps expect errors of this size, at the prior's exposure. More finds narrower peaks, and magnifies noise."""
-WINDOWS = (1, 4, 16)
-"""The image is averaged over squares of these sides. Large ones show a faint excess, and small ones a star."""
-SIGNIFICANCE = 6.0
-"""An excess counts from this many standard deviations of its noise."""
-RINGING = 0.1
-"""Those few steps may leave this much ringing in one pixel, if the operator mixes pixels."""
-WEAKER_SIDE = 0.25
-"""A side whose evidence is below this share of the other's stays closed, since that side's ringing may explain it."""
 NOTABLE_LIGHT, LOST_LIGHT = 0.02, 0.1
-"""Clipping that would change the first share of the light keeps it. If it must remove the second, it warns."""
+"""Clipping that would change the first share of the stars' light keeps it. If it must remove the second, it warns."""
+STARS = 0.04
+"""An image is of stars if less than this share of its pixels reach halfway from its mean to its peak."""
+YIELD = 1.0
+"""A splitting holds a star back by at most this many times white, unless the range is fixed."""
 DEBT_WINDOW = 11
 """What is clipped is made up for within a square of this side."""
 
@@ -42,6 +31,8 @@ class Range:
     upper: Tensor
     fixed: bool
     """Whether the bounds hold whatever the data says."""
+    keeps_light: Tensor | None = None
+    """The images whose clipping must keep their light, as that of stars under a blur must."""
 
     @staticmethod
     def of(white: Tensor, like: Tensor, *, has_top: bool, fixed: bool) -> "Range":
@@ -54,65 +45,34 @@ class Range:
     def clip(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 
-    def clip_keeping_light(self, x: Tensor) -> Tensor:
-        """Clip, and take from the pixels around what that adds. Clipping alone would add to a star's light.
+    def brought_in(self, x: Tensor) -> Tensor:
+        """Clip, keeping the light of the images that need it."""
+        return self.clip(x if self.keeps_light is None else torch.where(self.keeps_light, self._spread(x), x))
 
-        Light above white is spread in the same way, unless the range is fixed: that may be too small to hold it.
-        """
+    def _spread(self, x: Tensor) -> Tensor:
+        """Take from the pixels around what clipping would add. Light above white spreads too, if that can hold it."""
         x = torch.where(self.lower.isfinite(), _without_negatives(x), x)
         if not self.fixed and may_be_any(x > self.upper):
             white = self.upper.nan_to_num(posinf=0.0)
             x = torch.where(self.upper.isfinite(), white - _without_negatives(white - x), x)
-        return self.clip(x)
+        return x
 
-    @torch.no_grad()
-    def widened(self, x: Tensor, fidelity: Fidelity, noise: Noise, gain: Tensor) -> "Range":
-        """Open the sides that the data refutes, given an estimate x on the canvas and the noise on the fidelity's data.
-
-        If x lies beyond the range, it is clipped and stepped onto the data, in turn. Ringing dies away under that, and
-        an excess that the data demands comes back each time.
-        """
-        if self.fixed:
-            return self
-        deviation = _deviation(noise, fidelity, x)
-        damping = (gain * noise.level / CONTRAST).square()
-        below, above = self._evidence(x, fidelity, deviation, gain)
-        for n in range(ROUNDS if fidelity.mixes else 1):
-            if not may_be_any(suspect := torch.maximum(below, above) > 1):
-                return self
-            inside = self.clip(x)
-            step = fidelity.correction(inside, damping)
-            if n == 0:  # The step shows how far the operator magnifies the noise, and any error of its own.
-                magnified = masked_mean(fidelity.crop(step).abs(), fidelity.crop(inside == x))
-                deviation = torch.maximum(deviation, magnified)
-            x = inside - step
-            evidence = self._evidence(x, fidelity, deviation, gain)
-            below, above = (side * suspect for side in evidence)
-        least = (WEAKER_SIDE * torch.maximum(below, above)).clamp(min=1)
-        lower, upper = self.lower.masked_fill(below > least, -math.inf), self.upper.masked_fill(above > least, math.inf)
+    def opened(self, sides: Tensor) -> "Range":
+        """Remove the bounds that are marked, (2, B, 1, ...), below and above. A signed image has no white either."""
+        lower, upper = self.lower.masked_fill(sides[0], -math.inf), self.upper.masked_fill(sides.any(0), math.inf)
         return replace(self, lower=lower, upper=upper)
 
-    def _evidence(self, x: Tensor, fidelity: Fidelity, deviation: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
-        """Return how far x lies below and above the range, in multiples of what noise and ringing allow."""
-        x, means = fidelity.crop(x), []
-        excess = torch.stack([self.lower - x, x - self.upper], 1)
-        for side in (side for side in WINDOWS if side <= min(x.shape[-2:])):
-            # The ringing of a blur is fine, and averages out as noise does. Streaks and aliases are coarser.
-            ringing = fidelity.mixes * RINGING / (side if fidelity.local else side**0.5)
-            allowed = SIGNIFICANCE * deviation / side + per_sample(ringing / gain, x)
-            shares = (excess / allowed[:, None]).reshape(2 * x.shape[0], -1, *x.shape[-2:])
-            means.append((shares if side == 1 else avg_pool2d(shares, side)).flatten(1).amax(1))
-        below, above = torch.stack(means).amax(0).reshape(-1, 2).unbind(1)
-        return per_sample(below, x), per_sample(above, x)
 
+class YieldingTop(Proximal):
+    """The range, with an exact penalty for the top of `starry` images: a star that is pushed hard gets past it."""
 
-def _deviation(noise: Noise, fidelity: Fidelity, x: Tensor) -> Tensor:
-    """Return the size of the noise at each pixel, in its strongest band. Few photons have a long tail."""
-    level = noise.level if noise.spectrum is None else noise.level * noise.spectrum.flatten(1).amax(1)
-    deviation = per_sample(level, x)
-    if fidelity.variance is not None:
-        deviation = deviation * fidelity.crop(fidelity.on_canvas(fidelity.variance)).clamp(min=1).sqrt()
-    return deviation if noise.photon is None else deviation + per_sample(noise.photon, x) / 2
+    def __init__(self, bounds: Range, starry: Tensor) -> None:
+        super().__init__()
+        self.lower, self.upper = bounds.lower, bounds.upper
+        self.most_held = torch.where(starry, YIELD * bounds.upper, math.inf)
+
+    def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:
+        return torch.maximum(v.clamp(self.lower, self.upper), v - self.most_held)
 
 
 def _without_negatives(x: Tensor) -> Tensor:
@@ -126,6 +86,14 @@ def _without_negatives(x: Tensor) -> Tensor:
 def _light(values: Tensor) -> Tensor:
     """Return the light in each row above its mean, so that a sky adds none."""
     return (values - values.mean(1, keepdim=True)).relu().sum(1)
+
+
+def is_starry(x: Tensor) -> Tensor:
+    """Tell which images have their light in a few pixels on a dark ground, (B, 1, ...)."""
+    values = x.detach().flatten(1)
+    top, mean = values.amax(1), values.mean(1)
+    bright = (values > (top + mean)[:, None] / 2).to(x.dtype).mean(1)
+    return per_sample((bright < STARS) & (top > 2 * mean), x)
 
 
 def holds_light_beyond(x: Tensor, white: Tensor) -> Tensor:

@@ -51,6 +51,8 @@ class Fidelity:
     variance: Tensor | None = None
     """This is each entry's variance over the mean variance, on the data's grid. Only a local fidelity has one."""
     window: tuple[slice, ...] = ()
+    interior: tuple[slice, ...] = ()
+    """The part of the window that does not lie past the borders of y."""
     observed: Tensor | None = None
     """This is 1 for the entries of the data that count and 0 for the others, or `None` if all count."""
     local = False
@@ -67,6 +69,10 @@ class Fidelity:
         data.
         """
         raise NotImplementedError
+
+    def magnification(self, damping: Tensor) -> Tensor:
+        """Return by how much a data step multiplies white noise, (B,), which is at most 1 for orthonormal rows."""
+        return torch.ones_like(damping)
 
     def constraint(self, noise: Tensor, variance: Tensor | None = None) -> tuple[Operator, ConvexSet]:
         """Return an operator and a set which say that x fits the data to within the noise, whose level is (B,)."""
@@ -101,6 +107,12 @@ class Fidelity:
             return image
         sides = zip(self.window, self.start.shape[2:], strict=True)
         return pad(image, padding((span.start, length - span.stop) for span, length in sides), mode="replicate")
+
+
+def magnification_of(gram: Tensor, damping: Tensor) -> Tensor:
+    """Return that of a convolution, given its power spectrum, and no less than 1."""
+    power = gram / (gram + per_sample(damping, gram)).square()
+    return power.flatten(1).mean(1).sqrt().clamp(min=1)
 
 
 def start_damping(noise: Tensor, x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torchsfp.imaging.fidelity.balls import NoiseBall
-from torchsfp.imaging.fidelity.base import Fidelity, WarmStart, start_damping
+from torchsfp.imaging.fidelity.base import Fidelity, WarmStart, magnification_of, start_damping
 from torchsfp.imaging.measurement.structure import check_real_images
 from torchsfp.linalg import match_precision, peak, per_sample, safe_divide, total
 from torchsfp.operators import Blur, Fourier, Mask, Operator
@@ -49,6 +49,9 @@ class _Convolved(Fidelity):
             return A.adjoint(self._whitened(A(x) - self.data, damping, unevenness))
         residual = A.spectrum * torch.fft.rfftn(x, A.size) - self.transform
         return torch.fft.irfftn(A.spectrum.conj() * residual * (1 / (self.gram + damping)), A.size)
+
+    def magnification(self, damping: Tensor) -> Tensor:
+        return magnification_of(self.gram, damping)
 
     def _whitened(self, residual: Tensor, damping: Tensor, unevenness: Tensor | None) -> Tensor:
         """Return (AA* + damping · unevenness)⁻¹ residual, on the observed pixels."""
@@ -138,9 +141,11 @@ def convolution_fidelity(y: Tensor, mask: Mask | None, blur: Blur | None, varian
         variance = variance if observed is None else fill_holes(variance.expand_as(y), observed)
     density = y.new_ones(1) if observed is None else observed.flatten(1).mean(1)
     window: tuple[slice, ...] = ()
+    interior = window
     if border != "circular":
         axes = [_Axis(y.shape[d], kernel.shape[d], factor, border == "valid", y.ndim == 5) for d in sides]
         margins, window = padding(axis.margins for axis in axes), tuple(axis.window for axis in axes)
+        interior = tuple(axis.interior for axis in axes)
         observed = pad(torch.ones_like(y[:1, :1]) if observed is None else observed, margins)
         y, start = pad(y, margins), pad(start, margins, mode="replicate")
         variance = None if variance is None else pad(variance, margins, mode="replicate")
@@ -159,6 +164,7 @@ def convolution_fidelity(y: Tensor, mask: Mask | None, blur: Blur | None, varian
         density=density / factor**2,
         variance=variance,
         window=window,
+        interior=interior,
         observed=observed,
         mixes=blur is not None,
     )
@@ -182,7 +188,8 @@ class _Axis:
         after = -(-max(kernel // 2, LEAST_MARGIN // 2) // factor)
         self.margins = (before, fast_size(before + measured + after) - before - measured)
         first, end = before * factor, (before + measured) * factor
-        self.window = slice(first - reach, end + kernel // 2) if whole_scene else slice(first, end)
+        self.interior = slice(first, end)
+        self.window = slice(first - reach, end + kernel // 2) if whole_scene else self.interior
 
 
 def fill_holes(image: Tensor, observed: Tensor) -> Tensor:

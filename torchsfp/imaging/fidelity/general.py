@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.fidelity.base import Fidelity, Start, WarmStart, photo_spectrum
+from torchsfp.imaging.fidelity.base import Fidelity, Start, WarmStart, magnification_of, photo_spectrum
 from torchsfp.imaging.fidelity.circulant import Circulant
 from torchsfp.imaging.measurement.structure import check_real_images
 from torchsfp.linalg import Scalar, add_scaled, inner, peak, per_sample, safe_divide, squared_norm, wide_norm
@@ -47,6 +47,9 @@ class _General(Fidelity):
         residual, iterations = self.operator(x) - self.data, round(self.effort * ITERATIONS)
         step, warm.solution = _solve(self.operator, residual, weight, precondition, iterations, warm.solution)
         return step
+
+    def magnification(self, damping: Tensor) -> Tensor:
+        return magnification_of(self.circulant.spectrum, damping)
 
     def offered_preconditioner(self) -> Map | None:
         return factors_of(self.bound)[0].preconditioner()

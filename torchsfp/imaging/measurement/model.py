@@ -46,6 +46,8 @@ class Measurement:
     """A as the user stated it, from their images to their measurements."""
     exact: bool = False
     """Whether the user said that there is no noise."""
+    rounded: bool = False
+    """Whether the noise is that which fills a box Q, as rounding does."""
     lone_pixels: Highlights | None = None
     lamps: Highlights | None = None
     planes: Planes | None = None
@@ -77,7 +79,9 @@ class Measurement:
         given = Identity() if operator is None else image_operator(operator, y, x0)
         given = given if x0 is None else with_input_shape(given, x0)
         unbounded = unbounded_entries(Q, y)
-        y, A, noise, in_channels = restated(y, given, noise_within(Q, y) if noise is None else noise)
+        within = noise_within(Q, y) if noise is None else None
+        rounded = isinstance(within, Tensor) and within.ndim > 1
+        y, A, noise, in_channels = restated(y, given, within if noise is None else noise)
         A = mosaic_as_mask(A, y)
         is_complex = takes_complex_images(A, y)
         if is_complex and real and not in_channels:
@@ -94,7 +98,7 @@ class Measurement:
             return Measurement(y, A, found, given, exact, in_channels=in_channels).in_planes(scaled)
         if (factor := marking_factor(y, A)) is not None:
             y, found = y * per_sample(factor, y), found.times(factor)
-        return Measurement(y, A, found, given, exact)
+        return Measurement(y, A, found, given, exact, rounded)
 
     def is_of_volumes(self) -> bool:
         if take_apart(self.A) is not None or self.y.ndim == 4:
@@ -173,10 +177,6 @@ class Measurement:
         lack, size = ((weights * flat * v).mean(last_dims(x.ndim - 2), keepdim=True) for v in (self.y - image, flat))
         blind = peak(flat) * peak(x) <= 1e-3 * peak(image)  # The kernel is a filter that sums to 0.
         return x + safe_divide(lack, size.masked_fill(blind, 0.0))
-
-    @property
-    def has_highlights(self) -> bool:
-        return self.lamps is not None or self.lone_pixels is not None
 
     def with_highlights(self, x: Tensor) -> Tensor:
         for highlights in (self.lamps, self.lone_pixels):

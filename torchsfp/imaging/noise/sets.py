@@ -6,8 +6,12 @@ import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
-from torchsfp.linalg import as_tensor, per_sample
+from torchsfp.imaging.noise.differences import white_level
+from torchsfp.linalg import as_tensor, per_sample, safe_divide
 from torchsfp.sets import Ball, Box, ConvexSet, Point
+
+FINER_SHARE = 0.05
+"""An image was not rounded to its box if this share of its neighbours differ by less than half the width."""
 
 
 def noise_within(Q: Sequence[ConvexSet], y: Tensor) -> Tensor | float | None:
@@ -19,8 +23,19 @@ def noise_within(Q: Sequence[ConvexSet], y: Tensor) -> Tensor | float | None:
         if isinstance(target, Ball):
             return as_tensor(target.value("radius", y.real), y).flatten() / y[0].numel() ** 0.5
         if (widths := _widths(target, y)) is not None:
-            return widths.nan_to_num(0.0, 0.0) / 12**0.5
+            return _filling(widths.nan_to_num(0.0, 0.0), y)
     return None
+
+
+def _filling(widths: Tensor, y: Tensor) -> Tensor:
+    """Return the noise that is uniform within these widths. An image that was not rounded to them may show less."""
+    deviation = widths / 12**0.5
+    if y.ndim != 4 or y.shape[-1] < 2:
+        return deviation
+    steps = y.detach().diff(dim=-1).abs()
+    is_finer = ((steps > 0) & (steps < widths[..., 1:] / 2)).flatten(1).float().mean(1) > FINER_SHARE
+    share = safe_divide(white_level(y.nan_to_num(), None), deviation.flatten(1).mean(1), 1.0).clamp(max=1)
+    return deviation * per_sample(torch.where(is_finer, share, 1.0), y)
 
 
 def unbounded_entries(Q: Sequence[ConvexSet], y: Tensor) -> Tensor | None:

@@ -1,6 +1,6 @@
 """What every prior offers to a restorer."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -27,6 +27,16 @@ class Prior:
     def estimates(self, problem: InverseProblem, every: bool) -> Iterable[Tensor]:
         """Give the image on the canvas, not yet clipped, after `every` iteration or after the last."""
         raise NotImplementedError
+
+    def closed(self, problem: InverseProblem, x: Tensor) -> Tensor:
+        """Take any last steps, once the range is settled."""
+        return x
+
+    def results(self, problem: InverseProblem, every: bool) -> Iterator[Tensor]:
+        """Yield the user's image after `every` iteration, or after the last."""
+        for x in self.estimates(problem, every):
+            settled = problem.settled(x)
+            yield settled.result(self.closed(settled, x))
 
     def start(self) -> Start:
         return "smoothest"

@@ -26,6 +26,11 @@ LEAST_DENSITY, UNBLURRED = 0.02, 0.99
 """The features know no lower density than the first, and take a kernel sharper than the second for no blur."""
 MOST_LOCAL_NOISE = 0.6
 """A pixel with more noise than this counts for little in the data, but the prior is not told of the excess."""
+LATE_SHARE = 0.5
+"""U-Nets go this far into a stated C, in the later half of their iterations.
+
+The early iterates of a trained network overshoot on purpose, and cutting them back can cost 10 dB.
+"""
 LEAST_BAND = 0.03
 """A network is told of no band that is weaker than this share of the usual, or stronger than its reciprocal."""
 
@@ -42,26 +47,31 @@ class Levels:
     """This has shape (iterations, B), or holds a map on the data's grid for each of those."""
     damping: Tensor
     """This has shape (iterations, B)."""
+    into_C: list[float]
+    """An iteration goes this share of the way into a C that was stated."""
     unevenness: Tensor | None = None
     """This is each measurement's damping over `damping`."""
 
     @staticmethod
-    def of(problem: InverseProblem, iterations: int, schedule: Tensor | None, *, local: bool) -> "Levels":
+    def of(problem: InverseProblem, iterations: int, schedule: Tensor | None, *, trained: bool) -> "Levels":
         """Find the levels.
 
-        With `local`, for a prior that takes a map, the strength follows the noise from place to place.
+        For the package's `trained` U-Nets, which take a map, the strength follows the noise from place to place.
         """
         noise = problem.exposure.gain * problem.floored(problem.noise.as_white())
         features, variance = _features(problem, noise), problem.variance()
         strength, damping = _scheduled(noise, noise, features, iterations, schedule)
-        if variance is None or not local:
-            return Levels(strength, damping, None if variance is None else variance.expand(iterations, *variance.shape))
+        into_C = [LATE_SHARE * (2 * n >= iterations - 1) if trained else 1.0 for n in range(iterations)]
+        if variance is None or not trained:
+            return Levels(
+                strength, damping, into_C, None if variance is None else variance.expand(iterations, *variance.shape)
+            )
         shared = variance.mean(1, keepdim=True) if variance.shape[1] == 3 else variance
         mean = per_sample(noise, shared)
         here = torch.minimum(mean * shared.sqrt(), mean.clamp(min=MOST_LOCAL_NOISE))
         strength, damping_here = _scheduled(here, mean, features, iterations, schedule)
         excess = variance * (mean / here).square()
-        return Levels(strength, damping, excess * damping_here / damping[..., None, None, None])
+        return Levels(strength, damping, into_C, excess * damping_here / damping[..., None, None, None])
 
 
 def _features(problem: InverseProblem, noise: Tensor) -> Tensor:

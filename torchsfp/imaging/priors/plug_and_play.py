@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -70,17 +69,20 @@ class PlugAndPlay(Prior):
         return Exposure.of(image, noise, by_contrast=isinstance(self.denoiser, Cascade))
 
     def levels(self, problem: InverseProblem) -> Levels:
-        return Levels.of(problem, self.method.iterations, self.schedule, local=isinstance(self.denoiser, Cascade))
+        return Levels.of(problem, self.method.iterations, self.schedule, trained=isinstance(self.denoiser, Cascade))
 
     def estimates(self, problem: InverseProblem, every: bool) -> Iterable[Tensor]:
         if not self.whiten:
             return map(problem.fidelity.embed, self._unrolled(problem, every))
-        if problem.fidelity.local or not self.settings.refining_gain:
-            return map(partial(self._closed, problem), self._unrolled(problem, every))
+        if not self._refines(problem):
+            return self._unrolled(problem, every)
         (classical,) = total_variation.least_variation(problem, total_variation.ITERATIONS)
         classical = problem.box().nearest(classical)
-        problem = replace(problem, fidelity=replace(problem.fidelity, start=classical, effort=REFINING_EFFORT))
-        return (self._closed(problem, (classical + x) / 2) for x in self._unrolled(self._brightened(problem), every))
+        refining = replace(problem, fidelity=replace(problem.fidelity, start=classical, effort=REFINING_EFFORT))
+        return ((classical + x) / 2 for x in self._unrolled(self._brightened(refining), every))
+
+    def _refines(self, problem: InverseProblem) -> bool:
+        return self.settings.refining_gain > 0 and not problem.fidelity.local
 
     def _brightened(self, problem: InverseProblem) -> InverseProblem:
         """Show the denoiser a brighter image, which it then smooths less."""
@@ -104,19 +106,19 @@ class PlugAndPlay(Prior):
             runs.append(run(Unrolled(self.method, problem.box()), Problem(A, C, Q), start, every))
         return runs[0] if len(runs) == 1 else map(lambda *views: add_all(views) / len(views), *runs)
 
-    def _closed(self, problem: InverseProblem, x: Tensor) -> Tensor:
+    def closed(self, problem: InverseProblem, x: Tensor) -> Tensor:
         """Step into C and onto the data, in turn."""
-        fidelity = problem.fidelity
-        if not self.settings.ends_on_data or (fidelity.local and not self.closes_photos):
+        fidelity = replace(problem.fidelity, effort=REFINING_EFFORT) if self._refines(problem) else problem.fidelity
+        if not (self.whiten and self.settings.ends_on_data) or (fidelity.local and not self.closes_photos):
             return x
         level = problem.exposure.gain * problem.noise.level / fidelity.gain.flatten()
         share = per_sample((1 - (level / CLOSING_NOISE).square()).relu(), x)
         if not may_be_any(share != 0):
             return x
         damping = CLOSING_STEPS * (level / LEAST_NOISE).square() + LEAST_DAMPING
-        unevenness, C, warm = problem.variance(), problem.constraint(), WarmStart()
+        unevenness, warm = problem.variance(), WarmStart()
         for _ in range(CLOSING_STEPS):
-            x = torch.where(share > 0, C.nearest(x), x)
+            x = torch.where(share > 0, problem.into_sets(x), x)
             x = x - share * fidelity.correction(x, damping, unevenness, warm)
         return x
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
+from torchsfp.imaging.constraints.range import YieldingTop, is_starry
 from torchsfp.imaging.measurement.exposure import Exposure
 from torchsfp.imaging.measurement.model import Measurement
 from torchsfp.imaging.measurement.structure import take_apart
@@ -45,6 +47,8 @@ COARSENESS, BLURRED_COARSENESS = 0.2, -0.33
 
 Undoing a blur magnifies what is left of that noise, so there more is removed. A slight blur lies between the two.
 """
+ROUNDING = 0.6
+"""This share of a rounding error is removed. The rest follows the image, and would take its detail along."""
 STATED_WEIGHT = 1.0
 """Sets that a user states have this weight in the place of the box's, since they bind at many more pixels."""
 
@@ -114,15 +118,23 @@ def least_variation(problem: InverseProblem, iterations: int, every: bool = Fals
     objective = TotalVariation(joint=True, border="circular", dims=dims, spacing=spacing)
     method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)
     factor = (SHRINKAGE * math.sqrt(fidelity.start.shape[1]) / gain).reshape(-1, 1, 1, *[1] * dims)
-    method.maps = problem.constraint(), fits, _Times(objective, factor)
+    method.maps = _constraint(problem), fits, _Times(objective, factor)
     # The maps take the sets' place. With C left out here, the estimate still shows where the data goes beyond it.
     return run(method, Problem([A, objective.transform], Box(), [fits, Everywhere()]), fidelity.start, every)
+
+
+def _constraint(problem: InverseProblem) -> Proximal:
+    """Return C. Under a blur, stars may turn out to need more than the range that the start has shown."""
+    bounds, fidelity = problem.range, problem.fidelity
+    if bounds is None or bounds.fixed or problem.stated is not None or not fidelity.mixes:
+        return problem.constraint()
+    return YieldingTop(bounds, starry) if may_be_any(starry := is_starry(fidelity.start)) else problem.constraint()
 
 
 def _allowed_noise(problem: InverseProblem) -> Tensor:
     fidelity, noise = problem.fidelity, problem.floored(problem.noise.level)
     if problem.noise.spectrum is None:
-        return noise
+        return ROUNDING * noise if problem.measurement.rounded else noise
     # Dividing by the density leaves out the blur that only averages over a larger pixel.
     sharpness = fidelity.sharpness
     passed = 1.0 if sharpness is None else safe_divide(sharpness**2, fidelity.density, 1.0).clamp(max=1)

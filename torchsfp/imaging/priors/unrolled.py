@@ -9,7 +9,7 @@ from torchsfp.imaging.priors.denoiser import Denoising
 from torchsfp.imaging.priors.levels import Levels
 from torchsfp.imaging.priors.unet import Relay
 from torchsfp.imaging.problem import InverseProblem
-from torchsfp.linalg import Scalar, per_sample
+from torchsfp.linalg import Scalar, blend, per_sample
 from torchsfp.methods import Method
 from torchsfp.methods.iteration import State
 from torchsfp.problem import BoundProblem
@@ -20,7 +20,10 @@ PATCH = 64
 
 
 class Denoised(ConvexSet):
-    """The natural images in C. Its projection is the denoiser at the strength of one iteration, and then P_C."""
+    """The natural images. Its projection is the denoiser at the strength of one iteration.
+
+    Off the canvas there is no data step, so a stated C follows here.
+    """
 
     def __init__(
         self, problem: InverseProblem, levels: Levels, denoising: Denoising, on_canvas: bool, relay: Relay | None = None
@@ -37,16 +40,14 @@ class Denoised(ConvexSet):
         if strength.ndim > 1:
             strength = fidelity.on_canvas(strength) if self.on_canvas else fidelity.crop(fidelity.on_canvas(strength))
         x = self.denoising(x, strength, self.relay)
-        if stated is None:
-            return x
-        return stated.into_C(x) if self.on_canvas else fidelity.crop(stated.into_C(fidelity.embed(x)))
+        return x if stated is None or self.on_canvas else fidelity.crop(stated.into_C(fidelity.embed(x)))
 
 
 class DataStep(ConvexSet):
     """The images whose measurements lie in Q, which is Q itself once the rows of A are orthonormal.
 
-    Its projection is the damped step v - A*(AA* + ρₙ)⁻¹(Av - y), and then one towards any Q that was stated. So the
-    method's operator has a norm of 1, and a step size of 1 fits the data.
+    Its projection is the damped step v - A*(AA* + ρₙ)⁻¹(Av - y), so the method's operator has a norm of 1, and a step
+    size of 1 fits the data. Steps into a stated Q and C follow.
     """
 
     def __init__(self, problem: InverseProblem, levels: Levels, n: int = 1, warm: WarmStart | None = None) -> None:
@@ -63,7 +64,10 @@ class DataStep(ConvexSet):
     def nearest(self, x: Tensor) -> Tensor:
         unevenness = None if self.levels.unevenness is None else self.levels.unevenness[self.n - 1]
         x = x - self.problem.fidelity.correction(x, self.levels.damping[self.n - 1], unevenness, self.warm)
-        return x if self.problem.stated is None else self.problem.stated.towards_Q(x)
+        if (stated := self.problem.stated) is None:
+            return x
+        x, share = stated.towards_Q(x), self.levels.into_C[self.n - 1]
+        return blend(x, stated.into_C(x), share) if share else x
 
 
 class Unrolled(Method):
