@@ -29,7 +29,7 @@ STAND_IN_LIMITS = ("this device has no sparse layouts", "version_counter for inf
 FIXED_LOOPS = {
     "operators.base": ["POWER_ITERATIONS"],
     "methods.graph": ["CG_ITERATIONS"],
-    "imaging.constraints.range": ["ROUNDS"],
+    "imaging.constraints.evidence": ["ROUNDS"],
     "imaging.fidelity.balls": ["NEWTON_STEPS"],
     "imaging.fidelity.convolution": ["BORDER_ITERATIONS"],
     "imaging.fidelity.general": ["ITERATIONS", "START_ITERATIONS"],

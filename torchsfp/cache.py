@@ -18,7 +18,7 @@ class Cache(Generic[T]):
     def __init__(self) -> None:
         self.entries = WeakIdKeyDictionary()
 
-    def get(self, owner: Tensor, inputs: Sequence[Tensor], compute: Callable[[], T]) -> T:
+    def get(self, owner: object, inputs: Sequence[Tensor], compute: Callable[[], T]) -> T:
         """Return `compute()`, or the kept result if this owner's inputs are unchanged.
 
         The result must not hold the owner.

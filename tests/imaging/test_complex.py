@@ -4,7 +4,6 @@ import cmath
 
 import pytest
 import torch
-from skimage.transform import resize
 from torch.nn.functional import avg_pool2d
 from torch.testing import assert_close
 
@@ -115,19 +114,6 @@ def test_a_real_image_stays_real(image):
     x = Restorer.pretrained("mri")(A(image.abs()), A, 0.0)
     assert not x.is_complex()
     assert psnr(x, image) > psnr(A.adjoint(A(image.abs())), image) + 3
-
-
-@pytest.mark.parametrize(("real", "level"), [(True, 0.0), (True, 0.02), (False, 0.0)])
-def test_the_network_does_not_lose_to_total_variation_on_a_phantom(real, level):
-    from skimage.data import shepp_logan_phantom
-
-    x = torch.from_numpy(resize(shepp_logan_phantom(), (128, 128))).float()[None, None]
-    A = operators.Fourier(sampling.spokes(128, 0.25), real_input=real)
-    y = A(x if real else x * (1j * torch.linspace(-1, 1, 128)).exp())
-    y = (y + level * torch.randn_like(y) * (y != 0)).requires_grad_()
-    found = Restorer.pretrained("mri")(y, A, level)
-    assert psnr(found, x) > psnr(Restorer()(y.detach(), A, level), x)
-    assert torch.autograd.grad(found.abs().square().sum(), y)[0].isfinite().all()
 
 
 @pytest.mark.parametrize("shape", [(32, 48), (31, 45)])

@@ -59,7 +59,7 @@ def test_with_the_clamp_as_prior_it_is_the_plain_method(name, measure):
     net = Restorer(method=method, denoiser=lambda v, sigma: v.clamp(0, 1))
     expected = method(sfp.Problem(A, sets.Box(0, 1), sets.Point(A(x))), x0).clamp(0, 1)
     assert net.method is method
-    assert_close(net(A(x), A, noise=0, x0=x0), expected, rtol=0, atol=1e-12)
+    assert_close(net(A(x), A, noise=0, x0=x0, clip=True), expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -82,9 +82,9 @@ def test_noise_that_leaves_the_range_does_not_open_it(restorer, noise):
     assert 0 <= found.min() <= found.max() <= 1
 
 
-@pytest.mark.parametrize(("scale", "shift"), [(2, -1), (4.4, -2.1), (1e-4, -1e-4), (2000, -1000)])
-@pytest.mark.parametrize("name", ["identity", "mask", "shake", "radon"])
-def test_a_normalised_image_is_restored_as_well_as_a_plain_one(restorer, name, scale, shift, clean):
+@pytest.mark.parametrize(("scale", "shift"), [(2, -1), (4.4, -2.1), (1e-4, -1e-4), (2000, -1000), (2000, 0), (0.02, 0)])
+@pytest.mark.parametrize("name", ["identity", "mask", "shake", "fourier", "blocks", "radon"])
+def test_an_image_in_other_units_is_restored_as_well_as_a_plain_one(restorer, name, scale, shift, clean):
     A, noise = OPERATORS[name](), 0.2 if name == "radon" else 0.03
     y = measured(clean, A, noise)
     found = restorer(scale * y + A(torch.full_like(clean, shift)), A, scale * noise)

@@ -168,6 +168,7 @@ def test_an_exported_model_gives_the_eager_result(name):
 
 
 @pytest.mark.slow
+@pytest.mark.host
 def test_an_exported_model_runs_in_another_process(tmp_path):
     model = nn.Sequential(nn.Linear(3, 6), sfp.nn.Projection(PROBLEMS["dense"]()))
     torch.export.save(torch.export.export(model, (torch.ones(2, 3),)).run_decompositions(), tmp_path / "model.pt2")

@@ -91,14 +91,17 @@ class Operator(Part):
 
         The default is power iteration with a margin.
         """
+        return POWER_MARGIN * wide_norm(self(self.top_vector(x))).flatten()
+
+    def top_vector(self, x: Tensor) -> Tensor:
+        """Return about the point of unit norm that A stretches most."""
         with torch.no_grad():
             v = probe(x[:1] if self.is_shared(x) else x)
             for _ in range(POWER_ITERATIONS):
                 image = self(v)
                 v = self.adjoint(image / peak(image))
                 v = v / peak(v)
-            v = safe_divide(v, norm(v))
-        return POWER_MARGIN * wide_norm(self(v)).flatten()
+            return safe_divide(v, norm(v))
 
     def is_shared(self, x: Tensor) -> bool:
         """Tell whether the operator is known to be the same for every sample."""

@@ -6,11 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsfp.linalg import Scalar, full_precision
+from torchsfp.cache import Cache
+from torchsfp.flags import checkable
+from torchsfp.linalg import Scalar, full_precision, probe
 from torchsfp.operators.base import Operator
 from torchsfp.runtime import pull_back
 
 Map = Callable[[Tensor], Tensor]
+_TOP_VECTORS: Cache[Tensor] = Cache()
 
 
 class Function(Operator):
@@ -111,6 +114,14 @@ class Function(Operator):
 
     def norm_bound(self, x: Tensor) -> Scalar:
         return super().norm_bound(x) if self.known_norm is None else self.known_norm
+
+    def top_vector(self, x: Tensor) -> Tensor:
+        """Keep it between calls, for as long as the function maps a fixed point as it did. That takes one product."""
+        if not (checkable(x) and type(self.function).__weakrefoffset__) or torch.is_inference_mode_enabled():
+            return super().top_vector(x)
+        with torch.no_grad():
+            point = probe(x)
+            return _TOP_VECTORS.get(self.function, [point, self(point)], partial(super().top_vector, x))
 
     def input_shape(self) -> tuple[int, ...] | None:
         return self.shape

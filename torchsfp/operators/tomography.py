@@ -31,11 +31,25 @@ class _Scan(Operator):
     source + column·sin - row·cos from the source.
     """
 
+    offset = 0.0
+
     def __init__(
-        self, image: tuple[int, int], angles: Tensor, cells: int, spacing: float, source: float, unit: float
+        self,
+        image: tuple[int, int],
+        angles: Tensor,
+        cells: int,
+        spacing: float,
+        source: float,
+        unit: float,
+        offset: float,
     ) -> None:
-        """Here `spacing` and `source` are in pixels, and `unit` is a pixel's side."""
+        """Here `spacing` and `source` are in pixels, `unit` is a pixel's side, and `offset` is in cells."""
         super().__init__()
+        if not abs(offset) < cells / 2:
+            raise ValueError(
+                f"axis_offset must leave the axis on the detector of {cells} cells, but is {offset:g} cells"
+            )
+        self.offset = float(offset)
         self.image, self.sinogram, self.angles = image, (len(angles), cells), angles.tolist()
         self.spacing, self.source, self.unit = spacing, source, unit
         places, fan = self._cells()
@@ -55,7 +69,7 @@ class _Scan(Operator):
     def _cells(self) -> tuple[Tensor, Tensor]:
         """Return each cell's place, and its ray's angle to the central one."""
         count = self.sinogram[1]
-        places = (torch.arange(count, dtype=torch.float64, device="cpu") - (count - 1) / 2) * self.spacing
+        places = (torch.arange(count, dtype=torch.float64, device="cpu") - (count - 1) / 2 - self.offset) * self.spacing
         return places, (places / self.source).atan()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -111,7 +125,7 @@ class _Scan(Operator):
         for angle, some in zip(angles.split(step), filtered.split(step, 1), strict=True):
             nearness = 1 / (1 + (columns * angle.sin() - rows[:, None] * angle.cos()).flatten(1) / self.source)
             place = (columns * angle.cos() + rows[:, None] * angle.sin()).flatten(1) * nearness / self.spacing
-            place = (place + (count + 1) / 2).clamp(0, count + 1)
+            place = (place + (count + 1) / 2 + self.offset).clamp(0, count + 1)
             below = place.floor().clamp(max=count)
             left, right = (some.gather(2, (below.long() + k).expand(len(some), -1, -1)) for k in (0, 1))
             image = image + (torch.lerp(left, right, place - below) * nearness.square()).sum(1)
@@ -131,6 +145,7 @@ class Radon(_Scan):
         size: The image's side in pixels, or (H, W).
         angles: A number of views spread evenly over [0, π), or the angles in radians.
         detectors: The number of rays a view, one pixel apart. The default covers the diagonal.
+        axis_offset: How far the axis of rotation falls from the detector's middle, in pixels, towards its last ray.
 
     Raises:
         ValueError: If a size is not positive, an angle is not finite, or the image has another size.
@@ -140,12 +155,15 @@ class Radon(_Scan):
         torch.Size([1, 1, 10, 48])
     """
 
-    def __init__(self, size: int | Sequence[int], angles: Data, *, detectors: int | None = None) -> None:
+    def __init__(
+        self, size: int | Sequence[int], angles: Data, *, detectors: int | None = None, axis_offset: float = 0.0
+    ) -> None:
         image, angles = _image_size(size), _angles(angles, math.pi)
+        _check_offset(axis_offset)
         if detectors is None:
-            detectors = image[1] + 2 * math.ceil((math.hypot(*image) - image[1]) / 2)
+            detectors = image[1] + 2 * math.ceil((math.hypot(*image) - image[1]) / 2 + abs(axis_offset))
         _check_count(detectors, "detectors")
-        super().__init__(image, angles, detectors, 1.0, math.inf, 1.0)
+        super().__init__(image, angles, detectors, 1.0, math.inf, 1.0, axis_offset)
 
 
 class FanBeam(_Scan):
@@ -165,6 +183,8 @@ class FanBeam(_Scan):
         cells: The detector's. The default covers the image's shadow.
         cell_size: A cell's width. The default is that of a pixel's shadow.
         pixel_size: A pixel's side.
+        axis_offset: How far the axis's shadow falls from the detector's middle, as a length on the detector, towards
+            its last cell.
 
     Raises:
         ValueError: If a length is not positive, or the source is inside the image.
@@ -180,6 +200,7 @@ class FanBeam(_Scan):
         cells: int | None = None,
         cell_size: float | None = None,
         pixel_size: float = 1.0,
+        axis_offset: float = 0.0,
     ) -> None:
         image, angles = _image_size(size), _angles(angles, 2 * math.pi)
         for name, value in (("pixel_size", pixel_size), ("cell_size", 1 if cell_size is None else cell_size)):
@@ -193,9 +214,17 @@ class FanBeam(_Scan):
                 "all lengths in one unit?"
             )
         spacing = 1.0 if cell_size is None else cell_size * source / (source_distance + detector_distance)
-        cells = math.ceil(2 * corner / math.sqrt(1 - (corner / source) ** 2) / spacing) if cells is None else cells
+        _check_offset(axis_offset)
+        offset = axis_offset * source / (source_distance + detector_distance) / spacing
+        if cells is None:
+            cells = math.ceil(2 * corner / math.sqrt(1 - (corner / source) ** 2) / spacing + 2 * abs(offset))
         _check_count(cells, "cells")
-        super().__init__(image, angles, int(cells), float(spacing), float(source), float(pixel_size))
+        super().__init__(image, angles, int(cells), float(spacing), float(source), float(pixel_size), offset)
+
+
+def _check_offset(offset: float) -> None:
+    if not math.isfinite(offset):
+        raise ValueError(f"axis_offset must be finite, but is {offset}")
 
 
 def _check_count(value: object, name: str) -> None:

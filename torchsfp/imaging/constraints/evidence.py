@@ -27,7 +27,7 @@ WINDOWS = (1, 4, 16)
 """The image is averaged over squares of these sides. Large ones show a faint excess, and small ones a star."""
 SIGNIFICANCE = 6.0
 """An excess counts from this many standard deviations of its noise."""
-RINGING = 0.09
+RINGING = 0.12
 """So few steps may leave this share of the image's size as ringing in one pixel, if the operator mixes pixels."""
 STEADY, STEADY_ROUNDS = 0.9, 3
 """An excess is real if each step keeps this share of it, so many times in a row or in the last round."""

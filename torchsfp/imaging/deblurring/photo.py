@@ -11,7 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.flags import checkable, with_flags
+from torchsfp.imaging.deblurring.artefacts import held_back
 from torchsfp.imaging.deblurring.blind import found_kernel
+from torchsfp.imaging.deblurring.kernel_error import evidence_of_error, with_kernel_error
 from torchsfp.imaging.deblurring.layout import as_batch
 from torchsfp.imaging.deblurring.point_spread import ready_point_spread
 from torchsfp.imaging.deblurring.tiles import Track, tiles_of, with_progress_bar
@@ -19,27 +21,18 @@ from torchsfp.imaging.measurement.exposure import Exposure
 from torchsfp.imaging.measurement.gaps import measured_entries, without_gaps
 from torchsfp.imaging.measurement.kernel_checks import normalized_kernel, warn_if_suspect
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
-from torchsfp.imaging.noise.differences import sampled_rows
 from torchsfp.imaging.noise.given import part_of
 from torchsfp.imaging.noise.quantization import Quantization
 from torchsfp.imaging.priors.base import Prior
 from torchsfp.imaging.priors.unet import Cascade
 from torchsfp.imaging.restorer import Restorer
-from torchsfp.imaging.windows import dilated, taken
+from torchsfp.imaging.windows import taken
 from torchsfp.linalg import peak, per_sample
 from torchsfp.operators import Blur, Downsample, Identity, Mask, Operator
 from torchsfp.operators.blur import Border, warn_if_one_volume
 from torchsfp.parts import Data, to_tensor
 from torchsfp.runtime import tracked
 from torchsfp.transfers import beside
-
-GLARE_REACH = 6
-"""Pixels this near a saturated one may be a lamp's streak, whose contrast is not the scene's."""
-CLASSICAL_KERNEL_ERROR, LEARNED_KERNEL_ERROR = 0.1, 0.35
-"""A measured kernel is never exact. Its misfit counts as noise, of about this share of the photo's gradient.
-
-Total variation uses up all the noise that it is allowed, and a denoiser only what looks like noise.
-"""
 
 
 def deblur(
@@ -64,7 +57,7 @@ def deblur(
             One that is centred on its corner, or stands on a background, gets a warning. By default each photo's is
             found by `estimate_kernel`. A sharp photo is then only denoised, and one with too few edges is left alone.
         noise: The noise's standard deviation, as a number, (B,) or a map; or a `Poisson`. By default it is found from
-            the photo, with an allowance for errors of the kernel.
+            the photo, with an allowance for the errors of the kernel that the photo shows.
         restorer: By default the classical `Restorer()`.
         ensemble: Average over the eight flips and turns, for a restorer with a denoiser.
         clip: `True` keeps the result between 0 and white, and `False` leaves it open above. By default a photo stays in
@@ -203,9 +196,10 @@ def restore_photo(
         error = Noise.of_jpeg(quantization).map(lambda values: values.to(photo.device))
     if found is not None:
         found(error)
+    is_examined = kernel is not None and noise is None and flat and scale == 1
     if kernel is not None and (noise is None or estimated):
-        share = CLASSICAL_KERNEL_ERROR if restorer.denoiser is None else LEARNED_KERNEL_ERROR
-        error = error.plus_white(share**2 * _gradient_energy(photo, mask, error))
+        share = evidence_of_error(photo, kernel, error) if is_examined and not estimated else 1.0
+        error, grain = with_kernel_error(error, photo, mask, share, learned=restorer.denoiser is not None), error
     extent = (1,) * len(size) if kernel is None else tuple(kernel.shape[-len(size) :])
     tiles = tiles_of(size, extent, scale, circular)
     wraps = circular and len(tiles) == 1
@@ -215,10 +209,12 @@ def restore_photo(
         tile, A = taken(photo, spans), blur if mask is None else Mask(taken(mask, spans)) @ blur
         options = {"ensemble": ensemble, "clip": clip, "spacing": spacing, "_exposure": exposure}
         x: Tensor = restorer(tile, A, error.part(*spans), **options)
-        if wraps or not flat:
+        if flat and not wraps:
+            h, w = extent
+            x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
+        if kernel is None or not is_examined:
             return x
-        h, w = extent
-        return x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
+        return held_back(x, tile, kernel, grain.part(*spans), None if mask is None else taken(mask, spans))
 
     if len(tiles) == 1:
         return restore(tiles[0].spans, None)
@@ -264,25 +260,6 @@ def _shared_exposure(photo: Tensor, seen: Tensor | None, noise: Noise, prior: Pr
             noise.reaching(photo * noise.outlying),
         )
     return prior.expose(photo if seen is None else torch.where(seen, photo, peak(photo * seen)), noise)
-
-
-def _gradient_energy(photo: Tensor, mask: Tensor | None, noise: Noise) -> Tensor:
-    """Return the mean squared difference of neighbouring pixels, less the noise's part in it."""
-
-    def strips(values: Tensor) -> Tensor:
-        return sampled_rows(values if values.ndim == 4 else values[:, :, :: -(-values.shape[2] // 8)].flatten(1, 2))
-
-    rows = strips(photo)
-    seen = torch.ones_like(rows) if mask is None else strips(mask).to(photo.dtype)
-    for flags, reach in ((noise.outlying, 0), (noise.saturated, GLARE_REACH)):
-        if flags is not None:
-            seen = seen * ~dilated(strips(flags).flatten(1, 2), reach, reach).reshape(rows.shape)
-    pairs = [
-        (rows.diff(dim=d), seen.narrow(d, 1, seen.shape[d] - 1) * seen.narrow(d, 0, seen.shape[d] - 1))
-        for d in (-2, -1)
-    ]
-    energy = sum((step.square() * both).flatten(1).sum(1) / both.flatten(1).sum(1).clamp(min=1) for step, both in pairs)
-    return (energy / 2 - 2 * noise.level.square()).relu()
 
 
 def photo_operator(kernel: Tensor | None, scale: int, border: Border = "reflect") -> Operator:

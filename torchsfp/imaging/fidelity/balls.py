@@ -12,6 +12,8 @@ FIT = 0.92
 """The misfit may be this share of the noise, since a good restoration reproduces some of the noise too."""
 NEWTON_STEPS = 6
 """A projection onto an ellipsoid takes this many steps. The count is fixed, so that nothing waits for the host."""
+DERIVED_STEPS = 2
+"""Only the last steps keep a graph. At the root, two give the first and the second derivative."""
 
 
 class NoiseBall(ConvexSet):
@@ -69,10 +71,17 @@ def _share_beyond(misfit: Tensor, variance: Tensor, radius: Scalar) -> Tensor:
     scale = peak(misfit).clamp(min=1e-12)
     energy, target = variance * power_of(misfit / scale), (radius / scale).clamp(1e-6, 1e9)
     multiplier = torch.zeros_like(target)
-    for _ in range(NEWTON_STEPS):
-        inverse = 1 / (variance + multiplier)
-        terms = energy * inverse.square()
-        squared = total(terms).clamp(min=1e-12)
-        step = squared / total(terms * inverse).clamp(min=1e-24) * (squared.sqrt() / target - 1)
-        multiplier = (multiplier + step).relu()
+    with torch.no_grad():
+        for _ in range(NEWTON_STEPS - DERIVED_STEPS):
+            multiplier = _newton_step(multiplier, energy, variance, target)
+    for _ in range(DERIVED_STEPS):
+        multiplier = _newton_step(multiplier, energy, variance, target)
     return multiplier / (variance + multiplier)
+
+
+def _newton_step(multiplier: Tensor, energy: Tensor, variance: Tensor, target: Tensor) -> Tensor:
+    inverse = 1 / (variance + multiplier)
+    terms = energy * inverse.square()
+    squared = total(terms).clamp(min=1e-12)
+    step = squared / total(terms * inverse).clamp(min=1e-24) * (squared.sqrt() / target - 1)
+    return (multiplier + step).relu()

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchsfp.imaging.fidelity.balls import NoiseBall
 from torchsfp.imaging.windows import taken
-from torchsfp.linalg import per_sample, total
+from torchsfp.linalg import peak, per_sample, total
 from torchsfp.operators import Operator
 from torchsfp.operators.blur import padding
 from torchsfp.parts import Part
@@ -20,6 +20,8 @@ Start = Literal["smoothest", "rough", "adjoint"]
 """The first estimate is the smoothest image that fits y, the cheapest one that shows its contrast, or A*y."""
 DETAIL = 0.04
 """Typical detail in a photo has this size."""
+USUAL_SIZES = (1 / 64, 1.5)
+"""A*y peaks between these for an image in [0, 1]."""
 
 
 def photo_spectrum(squared_frequency: Tensor, reach: float) -> Tensor:
@@ -113,6 +115,13 @@ def magnification_of(gram: Tensor, damping: Tensor) -> Tensor:
     """Return that of a convolution, given its power spectrum, and no less than 1."""
     power = gram / (gram + per_sample(damping, gram)).square()
     return power.flatten(1).mean(1).sqrt().clamp(min=1)
+
+
+def in_own_units(noise: Tensor, back: Tensor) -> Tensor:
+    """Scale the noise (B,) as if the image were a photo in [0, 1], judging by A*y for an A of norm 1."""
+    size = peak(back).flatten()
+    is_unusual = (size < USUAL_SIZES[0]) | (size > USUAL_SIZES[1])
+    return noise / torch.where(is_unusual, torch.maximum(2 * size, noise.detach()).log2().round().exp2(), 1.0)
 
 
 def start_damping(noise: Tensor, x: Tensor) -> Tensor:

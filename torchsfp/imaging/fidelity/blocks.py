@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.fidelity.balls import NoiseBall, Preimage
-from torchsfp.imaging.fidelity.base import Fidelity, WarmStart, photo_spectrum
+from torchsfp.imaging.fidelity.base import Fidelity, WarmStart, in_own_units, photo_spectrum
 from torchsfp.imaging.noise.bands import cosines
 from torchsfp.linalg import cholesky_solve, match_precision, per_sample
 from torchsfp.operators import Blockwise, Identity, Operator
@@ -56,7 +56,7 @@ def block_fidelity(y: Tensor, operator: Blockwise, noise: Tensor) -> Fidelity:
         rank = rows.detach().square().sum().clamp(min=1e-6)
         gain = (rank / (rows @ rows.T @ transform).detach().square().sum().clamp(min=1e-30)).sqrt()
         data = y.to(rows.dtype) @ transform.T
-        start = _smoothest(rows, data, noise / gain)
+        start = _smoothest(rows, data, in_own_units(noise / gain, Blockwise(rows).adjoint(data)))
         misfit = Blockwise(rows)(start) - data
     rows, data, start, misfit, gain, rank = (value.to(y.dtype) for value in (rows, data, start, misfit, gain, rank))
     return _Blocks(

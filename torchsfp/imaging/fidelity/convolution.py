@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torchsfp.imaging.fidelity.balls import NoiseBall
-from torchsfp.imaging.fidelity.base import Fidelity, WarmStart, magnification_of, start_damping
+from torchsfp.imaging.fidelity.base import Fidelity, WarmStart, in_own_units, magnification_of, start_damping
 from torchsfp.imaging.measurement.structure import check_real_images
 from torchsfp.linalg import match_precision, peak, per_sample, safe_divide, total
 from torchsfp.operators import Blur, Fourier, Mask, Operator
@@ -104,10 +104,11 @@ def fourier_fidelity(y: Tensor, operator: Fourier, noise: Tensor) -> Fidelity:
     power, back = (power / scale)[..., : back.shape[-1] // 2 + 1], back / scale
     inverse = power.masked_fill(power == 0, 1.0).rsqrt() * (power > 0)
     gain = (2 * scale).sqrt()  # Half of the complex noise lies in directions that no real image has.
+    noise = in_own_units(noise / gain.flatten(), back)
     return _Sampled(
         operator=Convolution(power * inverse, tuple(back.shape[2:])),
         data=convolve(back, inverse),
-        start=convolve(back, (power > 0) / (power + start_damping(noise / gain.flatten(), back) / 10)),
+        start=convolve(back, (power > 0) / (power + start_damping(noise, back) / 10)),
         gain=gain,
         density=density,
     )

@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.fidelity.base import Fidelity, Start, WarmStart, magnification_of, photo_spectrum
+from torchsfp.imaging.fidelity.base import Fidelity, Start, WarmStart, in_own_units, magnification_of, photo_spectrum
 from torchsfp.imaging.fidelity.circulant import Circulant
 from torchsfp.imaging.measurement.structure import check_real_images
 from torchsfp.linalg import Scalar, add_scaled, inner, peak, per_sample, safe_divide, squared_norm, wide_norm
 from torchsfp.operators import Compose, Gradient, Mask, Operator
 from torchsfp.operators.base import POWER_MARGIN, factors_of
 from torchsfp.operators.blur import convolve
-from torchsfp.operators.conjugate_gradients import Map, conjugate_gradients
+from torchsfp.operators.conjugate_gradients import Map, solve_implicitly
 from torchsfp.parts import Part
 
 ITERATIONS = 4
@@ -73,7 +73,7 @@ class _RoughInverse(Part):
         self.inverse = 1 / (weight * spectrum.reshape(*circulant.shape[:-1], -1) + others)
 
     def forward(self, rhs: Tensor) -> Tensor:
-        return conjugate_gradients(
+        return solve_implicitly(
             lambda x: self.weight * self.normal(x) + convolve(x, self.others),
             rhs,
             SPLITTING_ITERATIONS,
@@ -97,10 +97,11 @@ def general_fidelity(y: Tensor, operator: Operator, noise: Tensor, start: Start)
         bound=A,
         circulant=circulant.times(1 / gain.square()),
     )
+    noise = in_own_units(noise / gain.flatten(), fidelity.start)
     if start == "smoothest":
-        fidelity.start = _smoothest(fidelity, shrink(flat), noise / gain.flatten())
+        fidelity.start = _smoothest(fidelity, shrink(flat), noise)
     elif start == "rough":
-        fidelity.start = -fidelity.correction(torch.zeros_like(back), (noise / gain.flatten()).square() + 1e-6)
+        fidelity.start = -fidelity.correction(torch.zeros_like(back), noise.square() + 1e-6)
     return fidelity
 
 

@@ -72,5 +72,5 @@ class Exposure:
         bottom, top = start.detach().flatten(1).aminmax(dim=1)
         size = torch.maximum(top - bottom, noise.as_white().detach() / MOST_NOISE).clamp(min=LEAST_SIZE)
         size = torch.maximum(size, -bottom / MOST_STRETCH)
-        gain = torch.where(signed, 1 / size.log2().round().exp2(), self.gain)
+        gain = torch.where(signed, 1 / (0.8 * size).log2().ceil().exp2(), self.gain)
         return replace(self, gain=gain, black=torch.where(signed, bottom, 0.0))

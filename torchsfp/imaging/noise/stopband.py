@@ -40,6 +40,8 @@ EXCESS = (1.08, 1.2)
 
 Lower ones would let sampling error raise an estimate that was right.
 """
+CEILING = 1.05
+"""White noise is lowered to this multiple of what the stopband holds, since texture can pass for more."""
 RISE = 1.5
 """Where the blur hides it, the noise's variance is taken to grow by this factor with each coarser band.
 
@@ -48,9 +50,9 @@ More suits the network, and makes the classical restorer smooth too much.
 
 
 def raised_to_stopband(noise: Noise, y: Tensor, kernel: Tensor, seen: Tensor | None) -> Noise:
-    """Raise the estimated noise of images y (B, C, H, W) to what they hold in the stopband of the kernel.
+    """Bring the estimated noise of images y (B, C, H, W) to what they hold in the stopband of the kernel.
 
-    The kernel broadcasts against y. Photon noise is left as it is, since its estimate draws on every brightness.
+    The kernel broadcasts against y. Photon noise is never raised, since its estimate draws on every brightness.
     """
     if min(y.shape[-2:]) < SMALLEST_TILE:
         return noise
@@ -61,8 +63,10 @@ def raised_to_stopband(noise: Noise, y: Tensor, kernel: Tensor, seen: Tensor | N
     with no_autocast(y):
         tiles = torch.where(usable, tiles, 0.0)
         scale = peak(tiles)
-        least = _stopband_variances(tiles / scale, kernel.to(tiles.dtype), usable.all(1).flatten(2).all(2))
+        least, most = _stopband_variances(tiles / scale, kernel.to(tiles.dtype), usable.all(1).flatten(2).all(2))
         spectrum = torch.ones_like(least) if noise.spectrum is None else noise.spectrum
+        is_white, ceiling = (spectrum == 1).flatten(1).all(1), CEILING * (most + TINY).sqrt() * scale.flatten()
+        noise = replace(noise, level=torch.where(is_white & (most > 0), noise.level.minimum(ceiling), noise.level))
         found = (spectrum * (noise.level / scale.flatten())[:, None, None]).square() + TINY
         share = ramp((least[:, 0] / found[:, 0]).amax(1).clamp(min=1).sqrt(), EXCESS)
         share = share if noise.photon is None else share * (noise.photon == 0)
@@ -78,8 +82,10 @@ def raised_to_stopband(noise: Noise, y: Tensor, kernel: Tensor, seen: Tensor | N
         return replace(noise, level=level, spectrum=spectrum)
 
 
-def _stopband_variances(tiles: Tensor, kernel: Tensor, whole: Tensor) -> Tensor:
+def _stopband_variances(tiles: Tensor, kernel: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
     """Return a lower bound on the noise's variance in each band, (B, 2, bands), from the tiles that are `whole`.
+
+    The second result is all that the finest band's weakest frequencies hold, (B,), which white noise cannot exceed.
 
     From the power at each band's weakest frequencies, it subtracts what the blur could have left of the scene there.
     The scene is taken to have no more power in a band than in the next coarser one, which holds even for white texture.
@@ -90,17 +96,19 @@ def _stopband_variances(tiles: Tensor, kernel: Tensor, whole: Tensor) -> Tensor:
     tiles = turn_colours(tiles.flatten(3)).unflatten(3, (side, side))
     tiles = window * (tiles - tiles.mean((-2, -1), keepdim=True))
     power = luma_and_chroma(power_of(fourier(torch.fft.rfftn, tiles, dim=(-2, -1)))).flatten(-2)
-    passed, rings = _passed(kernel, window).flatten(-2)[:, None, None], _rings(side, tiles)
+    passed, rings = passed_power(kernel, window).flatten(-2)[:, None, None], _rings(side, tiles)
     weakest = rings * (passed[..., None] + STOPPED) ** -2
 
     def mean(values: Tensor, weights: Tensor) -> Tensor:
         return (values[..., None] * weights).sum(-2) / weights.sum(-2)
 
     scene = SCENE_MARGIN * mean(power, rings)[..., :-1] / (mean(passed, rings)[..., :-1] + TINY)
-    excess = (mean(power, weakest)[..., 1:] - scene * mean(passed, weakest)[..., 1:]).mT
+    held = mean(power, weakest)
+    most = safe_divide((held[:, 0, :, -1] * whole).sum(1), whole.sum(1).to(held.dtype))
+    excess = (held[..., 1:] - scene * mean(passed, weakest)[..., 1:]).mT
     whole = whole[:, None, None].expand_as(excess)
     excess = torch.where(whole, excess.minimum(quantile(excess, whole, HIGHEST_SHARE)), 0.0)
-    return pad((excess.sum(-1) / whole.sum(-1).clamp(min=1)).relu(), (1, 0))
+    return pad((excess.sum(-1) / whole.sum(-1).clamp(min=1)).relu(), (1, 0)), most
 
 
 def _tiles(image: Tensor) -> Tensor:
@@ -111,7 +119,7 @@ def _tiles(image: Tensor) -> Tensor:
     return image.flatten(2, 3)
 
 
-def _passed(kernel: Tensor, window: Tensor) -> Tensor:
+def passed_power(kernel: Tensor, window: Tensor) -> Tensor:
     """Return the share of the power that the blur passes at each of a tile's frequencies, as the window smears it."""
     side, kernel = len(window), kernel.reshape(*[1] * (4 - kernel.ndim), *kernel.shape)
     size = (fast_size(max(*kernel.shape[-2:], side) + side),) * 2

@@ -22,6 +22,7 @@ from torchsfp.objectives import TotalVariation
 from torchsfp.operators import Gradient, Identity
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.proximal import Proximal
+from torchsfp.runtime import capturing, tracked, transformed
 from torchsfp.sets import Box
 from torchsfp.sets.boxes import Everywhere
 
@@ -47,6 +48,8 @@ COARSENESS, BLURRED_COARSENESS = 0.2, -0.33
 
 Undoing a blur magnifies what is left of that noise, so there more is removed. A slight blur lies between the two.
 """
+RECOMPUTED_PIXELS = 100_000
+"""From this many pixels in a batch, the backward pass is checkpointed. Each would keep 1.5 to 3 kB."""
 ROUNDING = 0.6
 """This share of a rounding error is removed. The rest follows the image, and would take its detail along."""
 STATED_WEIGHT = 1.0
@@ -116,11 +119,19 @@ def least_variation(problem: InverseProblem, iterations: int, every: bool = Fals
         return Graph.factorized(bound, x, weights) if inverse is None else Graph(bound.points(x), weights, inverse)
 
     objective = TotalVariation(joint=True, border="circular", dims=dims, spacing=spacing)
-    method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION)
+    method = DouglasRachford(graph=graph, iterations=iterations, relaxation=RELAXATION, checkpoint=_recomputes(problem))
     factor = (SHRINKAGE * math.sqrt(fidelity.start.shape[1]) / gain).reshape(-1, 1, 1, *[1] * dims)
     method.maps = _constraint(problem), fits, _Times(objective, factor)
     # The maps take the sets' place. With C left out here, the estimate still shows where the data goes beyond it.
     return run(method, Problem([A, objective.transform], Box(), [fits, Everywhere()]), fidelity.start, every)
+
+
+def _recomputes(problem: InverseProblem) -> bool:
+    """Tell whether the backward pass is to repeat the iterations, which would otherwise keep too much."""
+    start = problem.fidelity.start
+    if transformed() or capturing(start) or start.numel() < RECOMPUTED_PIXELS:
+        return False
+    return tracked(start, problem.noise.level, *problem.measurement.A.tensors())
 
 
 def _constraint(problem: InverseProblem) -> Proximal:
