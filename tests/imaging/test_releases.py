@@ -1,18 +1,22 @@
 """What earlier releases saved. They wrote the files that these tests read: never regenerate them."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
 import torch
+from release_cases import scene, scores
 from safetensors.torch import load_file
 from torch import nn
 from torch.testing import assert_close
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer
+from torchsfp.training import train
 
 TESTS = Path(__file__).parents[1]
+RELEASE_3 = TESTS / "release_3"
 
 
 def weights_of(release, model="pretrained"):
@@ -87,3 +91,41 @@ def test_weights_of_no_release_are_refused_and_change_nothing():
 
 def test_format_2_gives_the_outputs_of_its_release():
     check_outputs(Restorer.load(TESTS / "release_2" / "model.safetensors"), TESTS / "release_2" / "outputs.safetensors")
+
+
+def check_scores(net, name):
+    known, found = json.loads((RELEASE_3 / "scores.json").read_text())[name], scores(net)
+    losses = {case: known[case] - score for case, score in found.items()}
+    assert max(losses.values()) < 0.1, losses
+
+
+@pytest.mark.parametrize("name", ["photos", "mri"])
+def test_format_3_scores_as_in_its_release(name, tmp_path, device):
+    net = Restorer.load(RELEASE_3 / f"{name}.safetensors").to(device)
+    check_scores(net, name)
+    net.save(tmp_path / "again")
+    again = Restorer.load(tmp_path / "again")
+    assert again.config() == net.config()
+    assert_close(again.state_dict(), net.state_dict(), check_device=False)
+
+
+@pytest.mark.host
+def test_so_do_a_pickle_and_a_state_dict():
+    stored = torch.load(RELEASE_3 / "restorer.pt", weights_only=False)
+    net = Restorer.load(RELEASE_3 / "photos.safetensors")
+    assert stored["module"].config() == net.config()
+    check_scores(stored["module"], "photos")
+    assert_close(stored["state_dict"], net.state_dict())
+    fresh = Restorer.untrained(method="dang", iterations=2, widths=(4, 4), colour=True, real_noise=True)
+    today = fresh.state_dict()
+    fresh.load_state_dict(stored["state_dict"])
+    assert fresh.settings.effort == Restorer.load(RELEASE_3 / "mri.safetensors").settings.effort > 1
+    fresh.load_state_dict(today)
+    assert fresh.settings.effort == 1
+
+
+@pytest.mark.host
+def test_a_checkpoint_of_format_3_resumes(tmp_path):
+    shutil.copy(RELEASE_3 / "checkpoint.safetensors", tmp_path)
+    images = [scene(seed=seed)[0] for seed in range(1, 9)]
+    check_scores(train(images, tmp_path, resume=True, progress=False, workers=0, device="cpu").eval(), "resumed")

@@ -125,3 +125,21 @@ def test_k_space_without_a_centre_is_named():
     mask[1::2] = False
     with pytest.raises(ValueError, match="no fully sampled centre"):
         coil_maps(scanned(mask))
+
+
+@pytest.mark.parametrize("fan", [False, True])
+def test_an_offset_axis_shifts_the_views(fan):
+    def scan(cells, offset):
+        if not fan:
+            return operators.Radon(32, 90, detectors=cells, axis_offset=offset)
+        geometry = {"source_distance": 9.0, "detector_distance": 4.0, "pixel_size": 0.1, "cell_size": 0.15}
+        return operators.FanBeam(32, 120, cells=cells, axis_offset=0.15 * offset, **geometry)
+
+    places = torch.linspace(-1, 1, 32)
+    x = (-12 * ((places - 0.2).square() + places[:, None].square())).exp()[None, None]
+    assert_close(scan(50, 3)(x), scan(56, 0)(x)[..., :50])
+    for A in (scan(50, -2.5), scan(None, 7.3)):
+        assert_close(A.fbp(A(x)), x, rtol=0, atol=0.03)
+    for offset in (30, math.nan):
+        with pytest.raises(ValueError, match="axis_offset"):
+            scan(50, offset)

@@ -93,6 +93,8 @@ class _HeldNoise(Part):
         values = {name: getattr(noise, name) for name in POISSON} if self.counts_photons else {"level": noise}
         for name, value in values.items():
             self.hold(name, value)
+        if isinstance(noise, (int, float)) and not noise >= 0:
+            raise ValueError(f"noise must be finite and not negative, but is {noise}")
 
     def stated(self) -> NoiseLike:
         return Poisson(*(getattr(self, name) for name in POISSON)) if self.counts_photons else self.level

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from torchsfp.flags import never_waiting, with_flags
 from torchsfp.imaging.measurement.exposure import Exposure
 from torchsfp.imaging.models.architecture import describe_denoiser, parts_of
 from torchsfp.imaging.models.file import load_model, save_model
-from torchsfp.imaging.models.migrations import upgraded_pickle
+from torchsfp.imaging.models.migrations import EARLIER_EFFORT, upgraded_pickle
 from torchsfp.imaging.models.shipped import earlier_configs, fit_architecture, shipped_file
 from torchsfp.imaging.noise import NoiseLike
 from torchsfp.imaging.priors import total_variation
@@ -196,7 +197,14 @@ class Restorer(nn.Module):
             state = upgraded_pickle(state)
         super().__setstate__(state)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["effort"] = self.settings.effort
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
+        if "version" in metadata and self.denoiser is not None and not self.settings.refining_gain:
+            self.settings = replace(self.settings, effort=metadata.get("effort", EARLIER_EFFORT))
         if (self.architectures or not self.has_own_method) and f"{prefix}method.schedule" in state_dict:
             state_dict[f"{prefix}schedule"] = state_dict.pop(f"{prefix}method.schedule")  # Its name in format 1.
         own = {name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)}
@@ -205,7 +213,7 @@ class Restorer(nn.Module):
             self.register_buffer("misfit", None if misfit is None else like.real.new_empty(()))
         if self.architectures:
             fit_architecture(self, own, self.architectures, self._built)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
 
     def forward(
         self,

@@ -11,6 +11,7 @@ from torchsfp.imaging import Restorer
 from torchsfp.imaging.models.file import DENOISER_PREFIX
 from torchsfp.imaging.priors.denoiser import Denoiser
 from torchsfp.imaging.priors.settings import Settings as PriorSettings
+from torchsfp.imaging.priors.settings import refining_settings
 from torchsfp.imaging.priors.unet import Cascade
 from torchsfp.methods import Method
 from torchsfp.methods.description import describe, is_foreign
@@ -97,7 +98,7 @@ def model_for(
         if any(getattr(settings, name) != value for name, value in _architecture(model).items()):
             model = _grown(model, _untrained(settings, own if inherited is None else model.method, None))
     if checkpoint is None:
-        model.settings = PriorSettings(refining_gain=REFINING_GAIN * photos)
+        model.settings = PriorSettings(**refining_settings(REFINING_GAIN)) if photos else PriorSettings()
     if own is not None and describe(own) != model.config().get("method"):
         raise ValueError(f"the method differs from that of the model to go on with, {model.method}: leave it out")
     return model

@@ -28,7 +28,11 @@ WINDOWS = (1, 4, 16)
 SIGNIFICANCE = 6.0
 """An excess counts from this many standard deviations of its noise."""
 RINGING = 0.12
-"""So few steps may leave this share of the image's size as ringing in one pixel, if the operator mixes pixels."""
+"""So few steps may leave this share of the image's size as ringing in one pixel, under a blur."""
+STREAKS = 0.18
+"""Under a scanner they may leave this share as streaks or aliases, which are coarser and average out more slowly."""
+EFFORT = 0.5
+"""The steps are this much shorter than the prior's, where they iterate."""
 STEADY, STEADY_ROUNDS = 0.9, 3
 """An excess is real if each step keeps this share of it, so many times in a row or in the last round."""
 
@@ -45,6 +49,7 @@ def widened(bounds: Range, x: Tensor, fidelity: Fidelity, noise: Noise, gain: Te
             return bounds
         inside = bounds.clip(x)
         return bounds.opened(suspect & (excess.of(inside - fidelity.correction(inside, damping), bounds) > 1))
+    fidelity = fidelity.with_effort(EFFORT)
     earlier, steady = x, torch.zeros_like(evidence)
     for n in range(1, ROUNDS + 1):
         if not may_be_any(suspect := evidence.amax(0) > 1):
@@ -76,8 +81,7 @@ class _Excess:
         beyond, size = torch.stack([bounds.lower - x, x - bounds.upper]), torch.maximum(self.least_size, peak(x))
         largest = []
         for side in [side for side in WINDOWS if side <= min(x.shape[-2:])]:
-            # The ringing of a blur is fine, and averages out as noise does. Streaks and aliases are coarser.
-            ringing = fidelity.mixes * RINGING / (side if fidelity.local else side**0.5)
+            ringing = fidelity.mixes * RINGING / side if fidelity.local else STREAKS / side**0.5
             noise = self.deviation * (SIGNIFICANCE / side * self.magnification**side**-0.5)
             shares = (beyond / (noise + ringing * size)).clamp(min=-1e6)
             shares = shares.reshape(2 * x.shape[0], -1, *x.shape[-2:])

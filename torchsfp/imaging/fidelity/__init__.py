@@ -22,7 +22,7 @@ Larger weights would make the equations too ill-conditioned for a few conjugate 
 """
 
 
-def fidelity_of(measurement: Measurement, start: Start = "smoothest") -> Fidelity:
+def fidelity_of(measurement: Measurement, start: Start = "smoothest", effort: float = 1.0) -> Fidelity:
     """Choose the data fidelity by the operator's structure."""
     y, operator = measurement.y, measurement.A
     noise, variance = measurement.noise.level, measurement.noise.variance
@@ -41,7 +41,7 @@ def fidelity_of(measurement: Measurement, start: Start = "smoothest") -> Fidelit
         and not (operator.customized or start == "adjoint")
     ):
         return fourier_fidelity(y, operator, noise)
-    return general_fidelity(y, operator, noise, start)
+    return general_fidelity(y, operator, noise, start, effort)
 
 
 def _with_even_noise(y: Tensor, A: Operator, variance: Tensor) -> tuple[Tensor, Operator]:

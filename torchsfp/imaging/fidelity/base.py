@@ -61,8 +61,6 @@ class Fidelity:
     """This is set if each measurement sees only pixels near one another, as under a blur or a mask."""
     mixes: bool = True
     """Whether a measurement sees more than one pixel."""
-    effort: float = 1.0
-    """An iterative data step takes this many times its usual iterations."""
 
     def correction(
         self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None, warm: WarmStart | None = None
@@ -71,6 +69,10 @@ class Fidelity:
         data.
         """
         raise NotImplementedError
+
+    def with_effort(self, effort: float) -> "Fidelity":
+        """Return the fidelity whose data step takes this many times its usual iterations, if they are dear."""
+        return self
 
     def magnification(self, damping: Tensor) -> Tensor:
         """Return by how much a data step multiplies white noise, (B,), which is at most 1 for orthonormal rows."""

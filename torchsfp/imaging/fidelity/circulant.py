@@ -1,6 +1,7 @@
 """The convolution that is nearest to a positive map, found from two products, to precondition with."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,10 +10,18 @@ from torchsfp.linalg import inner, norm, peak, per_sample, probe, safe_divide, s
 from torchsfp.operators.blur import convolve, power_of, spectrum_of
 from torchsfp.operators.conjugate_gradients import Map
 
-REACH = 0.2
-"""A tapered response ends at this share of each side. A shorter one gives a smoother spectrum."""
-CLEARLY_BETTER = 0.6
-"""The whole response is taken if it leaves less than this share of what the tapered one misses."""
+
+class Detail(NamedTuple):
+    """How much of a response is believed."""
+
+    reach: float
+    """A tapered response ends at this share of each side. A shorter one gives a smoother spectrum."""
+    clearly_better: float
+    """The whole response is taken if it leaves less than this share of what the tapered one misses."""
+
+
+OF_MEASUREMENTS, OF_IMAGES = Detail(0.2, 0.6), Detail(0.3, 0.9)
+"""Sparse views make AA* far less like a convolution than A*A, whose streaks are real."""
 FLOOR = 0.03
 """The inverse adds this share of the miss to the spectrum, whose smallest values are not to be trusted."""
 
@@ -30,7 +39,7 @@ class Circulant:
     """What the map made of that noise."""
 
     @staticmethod
-    def nearest(apply: Map, like: Tensor) -> "Circulant":
+    def nearest(apply: Map, like: Tensor, detail: Detail = OF_MEASUREMENTS) -> "Circulant":
         """Take the response to one entry in the middle, as far as it predicts the response to noise."""
         noise = probe(like)
         image_of_noise = apply(noise)
@@ -39,9 +48,9 @@ class Circulant:
         down, across = (torch.arange(side, device=like.device) - side // 2 for side in noise.shape[-2:])
         point = ((down[:, None] == 0) & (across == 0)).to(like.dtype).expand_as(noise)
         response = _planes(apply(point.reshape(like.shape).contiguous())).real / scale
-        down, across = ((1 - places.abs() / (REACH * places.shape[0])).relu() for places in (down, across))
+        down, across = ((1 - places.abs() / (detail.reach * places.shape[0])).relu() for places in (down, across))
         tapered, whole = (_fitted(kernel, noise, image) for kernel in (response * down[:, None] * across, response))
-        is_better = whole[1] < CLEARLY_BETTER * tapered[1]
+        is_better = whole[1] < detail.clearly_better * tapered[1]
         spectrum, miss = (scale * torch.where(is_better, *pair) for pair in zip(whole, tapered, strict=True))
         return Circulant(spectrum, miss, like.shape, image_of_noise)
 

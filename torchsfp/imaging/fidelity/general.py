@@ -5,14 +5,14 @@ null space of A, which no later step can empty.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsfp.imaging.fidelity.base import Fidelity, Start, WarmStart, in_own_units, magnification_of, photo_spectrum
-from torchsfp.imaging.fidelity.circulant import Circulant
+from torchsfp.imaging.fidelity.circulant import OF_IMAGES, Circulant
 from torchsfp.imaging.measurement.structure import check_real_images
 from torchsfp.linalg import Scalar, add_scaled, inner, peak, per_sample, safe_divide, squared_norm, wide_norm
 from torchsfp.operators import Compose, Gradient, Mask, Operator
@@ -38,6 +38,10 @@ class _General(Fidelity):
     """The operator before it was divided by `gain`."""
     circulant: Circulant
     """The convolution nearest to AA*."""
+    effort: float = 1.0
+
+    def with_effort(self, effort: float) -> Fidelity:
+        return replace(self, effort=effort)
 
     def correction(
         self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None, warm: WarmStart | None = None
@@ -58,7 +62,7 @@ class _General(Fidelity):
         def normal(x: Tensor) -> Tensor:
             return self.bound.normal(x / self.gain) / self.gain
 
-        circulant = Circulant.nearest(normal, self.start)
+        circulant = Circulant.nearest(normal, self.start, OF_IMAGES)
         weight = torch.minimum(weight, safe_divide(MOST_MISMATCH, circulant.miss.flatten(), torch.inf))
         return weight, _RoughInverse(normal, circulant, per_sample(weight, self.start), others)
 
@@ -81,7 +85,7 @@ class _RoughInverse(Part):
         )
 
 
-def general_fidelity(y: Tensor, operator: Operator, noise: Tensor, start: Start) -> Fidelity:
+def general_fidelity(y: Tensor, operator: Operator, noise: Tensor, start: Start, effort: float) -> Fidelity:
     back = operator.adjoint(y)
     check_real_images(back)
     A = operator.bind(back)
@@ -95,6 +99,7 @@ def general_fidelity(y: Tensor, operator: Operator, noise: Tensor, start: Start)
         gain=gain,
         density=back.new_ones(1) * min(1.0, y[0].numel() / back[0].numel()),
         bound=A,
+        effort=effort,
         circulant=circulant.times(1 / gain.square()),
     )
     noise = in_own_units(noise / gain.flatten(), fidelity.start)
@@ -125,7 +130,9 @@ def _smoothest(fidelity: _General, flat: Tensor, noise: Tensor) -> Tensor:
 
     precondition = fidelity.offered_preconditioner()
     precondition = precondition or Circulant.nearest(lambda v: A(smooth(A.adjoint(v))), y).inverse(variance)
-    detail, _ = _solve(A, y - brightness * flat, variance, precondition, START_ITERATIONS, (), smooth)
+    detail, _ = _solve(
+        A, y - brightness * flat, variance, precondition, round(fidelity.effort * START_ITERATIONS), (), smooth
+    )
     return per_sample(brightness, detail) + detail
 
 

@@ -7,12 +7,14 @@ from typing import Any
 from torch import Tensor
 
 from torchsfp.imaging.priors import unet
-from torchsfp.imaging.priors.settings import Settings
+from torchsfp.imaging.priors.settings import Settings, refining_settings
 
 Config = dict[str, Any]
 Model = tuple[Config, dict[str, Tensor]]
 FIRST_SETTINGS = {"start": "adjoint", "stretches": False, "ends_on_data": False}
 """The networks of format 1 were trained under these."""
+EARLIER_EFFORT = 3.0
+"""Before format 5, networks were trained with data steps this much longer."""
 EARLIER_REFINING_GAIN = 3.0
 """Before format 4, every model that refines did so at this gain."""
 
@@ -32,8 +34,9 @@ def _from_3(config: Config, tensors: dict[str, Tensor]) -> Model:
 
 def _from_4(config: Config, tensors: dict[str, Tensor]) -> Model:
     kept = {key: value for key, value in config.items() if key not in ("from_adjoint", "refines", "flattens")}
-    settings = (FIRST_SETTINGS if config.get("from_adjoint") else {}) | {"refining_gain": config.get("refines", 0.0)}
-    return kept | {"settings": settings}, tensors
+    settings = refining_settings(config["refines"]) if config.get("refines") else {"effort": EARLIER_EFFORT}
+    settings |= FIRST_SETTINGS if config.get("from_adjoint") else {}
+    return kept | {"settings": settings if "learnable" in config else {}}, tensors
 
 
 STEPS: tuple[Callable[[Config, dict[str, Tensor]], Model], ...] = (_from_1, _from_2, _from_3, _from_4)

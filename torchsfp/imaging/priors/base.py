@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchsfp.imaging.constraints.range import Range
 from torchsfp.imaging.constraints.stated import StatedSets
-from torchsfp.imaging.fidelity import Start, fidelity_of
+from torchsfp.imaging.fidelity import fidelity_of
 from torchsfp.imaging.measurement.exposure import Exposure
 from torchsfp.imaging.measurement.model import Measurement
 from torchsfp.imaging.noise import Noise
+from torchsfp.imaging.priors.settings import Settings
 from torchsfp.imaging.problem import InverseProblem
 from torchsfp.methods import Method
 from torchsfp.problem import Problem
@@ -21,6 +22,7 @@ from torchsfp.sets import ConvexSet
 class Prior:
     """A prior with its method. It picks one image among those that solve a problem."""
 
+    settings = Settings()
     knows_real_noise = False
     """Whether it is told the kind of the noise."""
 
@@ -37,9 +39,6 @@ class Prior:
         for x in self.estimates(problem, every):
             settled = problem.settled(x)
             yield settled.result(self.closed(settled, x))
-
-    def start(self) -> Start:
-        return "smoothest"
 
     def weighted(self, measurement: Measurement) -> Measurement:
         """Return the measurement with the variances by which this prior weighs its entries."""
@@ -62,7 +61,9 @@ class Prior:
     ) -> InverseProblem:
         """State the problem. The exposure is found from the start, unless one is given."""
         measurement = measurement if Q else measurement.without_highlights()  # Q says what each entry means.
-        fidelity = fidelity_of(self.weighted(measurement), "rough" if has_x0 else self.start())
+        fidelity = fidelity_of(
+            self.weighted(measurement), "rough" if has_x0 else self.settings.start, self.settings.effort
+        )
         image, noise = fidelity.crop(fidelity.start), measurement.noise.times(1 / fidelity.gain.flatten())
         has_sets = C or Q or noise.quantization is not None
         stated = StatedSets.of(C, Q, measurement, fidelity) if has_sets else None

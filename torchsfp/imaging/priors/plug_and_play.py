@@ -1,13 +1,13 @@
 """Plug-and-play: a method's own iteration, with a denoiser in the place of P_C, or of T if the method has one."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
-from torchsfp.imaging.fidelity import Start, WarmStart
+from torchsfp.imaging.fidelity import WarmStart
 from torchsfp.imaging.fidelity.balls import FIT, NoiseBall
 from torchsfp.imaging.measurement.exposure import MOST_NOISE, Exposure
 from torchsfp.imaging.measurement.model import Measurement
@@ -33,8 +33,6 @@ CLOSING_NOISE = 3e-3
 """They fade out as the noise reaches this, which is past that of 8-bit pixels."""
 LEAST_DAMPING = 1e-4
 """This keeps those steps finite."""
-REFINING_EFFORT = 2.0
-"""The data steps that refine the classical result are longer by this factor, since that one fits closely already."""
 
 
 @dataclass
@@ -44,7 +42,7 @@ class PlugAndPlay(Prior):
     method: Method
     denoiser: Denoiser
     schedule: Tensor | None
-    settings: Settings
+    settings: Settings = field()
     whiten: bool
     """Whether the rows of A are made orthonormal. If not, the method sees the user's own operator, as in its paper."""
     closes_photos: bool
@@ -53,9 +51,6 @@ class PlugAndPlay(Prior):
 
     def __post_init__(self) -> None:
         self.knows_real_noise = isinstance(self.denoiser, Cascade) and self.denoiser.real_noise
-
-    def start(self) -> Start:
-        return self.settings.start
 
     def weighted(self, measurement: Measurement) -> Measurement:
         refines = self.whiten and self.settings.refining_gain and take_apart(measurement.A) is None
@@ -74,15 +69,13 @@ class PlugAndPlay(Prior):
     def estimates(self, problem: InverseProblem, every: bool) -> Iterable[Tensor]:
         if not self.whiten:
             return map(problem.fidelity.embed, self._unrolled(problem, every))
-        if not self._refines(problem):
+        if problem.fidelity.local or not self.settings.refining_gain:
             return self._unrolled(problem, every)
         (classical,) = total_variation.least_variation(problem, total_variation.ITERATIONS)
+        problem = replace(problem, range=problem.range_of(classical))
         classical = problem.box().nearest(classical)
-        refining = replace(problem, fidelity=replace(problem.fidelity, start=classical, effort=REFINING_EFFORT))
+        refining = replace(problem, fidelity=replace(problem.fidelity, start=classical))
         return ((classical + x) / 2 for x in self._unrolled(self._brightened(refining), every))
-
-    def _refines(self, problem: InverseProblem) -> bool:
-        return self.settings.refining_gain > 0 and not problem.fidelity.local
 
     def _brightened(self, problem: InverseProblem) -> InverseProblem:
         """Show the denoiser a brighter image, which it then smooths less."""
@@ -108,7 +101,7 @@ class PlugAndPlay(Prior):
 
     def closed(self, problem: InverseProblem, x: Tensor) -> Tensor:
         """Step into C and onto the data, in turn."""
-        fidelity = replace(problem.fidelity, effort=REFINING_EFFORT) if self._refines(problem) else problem.fidelity
+        fidelity = problem.fidelity
         if not (self.whiten and self.settings.ends_on_data) or (fidelity.local and not self.closes_photos):
             return x
         level = problem.exposure.gain * problem.noise.level / fidelity.gain.flatten()

@@ -16,6 +16,8 @@ class Settings:
     """Whether the prior sees every image at the usual contrast."""
     ends_on_data: bool = True
     """Whether data with next to no noise gets a few data steps at the end."""
+    effort: float = 1.0
+    """Under an operator with no fast path, the start and the data steps take this many times the usual iterations."""
     refining_gain: float = 0.0
     """This is positive for a network that was trained on blurs and masks alone.
 
@@ -23,9 +25,16 @@ class Settings:
     """
 
     def __post_init__(self) -> None:
-        if self.start not in ("smoothest", "adjoint") or not 0 <= self.refining_gain < 1e3:
+        if self.start not in ("smoothest", "adjoint") or not (
+            0 <= self.refining_gain < 1e3 and 0.25 <= self.effort <= 100
+        ):
             raise ValueError(f"no restorer has {self}")
 
     def changed(self) -> dict[str, Any]:
         """Return the values that are not the default."""
         return {field.name: value for field in fields(self) if (value := getattr(self, field.name)) != field.default}
+
+
+def refining_settings(gain: float) -> dict[str, Any]:
+    """Return those of a network that refines. Its data steps are longer, since the classical result fits closely."""
+    return {"refining_gain": gain, "effort": 1.75}
