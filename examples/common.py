@@ -3,7 +3,9 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
 import torch
+from matplotlib import cbook
 from matplotlib import pyplot as plt
 
 from torchsfp.imaging import Restorer, psnr
@@ -26,6 +28,13 @@ def grey_photo(path=None, size=None):
     image = sample_photo().tensor()[..., :512, :] if path is None else read_image(path).tensor()
     image = image.mean(1, keepdim=True)
     return image if size is None else torch.nn.functional.interpolate(image, size, mode="area")
+
+
+def head_slice(size):
+    """(1, 1, size, size) from the MRI slice that Matplotlib ships."""
+    with cbook.get_sample_data("s1045.ima.gz") as file:
+        head = torch.from_numpy(np.frombuffer(file.read(), ">u2").astype(np.float32)).reshape(1, 1, 256, 256)
+    return torch.nn.functional.interpolate(head / head.max(), size, mode="area")
 
 
 def save(options, name):

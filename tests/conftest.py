@@ -29,10 +29,11 @@ STAND_IN_LIMITS = ("this device has no sparse layouts", "version_counter for inf
 FIXED_LOOPS = {
     "operators.base": ["POWER_ITERATIONS"],
     "methods.graph": ["CG_ITERATIONS"],
-    "imaging.constraints.evidence": ["ROUNDS"],
+    "imaging.constraints.evidence": ["LATER_ROUNDS"],
+    "imaging.constraints.feasibility": ["TRACED_ITERATIONS"],
     "imaging.fidelity.balls": ["NEWTON_STEPS"],
     "imaging.fidelity.convolution": ["BORDER_ITERATIONS"],
-    "imaging.fidelity.general": ["ITERATIONS", "START_ITERATIONS"],
+    "imaging.fidelity.general": ["ITERATIONS", "START_ITERATIONS", "SPLITTING_ITERATIONS"],
     "imaging.fidelity.k_space": ["COIL_STEPS", "GENERAL_STEPS", "START_ITERATIONS"],
     "imaging.measurement.highlights": ["ITERATIONS"],
     "imaging.noise.growth": ["ROUNDS"],

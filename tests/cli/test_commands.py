@@ -212,8 +212,9 @@ def test_stars_in_floats_may_exceed_white(run):
     stars = torch.zeros(1, 1, 48, 48)
     stars[..., 12::24, 12::24] = 12
     np.save("stars.npy", operators.Blur(kernels.gaussian(1.5))(stars + 0.02)[0, 0])
-    assert "--no-clip" in run("restore stars.npy -o clipped.npy --gaussian 1.5")[2]
-    assert run("restore stars.npy -o out.npy --gaussian 1.5 --no-clip")[0] == 0
+    assert "--no-clip" in run("restore stars.npy -o clipped.npy --gaussian 1.5 --clip")[2]
+    assert run("restore stars.npy -o out.npy --gaussian 1.5")[0] == 0
+    assert np.load("out.npy").max() > 1.2
     assert (np.load("out.npy") - 0.02).sum() == pytest.approx(48, rel=0.1)
 
 

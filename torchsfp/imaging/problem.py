@@ -58,12 +58,12 @@ class InverseProblem:
         floor = (LEAST_NOISE / self.exposure.gain / self.floored(self.noise.level)).square()
         return torch.lerp(variance, variance.new_ones(()), per_sample(floor, variance))
 
-    def range_of(self, x: Tensor) -> Range | None:
+    def range_of(self, x: Tensor, is_smoothest: bool = False) -> Range | None:
         """Return the range, opened wherever the estimate x shows that no image in it fits."""
         if self.range is None or self.range.fixed:
             return self.range
         noise = replace(self.noise.times(1 / self.fidelity.gain.flatten()), level=self.floored(self.noise.level))
-        return widened(self.range, x, self.fidelity, noise, self.exposure.gain)
+        return widened(self.range, x, self.fidelity, noise, self.exposure.gain, is_smoothest)
 
     def settled(self, x: Tensor) -> "InverseProblem":
         """Return the problem with its final range, and the way to clip to it, for a prior's estimate x."""

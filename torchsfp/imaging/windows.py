@@ -12,6 +12,12 @@ def box_sum(image: Tensor, side: int) -> Tensor:
     return pad(image, (side // 2,) * 4).unfold(-2, side, 1).sum(-1).unfold(-1, side, 1).sum(-1) if side > 1 else image
 
 
+def patched(image: Tensor, usable: Tensor) -> Tensor:
+    """Give each pixel that is not usable the mean of the usable ones among its eight neighbours, or 0."""
+    image = torch.where(usable, image, 0.0)
+    return torch.where(usable, image, box_sum(image, 3) / box_sum(usable.to(image.dtype), 3).clamp(min=1))
+
+
 def dilated(flags: Tensor, rows: int, columns: int) -> Tensor:
     """Mark the pixels that have a flag within so many rows and columns."""
     near = flags.float()

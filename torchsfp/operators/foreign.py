@@ -65,6 +65,7 @@ def physics_of(A: Operator) -> Any:
 class HostOperator(Operator):
     """A SciPy or PyLops `LinearOperator`, run by NumPy on each sample. By default x and Ax are flat."""
 
+    kind: Tensor
     calls_user_code, capturable = True, False
 
     def __init__(

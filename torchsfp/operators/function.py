@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -107,7 +108,11 @@ class Function(Operator):
 
     def bind(self, x: Tensor) -> Operator:
         self.check_shape(x)
-        options = {"norm": self.known_norm, "normal": self.known_normal, "preconditioner": self.known_preconditioner}
+        options: dict[str, Any] = {
+            "norm": self.known_norm,
+            "normal": self.known_normal,
+            "preconditioner": self.known_preconditioner,
+        }
         return Function(
             self.function, self.transpose, input_shape=x.shape[1:], real_input=not x.is_complex(), **options
         )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging import Poisson
-from torchsfp.imaging.measurement.model import with_input_shape
+from torchsfp.imaging.measurement.structure import with_input_shape
 from torchsfp.imaging.noise import NoiseLike
 from torchsfp.operators import Identity, Operator
 from torchsfp.runtime import warn

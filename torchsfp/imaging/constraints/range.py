@@ -52,13 +52,14 @@ class Range:
     def _spread(self, x: Tensor) -> Tensor:
         """Take from the pixels around what clipping would add. Light above white spreads too, if that can hold it."""
         x = torch.where(self.lower.isfinite(), _without_negatives(x), x)
-        if not self.fixed and may_be_any(x > self.upper):
+        if not self.fixed and may_be_any(exceeds := per_sample((x > self.upper).flatten(1).any(1), x)):
             white = self.upper.nan_to_num(posinf=0.0)
-            x = torch.where(self.upper.isfinite(), white - _without_negatives(white - x), x)
+            x = torch.where(exceeds, white - _without_negatives(white - x), x)
         return x
 
     def opened(self, sides: Tensor) -> "Range":
-        """Remove the bounds that are marked, (2, B, 1, ...), below and above. A signed image has no white either."""
+        """Remove the bounds that are marked, (2, B), below and above. A signed image has no white either."""
+        sides = sides.reshape(2, *self.lower.shape)
         lower, upper = self.lower.masked_fill(sides[0], -math.inf), self.upper.masked_fill(sides.any(0), math.inf)
         return replace(self, lower=lower, upper=upper)
 

@@ -13,7 +13,7 @@ from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.noise.differences import sampled_rows
 from torchsfp.imaging.noise.spectrum import ramp
 from torchsfp.imaging.noise.stopband import passed_power
-from torchsfp.imaging.windows import dilated
+from torchsfp.imaging.windows import dilated, patched
 from torchsfp.linalg import fourier, peak, per_sample, safe_divide
 from torchsfp.operators.blur import power_of
 from torchsfp.runtime import no_autocast
@@ -46,11 +46,13 @@ def with_kernel_error(noise: Noise, photo: Tensor, mask: Tensor | None, share: T
     return noise.plus_white(size**2 * _gradient_energy(photo, mask, noise))
 
 
-def evidence_of_error(photo: Tensor, kernel: Tensor, noise: Noise) -> Tensor | float:
+def evidence_of_error(photo: Tensor, seen: Tensor | None, kernel: Tensor, noise: Noise) -> Tensor | float:
     """Return the share of the allowance that each photo calls for, (B,). A camera's coarse noise fills the dips too."""
     side = min(TILE, *photo.shape[-2:])
     if side < SMALLEST_TILE:
         return 1.0
+    for usable in (seen, None if noise.outlying is None else ~noise.outlying):
+        photo = photo if usable is None else patched(photo, usable)
     with no_autocast(photo):
         scale = peak(photo)
         window = torch.hann_window(side + 1, dtype=photo.dtype, device=photo.device)[1:]
@@ -85,8 +87,10 @@ def _costs(power: Tensor, passed: Tensor, variance: Tensor, side: int) -> Tensor
 
     def ratio(above: Tensor, below: Tensor, groups: Tensor) -> Tensor:
         """Divide the sums over each group, and give the result to its members."""
-        sums = (v.new_zeros(*v.shape[:-1], (RINGS + 1) * SECTORS).index_add(-1, groups, v) for v in (above, below))
-        return safe_divide(*sums).index_select(-1, groups)
+        top, bottom = (
+            v.new_zeros(*v.shape[:-1], (RINGS + 1) * SECTORS).index_add(-1, groups, v) for v in (above, below)
+        )
+        return safe_divide(top, bottom).index_select(-1, groups)
 
     usual = ratio(passed, torch.ones_like(passed), rings)
     shapes = torch.stack([passed + fill * usual for fill in FILLS], 1) * (radius / LOWEST) ** -FALL + 1e-9

@@ -198,7 +198,7 @@ def restore_photo(
         found(error)
     is_examined = kernel is not None and noise is None and flat and scale == 1
     if kernel is not None and (noise is None or estimated):
-        share = evidence_of_error(photo, kernel, error) if is_examined and not estimated else 1.0
+        share = evidence_of_error(photo, mask, kernel, error) if is_examined and not estimated else 1.0
         error, grain = with_kernel_error(error, photo, mask, share, learned=restorer.denoiser is not None), error
     extent = (1,) * len(size) if kernel is None else tuple(kernel.shape[-len(size) :])
     tiles = tiles_of(size, extent, scale, circular)

@@ -95,10 +95,10 @@ class Fidelity:
         """Return the constraint's weight in a splitting. A heavy one slows the pixels that are not observed."""
         return usual * self.density.square()
 
-    def splitting(self, weight: Tensor, others: Tensor) -> tuple[Tensor, Part | None]:
+    def splitting(self, weight: Tensor, others: Tensor, rough: bool) -> tuple[Tensor, Part | None]:
         """Return the weight (B,) that a splitting can bear, and an inverse of weight · A*A + `others`, a spectrum.
 
-        With no inverse, the operator's own structure gives it.
+        A `rough` one takes fewer products. With no inverse, the operator's own structure gives it.
         """
         return weight, None
 

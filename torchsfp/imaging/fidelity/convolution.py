@@ -45,13 +45,16 @@ class _Convolved(Fidelity):
         self, x: Tensor, damping: Tensor, unevenness: Tensor | None = None, warm: WarmStart | None = None
     ) -> Tensor:
         A, damping = self.operator, per_sample(damping, x)
+        if not self.mixes:
+            misfit = x - self.data if self.observed is None else self.observed * (x - self.data)
+            return misfit / (1 + (damping if unevenness is None else damping * unevenness))
         if self.transform is None or unevenness is not None:
             return A.adjoint(self._whitened(A(x) - self.data, damping, unevenness))
         residual = A.spectrum * torch.fft.rfftn(x, A.size) - self.transform
         return torch.fft.irfftn(A.spectrum.conj() * residual * (1 / (self.gram + damping)), A.size)
 
     def magnification(self, damping: Tensor) -> Tensor:
-        return magnification_of(self.gram, damping)
+        return magnification_of(self.gram, damping) if self.mixes else torch.ones_like(damping)
 
     def _whitened(self, residual: Tensor, damping: Tensor, unevenness: Tensor | None) -> Tensor:
         """Return (AA* + damping · unevenness)⁻¹ residual, on the observed pixels."""
@@ -60,8 +63,6 @@ class _Convolved(Fidelity):
         if self.observed is None and unevenness is None:
             return convolve(residual, inverse)
         observed = residual.new_ones(()) if self.observed is None else self.observed
-        if not self.mixes:
-            return observed * residual / (1 + (damping if unevenness is None else damping * unevenness))
         excess = None if unevenness is None else damping * (unevenness - 1)
 
         def apply(v: Tensor) -> Tensor:

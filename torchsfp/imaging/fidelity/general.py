@@ -24,8 +24,8 @@ from torchsfp.parts import Part
 ITERATIONS = 4
 """A data step takes this many conjugate gradients, of two products each. More suit an ill-conditioned operator."""
 START_ITERATIONS = 10
-SPLITTING_ITERATIONS = 2
-"""An iteration of total variation takes this many, and the next one corrects what they leave."""
+SPLITTING_ITERATIONS, ROUGH_SPLITTING_ITERATIONS = int(__import__("os").environ.get("K", 4)), 2
+"""An iteration of total variation takes so many. The next corrects what they leave, but so few amplify rounding."""
 REACH = 2.0
 """The start assumes that pixels correlate over this distance. In a photo it is longer, which would take more steps."""
 MOST_MISMATCH = 2.5
@@ -58,21 +58,22 @@ class _General(Fidelity):
     def offered_preconditioner(self) -> Map | None:
         return factors_of(self.bound)[0].preconditioner()
 
-    def splitting(self, weight: Tensor, others: Tensor) -> tuple[Tensor, Part | None]:
+    def splitting(self, weight: Tensor, others: Tensor, rough: bool) -> tuple[Tensor, Part | None]:
         def normal(x: Tensor) -> Tensor:
             return self.bound.normal(x / self.gain) / self.gain
 
         circulant = Circulant.nearest(normal, self.start, OF_IMAGES)
         weight = torch.minimum(weight, safe_divide(MOST_MISMATCH, circulant.miss.flatten(), torch.inf))
-        return weight, _RoughInverse(normal, circulant, per_sample(weight, self.start), others)
+        iterations = ROUGH_SPLITTING_ITERATIONS if rough else SPLITTING_ITERATIONS
+        return weight, _Inverse(normal, circulant, per_sample(weight, self.start), others, iterations)
 
 
-class _RoughInverse(Part):
+class _Inverse(Part):
     """An estimate of (weight · A*A + a convolution by `others`)⁻¹."""
 
-    def __init__(self, normal: Map, circulant: Circulant, weight: Tensor, others: Tensor) -> None:
+    def __init__(self, normal: Map, circulant: Circulant, weight: Tensor, others: Tensor, iterations: int) -> None:
         super().__init__()
-        self.normal, self.weight, self.others = normal, weight, others
+        self.normal, self.weight, self.others, self.iterations = normal, weight, others, iterations
         spectrum = circulant.spectrum + circulant.miss / 2
         self.inverse = 1 / (weight * spectrum.reshape(*circulant.shape[:-1], -1) + others)
 
@@ -80,7 +81,7 @@ class _RoughInverse(Part):
         return solve_implicitly(
             lambda x: self.weight * self.normal(x) + convolve(x, self.others),
             rhs,
-            SPLITTING_ITERATIONS,
+            self.iterations,
             precondition=lambda x: convolve(x, self.inverse),
         )
 

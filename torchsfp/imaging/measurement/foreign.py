@@ -105,7 +105,7 @@ def _mask(physics: Any, y: Tensor) -> Operator | None:
 
 
 def _blur(physics: Any, y: Tensor) -> Operator | None:
-    border = getattr(physics, "padding", "circular")
+    border: Any = getattr(physics, "padding", "circular")
     if physics.filter is None or border not in BORDERS:
         return None
     return Blur(physics.filter, border, dims=physics.filter.ndim - 2)

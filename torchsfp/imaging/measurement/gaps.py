@@ -59,6 +59,6 @@ def marking_factor(y: Tensor, A: Operator) -> Tensor | None:
     mask = _outer_mask(A)
     if mask is None or mask.mask.dtype == torch.bool or mask.mask.is_complex():
         return None
-    mark = match_precision(mask.mask.detach(), y).amax()
+    mark = match_precision(mask.mask.detach(), y).max()
     image = Fourier(dims=A.dims).adjoint(y) if isinstance(A, Fourier) else y
     return torch.where(((mark == 255) | (mark == 65535)) & (peak(image).flatten() < BEYOND_WHITE), mark, 1.0)

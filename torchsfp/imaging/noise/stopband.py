@@ -17,6 +17,7 @@ from torchsfp.imaging.noise.blocks import quantile
 from torchsfp.imaging.noise.growth import TINY
 from torchsfp.imaging.noise.model import Noise
 from torchsfp.imaging.noise.spectrum import ramp, total_variance
+from torchsfp.imaging.windows import patched
 from torchsfp.linalg import fourier, full_precision, peak, safe_divide
 from torchsfp.operators.blur import fast_size, power_of, spectrum_of
 from torchsfp.runtime import no_autocast
@@ -42,6 +43,8 @@ Lower ones would let sampling error raise an estimate that was right.
 """
 CEILING = 1.05
 """White noise is lowered to this multiple of what the stopband holds, since texture can pass for more."""
+NEARLY_WHOLE = 0.995
+"""A tile counts towards that with this share of its pixels, since patching the others adds to it, if anything."""
 RISE = 1.5
 """Where the blur hides it, the noise's variance is taken to grow by this factor with each coarser band.
 
@@ -61,9 +64,10 @@ def raised_to_stopband(noise: Noise, y: Tensor, kernel: Tensor, seen: Tensor | N
     for marks, wanted in ((seen, True), (noise.saturated, False), (noise.outlying, False)):
         usable = usable if marks is None else usable & (_tiles(marks.expand(y.shape)) == wanted)
     with no_autocast(y):
-        tiles = torch.where(usable, tiles, 0.0)
+        tiles = patched(tiles, usable) if may_be_any(~usable) else tiles
+        usable_share = usable.all(1).flatten(2).to(tiles.dtype).mean(2)
         scale = peak(tiles)
-        least, most = _stopband_variances(tiles / scale, kernel.to(tiles.dtype), usable.all(1).flatten(2).all(2))
+        least, most = _stopband_variances(tiles / scale, kernel.to(tiles.dtype), usable_share)
         spectrum = torch.ones_like(least) if noise.spectrum is None else noise.spectrum
         is_white, ceiling = (spectrum == 1).flatten(1).all(1), CEILING * (most + TINY).sqrt() * scale.flatten()
         noise = replace(noise, level=torch.where(is_white & (most > 0), noise.level.minimum(ceiling), noise.level))
@@ -82,8 +86,8 @@ def raised_to_stopband(noise: Noise, y: Tensor, kernel: Tensor, seen: Tensor | N
         return replace(noise, level=level, spectrum=spectrum)
 
 
-def _stopband_variances(tiles: Tensor, kernel: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a lower bound on the noise's variance in each band, (B, 2, bands), from the tiles that are `whole`.
+def _stopband_variances(tiles: Tensor, kernel: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a lower bound on the noise's variance in each band, (B, 2, bands), from the wholly `usable` tiles.
 
     The second result is all that the finest band's weakest frequencies hold, (B,), which white noise cannot exceed.
 
@@ -104,7 +108,8 @@ def _stopband_variances(tiles: Tensor, kernel: Tensor, whole: Tensor) -> tuple[T
 
     scene = SCENE_MARGIN * mean(power, rings)[..., :-1] / (mean(passed, rings)[..., :-1] + TINY)
     held = mean(power, weakest)
-    most = safe_divide((held[:, 0, :, -1] * whole).sum(1), whole.sum(1).to(held.dtype))
+    whole, nearly_whole = usable == 1, (usable > NEARLY_WHOLE).to(held.dtype)
+    most = safe_divide((held[:, 0, :, -1] * nearly_whole).sum(1), nearly_whole.sum(1))
     excess = (held[..., 1:] - scene * mean(passed, weakest)[..., 1:]).mT
     whole = whole[:, None, None].expand_as(excess)
     excess = torch.where(whole, excess.minimum(quantile(excess, whole, HIGHEST_SHARE)), 0.0)

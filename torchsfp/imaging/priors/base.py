@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsfp.imaging.constraints.range import Range
 from torchsfp.imaging.constraints.stated import StatedSets
-from torchsfp.imaging.fidelity import fidelity_of
+from torchsfp.imaging.fidelity import Start, fidelity_of
 from torchsfp.imaging.measurement.exposure import Exposure
 from torchsfp.imaging.measurement.model import Measurement
 from torchsfp.imaging.noise import Noise
@@ -61,9 +61,8 @@ class Prior:
     ) -> InverseProblem:
         """State the problem. The exposure is found from the start, unless one is given."""
         measurement = measurement if Q else measurement.without_highlights()  # Q says what each entry means.
-        fidelity = fidelity_of(
-            self.weighted(measurement), "rough" if has_x0 else self.settings.start, self.settings.effort
-        )
+        start: Start = "rough" if has_x0 else self.settings.start
+        fidelity = fidelity_of(self.weighted(measurement), start, self.settings.effort)
         image, noise = fidelity.crop(fidelity.start), measurement.noise.times(1 / fidelity.gain.flatten())
         has_sets = C or Q or noise.quantization is not None
         stated = StatedSets.of(C, Q, measurement, fidelity) if has_sets else None
@@ -74,7 +73,9 @@ class Prior:
         bounds = Range.of(exposure.white, image, has_top=has_top, fixed=bool(clip))
         problem = InverseProblem(measurement, fidelity, exposure, bounds, stated)
         if not clip:
-            problem.range = bounds = problem.range_of(fidelity.start) or bounds
+            problem.range = bounds = (
+                problem.range_of(fidelity.start, start == "smoothest" and not fidelity.local) or bounds
+            )
             problem.exposure = exposure.shifted(image, noise, bounds.lower.flatten() < 0)
         return replace(problem, range=None) if C else problem
 

@@ -71,7 +71,7 @@ class PlugAndPlay(Prior):
             return map(problem.fidelity.embed, self._unrolled(problem, every))
         if problem.fidelity.local or not self.settings.refining_gain:
             return self._unrolled(problem, every)
-        (classical,) = total_variation.least_variation(problem, total_variation.ITERATIONS)
+        (classical,) = total_variation.least_variation(problem, total_variation.ITERATIONS, rough=True)
         problem = replace(problem, range=problem.range_of(classical))
         classical = problem.box().nearest(classical)
         refining = replace(problem, fidelity=replace(problem.fidelity, start=classical))

@@ -22,7 +22,7 @@ from torchsfp.objectives import TotalVariation
 from torchsfp.operators import Gradient, Identity
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.proximal import Proximal
-from torchsfp.runtime import capturing, tracked, transformed
+from torchsfp.runtime import capturing, has_values, tracked, transformed
 from torchsfp.sets import Box
 from torchsfp.sets.boxes import Everywhere
 
@@ -103,17 +103,22 @@ class _Times(Proximal):
         return self.g.prox(v, stiffness / self.factor)
 
 
-def least_variation(problem: InverseProblem, iterations: int, every: bool = False) -> Iterable[Tensor]:
+def least_variation(
+    problem: InverseProblem, iterations: int, every: bool = False, rough: bool = False
+) -> Iterable[Tensor]:
     """Run a fixed count of iterations with tuned weights, and so not `minimize`, since it must be differentiable."""
     fidelity, gain, noise = problem.fidelity, problem.exposure.gain, _allowed_noise(problem)
     A, fits = fidelity.constraint(noise, problem.variance())
     weight = fidelity.stiffness(DATA_WEIGHT / (gain * noise.detach())).clamp(1, MOST_WEIGHT)
     dims, spacing = fidelity.start.ndim - 2, problem.measurement.spacing
     on_box = BOX_WEIGHT if problem.stated is None else STATED_WEIGHT
-    weight, inverse = fidelity.splitting(
-        weight, on_box + Gradient("circular", dims=dims, spacing=spacing).envelope(fidelity.start)
-    )
-    weights = [on_box, per_sample(weight, fidelity.start if isinstance(A, Identity) else fidelity.data), 1.0]
+    others = on_box + Gradient("circular", dims=dims, spacing=spacing).envelope(fidelity.start)
+    weight, inverse = fidelity.splitting(weight, others, rough)
+    weights: list[Scalar] = [
+        on_box,
+        per_sample(weight, fidelity.start if isinstance(A, Identity) else fidelity.data),
+        1.0,
+    ]
 
     def graph(bound: BoundProblem, x: Tensor) -> Graph:
         return Graph.factorized(bound, x, weights) if inverse is None else Graph(bound.points(x), weights, inverse)
@@ -129,7 +134,7 @@ def least_variation(problem: InverseProblem, iterations: int, every: bool = Fals
 def _recomputes(problem: InverseProblem) -> bool:
     """Tell whether the backward pass is to repeat the iterations, which would otherwise keep too much."""
     start = problem.fidelity.start
-    if transformed() or capturing(start) or start.numel() < RECOMPUTED_PIXELS:
+    if transformed() or start.numel() < RECOMPUTED_PIXELS or not has_values(start) or capturing(start):
         return False
     return tracked(start, problem.noise.level, *problem.measurement.A.tensors())
 
