@@ -1,4 +1,4 @@
-"""Score the restorers on complex scans from one coil and from many, and on a phantom."""
+"""Score the restorers on complex scans from one coil and from many."""
 
 import statistics
 from functools import partial
@@ -7,8 +7,6 @@ import numpy as np
 import scans
 import torch
 from measure import arguments, print_table, timed
-from skimage.data import shepp_logan_phantom
-from skimage.transform import resize
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer, psnr
@@ -18,21 +16,16 @@ from torchsfp.io import read_k_space_mask
 def cases(data, device):
     """For each title, a list of the measurement, its operator, its stated noise and the score of a result."""
     mask = read_k_space_mask(data / "mask_20.png").to(device)
-    phantom = torch.from_numpy(resize(shepp_logan_phantom(), (256, 256))).float()[None, None].to(device)
     slices = [torch.from_numpy(np.load(path)["image"]) for path in sorted((data / "complex").glob("*.npz"))]
     coils = scans.mri(data / "coils.npy", device)
 
-    def sampled(x, noise=0.0):
-        A = operators.Fourier(mask, real_input=not x.is_complex())
-        y = A(x)
-        return y + noise * mask * torch.randn_like(y), A, noise, lambda found: float(psnr(found, x))
+    def sampled(x):
+        A = operators.Fourier(mask)
+        return A(x), A, 0.0, lambda found: float(psnr(found, x))
 
     return {
         "complex, 20% radial": [sampled(x.to(device, torch.complex64)[None, None]) for x in slices],
         "coils, a sixth, noise not given": [(coils.y, coils.A, None, coils.score)],
-        "phantom, 20% radial": [sampled(phantom)],
-        "the same with noise of 0.01": [sampled(phantom, 0.01)],
-        "the same with a phase, and no noise": [sampled(phantom * (1j * torch.linspace(-1, 1, 256).to(device)).exp())],
     }
 
 

@@ -2,7 +2,6 @@
 
 import statistics
 from functools import partial
-from unittest.mock import patch
 
 import photos
 import torch
@@ -11,7 +10,7 @@ from torch.nn.functional import conv2d, pad
 
 from torchsfp import operators
 from torchsfp.imaging import Restorer, deblur, kernels, psnr
-from torchsfp.io import read_image, read_kernel
+from torchsfp.io import read_kernel
 
 
 def peer(case):
@@ -97,25 +96,21 @@ def other_degradations(restorers, data, device):
     print(f"Malvar's linear filter on that mosaic: {linear:.2f} dB")
 
 
-def smooth_shading(restorers, data, device):
-    """What the spline for smooth shading adds, on real photos under a simulated blur and noise."""
+def exact_kernels(restorers, data, device):
+    """What `deblur` loses if it is not told the noise, and so must find that the kernel has no error."""
     torch.manual_seed(0)
-    kernel = read_kernel(data / "kernels" / "levin2.npy").to(device)
-    scenes = [read_image(path).tensor().to(device) for path in sorted((data / "camera_jpeg" / "clean").iterdir())]
-    truths, rows = [photos.cropped(x, kernel) for x in scenes], []
-    for noise in (0.002, 0.01):
-        shots = [photos.shot(x, kernel, noise * torch.randn_like(photos.cropped(x, kernel))) for x in scenes]
-        for name, restorer in restorers.items():
-
-            def scores(restorer=restorer, shots=shots):
-                pairs = zip(shots, truths, strict=True)
-                return torch.cat([psnr(deblur(y, kernel, restorer=restorer), x) for y, x in pairs])
-
-            with patch("torchsfp.imaging.deblurring.photo.with_smooth_shading", lambda x, *_: x):
-                without = scores()
-            gains = scores() - without
-            rows.append((f"noise of {noise}, {name}", *(f"{v:+.2f}" for v in (gains.mean(), gains.min(), gains.max()))))
-    print_table(["dB added by the spline", "mean", "least", "most"], rows)
+    shakes, cases = [read_kernel(data / "kernels" / f"levin{i}.npy").to(device) for i in range(1, 8)], []
+    for x, kernel in zip(photos.images(data / "set7", device), shakes, strict=True):
+        y = operators.Blur(kernel, "valid")(x)
+        cases.append((y + 0.002 * torch.randn_like(y), kernel, photos.cropped(x, kernel)))
+    rows = []
+    for name, net in restorers.items():
+        found, told = (
+            torch.cat([psnr(deblur(y, kernel, restorer=net, noise=noise), x) for y, kernel, x in cases])
+            for noise in (None, 0.002)
+        )
+        rows.append((name, f"{told.mean():.2f}", f"{found.mean():.2f}", f"{(told - found).max():.2f}"))
+    print_table(["dB under an exact kernel", "noise of 0.002 given", "not given", "the largest loss"], rows)
 
 
 if __name__ == "__main__":
@@ -124,4 +119,4 @@ if __name__ == "__main__":
     with torch.no_grad():
         deblurring(chosen, options.data, options.device)
         other_degradations(chosen, options.data, options.device)
-        smooth_shading(chosen, options.data, options.device)
+        exact_kernels(chosen, options.data, options.device)

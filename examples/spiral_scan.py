@@ -33,20 +33,21 @@ density = nufft.calc_density_compensation_function(omega, (size, size)).real
 gridded = adjoint(density * y, omega, norm="ortho")
 down, across = torch.fft.fftfreq(size)[:, None] * size, torch.fft.fftfreq(size) * size
 maps = coil_maps(torch.fft.fft2(gridded) * ((down.abs() <= 12) & (across.abs() <= 12)))
-kernel = nufft.calc_toeplitz_kernel(omega, (size, size), norm="ortho")
+# Weighted by the root of the density compensation, the rows are nearly orthonormal, as those that the network knows.
+weights, kernel = density.sqrt(), nufft.calc_toeplitz_kernel(omega, (size, size), weights=density[0], norm="ortho")
 A = operators.Function(
-    lambda x: forward(x, omega, smaps=maps, norm="ortho"),
-    lambda v: adjoint(v, omega, smaps=maps, norm="ortho"),
+    lambda x: weights * forward(x, omega, smaps=maps, norm="ortho"),
+    lambda v: adjoint(weights * v, omega, smaps=maps, norm="ortho"),
     normal=lambda x: toeplitz(x, kernel, smaps=maps, norm="ortho"),
-    preconditioner=lambda v: density * v,
 )
+y = weights * y
 outermost = y[..., points.norm(dim=1) > 0.45 * size]  # These samples hold little but noise.
 with torch.no_grad():
     learned = Restorer.pretrained("mri")(y, A, outermost.std() / 2)
     misfit = (A(learned) - y).std()  # Total variation fits to within its noise, which must cover the maps' errors.
     images = {
-        "gridding": (maps.conj() * gridded).sum(1, keepdim=True),
-        "total variation": Restorer()(y, A, 1.1 * misfit),
+        "gridding": A.adjoint(y),
+        "total variation": Restorer()(y, A, misfit),
         '"mri"': learned,
     }
 print(f"the network misses the samples by {float(misfit / y.std()):.1%}")

@@ -24,7 +24,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import Status, objectives, operators, sets
-from torchsfp.imaging import Poisson, Restorer, coil_maps, deblur, estimate_kernel, restore_jpeg
+from torchsfp.imaging import Poisson, RestorationLayer, Restorer, coil_maps, deblur, estimate_kernel, restore_jpeg
 from torchsfp.io import Picture, sample_photo, write_image
 from torchsfp.training import train
 
@@ -198,6 +198,18 @@ def test_volumes(other):
     x, kernel = 0.2 + 0.6 * torch.rand(1, 2, 4, 6, 6), torch.rand(3, 3, 3).pow(4)
     net = Restorer(iterations=2)
     check_gradients(other, lambda v, k: deblur(v, k, dims=3, restorer=net, spacing=(2, 1, 1)), x, kernel, atol=1e-2)
+
+
+@pytest.mark.usefixtures("short_loops")
+def test_a_layer_and_a_users_sets(other):
+    x, A = torch.rand(2, 1, 12, 12) - 0.5, operators.Blur(torch.rand(3, 3) / 4)
+    layer = RestorationLayer(Restorer.untrained(iterations=2, widths=(4,)), A, 0.05, std=0.5, C=sets.Box(-0.5, x.abs()))
+    assert_close(*on_both(other, lambda layer, y: layer(y).detach().cpu(), layer, A(x)), rtol=0, atol=2e-3)
+
+    def restore(A, y):
+        return Restorer(iterations=3)(y, A, Q=sets.Box(y - 0.02, y + 0.02)).cpu()
+
+    assert_close(*on_both(other, restore, A, A(x)), rtol=0, atol=5e-3)
 
 
 def test_finding_a_kernel(other):

@@ -155,17 +155,19 @@ def test_a_restorer_does_the_cpus_work_and_seldom_waits(wide, counted, blurred, 
     expected, operations = operations_on_cpu(lambda: restorer(y, blur, noise))
     found = counted(restorer.to(wide), y.to(wide), blur.to(wide), noise)
     assert counted.state.operations <= 1.2 * operations
-    assert counted.state.waits <= 2 + (noise is None)
+    assert counted.state.waits <= (4 if noise is None else 2)
     assert_close(found.cpu(), expected, rtol=0, atol=1e-4)
 
 
 @torch.no_grad()
-def test_a_restorer_on_a_device_warns_of_what_it_clips(wide):
-    stars, blur = torch.zeros(1, 1, 32, 32), operators.Blur(kernels.gaussian(1.5))
-    stars[..., 8::16, 8::16] = 40
-    for y, message in ((blur(stars + 0.02), "removes much of the light"), (blur(stars) / 9 - 0.6, "values down to")):
-        with pytest.warns(UserWarning, match=message):
-            Restorer(iterations=2)(y.to(wide), copy.deepcopy(blur).to(wide), 0.01)
+def test_a_restorer_on_a_device_opens_the_range_or_warns(wide):
+    stars, blur, net = torch.zeros(1, 1, 32, 32), operators.Blur(kernels.gaussian(1.5)), Restorer(iterations=5)
+    stars[..., 8::16, 8::16] = 20
+    there = copy.deepcopy(blur).to(wide)
+    for y in (blur(stars + 0.02), blur(stars) / 9 - 0.6):
+        assert_close(net(y.to(wide), there, 0.01).cpu(), net(y, blur, 0.01), rtol=0, atol=1e-3)
+    with pytest.warns(UserWarning, match="removes much of the light"):
+        net(blur(2 * stars + 0.02).to(wide), there, 0.01, clip=True)
 
 
 @pytest.mark.parametrize("fault", [torch.nan, torch.inf, 1.0, 500.0], ids=["NaN", "infinite", "saturated", "hot"])

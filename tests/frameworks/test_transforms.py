@@ -20,7 +20,7 @@ from torch.testing import assert_close
 
 import torchsfp as sfp
 from torchsfp import operators, sets
-from torchsfp.imaging import Poisson, Restorer, kernels
+from torchsfp.imaging import Poisson, RestorationLayer, Restorer, kernels
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.noise.stopband import raised_to_stopband
 
@@ -120,6 +120,19 @@ def test_a_restorer_of_coils_compiles(monkeypatch):
         return torch.view_as_real(model(mask * torch.view_as_complex(y), A))
 
     check_compiled(restore, lambda: list(torch.randn(2, 1, 2, 12, 10, 2).double().clone()), [model.schedule])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_loops")
+@pytest.mark.parametrize("with_Q", [False, True])
+def test_a_layer_and_a_users_sets_compile(with_Q):
+    net, A = Restorer.untrained(iterations=1, widths=(4,)), operators.Blur(kernels.gaussian(0.6, 3))
+    layer = RestorationLayer(net, A, 0.05, mean=0.5, std=0.5, C=sets.Box(0.1, 0.9)).double()
+
+    def restore(y):  # Each measurement is of one pixel here, so the compiled iterations end where the eager ones do.
+        return net(y, C=layer.C[0], Q=sets.Box(y - 0.2, y + 0.2)) if with_Q else layer(y)
+
+    check_compiled(restore, lambda: [torch.rand(2, 1, 12, 10, dtype=torch.float64)], [net.schedule])
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsfp.flags import checkable, may_be_any
+from torchsfp.flags import checkable, may_be_any, with_flags
 from torchsfp.imaging.constraints.evidence import widened
 from torchsfp.imaging.constraints.feasibility import made_feasible
 from torchsfp.imaging.constraints.range import Range, holds_light_beyond, is_starry, warn_if_light_is_lost
@@ -69,15 +69,18 @@ class InverseProblem:
         """Return the problem with its final range, and the way to clip to it, for a prior's estimate x."""
         if not self.measurement.A.selectable() and checkable(x):
             self._check_adjoint(self.fidelity.crop(x))
-        if (bounds := self.range_of(x)) is None or self.exposure.of_patch:
+        if self.range is None or self.exposure.of_patch:
             return self
-        image, white = self.fidelity.crop(x), self.exposure.white
-        if bounds.fixed and (self.noise.saturated is None or not may_be_any(self.noise.saturated)):
-            warn_if_light_is_lost(image, white, self._spread())
-        if self.fidelity.local and self.fidelity.mixes:
-            keeps_light = (is_starry(image) & holds_light_beyond(image, white)) | bounds.upper.isinf()
-            bounds = replace(bounds, keeps_light=keeps_light if may_be_any(keeps_light) else None)
-        return replace(self, range=bounds)
+        if self.range.fixed and checkable(x) and (self.noise.saturated is None or not self.noise.saturated.any()):
+            warn_if_light_is_lost(self.fidelity.crop(x), self.exposure.white, self._spread())
+        return replace(self, range=with_flags(lambda: self._final_range(x), x))
+
+    def _final_range(self, x: Tensor) -> Range | None:
+        bounds, image = self.range_of(x), self.fidelity.crop(x)
+        if bounds is None or not (self.fidelity.local and self.fidelity.mixes):
+            return bounds
+        keeps_light = (is_starry(image) & holds_light_beyond(image, self.exposure.white)) | bounds.upper.isinf()
+        return replace(bounds, keeps_light=keeps_light if may_be_any(keeps_light) else None)
 
     def into_sets(self, x: Tensor) -> Tensor:
         """Step towards any Q that was stated, and into C."""

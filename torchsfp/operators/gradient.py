@@ -67,8 +67,8 @@ class Gradient(Operator):
 
     def envelope(self, x: Tensor) -> Tensor:
         def power(dim: int) -> Tensor:
-            frequencies = torch.fft.rfftfreq if dim == -1 else torch.fft.fftfreq
-            angles = math.pi * frequencies(x.shape[dim], dtype=x.real.dtype, device=x.device)
+            count = x.shape[dim] // 2 + 1 if dim == -1 else x.shape[dim]
+            angles = math.pi / x.shape[dim] * torch.arange(count, dtype=x.real.dtype, device=x.device)
             return angles.sin().square().reshape(-1, *[1] * (-1 - dim))
 
         return add_all(4 * factor**2 * power(dim) for dim, factor in self._sides())

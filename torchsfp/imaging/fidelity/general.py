@@ -24,7 +24,7 @@ from torchsfp.parts import Part
 ITERATIONS = 4
 """A data step takes this many conjugate gradients, of two products each. More suit an ill-conditioned operator."""
 START_ITERATIONS = 10
-SPLITTING_ITERATIONS, ROUGH_SPLITTING_ITERATIONS = int(__import__("os").environ.get("K", 4)), 2
+SPLITTING_ITERATIONS, ROUGH_SPLITTING_ITERATIONS = 4, 2
 """An iteration of total variation takes so many. The next corrects what they leave, but so few amplify rounding."""
 REACH = 2.0
 """The start assumes that pixels correlate over this distance. In a photo it is longer, which would take more steps."""

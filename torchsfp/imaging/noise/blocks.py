@@ -52,7 +52,7 @@ class Blocks:
         sizes = pieces.abs().flatten(1)
         top = sizes.topk(math.ceil(OUTLYING_SHARE * sizes.shape[1]) + 1).values[:, -1]
         top = torch.where(top > 0, top, sizes.amax(1)).clamp(min=2.0**-60)
-        scale = torch.ones_like(top).clamp(top, 2 * top)
+        scale = top.clamp(min=1).minimum(2 * top)
         pieces = (pieces / per_sample(scale, pieces)).clamp(-BRIGHTEST, BRIGHTEST)
         missing = torch.zeros_like(pieces[:, :1]) if hidden is None else _pieces(hidden).to(image.dtype)
         shown = pieces.detach().masked_fill(missing > 0, math.inf).flatten(1).amin(1)
