@@ -99,7 +99,7 @@ def per_sample_zeros(x: Tensor) -> Tensor:
 def split_pieces(x: Tensor, shapes: list[Shape]) -> list[Tensor]:
     """Cut the last dimension into consecutive pieces, and give each its shape."""
     flat = x.split([math.prod(shape) for shape in shapes], -1) if len(shapes) > 1 else [x]
-    return [piece.unflatten(-1, shape) for piece, shape in zip(flat, shapes, strict=True)]
+    return [torch.unflatten(piece, -1, shape) for piece, shape in zip(flat, shapes, strict=True)]
 
 
 def join_pieces(pieces: list[Tensor], shapes: list[Shape]) -> Tensor:

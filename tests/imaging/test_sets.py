@@ -90,7 +90,16 @@ def test_quantisation_is_undone_with_no_noise_given(restorer, clean, levels):
 def test_a_loose_box_is_not_taken_for_noise(restorer, clean):
     x = operators.Blur(kernels.gaussian(1.0), "reflect")(clean)
     y = x + 0.01 * torch.randn_like(x)
-    assert psnr(restorer(y, Q=sets.Box(y - 0.3, y + 0.3)), x) > psnr(y, x)
+    assert psnr(restorer(y, Q=sets.Box(y - 0.3, y + 0.3)), x) > psnr(restorer(y), x) - 0.5
+
+
+@pytest.mark.parametrize("error", ["normal", "uniform", "rounding"])
+@torch.no_grad()
+def test_the_error_within_a_box_is_not_magnified(restorer, clean, error):
+    A = OPERATORS["lens"]()
+    noise = {"normal": 0.01 * torch.randn_like(clean).clamp(-4, 4), "uniform": 0.08 * (torch.rand_like(clean) - 0.5)}
+    y = A(clean) + noise[error] if error in noise else rounded(A(clean), 0.08)[0]
+    assert psnr(restorer(y, A, Q=sets.Box(y - 0.04, y + 0.04)), clean) > psnr(y, clean) + 1
 
 
 @torch.no_grad()

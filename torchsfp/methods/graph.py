@@ -52,7 +52,7 @@ class Graph(Part):
 
     def unpack(self, packed: Tensor) -> list[Tensor]:
         pieces = packed.split([math.prod(shape) for shape in self.shapes], 1)
-        blocks = [piece.unflatten(1, shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+        blocks = [torch.unflatten(piece, 1, shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
         return [block if wanted else block.real for block, wanted in zip(blocks, self.is_complex, strict=True)]
 
     def weighted(self, blocks: Sequence[Tensor]) -> list[Tensor]:

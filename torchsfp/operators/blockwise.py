@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchsfp.linalg import Scalar, full_precision
@@ -41,8 +42,8 @@ class Blockwise(Operator):
     def forward(self, x: Tensor) -> Tensor:
         self.check_fits(x)
         p = self.block
-        blocks = full_precision(x).unflatten(-1, (-1, p)).unflatten(-3, (-1, p)).transpose(-3, -2)
-        return Matrix.product(blocks.reshape(-1, p * p), beside(self.phi, x)).unflatten(0, blocks.shape[:-2])
+        blocks = torch.unflatten(torch.unflatten(full_precision(x), -1, (-1, p)), -3, (-1, p)).transpose(-3, -2)
+        return torch.unflatten(Matrix.product(blocks.reshape(-1, p * p), beside(self.phi, x)), 0, blocks.shape[:-2])
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.check_measurements(y)

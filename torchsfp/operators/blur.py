@@ -51,7 +51,7 @@ def spectrum_of(kernel: Tensor, size: Size) -> Tensor:
     shifts = [-(kernel.shape[d] // 2) for d in dims]
     wrapped = pad(kernel, padding((0, -kernel.shape[d] % size[d]) for d in dims))
     for d in dims:
-        wrapped = wrapped.unflatten(d, (-1, size[d])).sum(d - 1)
+        wrapped = torch.unflatten(wrapped, d, (-1, size[d])).sum(d - 1)
     return fourier(torch.fft.rfftn, wrapped.roll(shifts, dims), dim=dims)
 
 

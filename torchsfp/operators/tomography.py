@@ -110,7 +110,7 @@ class _Scan(Operator):
 
         It inverts the operator if the views cover half a turn and the fan's width, or more.
         """
-        views = full_precision(self._rows(y, self.sinogram)).unflatten(1, self.sinogram)
+        views = torch.unflatten(full_precision(self._rows(y, self.sinogram)), 1, self.sinogram)
         if views.is_complex():
             return torch.complex(self.fbp(y.real), self.fbp(y.imag))
         count, fan = self.sinogram[1], self._cells()[1]

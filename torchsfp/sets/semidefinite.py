@@ -47,7 +47,7 @@ class PositiveSemidefinite(Cone):
 
     def onto_cone(self, x: Tensor) -> Tensor:
         if x.ndim == 2:
-            return self.onto_cone(x.unflatten(1, (math.isqrt(x.shape[1]),) * 2)).flatten(1)
+            return self.onto_cone(torch.unflatten(x, 1, (math.isqrt(x.shape[1]),) * 2)).flatten(1)
         with no_autocast(x):
             symmetric = _symmetric_part(x)
             fixed = symmetric.detach()

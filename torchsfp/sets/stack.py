@@ -91,7 +91,7 @@ class Stack(ConvexSet):
         return self.members(len(nearest))._bound_sizes(_folded(nearest)).reshape(nearest.shape)
 
     def _pooled(self, sizes: Tensor) -> Tensor:
-        return self.templates[0]._pooled(_folded(sizes)).unflatten(0, sizes.shape[:2])
+        return torch.unflatten(self.templates[0]._pooled(_folded(sizes)), 0, sizes.shape[:2])
 
     @property
     def polyhedral(self) -> bool:

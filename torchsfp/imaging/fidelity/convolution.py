@@ -212,5 +212,5 @@ def _pair_sums(image: Tensor) -> Tensor:
     """Return the sums over blocks with a side of 2."""
     image = pad(image, padding((0, side % 2) for side in image.shape[2:]))
     for dim in range(2, image.ndim):
-        image = torch.add(*image.unflatten(dim, (-1, 2)).unbind(dim + 1))
+        image = torch.add(*torch.unflatten(image, dim, (-1, 2)).unbind(dim + 1))
     return image

@@ -23,7 +23,7 @@ from torchsfp.imaging.measurement.structure import (
 from torchsfp.imaging.metrics import unit_range
 from torchsfp.imaging.noise import Noise, NoiseLike, noise_of
 from torchsfp.imaging.noise.model import LEAST_VARIANCE
-from torchsfp.imaging.noise.sets import noise_within, unbounded_entries
+from torchsfp.imaging.noise.sets import noise_within, rounded_samples, unbounded_entries
 from torchsfp.linalg import peak, per_sample, safe_divide
 from torchsfp.operators import Compose, Fourier, Identity, Operator
 from torchsfp.operators.base import factors_of
@@ -46,8 +46,8 @@ class Measurement:
     """A as the user stated it, from their images to their measurements."""
     exact: bool = False
     """Whether the user said that there is no noise."""
-    rounded: bool = False
-    """Whether the noise is that which fills a box Q, as rounding does."""
+    rounded: Tensor | None = None
+    """The samples whose only error is their rounding to the widths of a box Q, (B,)."""
     lone_pixels: Highlights | None = None
     lamps: Highlights | None = None
     planes: Planes | None = None
@@ -79,9 +79,8 @@ class Measurement:
         given = Identity() if operator is None else image_operator(operator, y, x0)
         given = given if x0 is None else with_input_shape(given, x0)
         unbounded = unbounded_entries(Q, y)
-        within = noise_within(Q, y) if noise is None else None
-        rounded = isinstance(within, Tensor) and within.ndim > 1
-        y, A, noise, in_channels = restated(y, given, within if noise is None else noise)
+        rounded = rounded_samples(Q, y) if noise is None else None
+        y, A, noise, in_channels = restated(y, given, noise_within(Q, y) if noise is None else noise)
         A = mosaic_as_mask(A, y)
         is_complex = takes_complex_images(A, y)
         if is_complex and real and not in_channels:

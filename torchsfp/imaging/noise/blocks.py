@@ -110,7 +110,9 @@ def _near_constant(pieces: Tensor, lowest: Tensor) -> tuple[Tensor, Tensor]:
     one of the lowest.
     """
     planes = pieces.flatten(1, 2)
-    high, low = (v.unflatten(1, pieces.shape[1:3]) for v in (max_pool2d(planes, CELL), -max_pool2d(-planes, CELL)))
+    high, low = (
+        torch.unflatten(v, 1, pieces.shape[1:3]) for v in (max_pool2d(planes, CELL), -max_pool2d(-planes, CELL))
+    )
     constant, black = (high == low).all(1), (high == lowest).all(1)
 
     def near(cells: Tensor) -> Tensor:
@@ -123,4 +125,4 @@ def _band_energies(coefficients: Tensor) -> Tensor:
     steps = torch.arange(SIDE, device=coefficients.device)
     odd = ((steps[:, None] + steps) % 2).flatten()[:, None]
     halves = torch.cat([rings(coefficients) * odd, rings(coefficients) * (1 - odd)], 1)
-    return (coefficients.square() @ (halves / halves.sum(0))).unflatten(-1, (2, -1))
+    return torch.unflatten(coefficients.square() @ (halves / halves.sum(0)), -1, (2, -1))

@@ -61,7 +61,7 @@ class Quantization:
         parts = [_beyond(planes[:, :1], self.steps[:, :1])]
         if planes.shape[1] == 3:
             rows, columns = self.subsampling
-            cells = planes[:, 1:].unflatten(3, (-1, columns)).unflatten(2, (-1, rows))
+            cells = torch.unflatten(torch.unflatten(planes[:, 1:], 3, (-1, columns)), 2, (-1, rows))
             coarse = _beyond(cells.mean((3, 5)), self.steps[:, 1:])
             parts.append(coarse[:, :, :, None, :, None].expand_as(cells).flatten(4).flatten(2, 3))
         return self._off_grid(_to_colours(torch.cat(parts, 1)), error)
@@ -95,7 +95,7 @@ def _along(image: Tensor, places: Tensor, axis: int) -> Tensor:
 
 def _beyond(planes: Tensor, steps: Tensor) -> Tensor:
     """Return the part of each block whose coefficients lie beyond half a step."""
-    blocks = planes.unflatten(3, (-1, BLOCK)).unflatten(2, (-1, BLOCK)).transpose(3, 4)
+    blocks = torch.unflatten(torch.unflatten(planes, 3, (-1, BLOCK)), 2, (-1, BLOCK)).transpose(3, 4)
     transform, reach = cosines(BLOCK, planes), steps[:, :, None, None].to(planes.dtype) / 2
     with no_autocast(planes):
         coefficients = transform @ blocks @ transform.T

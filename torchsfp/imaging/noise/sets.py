@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
-from torchsfp.imaging.noise.differences import white_level
+from torchsfp.imaging.noise.estimate import found_noise
 from torchsfp.linalg import as_tensor, per_sample, safe_divide
 from torchsfp.sets import Ball, Box, ConvexSet, Point
 
@@ -30,12 +30,24 @@ def noise_within(Q: Sequence[ConvexSet], y: Tensor) -> Tensor | float | None:
 def _filling(widths: Tensor, y: Tensor) -> Tensor:
     """Return the noise that is uniform within these widths. An image that was not rounded to them may show less."""
     deviation = widths / 12**0.5
-    if y.ndim != 4 or y.shape[-1] < 2:
+    if y.ndim != 4 or not may_be_any(is_finer := _is_finer(widths, y)):
         return deviation
-    steps = y.detach().diff(dim=-1).abs()
-    is_finer = ((steps > 0) & (steps < widths[..., 1:] / 2)).flatten(1).float().mean(1) > FINER_SHARE
-    share = safe_divide(white_level(y.nan_to_num(), None), deviation.flatten(1).mean(1), 1.0).clamp(max=1)
+    shown = found_noise(y, None, sharp=False).as_white()
+    share = safe_divide(shown, deviation.flatten(1).mean(1), 1.0).clamp(max=1)
     return deviation * per_sample(torch.where(is_finer, share, 1.0), y)
+
+
+def rounded_samples(Q: Sequence[ConvexSet], y: Tensor) -> Tensor | None:
+    """Tell which samples seem to have been rounded to the widths of a box, (B,)."""
+    for target in Q:
+        if (widths := _widths(target, y)) is not None:
+            return ~_is_finer(widths.nan_to_num(0.0, 0.0), y)
+    return None
+
+
+def _is_finer(widths: Tensor, y: Tensor) -> Tensor:
+    steps = y.detach().diff(dim=-1).abs()
+    return ((steps > 0) & (steps < widths[..., 1:] / 2)).flatten(1).float().mean(1) > FINER_SHARE
 
 
 def unbounded_entries(Q: Sequence[ConvexSet], y: Tensor) -> Tensor | None:

@@ -97,7 +97,7 @@ def _stopband_variances(tiles: Tensor, kernel: Tensor, usable: Tensor) -> tuple[
     side = tiles.shape[-1]
     window = torch.hann_window(side + 1, dtype=tiles.dtype, device=tiles.device)[1:]
     window = window[:, None] * window / window.square().sum()
-    tiles = turn_colours(tiles.flatten(3)).unflatten(3, (side, side))
+    tiles = torch.unflatten(turn_colours(tiles.flatten(3)), 3, (side, side))
     tiles = window * (tiles - tiles.mean((-2, -1), keepdim=True))
     power = luma_and_chroma(power_of(fourier(torch.fft.rfftn, tiles, dim=(-2, -1)))).flatten(-2)
     passed, rings = passed_power(kernel, window).flatten(-2)[:, None, None], _rings(side, tiles)

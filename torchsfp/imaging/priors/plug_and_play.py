@@ -23,7 +23,7 @@ from torchsfp.imaging.priors.unrolled import DataStep, Denoised, Unrolled
 from torchsfp.imaging.problem import LEAST_NOISE, InverseProblem
 from torchsfp.linalg import add_all, per_sample
 from torchsfp.methods import Method
-from torchsfp.operators import Identity
+from torchsfp.operators import Identity, Operator
 from torchsfp.problem import Problem
 from torchsfp.sets import Ball, ConvexSet, Point
 
@@ -88,8 +88,7 @@ class PlugAndPlay(Prior):
         fidelity, levels = problem.fidelity, self.levels(problem)
         context = context_of(problem) if self.knows_real_noise else None
         start = fidelity.start if self.whiten else fidelity.crop(fidelity.start)
-        A = Identity() if self.whiten else problem.measurement.A
-        Q = DataStep(problem, levels) if self.whiten else _fits(problem)
+        A, Q = (Identity(), DataStep(problem, levels)) if self.whiten else _as_stated(problem)
         runs = []
         for view in VIEWS if self.ensemble else VIEWS[:1]:
             denoising = Denoising(
@@ -116,11 +115,15 @@ class PlugAndPlay(Prior):
         return x
 
 
-def _fits(problem: InverseProblem) -> ConvexSet:
-    """Return the set Q for the operator as it is: the one that was stated, or the ball about y."""
-    y, noise, count = problem.measurement.y, problem.noise, problem.fidelity.count()
+def _as_stated(problem: InverseProblem) -> tuple[Operator, ConvexSet]:
+    """Return the operator as it is, with the first Q that was stated, or else the ball about y."""
     if problem.stated is not None and problem.stated.has_Q and problem.measurement.planes is None:
-        return problem.stated.problem.Q[0]
+        return problem.measurement.given_operator, problem.stated.problem.Q[0]
+    return problem.measurement.A, _ball(problem)
+
+
+def _ball(problem: InverseProblem) -> ConvexSet:
+    y, noise, count = problem.measurement.y, problem.noise, problem.fidelity.count()
     if problem.measurement.exact:
         return Point(y)
     if noise.variance is None:

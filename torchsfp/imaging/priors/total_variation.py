@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
@@ -51,7 +52,7 @@ Undoing a blur magnifies what is left of that noise, so there more is removed. A
 RECOMPUTED_PIXELS = 100_000
 """From this many pixels in a batch, the backward pass is checkpointed. Each would keep 1.5 to 3 kB."""
 ROUNDING = 0.6
-"""This share of a rounding error is removed. The rest follows the image, and would take its detail along."""
+"""This share of a rounding error is removed, where no blur magnifies the rest. More would take detail along."""
 STATED_WEIGHT = 1.0
 """Sets that a user states have this weight in the place of the box's, since they bind at many more pixels."""
 
@@ -76,7 +77,8 @@ class LeastVariation(Prior):
 
     def estimates(self, problem: InverseProblem, every: bool) -> Iterable[Tensor]:
         if problem.measurement.is_of_blurred_volumes() and problem.stated is None:
-            return least_roughness(problem, self.iterations, every)
+            volumes = least_roughness(problem, self.iterations, every)
+            return volumes if every else list(volumes)  # Running it to its end frees its buffers.
         return least_variation(problem, self.iterations, every)
 
 
@@ -149,8 +151,10 @@ def _constraint(problem: InverseProblem) -> Proximal:
 
 def _allowed_noise(problem: InverseProblem) -> Tensor:
     fidelity, noise = problem.fidelity, problem.floored(problem.noise.level)
+    if (rounded := problem.measurement.rounded) is not None and not fidelity.mixes:
+        return torch.where(rounded, ROUNDING * noise, noise)
     if problem.noise.spectrum is None:
-        return ROUNDING * noise if problem.measurement.rounded else noise
+        return noise
     # Dividing by the density leaves out the blur that only averages over a larger pixel.
     sharpness = fidelity.sharpness
     passed = 1.0 if sharpness is None else safe_divide(sharpness**2, fidelity.density, 1.0).clamp(max=1)

@@ -47,7 +47,7 @@ class Filters(nn.Module):
 
     def filters(self, x: Tensor) -> Tensor:
         weight = self.weight.double() if x.dtype == torch.float64 else self.weight.float()
-        return weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
+        return torch.unflatten(weight, 1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
 
     def forward(self, x: Tensor, outputs: int | None = None) -> Tensor:
         """Convolve x, at the same resolution for size 3 and at half of it for size 2.
@@ -63,7 +63,7 @@ class Filters(nn.Module):
     @torch.no_grad()
     def inherit(self, narrow: "Filters", *, transposed: bool) -> None:
         """Take over narrower filters. Their outputs stay as they were, since the new inputs get no weight in them."""
-        own, old = (filters.weight.unflatten(1, (self.size**2, -1)) for filters in (self, narrow))
+        own, old = (torch.unflatten(filters.weight, 1, (self.size**2, -1)) for filters in (self, narrow))
         rows, _, columns = old.shape
         (own[..., :columns] if transposed else own[:rows]).zero_()
         own[:rows, :, :columns] = old
