@@ -63,14 +63,16 @@ def products(nets, x):
 
 
 def backward_megabytes(data):
-    """Return how far the peak of the process rises over that of a call with no gradient."""
+    """Return how far the peak of the process rises over that of a call with no gradient, after each pass."""
     import_module("torch._dynamo")  # Checkpointing loads it.
     images = photos.images(data / "colour")
     x = torch.cat([images[i % 3][..., 6 * i : 6 * i + 64, 5 * i : 5 * i + 64] for i in range(32)])
     Restorer()(y := torch.poisson(60 * x) / 60)
     before = peak_megabytes()
-    Restorer()(y.requires_grad_()).sum().backward()
-    return peak_megabytes() - before
+    found = Restorer()(y.requires_grad_())
+    kept = peak_megabytes() - before
+    found.sum().backward()
+    return kept, peak_megabytes() - before
 
 
 if __name__ == "__main__":
@@ -81,4 +83,7 @@ if __name__ == "__main__":
     with torch.no_grad():
         with_sets(chosen, halved)
         products(chosen, halved)
-    print(f"the classical backward pass on 32 crops: {in_new_process(backward_megabytes, options.data):.0f} MB")
+    print_table(
+        ["MB of the classical graph on 32 crops", "with its backward pass"],
+        [in_new_process(backward_megabytes, options.data)],
+    )

@@ -13,10 +13,7 @@ from torchsfp.io import sample_photo
 PATTERNS = ["RGGB", "BGGR", "GRBG", "GBRG"]
 
 
-@pytest.fixture(autouse=True)
-def _no_graph():
-    with torch.no_grad():
-        yield
+pytestmark = pytest.mark.usefixtures("without_gradients")
 
 
 @pytest.fixture(scope="module")

@@ -14,12 +14,6 @@ BLUR = operators.Blur(KERNEL)
 pytestmark = pytest.mark.usefixtures("without_gradients")
 
 
-@pytest.fixture
-def without_gradients():
-    with torch.no_grad():
-        yield
-
-
 @pytest.fixture(scope="module")
 def clean():
     return torch.nn.functional.avg_pool2d(sample_photo().tensor()[:, 1:2, 100:388, 110:398], 4)

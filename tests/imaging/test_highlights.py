@@ -16,10 +16,7 @@ KERNEL = kernels.shake(13, torch.Generator().manual_seed(1))
 BLUR, LENS = operators.Blur(KERNEL), kernels.gaussian(1.5)
 
 
-@pytest.fixture(autouse=True)
-def _no_graph():
-    with torch.no_grad():
-        yield
+pytestmark = pytest.mark.usefixtures("without_gradients")
 
 
 @pytest.fixture(scope="module")

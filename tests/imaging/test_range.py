@@ -33,10 +33,7 @@ OPERATORS = {
 each_operator = pytest.mark.parametrize("name", OPERATORS)
 
 
-@pytest.fixture(autouse=True)
-def _no_graph():
-    with torch.no_grad():
-        yield
+pytestmark = pytest.mark.usefixtures("without_gradients")
 
 
 @pytest.fixture(scope="module")

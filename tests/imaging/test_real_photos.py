@@ -14,10 +14,7 @@ def shake(seed):
     return kernels.shake(17, torch.Generator().manual_seed(seed))
 
 
-@pytest.fixture(autouse=True)
-def _no_graph():
-    with torch.no_grad():
-        yield
+pytestmark = pytest.mark.usefixtures("without_gradients")
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +38,11 @@ def test_a_wrong_one_gets_it(scene, device):
     (y, x), net = shot(scene, shake(1)), Restorer.pretrained().to(device)
     wrong = shake(1) * (0.6 * torch.randn(17, 17)).exp()
     assert psnr(deblur(y, wrong, restorer=net), x) > psnr(deblur(y, wrong, restorer=net, noise=0.002), x) + 0.5
+
+
+def test_nor_does_its_ringing_make_a_photo_signed(restorer, scene):
+    y = shot((3 * scene - 1).clamp(0, 1), kernels.gaussian(1.5, 13))[0].clamp(0, 1)
+    assert deblur(y, kernels.gaussian(1.9, 13), restorer=restorer).min() >= 0
 
 
 @pytest.mark.host

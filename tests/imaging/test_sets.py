@@ -103,8 +103,9 @@ def test_the_error_within_a_box_is_not_magnified(restorer, clean, error):
 
 
 @torch.no_grad()
-def test_clipped_measurements_are_only_bounds(restorer, clean):
-    A = OPERATORS["valid"]()
+@pytest.mark.parametrize("name", ["valid", "lens"])
+def test_clipped_measurements_are_only_bounds(restorer, name, clean):
+    A = OPERATORS[name]()
     y = A(clean).clamp(max=0.6)
     found = restorer(y, A, Q=sets.Box(y, y.masked_fill(y == 0.6, torch.inf)))
     assert psnr(found, clean) > psnr(restorer(y, A, 0.0), clean) + 0.5

@@ -28,6 +28,8 @@ SIGNIFICANCE = 6.0
 """An excess counts from this many standard deviations of its noise."""
 RINGING = 0.12
 """So few steps may leave this share of the image's size as ringing in one pixel, under a blur."""
+KERNEL_RINGING = 8.0
+"""An inexact kernel adds this many times as much below 0, where no photo has light to find."""
 STREAKS = 0.18
 """Under a scanner they may leave this share as streaks or aliases, which are coarser and average out more slowly."""
 EFFORT = 0.5
@@ -82,6 +84,9 @@ class _Excess:
         # A data step magnifies fine noise most, so a window has less of that.
         self.noise = SIGNIFICANCE * _deviation(noise) * fidelity.magnification(damping) ** sides.rsqrt() / sides
         self.ringing = fidelity.mixes * RINGING / sides if fidelity.local else STREAKS / sides.sqrt()
+        if noise.kernel_error is not None:
+            below = 1 + KERNEL_RINGING * noise.kernel_error
+            self.ringing = self.ringing * torch.stack([below, torch.ones_like(below)])
         self.spread = None
         if fidelity.variance is not None:
             self.spread = taken(fidelity.on_canvas(fidelity.variance), self.interior).clamp(min=1).sqrt()

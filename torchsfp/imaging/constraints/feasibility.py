@@ -7,17 +7,19 @@ from torch import Tensor
 
 from torchsfp.imaging.constraints.range import Range
 from torchsfp.linalg import per_sample, wide_norm
-from torchsfp.methods import CQ, DouglasRachford, Method, Restarted
+from torchsfp.methods import CQ, Method, Restarted
 from torchsfp.problem import BoundProblem
 from torchsfp.runtime import capturing, has_values, warn
 
-TOLERANCE = 4e-4
+TOLERANCE = 5e-4
 """A set is met within this share of the range of its point, x or Ax."""
-PATIENCE = 100
+PATIENCE = 400
 """For this many iterations Ax is held to the range of x too, if that is smaller. Progress is checked as often."""
-LEAST_PROGRESS = 0.1
-"""A sample is given up if its error falls by less than this share in that time."""
-MOST_ITERATIONS = 2000
+LEAST_PROGRESS = 0.03
+"""A sample is given up if its distance falls by less than this share in that time."""
+PERIOD = 4
+"""The sets are measured after so many iterations."""
+MOST_ITERATIONS = 8000
 TRACED_ITERATIONS = 60
 """Where no value can be read, as under `torch.compile`, it takes this many iterations."""
 
@@ -48,6 +50,7 @@ def made_feasible(x: Tensor, problem: BoundProblem, bounds: Range | None, is_dia
 
 
 def _inertial_cq() -> Method:
+    """Return gradient steps, which stay near x. Splitting needs fewer, but strays along what A hardly sees."""
     return CQ(inertia=Restarted(), sets="simultaneous")
 
 
@@ -56,16 +59,19 @@ def _solved(x: Tensor, problem: BoundProblem) -> tuple[Tensor, Tensor]:
     x = problem.C[0].nearest(x) if problem.C and problem.C[0].exact else x
     ranges = [_range(point) for point in problem.points(x.detach())]
     strict = [torch.minimum(size, _range(x.detach())) for size in ranges]
-    running = (earlier := _error(problem, x, strict)) > 1
-    method = DouglasRachford() if problem.exact else _inertial_cq()
+    running = _error(problem, x, strict) > 1
+    earlier = torch.full_like(ranges[0], torch.inf)
+    method = _inertial_cq()
     state = method.start(problem, x, x) if running.any() else None
     while state is not None and running.any() and state.turn < MOST_ITERATIONS:
-        state = method.advance(problem, state)
-        x = torch.where(per_sample(running, x), method.output(problem, state), x)
+        state = method.advance_by(problem, state, PERIOD)
+        x = torch.where(per_sample(running, x), state.x, x)
         error = _error(problem, x, strict if state.turn < PATIENCE else ranges)
         running = running & (error > 1)
         if state.turn % PATIENCE == 0:
-            running, earlier = running & (error < (1 - LEAST_PROGRESS) * earlier), error
+            with torch.no_grad():
+                distance = problem.residual(x)
+            running, earlier = running & (distance < (1 - LEAST_PROGRESS) * earlier), distance
     return x, _error(problem, x, ranges)
 
 

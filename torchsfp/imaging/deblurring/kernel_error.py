@@ -5,6 +5,7 @@ is wrong has its dips in other places, and then the photo fits better if they ar
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -43,7 +44,8 @@ EVIDENCE = (8.0, 30.0)
 def with_kernel_error(noise: Noise, photo: Tensor, mask: Tensor | None, share: Tensor | float, learned: bool) -> Noise:
     """Add this share of the allowance for a measured kernel."""
     size = share * (LEARNED_ERROR if learned else CLASSICAL_ERROR)
-    return noise.plus_white(size**2 * _gradient_energy(photo, mask, noise))
+    noise = noise.plus_white(size**2 * _gradient_energy(photo, mask, noise))
+    return replace(noise, kernel_error=share * torch.ones_like(noise.level))
 
 
 def evidence_of_error(photo: Tensor, seen: Tensor | None, kernel: Tensor, noise: Noise) -> Tensor | float:
