@@ -64,7 +64,7 @@ class Restorer(nn.Module):
     schedule: nn.Parameter | None
     misfit: Tensor | None
     """A model trained on pairs also allows for this error beyond their noise, such as stripes."""
-    settings = Settings()
+    settings: Settings
     """How a trained network meets its data, which its model file records."""
     architectures: tuple[dict[str, Any], ...] = ()
     """A shipped model lists here the architectures that it has had, any of which a `state_dict` may bring back."""
@@ -92,7 +92,7 @@ class Restorer(nn.Module):
             raise ValueError(
                 f"the denoiser has {len(denoiser.stages)} U-Nets, too few for {self.iterations} iterations"
             )
-        self.has_own_method = method is not None
+        self.settings, self.has_own_method = Settings(), method is not None
         if method is None and denoiser is not None:
             method = CQ(iterations=self.iterations, step=1.0, learnable=[name for name in names if name == "inertia"])
         self.denoiser, self.method, self.learnable = denoiser, method, names
@@ -193,7 +193,7 @@ class Restorer(nn.Module):
         return PlugAndPlay(*parts, whiten=self.whiten, closes_photos=self.has_own_method, ensemble=ensemble)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "from_adjoint" in state or "refines" in state:  # A pickle of release 0.3 or earlier.
+        if "settings" not in state:  # A pickle of release 0.3 or earlier.
             state = upgraded_pickle(state)
         super().__setstate__(state)
 
