@@ -1,6 +1,6 @@
 """This module makes an operator of a user's linear function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,9 @@ from torchsfp.cache import Cache
 from torchsfp.flags import checkable
 from torchsfp.linalg import Scalar, full_precision, probe
 from torchsfp.operators.base import Operator
+from torchsfp.operators.conjugate_gradients import Map
 from torchsfp.runtime import pull_back
 
-Map = Callable[[Tensor], Tensor]
 _TOP_VECTORS: Cache[Tensor] = Cache()
 
 

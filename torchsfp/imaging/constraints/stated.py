@@ -41,9 +41,6 @@ class StatedSets:
             Q = [Cells(measurement.y, quantization)]
         image = measurement.to_image(fidelity.crop(fidelity.start))
         problem = Problem(measurement.given_operator if Q else None, list(C), list(Q)).bind_like(image)
-        for constraint in problem.C:
-            if len(constraint.point_shape()) > image.ndim:
-                raise ValueError(f"C has shape {constraint.point_shape()}, but the images have {tuple(image.shape)}")
         return StatedSets(problem, measurement, fidelity)
 
     @property

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.noise.differences import sampled_rows
 from torchsfp.imaging.noise.spectrum import ramp
-from torchsfp.imaging.noise.stopband import passed_power
+from torchsfp.imaging.noise.stopband import hann_window, passed_power
 from torchsfp.imaging.windows import dilated, patched
 from torchsfp.linalg import fourier, peak, per_sample, safe_divide
 from torchsfp.operators.blur import power_of
@@ -57,8 +57,7 @@ def evidence_of_error(photo: Tensor, seen: Tensor | None, kernel: Tensor, noise:
         photo = photo if usable is None else patched(photo, usable)
     with no_autocast(photo):
         scale = peak(photo)
-        window = torch.hann_window(side + 1, dtype=photo.dtype, device=photo.device)[1:]
-        window = window[:, None] * window / window.square().sum()
+        window = hann_window(side, photo)
         passed = passed_power(kernel, window).flatten(1)
         variance = (noise.level / scale.flatten()).square() / photo.shape[1] + 1e-9
         costs = _costs(_power(photo / scale, window), passed, variance, side)

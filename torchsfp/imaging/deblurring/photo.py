@@ -222,9 +222,10 @@ def restore_photo(
     result = photo.new_zeros(*photo.shape[:2], *(scale * length for length in size))
     for tile in track(tiles):
         tile.add(restore(tile.spans, exposure), result)
-    # The weights of a seam sum to 1 only to within rounding.
-    white = per_sample(exposure.white, result)
-    return torch.where((result - white).abs() < 1e-6 * white, white, result)
+    if not (flat or clip):  # A volume has no white.
+        return result
+    white = per_sample(exposure.white, result)  # The weights of a seam sum to 1 only to within rounding.
+    return torch.where((result > (1 - 1e-6) * white) & (result < (1 + 1e-6) * white), white, result)
 
 
 def _ready_kernel(kernel: Tensor, size: Sequence[int], circular: bool, estimated: bool) -> Tensor | None:

@@ -4,7 +4,7 @@ They run on AA*, among the measurements. There a poor preconditioner only slows 
 null space of A, which no later step can empty.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -144,7 +144,7 @@ def _solve(
     precondition: Map,
     iterations: int,
     earlier: Sequence[Tensor],
-    covariance: Callable[[Tensor], Tensor] = torch.positive,
+    covariance: Map = torch.positive,
 ) -> tuple[Tensor, Sequence[Tensor]]:
     """Return ΣA*v for (AΣA* + damping)v = rhs, and the solution as `earlier` takes it: v, ΣA*v and AΣA*v.
 

@@ -95,8 +95,7 @@ def _stopband_variances(tiles: Tensor, kernel: Tensor, usable: Tensor) -> tuple[
     The scene is taken to have no more power in a band than in the next coarser one, which holds even for white texture.
     """
     side = tiles.shape[-1]
-    window = torch.hann_window(side + 1, dtype=tiles.dtype, device=tiles.device)[1:]
-    window = window[:, None] * window / window.square().sum()
+    window = hann_window(side, tiles)
     tiles = torch.unflatten(turn_colours(tiles.flatten(3)), 3, (side, side))
     tiles = window * (tiles - tiles.mean((-2, -1), keepdim=True))
     power = luma_and_chroma(power_of(fourier(torch.fft.rfftn, tiles, dim=(-2, -1)))).flatten(-2)
@@ -122,6 +121,12 @@ def _tiles(image: Tensor) -> Tensor:
     for dim in (2, 3):
         image = image.unfold(dim, side, max(side // 2, (image.shape[dim] - side) // (MOST_TILES - 1)))
     return image.flatten(2, 3)
+
+
+def hann_window(side: int, like: Tensor) -> Tensor:
+    """Return a square window that keeps the power of white noise."""
+    window = torch.hann_window(side + 1, dtype=like.dtype, device=like.device)[1:]
+    return window[:, None] * window / window.square().sum()
 
 
 def passed_power(kernel: Tensor, window: Tensor) -> Tensor:
