@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.flags import checkable, may_be_any, with_flags
+from torchsfp.imaging.constraints.caution import as_grey_as, within_noise
 from torchsfp.imaging.constraints.evidence import widened
 from torchsfp.imaging.constraints.feasibility import made_feasible
 from torchsfp.imaging.constraints.range import Range, holds_light_beyond, is_starry, warn_if_light_is_lost
@@ -91,6 +92,8 @@ class InverseProblem:
         """Turn an estimate on the canvas into the user's image, which lies in the sets."""
         measurement, bounds, stated = self.measurement, self.range, self.stated
         x = self.fidelity.crop(x if stated is None else stated.towards_Q(x))
+        if self.fidelity.local and stated is None and not self.exposure.of_patch:
+            x = self._cautious(x)
         if bounds is not None and bounds.keeps_light is not None:
             x = torch.where(bounds.keeps_light, measurement.with_its_light(x), x)
         if bounds is not None and bounds.fixed:
@@ -101,6 +104,15 @@ class InverseProblem:
         if stated is None or (self.noise.quantization is not None and not stated.problem.C):
             return x  # A JPEG's cells are known only to within the rounding of its pixels, so one step onto them does.
         return made_feasible(x, stated.problem, bounds, not self.fidelity.mixes)
+
+    def _cautious(self, x: Tensor) -> Tensor:
+        """Undo what a prior did with no evidence, under a blur or a mask."""
+        fidelity = self.fidelity
+        if self.noise.estimated and not fidelity.mixes:
+            seen = None if fidelity.observed is None else fidelity.crop(fidelity.observed)
+            noise = self.noise.times(1 / fidelity.gain.flatten())
+            x = within_noise(x, fidelity.crop(fidelity.data), noise, seen, self.exposure.gain)
+        return as_grey_as(x, fidelity.data) if x.shape[1] == 3 else x
 
     def _spread(self) -> Tensor:
         noise = self.noise.times(1 / self.fidelity.gain.flatten())

@@ -12,6 +12,8 @@ from torchsfp.imaging.noise.bands import SIDE, cosines, rings
 from torchsfp.imaging.noise.faults import OUTLYING_SHARE
 from torchsfp.linalg import per_sample
 
+TINY = 1e-12
+"""This keeps the variances of constant blocks from being 0."""
 CELL = 4
 """A square of this side in which all pixels are equal has no noise: it is a frame, a caption, or was painted over."""
 STRIDE = SIDE // 2
@@ -25,10 +27,14 @@ BRIGHTEST = 8.0
 
 @dataclass
 class Blocks:
-    """This describes an image's blocks. Each tensor but the first has shape (B, C, blocks, ...)."""
+    """This describes an image's blocks. Each tensor but the first three has shape (B, C, blocks, ...)."""
 
     scale: Tensor
     """The image was divided by this, of shape (B,). It is about the brightest value of a very dim image, and else 1."""
+    lowest: Tensor
+    highest: Tensor
+    """The image's extreme values, (B, 1, 1, 1, 1), at which it may have been clipped."""
+    pixels: Tensor
     mean: Tensor
     energy: Tensor
     """This is the mean square of the cosine coefficients, (..., 2, bands), in two independent halves of each band."""
@@ -69,14 +75,18 @@ class Blocks:
         coefficients = (transform @ (blocks - mean[..., None, None]) @ transform.T).flatten(3)
         energy = _band_energies(coefficients)
         turned = _band_energies(turn_colours(coefficients)) if image.shape[1] == 3 else energy
-        return Blocks(
-            scale, mean, energy, turned, whole.expand_as(usable), usable, varied, varied & (bottom < CLIPPED_SHARE)
-        )
+        marks = whole.expand_as(usable), usable, varied, varied & (bottom < CLIPPED_SHARE)
+        return Blocks(scale, lowest, highest, blocks, mean, energy, turned, *marks)
 
 
 def some_if_enough(some: Tensor, every: Tensor) -> Tensor:
     """Choose the blocks `some` in each sample, unless they are under a tenth of `every`."""
     return torch.where(per_sample(10 * count(some) >= count(every), some), some, every)
+
+
+def busyness(energy: Tensor) -> Tensor:
+    """Return how much detail blocks have, from their energies (..., bands). The finest band is held out."""
+    return 0.15 * energy[..., 0] + 0.5 * energy[..., 1] + 0.35 * energy[..., 2]
 
 
 def count(chosen: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -89,7 +89,7 @@ def noise_of(
         return y, Noise(k_space_level(y, seen, k_space) if k_space else _complex_level(y, seen))
     else:
         shifted, found = y, found_noise(y, seen, sharp=image and not blurred, volumes=image)
-        found = found if image else Noise(found.level)
+        found = replace(found, estimated=True) if image else Noise(found.level)
     if image and y.ndim in (4, 5) and not y.is_complex():
         found.outlying = outlying_pixels(shifted, found, seen, sharp=not blurred)
         found.saturated = saturated_pixels(y, seen) if blurred else None

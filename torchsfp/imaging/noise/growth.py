@@ -7,11 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.noise.blocks import Blocks, count, quantile
+from torchsfp.imaging.noise.blocks import TINY, Blocks, count, quantile
 from torchsfp.linalg import safe_divide
 
-TINY = 1e-12
-"""This keeps the variances of constant blocks from being 0."""
 ROUNDS = 5
 """The fit is reweighted this many times. Each round costs a pass over the blocks."""
 SCATTER = 0.35
@@ -52,7 +50,7 @@ class Growth:
         better = _misfit(finest, line, plain * usable) < share * _misfit(finest, flat, plain * usable)
         # Clipping at black lowers white noise in the dark, but leaves the rest level.
         level = _misfit(finest, near, plain * unclipped) < 0.9 * _misfit(finest, line, plain * unclipped)
-        growth.found = better & (growth.slope > 0) & ~(level & (2 * count(unclipped) > count(usable))[:, None])
+        growth.found = better & ~(level & (2 * count(unclipped) > count(usable))[:, None])
         return growth
 
 

@@ -45,6 +45,8 @@ class Noise:
     """How likely the kernel is to be inexact, from 0 to 1, (B,). Its error rings, as noise does not."""
     quantization: Quantization | None = None
     """If the error is that of a JPEG, these are the cells about y in which x lies."""
+    estimated: bool = False
+    """Whether it was found from y, and not stated."""
 
     @staticmethod
     def of_jpeg(quantization: Quantization) -> "Noise":
@@ -62,11 +64,13 @@ class Noise:
         return Noise(level.flatten(), safe_divide(variance, mean, 1.0))
 
     @staticmethod
-    def of_photons(y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None, least: Tensor | None = None) -> "Noise":
-        """Describe a variance of gain × the light + floor, but no less than `least`. All three broadcast against y."""
+    def of_photons(
+        y: Tensor, gain: Tensor, floor: Tensor, seen: Tensor | None, bounds: tuple[Tensor, Tensor] | None = None
+    ) -> "Noise":
+        """Describe a variance of gain × the light + floor, within any `bounds`. All of them broadcast against y."""
         light = _light(y, gain, floor, seen)
         variance = _photon_variance(light, gain, floor)
-        noise = Noise.uneven(variance if least is None else torch.maximum(variance, least), seen)
+        noise = Noise.uneven(variance if bounds is None else variance.clamp(*bounds), seen)
         photon = gain.flatten(1).mean(1)
         return replace(noise, photon=photon, brightest=light.detach().flatten(1).amax(1) * (photon > 0))
 

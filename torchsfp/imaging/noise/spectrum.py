@@ -12,8 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.imaging.noise.bands import luma_and_chroma
-from torchsfp.imaging.noise.blocks import quantile, some_if_enough
-from torchsfp.imaging.noise.growth import TINY
+from torchsfp.imaging.noise.blocks import TINY, busyness, quantile, some_if_enough
 from torchsfp.linalg import add_all
 
 
@@ -100,18 +99,18 @@ def _believed(groups: list[Tensor], enough: Tensor, unit: Tensor, coloured: bool
     (coarse, middle, fine, finest), chroma = found[:, 0].unbind(1), found[:, 1]
     luma = torch.stack([coarse.minimum(THRESHOLDS.steepest**2 * middle), middle, fine, finest], 1)
     # White noise is plain to see in the chroma, where a scene has next to no fine detail.
-    in_chroma = ramp(_ratio(chroma[:, 2], chroma[:, 3]), THRESHOLDS.white) * coloured
+    in_chroma = ramp(ratio(chroma[:, 2], chroma[:, 3]), THRESHOLDS.white) * coloured
     in_chroma = in_chroma * ramp((unit * chroma[:, 3]).sqrt(), THRESHOLDS.rounding)
     # With few blocks there is no telling, and all of the finest band counts.
-    in_luma = torch.maximum(ramp(_ratio(fine, finest), THRESHOLDS.white), (1 - enough) * (1 - in_chroma))
+    in_luma = torch.maximum(ramp(ratio(fine, finest), THRESHOLDS.white), (1 - enough) * (1 - in_chroma))
     white = torch.maximum(in_luma * finest, in_chroma * chroma[:, 3].minimum(finest))
 
     # Beside white noise in the chroma, what only the luminance has more of is the scene's.
-    in_luma_alone = in_chroma * (1 - ramp(_ratio(chroma[:, 1], chroma[:, 3]), THRESHOLDS.unequal))
-    flat = ramp(_ratio(coarse, middle), THRESHOLDS.flat)
+    in_luma_alone = in_chroma * (1 - ramp(ratio(chroma[:, 1], chroma[:, 3]), THRESHOLDS.unequal))
+    flat = ramp(ratio(coarse, middle), THRESHOLDS.flat)
     even = torch.stack([_even_part(luma, following[:, 0], white, enough * flat * (1 - in_luma_alone)), chroma], 1)
-    processed = ramp(_ratio(finest, middle), THRESHOLDS.processed) * (1 - white / finest)
-    typical = _ratio(ordinary[:, 0, 1], middle).clamp(1, THRESHOLDS.unevenness).square()[:, None, None]
+    processed = ramp(ratio(finest, middle), THRESHOLDS.processed) * (1 - white / finest)
+    typical = ratio(ordinary[:, 0, 1], middle).clamp(1, THRESHOLDS.unevenness).square()[:, None, None]
     grain = typical * torch.stack([luma, chroma], 1)
     if not sharp:
         # A blurred scene has no fine texture to take for white noise. It has as little at the finest scale as a
@@ -122,9 +121,9 @@ def _believed(groups: list[Tensor], enough: Tensor, unit: Tensor, coloured: bool
 
     guess = found[:, :, 3:].lerp(grain, processed[:, None, None])
     guess = _within_doubt(guess, unit, coloured).lerp(white[:, None], in_chroma[:, None])
-    in_coarse, in_middle = ramp(_ratio(chroma[:, :2], luma[:, :2]), THRESHOLDS.colourful).unbind(1)
+    in_coarse, in_middle = ramp(ratio(chroma[:, :2], luma[:, :2]), THRESHOLDS.colourful).unbind(1)
     colourful = torch.maximum(in_coarse * processed, in_middle) * (1 - in_chroma) * coloured
-    marked = torch.maximum(colourful, ramp(_ratio(fine * middle, finest * coarse), THRESHOLDS.bent) * processed)
+    marked = torch.maximum(colourful, ramp(ratio(fine * middle, finest * coarse), THRESHOLDS.bent) * processed)
     return _with_chroma(torch.maximum(even[:, 0].lerp(luma, marked[:, None]), guess), chroma, coloured)
 
 
@@ -146,7 +145,7 @@ def _even_part(found: Tensor, following: Tensor, white: Tensor, credit: Tensor) 
     own_growth = growth - pad(growth[:, 1:].relu(), (0, 1))
     even = credit[:, None] * ramp((own_growth.relu() + SAMPLING_ERROR * found) / excess, THRESHOLDS.even)
     finest, fine = (even[:, band] * excess[:, band] for band in (3, 2))
-    trust = even[:, 1].minimum(even[:, 2].maximum(ramp(_ratio(found[:, 1], found[:, 2]), THRESHOLDS.steep)))
+    trust = even[:, 1].minimum(even[:, 2].maximum(ramp(ratio(found[:, 1], found[:, 2]), THRESHOLDS.steep)))
     middle = torch.maximum(trust * excess[:, 1], (fine / 2).minimum(excess[:, 1]))
     coarse = torch.maximum(trust.minimum(even[:, 0]) * excess[:, 0], (middle / 2).minimum(excess[:, 0]))
     base = white + TINY + finest
@@ -154,14 +153,16 @@ def _even_part(found: Tensor, following: Tensor, white: Tensor, credit: Tensor) 
 
 
 def _with_chroma(luma: Tensor, chroma: Tensor, coloured: bool) -> tuple[Tensor, Tensor]:
-    """Add the chroma's noise, which is white if the luminance's is.
-
-    If both are nearly white and equal, they are made so.
-    """
-    shaped = ramp(_ratio(luma[:, 1], luma[:, 3]), THRESHOLDS.unequal)[:, None]
+    """Add the chroma's noise, which is white if the luminance's is."""
+    shaped = ramp(ratio(luma[:, 1], luma[:, 3]), THRESHOLDS.unequal)[:, None]
     chroma = chroma[:, 3:].lerp(chroma, shaped).minimum(MOST_CHROMA * luma) if coloured else luma
-    variances, level = torch.stack([luma, chroma], 1), luma[:, 3:, None]
-    unequal = ramp(_ratio(variances, level).maximum(_ratio(level, variances)).amax((1, 2)), THRESHOLDS.unequal)
+    return evened(torch.stack([luma, chroma], 1))
+
+
+def evened(variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Make variances (B, 2, bands) equal if they nearly are, and tell whether they are not, (B,)."""
+    level = variances[:, :1, 3:]
+    unequal = ramp(ratio(variances, level).maximum(ratio(level, variances)).amax((1, 2)), THRESHOLDS.unequal)
     return variances[:, :, 3:].mean(1, keepdim=True).lerp(variances, unequal[:, None, None]), unequal > 0
 
 
@@ -177,8 +178,7 @@ def _group_means(energy: Tensor, chosen: Tensor) -> list[Tensor]:
     Each half of the coefficients is read where the other half is smallest, so that the choice does not favour the
     blocks whose noise happens to be weak.
     """
-    luma = energy[:, 0].detach().flip(2)
-    busy, chosen = (0.15 * luma[..., 0] + 0.5 * luma[..., 1] + 0.35 * luma[..., 2]).mT, chosen[:, None]
+    busy, chosen = busyness(energy[:, 0].detach().flip(2)).mT, chosen[:, None]
     means, rest = [], chosen.expand_as(busy)
     for limit in [quantile(busy, rest, share) for share in THRESHOLDS.groups]:
         group, rest = (rest & (busy <= limit)).mT[:, None, :, :, None], rest & (busy > limit)
@@ -186,7 +186,8 @@ def _group_means(energy: Tensor, chosen: Tensor) -> list[Tensor]:
     return means
 
 
-def _ratio(a: Tensor, b: Tensor) -> Tensor:
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """Return the ratio of the standard deviations, given two variances."""
     return (a / b).sqrt()
 
 

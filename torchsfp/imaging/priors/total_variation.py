@@ -13,8 +13,9 @@ from torchsfp.imaging.measurement.exposure import Exposure
 from torchsfp.imaging.measurement.model import Measurement
 from torchsfp.imaging.measurement.structure import take_apart
 from torchsfp.imaging.noise import Noise
+from torchsfp.imaging.noise.removable import removable_share
 from torchsfp.imaging.priors.base import Prior, run
-from torchsfp.imaging.priors.roughness import least_roughness
+from torchsfp.imaging.priors.richardson_lucy import richardson_lucy
 from torchsfp.imaging.problem import InverseProblem
 from torchsfp.linalg import Scalar, per_sample, safe_divide
 from torchsfp.methods import DouglasRachford, Method
@@ -53,6 +54,8 @@ RECOMPUTED_PIXELS = 100_000
 """From this many pixels in a batch, the backward pass is checkpointed. Each would keep 1.5 to 3 kB."""
 ROUNDING = 0.6
 """This share of a rounding error is removed, where no blur magnifies the rest. More would take detail along."""
+OVER_WIENER = 1.15
+"""With no blur, the misfit is at most this multiple of a Wiener filter's. More would take texture along."""
 STATED_WEIGHT = 1.0
 """Sets that a user states have this weight in the place of the box's, since they bind at many more pixels."""
 
@@ -61,7 +64,7 @@ STATED_WEIGHT = 1.0
 class LeastVariation(Prior):
     """Among the images that fit the data to within the noise, one of low total variation.
 
-    Under a blur, the variation of a volume counts for less where it is bright.
+    A blurred volume gets a regularised Richardson–Lucy instead, unless sets are stated.
     """
 
     iterations: int
@@ -77,7 +80,7 @@ class LeastVariation(Prior):
 
     def estimates(self, problem: InverseProblem, every: bool) -> Iterable[Tensor]:
         if problem.measurement.is_of_blurred_volumes() and problem.stated is None:
-            volumes = least_roughness(problem, self.iterations, every)
+            volumes = richardson_lucy(problem, self.iterations, every)
             return volumes if every else list(volumes)  # Running it to its end frees its buffers.
         return least_variation(problem, self.iterations, every)
 
@@ -153,6 +156,10 @@ def _allowed_noise(problem: InverseProblem) -> Tensor:
     fidelity, noise = problem.fidelity, problem.floored(problem.noise.level)
     if (rounded := problem.measurement.rounded) is not None and not fidelity.mixes:
         return torch.where(rounded, ROUNDING * noise, noise)
+    if not fidelity.mixes and problem.noise.quantization is None:
+        variance = None if fidelity.variance is None else fidelity.crop(fidelity.variance)
+        share = removable_share(fidelity.crop(fidelity.start), problem.noise, noise, variance)
+        return noise * (OVER_WIENER * (share + 1e-4).sqrt()).clamp(max=1)
     if problem.noise.spectrum is None:
         return noise
     # Dividing by the density leaves out the blur that only averages over a larger pixel.

@@ -1,0 +1,84 @@
+"""What the blocks take for noise is checked against their cells. Where the two disagree, less is believed."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.noise.cells import ROUNDING, Cells
+from torchsfp.imaging.noise.spectrum import THRESHOLDS, ramp, ratio
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Each pair is where a measure says no, and where it says yes. Ratios are of standard deviations."""
+
+    above_white: tuple[float, float] = (1.15, 1.35)
+    """A band over the ceiling, which refutes noise that is white."""
+    above_counts: tuple[float, float] = (1.5, 1.9)
+    """The same for photon noise, whose variance is only known on average over a block."""
+    above_any: tuple[float, float] = (2.5, 3.5)
+    """The same for any noise. A camera's JPEG leaves some cells far flatter than others."""
+    white_cells: tuple[float, float] = (0.35, 0.65)
+    """The whiteness of the cells, which shows that the noise is white, whatever the blocks say."""
+    enough_blocks: tuple[float, float] = (60, 200)
+    """It takes so many blocks for some to be flat."""
+    harmless: float = 0.007
+    """So much may be removed as noise with no evidence, white being 1."""
+    texture: float = 0.065
+    """A small image's texture can pass for white noise of up to this level."""
+
+
+LIMITS = Limits()
+
+
+@dataclass
+class Claim:
+    """What the blocks say of each sample's noise."""
+
+    variances: Tensor
+    """Those of the bands, (B, 2, bands), over `unit`."""
+    correlated: Tensor
+    unit: Tensor
+    photon: Tensor
+    """What one photon adds, or 0 if the noise is not that of counts."""
+
+
+def checked(claim: Claim, cells: Cells, count: Tensor, typical: Tensor, *, coloured: bool, sharp: bool) -> tuple[Tensor, Tensor]:
+    """Return the variances, drawn towards the cells' white noise where those refute them, or blocks are too few.
+
+    The second result says how far, from 0 to 1. The cells come from `count` blocks, which may be `typical` of the image, and not a scrap of a flat one.
+    """
+    few = 1 - ramp(count.to(claim.unit.dtype), LIMITS.enough_blocks)
+    # White cells bear counts out, and would put their level too low.
+    unknown = few * (1 - (claim.photon > 0) * ramp(cells.whiteness[:, 0], LIMITS.white_cells))
+    unknown = unknown if sharp else unknown * ~claim.correlated
+    doubted = torch.maximum(_refuted(claim, cells), unknown) * (count > 0)
+    white = _white_noise(claim, cells, few, typical, coloured, sharp)
+    return claim.variances.log().lerp(white.log()[..., None], doubted[:, None, None]).exp(), doubted
+
+
+def _refuted(claim: Claim, cells: Cells) -> Tensor:
+    _, middle, fine, finest = claim.variances[:, 0].unbind(1)
+    rounding, counted = ROUNDING**2 / claim.unit, claim.photon > 0
+    is_white = torch.maximum(ramp(cells.whiteness[:, 0], LIMITS.white_cells), (~claim.correlated).to(middle.dtype))
+    above_white = ramp(ratio(middle, torch.minimum(cells.finest, cells.weakest)[:, 0]), LIMITS.above_white)
+    above_counts = ramp(ratio(finest, cells.weakest[:, 0]), LIMITS.above_counts) * ~claim.correlated
+    is_sparse = (claim.unit < claim.photon.square()) & ~claim.correlated  # Many cells then hold no photon.
+    in_cells = ramp(ratio(finest, cells.finest[:, 0] + rounding), LIMITS.above_any) * ~is_sparse
+    in_directions = ramp(ratio(fine, cells.fine[:, 0] + rounding), LIMITS.above_any)
+    return torch.stack([torch.where(counted, above_counts, is_white * above_white), in_cells, in_directions]).amax(0)
+
+
+def _white_noise(claim: Claim, cells: Cells, few: Tensor, typical: Tensor, coloured: bool, sharp: bool) -> Tensor:
+    """Return the variances (B, 2) that the cells bear out."""
+    ceiling, unit = torch.minimum(cells.finest, cells.weakest), claim.unit[:, None]
+    if not sharp:  # A blur has left no texture in the cells.
+        return ceiling
+    sure = ceiling * (cells.whiteness * (1 + 1.5 * (1 - few[:, None]))).clamp(max=1)
+    beyond_texture = typical[:, None] * (ceiling - LIMITS.texture**2 / unit)
+    luma, chroma = torch.stack([ceiling.minimum(LIMITS.harmless**2 / unit), sure, beyond_texture]).amax(0).unbind(1)
+    if coloured:  # White noise is plainer to see in the chroma.
+        in_chroma = cells.whiteness[:, 1] * ramp((claim.unit * chroma).sqrt(), THRESHOLDS.rounding)
+        luma = luma.lerp(chroma.minimum(ceiling[:, 0]), ramp(in_chroma, LIMITS.white_cells))
+    return torch.stack([luma, ceiling[:, 1].minimum(luma)], 1)

@@ -1,0 +1,89 @@
+"""The iteration of Richardson (1972) and Lucy (1974), with Nesterov's inertia and a step on the penalty."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsfp.imaging.constraints.background import background_of, dark_level, smoothed
+from torchsfp.imaging.priors.richardson_lucy.roughness import EmpiricalBayes, Roughness
+from torchsfp.imaging.priors.richardson_lucy.settings import SETTINGS
+from torchsfp.imaging.problem import InverseProblem
+from torchsfp.imaging.windows import taken
+from torchsfp.linalg import per_sample, safe_divide
+from torchsfp.operators.blur import Convolution, convolve
+
+SIDES = (2, 3, 4)
+LEAST_REACH = 1e-3
+"""A voxel counts as sending at least this share of its light into the stack."""
+
+
+@dataclass
+class _Estimate:
+    """The volume is background + light."""
+
+    background: Tensor
+    light: Tensor
+
+
+class _Deconvolution:
+    """The problem on its canvas, in units of the noise, and the steps on it."""
+
+    def __init__(self, problem: InverseProblem) -> None:
+        fidelity, variance = problem.fidelity, problem.variance()
+        assert isinstance(fidelity.operator, Convolution)
+        assert problem.range is not None
+        self.A = fidelity.operator
+        self.unit = per_sample(problem.floored(problem.noise.level), fidelity.data)
+        self.y, ones = fidelity.data / self.unit, torch.ones_like(fidelity.data)
+        self.observed = ones if fidelity.observed is None else fidelity.observed
+        self.variance = ones if variance is None else (0.99 * variance + 0.01)**SETTINGS.vp
+        self.reach = self.A.adjoint(self.observed).clamp(min=LEAST_REACH)
+        self.adjoint = self.A.spectrum.conj().resolve_conj()
+        self.bayes = EmpiricalBayes(self.A, self.variance, problem.measurement.spacing)
+
+        start, self.lowest = fidelity.start / self.unit, problem.range.lower / self.unit
+        dark_noise = dark_level(taken(self.variance, fidelity.interior)).sqrt()
+        self.highest = background_of(start, dark_noise, fidelity.interior).maximum(self.lowest)
+        light, self.pedestal = (smoothed(start) - self.highest).relu(), SETTINGS.pedestal * dark_noise
+        self.start = _Estimate(self.highest, light + SETTINGS.least_start * dark_noise)
+        # The ratio weighs a measurement as if its variance were its light. A voxel that is hardly seen is smoothed less.
+        self.factor = self.variance / (light + self.pedestal) * self.reach**SETTINGS.rp
+
+    def step(self, x: _Estimate, roughness: Roughness) -> _Estimate:
+        """Multiply the light by Richardson–Lucy's ratio, less the penalty's pull, and fit the background."""
+        blurred = self.A(x.light).relu()
+        weights = self.observed / (blurred + self.pedestal)
+        misfit = (self.y - blurred).sub_(x.background) * weights
+        descent = convolve(misfit, self.adjoint).sub_(roughness.gradient(x.light))
+        ratio = (descent / torch.addcmul(self.reach, x.light, roughness.bound)).add_(1)
+        shift = safe_divide(misfit.sum(SIDES, keepdim=True), weights.sum(SIDES, keepdim=True))
+        background = self._allowed(x.background + SETTINGS.background_step * shift)
+        return _Estimate(background, x.light * ratio.clamp(min=SETTINGS.least_factor))
+
+    def extrapolated(self, x: _Estimate, earlier: _Estimate, inertia: float) -> _Estimate:
+        light = x.light.lerp(earlier.light, -inertia).maximum((SETTINGS.least_extrapolation * x.light).add_(1e-6))
+        return _Estimate(self._allowed(x.background.lerp(earlier.background, -inertia)), light)
+
+    def volume(self, x: _Estimate) -> Tensor:
+        """Return it in the data's units, with as much light above the background as was measured."""
+        measured = (self.observed * (self.y - x.background)).sum(SIDES, keepdim=True)
+        held = (self.A.adjoint(self.observed) * x.light).sum(SIDES, keepdim=True)
+        return self.unit * (x.background + x.light * safe_divide(measured.relu(), held).clamp(max=2))
+
+    def _allowed(self, background: Tensor) -> Tensor:
+        return background.clamp(self.lowest, self.highest)
+
+
+def richardson_lucy(problem: InverseProblem, iterations: int, every: bool) -> Iterator[Tensor]:
+    """Yield the blurred volume restored on its whole canvas, after `every` iteration or after the last."""
+    task = _Deconvolution(problem)
+    x = ahead = task.start
+    for n in range(SETTINGS.repeats * iterations):
+        if n % SETTINGS.period == 0:
+            roughness = task.bayes.fitted(ahead.light, task.factor)
+        earlier, x = x, task.step(ahead, roughness)
+        ahead = task.extrapolated(x, earlier, n / (n + 3))
+        if (n + 1) % (SETTINGS.repeats * (1 if every else iterations)) == 0:
+            yield task.volume(x)
