@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.flags import checkable, may_be_any, with_flags
+from torchsfp.imaging.constraints.background import background_of
 from torchsfp.imaging.constraints.caution import as_grey_as, within_noise
 from torchsfp.imaging.constraints.evidence import widened
 from torchsfp.imaging.constraints.feasibility import made_feasible
@@ -66,6 +67,16 @@ class InverseProblem:
         noise = replace(self.noise.times(1 / self.fidelity.gain.flatten()), level=self.floored(self.noise.level))
         return widened(self.range, x, self.fidelity, noise, self.exposure.gain, is_smoothest)
 
+    def with_background(self) -> "InverseProblem":
+        """Return the problem with the sky as the floor of any blurred image of stars."""
+        fidelity, image = self.fidelity, self.fidelity.crop(self.fidelity.start)
+        if self.range is None or image.ndim != 4 or not (fidelity.local and fidelity.mixes) or self.exposure.of_patch:
+            return self
+        if not may_be_any(starry := is_starry(image)):
+            return self
+        sky = background_of(fidelity.start, per_sample(self.floored(self.noise.level), image), fidelity.interior)
+        return replace(self, range=replace(self.range, background=torch.where(starry & (sky > 0), sky, -torch.inf)))
+
     def settled(self, x: Tensor) -> "InverseProblem":
         """Return the problem with its final range, and the way to clip to it, for a prior's estimate x."""
         if not self.measurement.A.selectable() and checkable(x):
@@ -80,7 +91,8 @@ class InverseProblem:
         bounds, image = self.range_of(x), self.fidelity.crop(x)
         if bounds is None or not (self.fidelity.local and self.fidelity.mixes):
             return bounds
-        keeps_light = (is_starry(image) & holds_light_beyond(image, self.exposure.white)) | bounds.upper.isinf()
+        above = image - bounds.floor().relu()
+        keeps_light = (is_starry(image) & holds_light_beyond(above, self.exposure.white)) | bounds.upper.isinf()
         return replace(bounds, keeps_light=keeps_light if may_be_any(keeps_light) else None)
 
     def into_sets(self, x: Tensor) -> Tensor:

@@ -6,10 +6,42 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
+SAMPLED_PIXELS = 50_000
+"""A quantile is found from about this many pixels, since sorting all of them would be slow."""
+
 
 def box_sum(image: Tensor, side: int) -> Tensor:
     """Sum the square of this odd side around each pixel. On a CPU, `avg_pool2d` takes four times as long."""
     return pad(image, (side // 2,) * 4).unfold(-2, side, 1).sum(-1).unfold(-1, side, 1).sum(-1) if side > 1 else image
+
+
+def smoothed(image: Tensor) -> Tensor:
+    """Filter an image or a volume by (1, 2, 1) / 4 along each side, with its ends repeated."""
+    for dim in range(2, image.ndim):
+        length = image.shape[dim]
+        padded = torch.cat([image.narrow(dim, 0, 1), image, image.narrow(dim, length - 1, 1)], dim)
+        image = (padded.narrow(dim, 0, length) + padded.narrow(dim, 2, length)).add(image, alpha=2) / 4
+    return image
+
+
+def quantile(values: Tensor, chosen: Tensor, share: float) -> Tensor:
+    """Return a quantile of the chosen values along the last dimension, which is kept.
+
+    It is infinite if none is chosen.
+    """
+    ordered = values.masked_fill(~chosen, torch.inf).sort(-1).values
+    return ordered.gather(-1, (share * (chosen.sum(-1, keepdim=True) - 1).clamp(min=0)).long())
+
+
+def sampled_quantile(image: Tensor, share: float, counted: Tensor | None = None) -> Tensor:
+    """Return a quantile in each channel, (B, C, 1, ...), of an even sample of the pixels that are `counted`."""
+    dims = image.ndim - 2
+    sample = (..., *[slice(None, None, max(1, round((image[0, 0].numel() / SAMPLED_PIXELS) ** (1 / dims))))] * dims)
+    values = image[sample].flatten(2)
+    marks = (
+        torch.ones_like(values, dtype=torch.bool) if counted is None else counted.expand_as(image)[sample].flatten(2)
+    )
+    return quantile(values, marks | ~marks.any(2, keepdim=True), share).reshape(*image.shape[:2], *[1] * dims)
 
 
 def patched(image: Tensor, usable: Tensor) -> Tensor:

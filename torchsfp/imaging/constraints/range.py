@@ -33,6 +33,8 @@ class Range:
     """Whether the bounds hold whatever the data says."""
     keeps_light: Tensor | None = None
     """The images whose clipping must keep their light, as that of stars under a blur must."""
+    background: Tensor | None = None
+    """The sky of each channel, below which stars must not ring. It is no bound that the data could refute."""
 
     @staticmethod
     def of(white: Tensor, like: Tensor, *, has_top: bool, fixed: bool) -> "Range":
@@ -40,18 +42,23 @@ class Range:
         return Range(torch.zeros_like(top), top if has_top else torch.full_like(top, math.inf), fixed)
 
     def box(self) -> Box:
-        return Box(self.lower, self.upper)
+        return Box(self.floor(), self.upper)
+
+    def floor(self) -> Tensor:
+        return self.lower if self.background is None else self.lower.maximum(self.background).minimum(self.upper)
 
     def clip(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 
     def brought_in(self, x: Tensor) -> Tensor:
         """Clip, keeping the light of the images that need it."""
-        return self.clip(x if self.keeps_light is None else torch.where(self.keeps_light, self._spread(x), x))
+        x = x if self.keeps_light is None else torch.where(self.keeps_light, self._spread(x), x)
+        return x.clamp(self.floor(), self.upper)
 
     def _spread(self, x: Tensor) -> Tensor:
         """Take from the pixels around what clipping would add. Light above white spreads too, if that can hold it."""
-        x = torch.where(self.lower.isfinite(), _without_negatives(x), x)
+        black = self.floor().nan_to_num(neginf=0.0)
+        x = torch.where(self.floor().isfinite(), black + _without_negatives(x - black), x)
         if not self.fixed and may_be_any(exceeds := per_sample((x > self.upper).flatten(1).any(1), x)):
             white = self.upper.nan_to_num(posinf=0.0)
             x = torch.where(exceeds, white - _without_negatives(white - x), x)
@@ -69,7 +76,7 @@ class YieldingTop(Proximal):
 
     def __init__(self, bounds: Range, starry: Tensor) -> None:
         super().__init__()
-        self.lower, self.upper = bounds.lower, bounds.upper
+        self.lower, self.upper = bounds.floor(), bounds.upper
         self.most_held = torch.where(starry, YIELD * bounds.upper, math.inf)
 
     def prox(self, v: Tensor, stiffness: Scalar) -> Tensor:

@@ -34,11 +34,13 @@ LOWEST, RING_RATIO, RINGS, SECTORS = 0.07, 1.25, 8, 12
 """The scene's power is fitted in each sector of rings that start at this frequency, and grow by this ratio."""
 FALL = 2.5
 """Within a sector it falls as this power of the frequency."""
-FILLS = (0.0, 0.03, 0.1, 1.0)
+FILLS = (0.0, 0.03, 0.1, 0.3, 3.0)
 """The kernel's dips are tried as filled by these shares of its mean power in the ring."""
 FITTING_STEPS = 3
 EVIDENCE = (8.0, 30.0)
 """The allowance grows as filling the dips raises the log likelihood of a whole tile from the first to the second."""
+UNRELATED, MOST_SHARE = (0.4, 0.95), 5.0
+"""It grows on to the last number as the last fill, which leaves no dips, gains these shares of what the best gains."""
 
 
 def with_kernel_error(noise: Noise, photo: Tensor, mask: Tensor | None, share: Tensor | float, learned: bool) -> Noise:
@@ -61,8 +63,10 @@ def evidence_of_error(photo: Tensor, seen: Tensor | None, kernel: Tensor, noise:
         passed = passed_power(kernel, window).flatten(1)
         variance = (noise.level / scale.flatten()).square() / photo.shape[1] + 1e-9
         costs = _costs(_power(photo / scale, window), passed, variance, side)
-    gain = (costs[:, 0] - costs[:, 1:].amin(1)) * (TILE / side)
-    return LEAST_SHARE + (1 - LEAST_SHARE) * ramp(gain, EVIDENCE)
+    gains = (costs[:, :1] - costs[:, 1:]) * (TILE / side)
+    gain = gains.amax(1)
+    most = 1 + (MOST_SHARE - 1) * ramp(gains[:, -1] / gain.clamp(min=EVIDENCE[1]), UNRELATED)
+    return LEAST_SHARE + (most - LEAST_SHARE) * ramp(gain, EVIDENCE)
 
 
 def _power(photo: Tensor, window: Tensor) -> Tensor:

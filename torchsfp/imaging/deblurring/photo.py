@@ -15,8 +15,10 @@ from torchsfp.imaging.deblurring.artefacts import held_back
 from torchsfp.imaging.deblurring.blind import found_kernel
 from torchsfp.imaging.deblurring.kernel_error import evidence_of_error, with_kernel_error
 from torchsfp.imaging.deblurring.layout import as_batch
+from torchsfp.imaging.deblurring.padding import padding_of
 from torchsfp.imaging.deblurring.point_spread import ready_point_spread
 from torchsfp.imaging.deblurring.tiles import Track, tiles_of, with_progress_bar
+from torchsfp.imaging.deblurring.width import at_fitting_width
 from torchsfp.imaging.measurement.exposure import Exposure
 from torchsfp.imaging.measurement.gaps import measured_entries, without_gaps
 from torchsfp.imaging.measurement.kernel_checks import normalized_kernel, warn_if_suspect
@@ -153,14 +155,16 @@ def _is_no_blur(kernel: Tensor) -> bool:
 
 def _examined(
     photo: Tensor, mask: Tensor | None, noise: NoiseLike, kernel: Tensor | None, scale: int
-) -> tuple[Tensor, Tensor | None, Noise]:
-    """Return the photo without its gaps and its offset, which pixels were measured, and their noise."""
+) -> tuple[Tensor, Tensor | None, Noise, Tensor | None]:
+    """Return the photo without its gaps and its offset, which pixels were measured, their noise, and any padding."""
+    if (padding := None if kernel is None or scale > 1 else padding_of(photo if mask is None else photo.where(mask, 1.0))) is not None:
+        mask = ~padding if mask is None else mask & ~padding
     photo, masking = without_gaps(photo, Identity() if mask is None else Mask(mask))
     seen = measured_entries(photo, masking)
     photo, error = noise_of(
         photo, noise, seen, image=True, blurred=kernel is not None, kernel=kernel if scale == 1 else None
     )
-    return photo, seen, error
+    return photo, seen, error, padding
 
 
 def restore_photo(
@@ -189,13 +193,15 @@ def restore_photo(
     size, flat = tuple(photo.shape[2:]), photo.ndim == 4
     if kernel is not None:
         kernel = _ready_kernel(kernel.to(photo.dtype), [scale * n for n in size], circular, estimated)
-    photo, mask, error = with_flags(partial(_examined, photo, mask, noise, kernel, scale), photo)
+    photo, mask, error, padding = with_flags(partial(_examined, photo, mask, noise, kernel, scale), photo)
     plain = kernel is None and mask is None and scale == 1 and noise is None
     able = not isinstance(restorer.denoiser, Cascade) or restorer.denoiser.jpeg
     if plain and able and tables is not None and (quantization := Quantization(*tables)).hides(error.as_white()):
         error = Noise.of_jpeg(quantization).map(lambda values: values.to(photo.device))
     if found is not None:
         found(error)
+    if kernel is not None and not flat and len(photo) == 1 and checkable(photo) and not tracked(kernel):
+        kernel = at_fitting_width(kernel, photo, mask, error)
     is_examined = kernel is not None and noise is None and flat and scale == 1
     if kernel is not None and (noise is None or estimated):
         share = evidence_of_error(photo, mask, kernel, error) if is_examined and not estimated else 1.0
@@ -212,9 +218,9 @@ def restore_photo(
         if flat and not wraps:
             h, w = extent
             x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
-        if kernel is None or not is_examined:
-            return x
-        return held_back(x, tile, kernel, grain.part(*spans), None if mask is None else taken(mask, spans))
+        if kernel is not None and is_examined:
+            x = held_back(x, tile, kernel, grain.part(*spans), None if mask is None else taken(mask, spans))
+        return x if padding is None else x * ~taken(padding, spans)
 
     if len(tiles) == 1:
         return restore(tiles[0].spans, None)

@@ -93,15 +93,6 @@ def count(chosen: Tensor) -> Tensor:
     return chosen.flatten(1).sum(1)
 
 
-def quantile(values: Tensor, chosen: Tensor, share: float) -> Tensor:
-    """Return a quantile of the chosen values along the last dimension, which is kept.
-
-    It is infinite if none is chosen.
-    """
-    ordered = values.masked_fill(~chosen, math.inf).sort(-1).values
-    return ordered.gather(-1, (share * (chosen.sum(-1, keepdim=True) - 1).clamp(min=0)).long())
-
-
 def _pieces(image: Tensor) -> Tensor:
     """Sample a large image in evenly spread pieces, as (B, C, pieces, h, w)."""
     for dim in (2, 3):

@@ -72,7 +72,13 @@ class Cells:
         weakest = power.amin((2, 3))
         scene = torch.maximum((coarse / fine - WHITE) / (TEXTURED - WHITE), LACK * (1 - weakest / fine))
         by_steps = STEP_FACTOR * _small_step(planes) / unclipped + (ROUNDING / 2) ** 2 / expected.mean(1, True)
-        return Cells(torch.minimum(fine / unclipped, by_steps), power[..., :2, :2].amin((2, 3)), weakest, 1 - scene.clamp(0, 1), expected.mean(1))
+        return Cells(
+            torch.minimum(fine / unclipped, by_steps),
+            power[..., :2, :2].amin((2, 3)),
+            weakest,
+            1 - scene.clamp(0, 1),
+            expected.mean(1),
+        )
 
 
 def _flattest(busy: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:

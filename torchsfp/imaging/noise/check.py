@@ -44,37 +44,41 @@ class Claim:
     """What one photon adds, or 0 if the noise is not that of counts."""
 
 
-def checked(claim: Claim, cells: Cells, count: Tensor, typical: Tensor, *, coloured: bool, sharp: bool) -> tuple[Tensor, Tensor]:
+def checked(
+    claim: Claim, cells: Cells, count: Tensor, typical: Tensor, *, coloured: bool, sharp: bool
+) -> tuple[Tensor, Tensor]:
     """Return the variances, drawn towards the cells' white noise where those refute them, or blocks are too few.
 
     The second result says how far, from 0 to 1. The cells come from `count` blocks, which may be `typical` of the image, and not a scrap of a flat one.
     """
     few = 1 - ramp(count.to(claim.unit.dtype), LIMITS.enough_blocks)
-    # White cells bear counts out, and would put their level too low.
-    unknown = few * (1 - (claim.photon > 0) * ramp(cells.whiteness[:, 0], LIMITS.white_cells))
-    unknown = unknown if sharp else unknown * ~claim.correlated
-    doubted = torch.maximum(_refuted(claim, cells), unknown) * (count > 0)
+    counted = claim.photon > 0
+    if sharp:  # White cells bear counts out, and would put their level too low.
+        unknown = few * (1 - counted * ramp(cells.whiteness[:, 0], LIMITS.white_cells))
+        doubted = torch.maximum(_refuted(claim, cells), unknown) * (count > 0)
+    else:  # A blur leaves no print to take for noise, and undoing it magnifies what was missed.
+        doubted = few * ~(counted | claim.correlated) * (count > 0)
     white = _white_noise(claim, cells, few, typical, coloured, sharp)
     return claim.variances.log().lerp(white.log()[..., None], doubted[:, None, None]).exp(), doubted
 
 
 def _refuted(claim: Claim, cells: Cells) -> Tensor:
     _, middle, fine, finest = claim.variances[:, 0].unbind(1)
-    rounding, counted = ROUNDING**2 / claim.unit, claim.photon > 0
-    is_white = torch.maximum(ramp(cells.whiteness[:, 0], LIMITS.white_cells), (~claim.correlated).to(middle.dtype))
-    above_white = ramp(ratio(middle, torch.minimum(cells.finest, cells.weakest)[:, 0]), LIMITS.above_white)
-    above_counts = ramp(ratio(finest, cells.weakest[:, 0]), LIMITS.above_counts) * ~claim.correlated
+    rounding = ROUNDING**2 / claim.unit
     is_sparse = (claim.unit < claim.photon.square()) & ~claim.correlated  # Many cells then hold no photon.
     in_cells = ramp(ratio(finest, cells.finest[:, 0] + rounding), LIMITS.above_any) * ~is_sparse
-    in_directions = ramp(ratio(fine, cells.fine[:, 0] + rounding), LIMITS.above_any)
-    return torch.stack([torch.where(counted, above_counts, is_white * above_white), in_cells, in_directions]).amax(0)
+    gross = torch.maximum(in_cells, ramp(ratio(fine, cells.fine[:, 0] + rounding), LIMITS.above_any))
+    is_white = torch.maximum(ramp(cells.whiteness[:, 0], LIMITS.white_cells), (~claim.correlated).to(middle.dtype))
+    above_white = is_white * ramp(ratio(middle, torch.minimum(cells.finest, cells.weakest)[:, 0]), LIMITS.above_white)
+    above_counts = ramp(ratio(finest, cells.weakest[:, 0]), LIMITS.above_counts) * ~claim.correlated
+    return torch.maximum(gross, torch.where(claim.photon > 0, above_counts, above_white))
 
 
 def _white_noise(claim: Claim, cells: Cells, few: Tensor, typical: Tensor, coloured: bool, sharp: bool) -> Tensor:
     """Return the variances (B, 2) that the cells bear out."""
-    ceiling, unit = torch.minimum(cells.finest, cells.weakest), claim.unit[:, None]
     if not sharp:  # A blur has left no texture in the cells.
-        return ceiling
+        return cells.finest
+    ceiling, unit = torch.minimum(cells.finest, cells.weakest), claim.unit[:, None]
     sure = ceiling * (cells.whiteness * (1 + 1.5 * (1 - few[:, None]))).clamp(max=1)
     beyond_texture = typical[:, None] * (ceiling - LIMITS.texture**2 / unit)
     luma, chroma = torch.stack([ceiling.minimum(LIMITS.harmless**2 / unit), sure, beyond_texture]).amax(0).unbind(1)

@@ -9,20 +9,21 @@ from torch.nn.functional import pixel_unshuffle
 
 from torchsfp.flags import may_be_any, reused
 from torchsfp.imaging.noise.bands import BANDS, SIDE
-from torchsfp.imaging.noise.blocks import Blocks, count, quantile, some_if_enough
+from torchsfp.imaging.noise.blocks import Blocks, count, some_if_enough
 from torchsfp.imaging.noise.cells import Cells
 from torchsfp.imaging.noise.check import Claim, checked
 from torchsfp.imaging.noise.differences import white_level
 from torchsfp.imaging.noise.growth import Growth
 from torchsfp.imaging.noise.model import Noise
 from torchsfp.imaging.noise.spectrum import evened, noise_variances, total_variance
+from torchsfp.imaging.windows import quantile
 from torchsfp.linalg import full_precision, per_sample
 from torchsfp.runtime import no_autocast
 
 FEWEST_BLOCKS = 9
 """With fewer whole blocks than this, the noise is taken to be white, and found from differences."""
 T = TypeVar("T", "_Fit", Claim)
-DEBUG=[]
+DEBUG = []
 MOST_UNEVEN = 8.0
 """The mean variance of grain is at most this multiple of its least. Ink on blank paper has far more."""
 NEARLY_WHITE = 0.25
@@ -78,7 +79,9 @@ def found_noise(image: Tensor, seen: Tensor | None, *, sharp: bool = True, volum
         noise = Noise.of_photons(whole, gain, floor, whole_seen, (least, most))
         assert noise.photon is not None
         assert noise.brightest is not None
-        return replace(noise, spectrum=spectrum, photon=noise.photon * fit.counted, brightest=noise.brightest * fit.counted)
+        return replace(
+            noise, spectrum=spectrum, photon=noise.photon * fit.counted, brightest=noise.brightest * fit.counted
+        )
 
 
 @dataclass
@@ -104,7 +107,9 @@ class _Fit:
         zero, one = image.new_zeros(image.shape[0]), image.new_ones(image.shape[0])
         coloured = image.shape[1] == 3
         if min(image.shape[-2:]) < SIDE:
-            return _Fit(zero > 0, zero, zero > 0, image.new_ones(image.shape[0], 2, BANDS), zero, zero, zero, zero, zero > 0)
+            return _Fit(
+                zero > 0, zero, zero > 0, image.new_ones(image.shape[0], 2, BANDS), zero, zero, zero, zero, zero > 0
+            )
         blocks = reused(lambda: Blocks.of(image, None if seen is None else ~seen))
         chosen = some_if_enough(blocks.unclipped, blocks.varied)
         claim = Claim(*reused(lambda: noise_variances(blocks.turned, chosen, one, sharp)), one, zero)
@@ -152,7 +157,9 @@ def _along_line(blocks: Blocks, growth: Growth, line: Tensor, sharp: bool) -> tu
 def _is_grain(uneven: Claim, even: Claim, line: Tensor, coloured: bool) -> Tensor:
     """Tell whether a line that is not that of counts varies mildly, and shows more noise than a constant does."""
     is_mild = MOST_UNEVEN * line.flatten(1).amin(1) > uneven.unit
-    return is_mild & (uneven.unit * total_variance(uneven.variances, coloured) > total_variance(even.variances, coloured))
+    return is_mild & (
+        uneven.unit * total_variance(uneven.variances, coloured) > total_variance(even.variances, coloured)
+    )
 
 
 def _shared(marks: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.noise.blocks import TINY, Blocks, count, quantile
+from torchsfp.imaging.noise.blocks import TINY, Blocks, count
+from torchsfp.imaging.windows import quantile
 from torchsfp.linalg import safe_divide
 
 ROUNDS = 5

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.noise.blocks import quantile
+from torchsfp.imaging.windows import quantile
 from torchsfp.linalg import peak, safe_divide
 
 OUTER, INNER = 0.85, (0.55, 0.7)

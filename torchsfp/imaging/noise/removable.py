@@ -33,7 +33,9 @@ def removable_share(image: Tensor, noise: Noise, level: Tensor, variance: Tensor
         _, middle, fine, finest = noise.spectrum[:, 0].square().unbind(1)
         expected = expected * torch.stack([middle, fine, fine, finest], 1)[:, None, None, None]
     lowest, highest = (per_sample(end, image) for end in image.detach().flatten(1).aminmax(dim=1))
-    left = expected * _block_means(((image > lowest) & (image < highest)).to(image.dtype), image)  # Clipping removes it too.
+    left = expected * _block_means(
+        ((image > lowest) & (image < highest)).to(image.dtype), image
+    )  # Clipping removes it too.
     removed = safe_divide(left.square(), torch.maximum(quarters, left))
     return safe_divide(removed.flatten(1).sum(1), expected.flatten(1).sum(1), 1.0)
 

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsfp.imaging.noise.bands import luma_and_chroma
-from torchsfp.imaging.noise.blocks import TINY, busyness, quantile, some_if_enough
+from torchsfp.imaging.noise.blocks import TINY, busyness, some_if_enough
+from torchsfp.imaging.windows import quantile
 from torchsfp.linalg import add_all
 
 

@@ -13,10 +13,10 @@ from torch.nn.functional import pad
 from torchsfp.flags import may_be_any
 from torchsfp.imaging.colours import turn_colours
 from torchsfp.imaging.noise.bands import SIDE, bands_of, luma_and_chroma
-from torchsfp.imaging.noise.blocks import TINY, quantile
+from torchsfp.imaging.noise.blocks import TINY
 from torchsfp.imaging.noise.model import Noise
 from torchsfp.imaging.noise.spectrum import ramp, total_variance
-from torchsfp.imaging.windows import patched
+from torchsfp.imaging.windows import patched, quantile
 from torchsfp.linalg import fourier, full_precision, peak, safe_divide
 from torchsfp.operators.blur import fast_size, power_of, spectrum_of
 from torchsfp.runtime import no_autocast

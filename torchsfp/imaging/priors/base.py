@@ -77,7 +77,7 @@ class Prior:
                 problem.range_of(fidelity.start, start == "smoothest" and not fidelity.local) or bounds
             )
             problem.exposure = exposure.shifted(image, noise, bounds.lower.flatten() < 0)
-        return replace(problem, range=None) if C else problem
+        return replace(problem, range=None) if C else problem.with_background()
 
 
 def run(method: Method, problem: Problem, start: Tensor, every: bool) -> Iterable[Tensor]:

@@ -45,19 +45,19 @@ class EmpiricalBayes:
         self.tables = [_likeliest_weights(power_of(A.spectrum), envelope**order) for order in (1, 2)]
         self.window = (-(SETTINGS.window**2) / 2 * Gradient(dims=3).envelope(variance)).exp()
 
-    def fitted(self, u: Tensor, factor: Tensor) -> Roughness:
-        """Return the penalty that suits u, times a factor for each voxel."""
+    def fitted(self, u: Tensor, factor: Tensor, noise_factor: Tensor | float) -> Roughness:
+        """Return the penalty that suits u if the variance has a `noise_factor`, times a `factor` for each voxel."""
         steps = _differences(u)
         curvature = _divergence(steps, u, self.spacing).square()
         slope = torch.zeros_like(u)
         for d, (step, length) in enumerate(zip(steps, self.spacing, strict=True), 2):
             slope.narrow(d, 0, step.shape[d]).addcmul_(step, step, value=length**-2)
-        slope, light = (self._around(v) / self.variance for v in (slope, u.square()))
-        curvature = convolve(curvature, self.window ** ((SETTINGS.w2/SETTINGS.window)**2)).abs() / self.variance
+        variance = noise_factor * self.variance
+        slope, curvature, light = (self._around(v) / variance for v in (slope, curvature, u.square()))
         contrast = slope / (SETTINGS.sparse_contrast * (light + SETTINGS.faint**2))
-        share = SETTINGS.least_share + (1 - SETTINGS.least_share) / (1 + contrast**SETTINGS.power)
+        share = SETTINGS.least_share + (1 - SETTINGS.least_share) / (1 + contrast.square())
         factor = factor * share / self.variance
-        on_gradient = SETTINGS.gradient_margin * factor * _looked_up(self.tables[0], slope)
+        on_gradient = factor * _looked_up(self.tables[0], slope)
         on_curvature = SETTINGS.curvature_margin * factor * _looked_up(self.tables[1], curvature)
         largest = add_all(4 / length**2 for length in self.spacing)
         own = on_gradient + largest * on_curvature
