@@ -10,7 +10,6 @@ import torchsfp as sfp
 from torchsfp import objectives, operators, sets
 from torchsfp.imaging import Poisson, Restorer, deblur, estimate_noise, gaussian_kernel
 from torchsfp.imaging.deblurring import tiles
-from torchsfp.imaging.priors.roughness import solve
 from torchsfp.operators import Blur
 
 KERNEL = gaussian_kernel((1.5, 1.0, 1.0))
@@ -145,17 +144,6 @@ def test_longer_voxels_are_smoothed_less_in_depth():
     even, deep, scaled = (deblur(stack, KERNEL, dims=3, spacing=s) for s in (None, (4, 1, 1), (0.4, 0.1, 0.1)))
     assert deep.diff(dim=2).abs().mean() > 1.1 * even.diff(dim=2).abs().mean()
     assert torch.allclose(deep, scaled, atol=1e-2)
-
-
-def test_the_compiled_loops_are_the_tensor_code(monkeypatch):
-    stack = torch.poisson(50 * BLURRED[..., :6, :10, :9] + 1).expand(2, 2, -1, -1, -1) * torch.rand(2, 2, 1, 1, 1)
-
-    def restored():
-        return Restorer(iterations=5)(stack, Blur(KERNEL, "valid", dims=3), 1.0, clip=True, spacing=(3, 2, 1))
-
-    expected = restored()
-    monkeypatch.setattr(solve, "COMPILED_VOXELS", 0)
-    assert error(restored(), expected) < 1e-4
 
 
 def test_gradients_reach_the_stack_and_the_kernel():

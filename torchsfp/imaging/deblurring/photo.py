@@ -157,7 +157,11 @@ def _examined(
     photo: Tensor, mask: Tensor | None, noise: NoiseLike, kernel: Tensor | None, scale: int
 ) -> tuple[Tensor, Tensor | None, Noise, Tensor | None]:
     """Return the photo without its gaps and its offset, which pixels were measured, their noise, and any padding."""
-    if (padding := None if kernel is None or scale > 1 else padding_of(photo if mask is None else photo.where(mask, 1.0))) is not None:
+    if (
+        padding := None
+        if kernel is None or scale > 1
+        else padding_of(photo if mask is None else photo.where(mask, 1.0))
+    ) is not None:
         mask = ~padding if mask is None else mask & ~padding
     photo, masking = without_gaps(photo, Identity() if mask is None else Mask(mask))
     seen = measured_entries(photo, masking)

@@ -32,7 +32,9 @@ def at_fitting_width(kernel: Tensor, stack: Tensor, seen: Tensor | None, noise: 
         scale = _best_scale(kernel, stack, seen, noise)
     if scale == 1:
         return kernel
-    warn(f"the stack's edges are sharper than its kernel allows, so the kernel was narrowed to {scale:.0%} of its width")
+    warn(
+        f"the stack's edges are sharper than its kernel allows, so the kernel was narrowed to {scale:.0%} of its width"
+    )
     return _narrowed(kernel, scale)
 
 

@@ -23,7 +23,6 @@ from torchsfp.runtime import no_autocast
 FEWEST_BLOCKS = 9
 """With fewer whole blocks than this, the noise is taken to be white, and found from differences."""
 T = TypeVar("T", "_Fit", Claim)
-DEBUG = []
 MOST_UNEVEN = 8.0
 """The mean variance of grain is at most this multiple of its least. Ink on blank paper has far more."""
 NEARLY_WHITE = 0.25
@@ -126,7 +125,6 @@ class _Fit:
 
         whole, varied, usable = (count(_shared(marks)) for marks in (blocks.whole, blocks.varied, chosen))
         cells = Cells.of(blocks, _shared(chosen), expected[:, 0] if coloured else expected.flatten(1))
-        DEBUG[:] = cells, claim.variances, claim.unit, usable
         variances, doubted = checked(claim, cells, usable, 3 * varied > whole, coloured=coloured, sharp=sharp)
         variances, correlated = evened(variances)
         total = total_variance(variances, coloured)

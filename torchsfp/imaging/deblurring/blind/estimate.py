@@ -12,11 +12,12 @@ from torchsfp.imaging.deblurring.blind.fit import fitted_kernel
 from torchsfp.imaging.deblurring.blind.search import search
 from torchsfp.imaging.deblurring.blind.settings import SETTINGS
 from torchsfp.imaging.deblurring.blind.support import centre_of, centred, pruned, resized
+from torchsfp.imaging.deblurring.blind.trial import Trial
 from torchsfp.imaging.deblurring.layout import as_batch
 from torchsfp.imaging.fidelity.convolution import fill_holes
 from torchsfp.imaging.noise.estimate import found_noise
 from torchsfp.imaging.noise.faults import outlying_pixels, saturated_pixels
-from torchsfp.imaging.windows import dilated
+from torchsfp.imaging.windows import dilated, sampled_quantile
 from torchsfp.linalg import peak
 from torchsfp.operators.blur import fast_size, spectrum_of
 from torchsfp.parts import Data
@@ -92,7 +93,9 @@ def _prepared(photo: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor, float
     spoiled = outlying_pixels(grey, noise, seen, sharp=False)
     if saturated is not None and (saturated := saturated.any(1, keepdim=True)).float().mean() < SETTINGS.saturated:
         # A lamp's streak has sharp edges, and so would speak for no blur.
-        spoiled = dilated(saturated, 3, 3) if spoiled is None else spoiled | dilated(saturated, 3, 3)
+        scene = sampled_quantile(grey, 0.99, seen & ~dilated(saturated, 3, 3))
+        lamps = dilated(saturated | (grey > SETTINGS.lamp * scene), 3, 3)
+        spoiled = lamps if spoiled is None else spoiled | lamps
     if spoiled is not None:
         seen = seen & ~spoiled
         grey = fill_holes(grey, seen.float())
@@ -104,18 +107,24 @@ def _judged(photo: Tensor, seen: Tensor, noise: float, largest: int) -> Tensor |
     """Return the kernel that a search finds, a single 1 if the photo is sharp, and `None` if there is no telling."""
     if evenness(photo) > SETTINGS.even:
         return None
+    is_steep = False
     for limit in (largest, max(largest // 3, 3)):
         kernel, part, edges = search(photo, seen, noise, limit)
         kernel, (full, dense) = _finished(kernel), SETTINGS.runaway
-        factor, most, threshold = SETTINGS.sharp
-        core = 9 * float(avg_pool2d(pad(kernel, (1, 1, 1, 1))[None], 3, 1).max())
-        if core + factor * min(steepness(part, noise), most) > threshold:
+        core, steep = 9 * float(avg_pool2d(pad(kernel, (1, 1, 1, 1))[None], 3, 1).max()), steepness(photo[part], noise)
+        looks_sharp, is_steep = core + SETTINGS.steepness_weight * steep > SETTINGS.sharp, steep > SETTINGS.steep
+        if looks_sharp and (core > SETTINGS.largest_core or steep > SETTINGS.steepest):
             return photo.new_ones(1, 1)
-        if len(kernel) <= full * limit or (edges != 0).any(0).float().mean() <= dense:
+        if len(kernel) > full * limit and (edges != 0).any(0).float().mean() > dense:
+            continue
+        trial = Trial.of(photo[part], seen[part] > 0, kernel, noise)
+        if looks_sharp and not trial.confirms():
+            return photo.new_ones(1, 1)
+        if trial.confirms() or (limit == largest and not trial.refutes()):
             count = scarcest_edges(edges, lambda values: values.sum((1, 2)))
             enough = count * kernel.square().sum() >= SETTINGS.fewest_edges
             return resized(kernel, min(len(kernel), largest - 1 + largest % 2)) if enough else None
-    return None
+    return photo.new_ones(1, 1) if is_steep else None
 
 
 def _finished(kernel: Tensor) -> Tensor:

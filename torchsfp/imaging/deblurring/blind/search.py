@@ -15,14 +15,14 @@ FIRST_SIDE = 5
 """The largest kernel is no smaller than this at the first scale."""
 
 
-def search(photo: Tensor, seen: Tensor, noise: float, largest: int) -> tuple[Tensor, Tensor, Tensor]:
+def search(photo: Tensor, seen: Tensor, noise: float, largest: int) -> tuple[Tensor, tuple[slice, ...], Tensor]:
     """Find a kernel of a side up to `largest` for a grey photo (H, W), whose `seen` is 1 where a pixel counts.
 
     It returns the kernel, the part of the photo that the last scale used, and the edges there. The kernel's size is
     found along the way: each scale allows it a margin around the last one's.
     """
     shrinkage = max(min(min(photo.shape) / SETTINGS.coarsest, largest / FIRST_SIDE), 1)
-    kernel, edges = photo.new_ones(1, 1), None
+    kernel, edges, used = photo.new_ones(1, 1), None, (slice(0, None), slice(0, None))
     for level in range(math.ceil(math.log(shrinkage, SETTINGS.ratio)), -1, -1):
         scale, (least, share) = SETTINGS.ratio**-level, SETTINGS.margin
         kernel = centred(pruned(magnified(kernel, SETTINGS.ratio), SETTINGS.faint[0]))
@@ -32,6 +32,9 @@ def search(photo: Tensor, seen: Tensor, noise: float, largest: int) -> tuple[Ten
         if max(photo.shape) > side:
             part = _richest_part(photo, edges, side)
             photo, seen = photo[part], seen[part]
+            used = tuple(
+                slice(a.start + b.start, a.start + b.start + n) for a, b, n in zip(used, part, photo.shape, strict=True)
+            )
         shape = (round(scale * photo.shape[0]), round(scale * photo.shape[1]))
         small = interpolate(photo[None, None], shape, mode="bicubic", antialias=True)[0, 0]
         counted = adaptive_avg_pool2d(seen[None], shape)[0] > 0.7
@@ -39,7 +42,7 @@ def search(photo: Tensor, seen: Tensor, noise: float, largest: int) -> tuple[Ten
         if level and evidence(small, kernel) < SETTINGS.least_evidence[level == 1]:
             kernel = photo.new_ones(1, 1)
     assert edges is not None
-    return kernel, photo, edges
+    return kernel, used, edges
 
 
 def _richest_part(photo: Tensor, edges: Tensor | None, side: int) -> tuple[slice, ...]:

@@ -46,6 +46,8 @@ class Settings:
     """A sharp photo has a Gaussian blur of this standard deviation too. It is left out of the kernel."""
     saturated: float = 0.05
     """Up to this share of saturated pixels are lamps, and are left out. More are a white background."""
+    lamp: float = 1.2
+    """Beside them, what is so many times as bright as nearly all else is a lamp's streak too."""
     least_evidence: tuple[float, float] = (-0.1, -0.04)
     """A kernel with less evidence than this is given up, and the next scale starts afresh.
 
@@ -57,8 +59,23 @@ class Settings:
     """A photo whose gradients are this even has no edges. Gaussian noise has 0.886, and dense texture about 0.84."""
     fewest_edges: float = 10.0
     """Each pixel of the kernel needs this many edge pixels across the direction that has the fewest."""
-    sharp: tuple[float, float, float] = (4.0, 0.4, 1.88)
-    """With (a, b, c), a photo is sharp if a · min(steepness, b) + the weight of the kernel's core exceeds c."""
+    steepness_weight: float = 4.0
+    sharp: float = 1.88
+    """A photo looks sharp if the weight of its kernel's core and `steepness_weight` × its steepness sum to more."""
+    largest_core: float = 0.68
+    steepest: float = 0.43
+    """One that looks sharp is so, if its core or its steepness exceeds these. Otherwise a trial decides."""
+    steep: float = 0.3
+    """A photo that no kernel suits is sharp if it is this steep. Otherwise there is no telling."""
+    trial_iterations: int = 20
+    trial_error: float = 0.15
+    """A trial counts this share of the photo's gradient as noise, for the kernel's errors."""
+    most_misfit: float = 5.0
+    most_spread: float = 1.05
+    """A trial with more misfit or spread refutes the kernel."""
+    sure_spread: float = 1.0
+    sure_change: float = 0.6
+    """A trial with less of both confirms it, even in a photo that looks sharp, as one that was sharpened does."""
 
 
 SETTINGS = Settings()
