@@ -4,6 +4,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import tifffile
 import torch
 
@@ -51,6 +52,110 @@ def test_a_fastmri_file_gives_each_slice_at_its_shown_size(scan, run):
     assert not Path("image_0.png").exists()
     assert "image_0.png to image_2.png" in run("restore scan.h5 -o image.png --model classical --force")[1]
     assert read_image("image_0.png").colour.max() == 255
+
+
+def save_for_bart(kspace):
+    Path("scan.hdr").write_text(
+        "# Dimensions\r\n" + " ".join(map(str, kspace.shape)) + " 1 1 \r\n# Command\r\nfft 3\r\n"
+    )
+    kspace.astype("c8").T.tofile("scan.cfl")
+
+
+def save_for_new_matlab(kspace):
+    parts = np.zeros(kspace.T.shape, [("real", "f8"), ("imag", "f8")])
+    parts["real"], parts["imag"] = kspace.T.real, kspace.T.imag
+    with h5py.File("scan.mat", "w", userblock_size=512) as file:
+        file["raw"] = parts
+    with Path("scan.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def save_for_fastmri(kspace, mask):
+    with h5py.File("scan.h5", "w") as file:
+        file["kspace"], file["mask"] = kspace[None], mask
+
+
+def in_parts(kspace):
+    return np.stack([kspace.real, kspace.imag], -1)
+
+
+LAYOUTS = {
+    "coils between.npy": lambda k, m: np.save("scan.npy", (k * m).swapaxes(0, 1)),
+    "two parts.npy": lambda k, m: np.save("scan.npy", in_parts(k * m)),
+    "BART.cfl": lambda k, m: save_for_bart(np.moveaxis(k * m, 0, -1)[:, :, None]),
+    "BART, no readout.cfl": lambda k, m: save_for_bart(np.moveaxis(k * m, 0, -1)[None]),
+    "MATLAB.mat": lambda k, m: scipy.io.savemat("scan.mat", {"DATA": np.moveaxis(k * m, 0, -1), "TE": 3.0}),
+    "MATLAB 7.3.mat": lambda k, m: save_for_new_matlab(np.moveaxis(k * m, 0, -1)),
+    "a row as the mask.h5": lambda k, m: save_for_fastmri(k, m[None]),
+    "two parts.h5": lambda k, m: save_for_fastmri(in_parts(k), m[None, :, None]),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_gives_the_same_image(layout, scan, run):
+    _, kspace, lines = scan
+    np.save("plain.npy", kspace * lines)
+    LAYOUTS[layout](kspace, lines)
+    for source, target in (("plain.npy", "a.npy"), (f"scan{Path(layout).suffix}", "b.npy")):
+        assert run(f"restore {source} -o {target} --model classical")[0] == 0
+    assert np.allclose(1e5 * np.load("a.npy"), 1e5 * np.load("b.npy"), atol=1e-3)
+
+
+def test_barts_3d_scan_gives_its_slices(scan, run):
+    x, kspace, _ = scan
+    slices = np.moveaxis(kspace, 0, -1) * np.array([1, 2, 3]).reshape(3, 1, 1, 1)
+    save_for_bart(np.fft.fftshift(np.fft.fft(np.fft.ifftshift(slices, 0), axis=0, norm="ortho"), 0))
+    assert run("restore scan.cfl -o a.npy --model classical")[0] == 0
+    assert min(score(1e5 * image / (i + 1), x) for i, image in enumerate(np.load("a.npy"))) > 28
+
+
+def test_a_scan_that_is_ambiguous_or_cut_says_so(scan, run):
+    _, kspace, lines = scan
+    save_for_bart(kspace[0])
+    Path("scan.cfl").write_bytes(Path("scan.cfl").read_bytes()[:-8])
+    Path("alone.cfl").write_bytes(bytes(32))
+    save_for_fastmri(kspace, lines[:60])
+    scipy.io.savemat("scan.mat", {"raw": kspace, "maps": kspace})
+    np.save("cube.npy", np.fft.fftn(1 + np.random.default_rng(0).random((24, 24, 24))))
+    causes = {
+        "scan.cfl": "its header calls for",
+        "alone.cfl": "alone.hdr is missing",
+        "scan.h5": "mask of shape (60,)",
+        "scan.mat": "2 complex arrays",
+        "cube.npy": "all three axes",
+    }
+    for name, cause in causes.items():
+        assert cause in run(f"restore {name} -o out.png")[2]
+
+
+def transformed(images):
+    return np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(images, (-2, -1)), norm="ortho"), (-2, -1))
+
+
+def coil_images(kspace):
+    return np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace, (-2, -1)), norm="ortho"), (-2, -1))
+
+
+def test_an_echo_that_is_off_centre_does_no_harm(scan, run):
+    x, kspace, _ = scan
+    scores = []
+    for rows in (0, 7):
+        np.save("scan.npy", np.roll(kspace, rows, 1))
+        run("restore scan.npy -o a.npy --force")
+        scores.append(score(1e5 * np.load("a.npy"), x))
+    assert scores[1] > scores[0] - 1
+
+
+def test_a_head_that_is_wider_than_the_field_leaves_no_ghost(data, run):
+    images = coil_images(np.load(data / "mri/coils.npy"))
+    folded = images[..., 25:155] + np.pad(images[..., 155:], ((0, 0), (0, 0), (0, 105)))
+    folded[..., 105:] += images[..., :25]
+    kspace, columns = transformed(folded).astype("c8"), np.arange(130) - 65
+    np.save("scan.npy", kspace * ((columns % 2 == 0) | (abs(columns) <= 12)))
+    assert run("restore scan.npy -o a.npy")[0] == 0
+    truth, filled = (np.linalg.norm(coil_images(k), axis=0) for k in (kspace, np.load("scan.npy")))
+    head = truth > truth.max() / 10
+    assert np.linalg.norm((abs(np.load("a.npy")) - truth)[head]) < 0.5 * np.linalg.norm((filled - truth)[head])
 
 
 def test_a_mask_undersamples_a_full_scan_and_a_reference_scores_it(scan, run):

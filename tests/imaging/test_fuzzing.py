@@ -16,7 +16,7 @@ from safetensors.torch import load_file, save_file
 
 from torchsfp.imaging import Restorer
 from torchsfp.io import read_kernel, read_mask
-from torchsfp.io.k_space import holds_k_space, open_scan
+from torchsfp.io.scans import holds_k_space, open_scan
 
 fuzz = settings(
     max_examples=200, deadline=2000, derandomize=True, database=None, suppress_health_check=list(HealthCheck)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from torchsfp.atomic import check_can_write, check_replaceable
-from torchsfp.io import check_writable, k_space, list_images
+from torchsfp.io import check_writable, list_images, scans
 from torchsfp.io.foreign import foreign_format
 from torchsfp.io.matrices import check_holds_kernels
 
@@ -23,15 +23,15 @@ def check_free(target: Path, force: bool) -> None:
 def _listed(folder: Path) -> list[Path]:
     """List a folder's images and scans.
 
-    HDF5 files count if there are no images, since those of a project may hold anything.
+    HDF5 and MATLAB files count if there are no images, since those of a project may hold anything.
     """
-    images, found = list_images(folder), list_images(folder, also=k_space.SUFFIXES)
-    scans = [path for path in set(found) - set(images) if k_space.holds_k_space(path)]
-    return sorted(images + [path for path in scans if not images or path.suffix.lower() == ".npz"])
+    images, found = list_images(folder), list_images(folder, also=scans.SUFFIXES)
+    held = [path for path in set(found) - set(images) if scans.holds_k_space(path)]
+    return sorted(images + [path for path in held if not images or path.suffix.lower() in (".npz", ".cfl")])
 
 
 def _name_for(photo: Path) -> str:
-    if photo.suffix.lower() in k_space.SUFFIXES:
+    if photo.suffix.lower() in scans.SUFFIXES:
         return f"{photo.stem}.npy"
     return photo.name if photo.suffix else f"{photo.name}.png"
 

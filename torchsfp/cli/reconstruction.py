@@ -12,7 +12,7 @@ from torchsfp.imaging.mri import scanner
 from torchsfp.imaging.noise.k_space import k_space_level
 from torchsfp.io import read_image
 from torchsfp.io.arrays import as_stored, is_array_file, read_array
-from torchsfp.io.k_space import files_for, open_scan, write_scan
+from torchsfp.io.scans import files_for, open_scan, write_scan
 
 SPARSER = 1.5
 """An array is an image, and no k-space, if its transform has a sum of magnitudes that is smaller by this factor."""
@@ -31,7 +31,7 @@ class Reconstruction:
     def __call__(self, source: Path, target: Path, reference: Path | None, destinations: Destinations) -> None:
         with open_scan(source) as scan:
             targets = [destinations.checked(path) for path in files_for(target, len(scan))]
-            size = scan.size or scan.slices.shape[-2:]
+            size = scan.size or scan.shape[-2:]
             truth = None if reference is None else _read_truth(reference, (len(scan), *size))
             names = [f"{source}" if len(scan) == 1 else f"{source}, slice {i}" for i in range(len(scan))]
             images = torch.cat([scanner.middle_of(self._image(scan[i], name), size) for i, name in enumerate(names)])
@@ -51,7 +51,8 @@ class Reconstruction:
                 coils, share = y.shape[1], float((y != 0).any(1).float().mean())
                 found = f"{coils} coil{'s' * (coils > 1)}, {share:.0%} of k-space, and noise of {float(noise):.2g}"
                 print(f"{name}: found {found}", flush=True)
-            image: Tensor = self.restorer(y, scanner.operator_of(y), noise, ensemble=self.ensemble)
+            A = scanner.operator_of(y, unfolds=True)
+            image = scanner.joined_sets(self.restorer(y, A, noise, ensemble=self.ensemble))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from error
         if not image.isfinite().all():

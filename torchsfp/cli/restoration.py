@@ -24,10 +24,10 @@ from torchsfp.imaging.deblurring.tiles import Track, with_progress_bar
 from torchsfp.imaging.measurement.gaps import measured_entries
 from torchsfp.imaging.noise import Noise
 from torchsfp.io import Picture, check_writable, read_image, read_mask, write_image
-from torchsfp.io.k_space import holds_k_space
 from torchsfp.io.matrices import with_zero_first, write_kernel
 from torchsfp.io.picture import Array
 from torchsfp.io.read import MAX_PIXELS
+from torchsfp.io.scans import holds_k_space
 from torchsfp.io.stacks import Stack, check_holds_stacks, read_stack, stack_type, write_stack
 from torchsfp.io.write import ARRAY_SUFFIXES
 from torchsfp.methods.presets import preset

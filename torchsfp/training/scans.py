@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample, interpolate
 
+from torchsfp.imaging.mri.calibration import Calibration
 from torchsfp.imaging.mri.coils import maps_from
 from torchsfp.imaging.mri.scanner import middle_of
 from torchsfp.operators import Coils, Fourier
@@ -44,7 +45,7 @@ def scanned(patches: Tensor, size: int, task: str, noise: Tensor | None) -> Batc
         return Batch(clean, fourier(seen) + masks * errors, fourier, noise, 0)
     # The restorer gets the maps that it would in use, and the noise is an estimate too.
     reach = max(2, round(size * uniform(0.035, 0.07)))
-    coils = Coils(maps_from(torch.fft.fft2(seen, norm="ortho") + errors, (reach, reach)))
+    coils = Coils(maps_from(torch.fft.fft2(seen, norm="ortho") + errors, Calibration((reach, reach))))
     clean, stated_noise = coils.adjoint(seen), noise * (0.15 * torch.randn_like(noise)).exp()
     seen = torch.lerp(coils(clean), seen, uniform(0, MAP_ERROR))
     return Batch(clean, fourier(seen) + masks * errors, fourier @ coils, stated_noise, 0)

@@ -1,4 +1,4 @@
-"""The background of a blurred image: the level of its sky, or of its camera's offset, below which no result may ring."""
+"""The background of a blurred image: its sky or its camera's offset, below which no result may ring."""
 
 import math
 

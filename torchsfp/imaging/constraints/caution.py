@@ -14,7 +14,7 @@ WINDOW = 7
 SIGNIFICANCE = 2.0
 """Its energy may exceed the noise's by so many standard errors. Beyond that it is detail, and is given back."""
 STRONG_NOISE = 0.03
-"""At this noise, at the prior's exposure, twice as much is allowed. A prior's own errors are small beside such noise."""
+"""At this noise, at the prior's exposure, twice as much is allowed. A prior's errors are small beside it."""
 
 
 def within_noise(x: Tensor, y: Tensor, noise: Noise, seen: Tensor | None, gain: Tensor) -> Tensor:

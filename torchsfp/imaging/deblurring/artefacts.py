@@ -31,6 +31,11 @@ COARSENESS = (2.0, 2.5)
 MARGIN = 16
 
 
+def coarseness(noise: Noise) -> Tensor | float:
+    """Tell how far each sample's noise is a camera's, from 0 to 1."""
+    return 0.0 if noise.spectrum is None else ramp(noise.spectrum[:, 0, 0] / noise.spectrum[:, 0, -1], COARSENESS)
+
+
 def held_back(x: Tensor, photo: Tensor, kernel: Tensor, noise: Noise, seen: Tensor | None) -> Tensor:
     """Blend the deblurred x (B, C, H, W) towards the photo, in samples whose noise is coarse, as a camera's is."""
     if noise.spectrum is None or min(x.shape[-2:]) <= 2 * MARGIN:
@@ -40,7 +45,7 @@ def held_back(x: Tensor, photo: Tensor, kernel: Tensor, noise: Noise, seen: Tens
     stopped = (
         (passed < STOPBAND).to(x.dtype).mean((-2, -1)).reshape(kernel.shape[0] if kernel.ndim > 2 else 1, -1).mean(1)
     )
-    weight = ramp(noise.spectrum[:, 0, 0] / noise.spectrum[:, 0, -1], COARSENESS) * ramp(stopped, STOPPED)
+    weight = coarseness(noise) * ramp(stopped, STOPPED)
     if not may_be_any(weight > 0):
         return x
     top = peak(photo if noise.outlying is None else photo * ~noise.outlying)

@@ -5,11 +5,13 @@ is wrong has its dips in other places, and then the photo fits better if they ar
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchsfp.flags import may_be_any
+from torchsfp.imaging.deblurring.artefacts import coarseness
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.noise.differences import sampled_rows
 from torchsfp.imaging.noise.spectrum import ramp
@@ -39,8 +41,22 @@ FILLS = (0.0, 0.03, 0.1, 0.3, 3.0)
 FITTING_STEPS = 3
 EVIDENCE = (8.0, 30.0)
 """The allowance grows as filling the dips raises the log likelihood of a whole tile from the first to the second."""
-UNRELATED, MOST_SHARE = (0.4, 0.95), 5.0
-"""It grows on to the last number as the last fill, which leaves no dips, gains these shares of what the best gains."""
+UNRELATED = (0.1, 0.8)
+"""A kernel is far off as the last fill, which leaves no dips, gains these shares of what the best one gains."""
+MOST_SHARE, KEPT = 2.0, 0.55
+"""One that is far off gets this multiple of the allowance, and only this share of the change that it calls for."""
+LAMPS = (1e-3, 0.05)
+"""Such a share of saturated pixels are lamps, whose clipped streaks fill the dips too."""
+
+
+@dataclass
+class KernelError:
+    """What each photo shows of its kernel, (B,)."""
+
+    allowance: Tensor | float = 1.0
+    """The share of the allowance for a measured kernel that it calls for."""
+    trust: Tensor | None = None
+    """The share of the way from the photo to its restoration that it bears out."""
 
 
 def with_kernel_error(noise: Noise, photo: Tensor, mask: Tensor | None, share: Tensor | float, learned: bool) -> Noise:
@@ -50,11 +66,11 @@ def with_kernel_error(noise: Noise, photo: Tensor, mask: Tensor | None, share: T
     return replace(noise, kernel_error=share * torch.ones_like(noise.level))
 
 
-def evidence_of_error(photo: Tensor, seen: Tensor | None, kernel: Tensor, noise: Noise) -> Tensor | float:
-    """Return the share of the allowance that each photo calls for, (B,). A camera's coarse noise fills the dips too."""
+def evidence_of_error(photo: Tensor, seen: Tensor | None, kernel: Tensor, noise: Noise) -> KernelError:
+    """Judge the kernel. A camera's coarse noise fills the dips too, and so earns the allowance, but no distrust."""
     side = min(TILE, *photo.shape[-2:])
     if side < SMALLEST_TILE:
-        return 1.0
+        return KernelError()
     for usable in (seen, None if noise.outlying is None else ~noise.outlying):
         photo = photo if usable is None else patched(photo, usable)
     with no_autocast(photo):
@@ -65,8 +81,22 @@ def evidence_of_error(photo: Tensor, seen: Tensor | None, kernel: Tensor, noise:
         costs = _costs(_power(photo / scale, window), passed, variance, side)
     gains = (costs[:, :1] - costs[:, 1:]) * (TILE / side)
     gain = gains.amax(1)
-    most = 1 + (MOST_SHARE - 1) * ramp(gains[:, -1] / gain.clamp(min=EVIDENCE[1]), UNRELATED)
-    return LEAST_SHARE + (most - LEAST_SHARE) * ramp(gain, EVIDENCE)
+    far_off = ramp(gains[:, -1] / gain.clamp(min=EVIDENCE[1]), UNRELATED) * (1 - coarseness(noise))
+    if noise.saturated is not None:
+        share = noise.saturated.flatten(1).to(gain.dtype).mean(1)
+        far_off = far_off * ((share < LAMPS[0]) | (share > LAMPS[1]))
+    allowance = LEAST_SHARE + (1 + (MOST_SHARE - 1) * far_off - LEAST_SHARE) * ramp(gain, EVIDENCE)
+    return KernelError(allowance, 1 - (1 - KEPT) * far_off)
+
+
+def distrusted(x: Tensor, photo: Tensor, trust: Tensor, noise: Noise, seen: Tensor | None) -> Tensor:
+    """Take the restored x back towards the photo. No convex blend is worse than both of its ends."""
+    if not may_be_any(trust < 1):
+        return x
+    for marks, wanted in ((seen, True), (noise.outlying, False)):
+        photo = photo if marks is None else torch.where(marks == wanted, photo, x)
+    lowest, highest = (per_sample(end, x) for end in x.flatten(1).aminmax(dim=1))
+    return torch.lerp(photo.clamp(lowest, highest), x, per_sample(trust, x))
 
 
 def _power(photo: Tensor, window: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchsfp.flags import checkable, with_flags
 from torchsfp.imaging.deblurring.artefacts import held_back
 from torchsfp.imaging.deblurring.blind import found_kernel
-from torchsfp.imaging.deblurring.kernel_error import evidence_of_error, with_kernel_error
+from torchsfp.imaging.deblurring.kernel_error import KernelError, distrusted, evidence_of_error, with_kernel_error
 from torchsfp.imaging.deblurring.layout import as_batch
 from torchsfp.imaging.deblurring.padding import padding_of
 from torchsfp.imaging.deblurring.point_spread import ready_point_spread
@@ -207,23 +207,26 @@ def restore_photo(
     if kernel is not None and not flat and len(photo) == 1 and checkable(photo) and not tracked(kernel):
         kernel = at_fitting_width(kernel, photo, mask, error)
     is_examined = kernel is not None and noise is None and flat and scale == 1
+    verdict, grain = KernelError(), error
     if kernel is not None and (noise is None or estimated):
-        share = evidence_of_error(photo, mask, kernel, error) if is_examined and not estimated else 1.0
-        error, grain = with_kernel_error(error, photo, mask, share, learned=restorer.denoiser is not None), error
+        verdict = evidence_of_error(photo, mask, kernel, error) if is_examined and not estimated else verdict
+        error = with_kernel_error(error, photo, mask, verdict.allowance, learned=restorer.denoiser is not None)
     extent = (1,) * len(size) if kernel is None else tuple(kernel.shape[-len(size) :])
     tiles = tiles_of(size, extent, scale, circular)
     wraps = circular and len(tiles) == 1
     blur = _blur(kernel, scale, photo, wraps)
 
     def restore(spans: Sequence[slice], exposure: Exposure | None) -> Tensor:
-        tile, A = taken(photo, spans), blur if mask is None else Mask(taken(mask, spans)) @ blur
+        tile, seen = taken(photo, spans), None if mask is None else taken(mask, spans)
+        A = blur if seen is None else Mask(seen) @ blur
         options = {"ensemble": ensemble, "clip": clip, "spacing": spacing, "_exposure": exposure}
         x: Tensor = restorer(tile, A, error.part(*spans), **options)
         if flat and not wraps:
             h, w = extent
             x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
         if kernel is not None and is_examined:
-            x = held_back(x, tile, kernel, grain.part(*spans), None if mask is None else taken(mask, spans))
+            x = held_back(x, tile, kernel, grain.part(*spans), seen)
+            x = x if verdict.trust is None else distrusted(x, tile, verdict.trust, grain.part(*spans), seen)
         return x if padding is None else x * ~taken(padding, spans)
 
     if len(tiles) == 1:

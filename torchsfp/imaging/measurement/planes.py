@@ -14,6 +14,8 @@ GUESS_ITERATIONS = 3
 """The first guess takes this many conjugate gradients. It only has to show the phase and the brightness."""
 PHASE_REACH = 3.0
 """The phase is averaged over this radius in pixels. The kernel's long tails carry it into the background."""
+OFF_CENTRE = 4
+"""The strongest frequency is taken for the echo if it lies so many from 0. A smooth phase moves it less."""
 BRIGHT_SHARE, USUAL_BRIGHTNESS, MOST_BRIGHTNESS = 0.005, 0.8, 4.0
 """In the planes, this share of the pixels exceeds the second number, unless one would then exceed the third."""
 
@@ -52,11 +54,25 @@ def first_guess(back: Tensor, A: Operator) -> Tensor:
 
 
 def smooth_phase(image: Tensor) -> Tensor:
-    down, across = (torch.fft.fftfreq(n, dtype=image.real.dtype, device=image.device) for n in image.shape[-2:])
-    response = (-2 * math.pi * PHASE_REACH * torch.hypot(down[:, None], across)).exp()
-    smooth = torch.fft.ifft2(response * torch.fft.fft2(image / peak(image)))
+    """Return the phase of the frequencies about the echo. One that is off centre is a ramp in the phase."""
+    spectrum = torch.fft.fft2(image / peak(image))
+    height, width = image.shape[-2:]
+    strongest = spectrum.detach().abs().flatten(1, -3).sum(1).flatten(1).argmax(1)
+    down, across = (
+        _from_echo(side, place, spectrum.real)
+        for side, place in ((height, strongest // width), (width, strongest % width))
+    )
+    response = (-2 * math.pi * PHASE_REACH * torch.hypot(down[:, :, None], across[:, None])).exp()
+    smooth = torch.fft.ifft2(response.reshape(len(image), *[1] * (image.ndim - 3), height, width) * spectrum)
     empty = smooth.detach().abs() < 1e-12
     return torch.where(empty, 1.0, smooth).sgn()
+
+
+def _from_echo(side: int, echo: Tensor, like: Tensor) -> Tensor:
+    """Return each frequency's distance from the echo, (B, side), in cycles for each pixel."""
+    echo = echo * (torch.minimum(echo, side - echo) >= OFF_CENTRE)
+    steps = (torch.arange(side, device=like.device) - echo[:, None]) % side
+    return torch.minimum(steps, side - steps).to(like.dtype) / side
 
 
 def white_of(image: Tensor) -> Tensor:

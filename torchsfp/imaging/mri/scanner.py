@@ -5,7 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.imaging.mri.coils import coil_maps
+from torchsfp.imaging.mri.calibration import Calibration
+from torchsfp.imaging.mri.coils import coil_maps, maps_from
+from torchsfp.imaging.mri.espirit import is_folded
 from torchsfp.linalg import peak
 from torchsfp.operators import Coils, Fourier, Operator
 from torchsfp.operators.blur import last_dims, power_of
@@ -47,13 +49,25 @@ def from_centred(kspace: Tensor, dims: int = 2) -> Tensor:
     return kspace
 
 
-def operator_of(kspace: Tensor) -> Operator:
-    """Return the operator of k-space (B, coils, H, W) that is 0 where it was not sampled.
+def operator_of(kspace: Tensor, unfolds: bool = False) -> Operator:
+    """Return the operator of k-space (B, coils, H, W) that is 0 where it was not sampled, with maps found from it.
 
-    The maps are found from it.
+    If it `unfolds`, the image of an object that is wider than the field of view has a channel for each of two sets.
     """
     fourier = Fourier((kspace != 0).any(1, keepdim=True))
-    return fourier if kspace.shape[1] == 1 else fourier @ Coils(coil_maps(kspace))
+    if kspace.shape[1] == 1:
+        return fourier
+    regions = [(one, Calibration.of(one, i)) for i, one in enumerate(kspace)]
+    if unfolds and any(is_folded(*region) for region in regions):
+        return fourier @ Coils(coil_maps(kspace, sets=2))
+    return fourier @ Coils(torch.cat([maps_from(one[None], calibration) for one, calibration in regions]))
+
+
+def joined_sets(image: Tensor) -> Tensor:
+    """Join the channels of (B, sets, H, W) as their root sum of squares, with the phase of the first."""
+    if image.shape[1] == 1:
+        return image
+    return torch.polar(torch.linalg.vector_norm(image, dim=1, keepdim=True), image[:, :1].angle())
 
 
 def middle_of(image: Tensor, size: tuple[int, ...]) -> Tensor:

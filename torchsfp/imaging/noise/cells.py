@@ -22,9 +22,9 @@ FLAT_CELLS = 0.06
 """This share of the cells is read."""
 SLOPE_WEIGHT = 0.15
 """A cell's slope counts this much towards its coarse detail, so that shading does not rule it out."""
-WHITE, TEXTURED = 0.3, 0.64
+WHITE, TEXTURED = 0.33, 0.6
 """Their coarse energy is up to the first share of their fine energy under white noise, and the second in a scene."""
-SAMPLING_MARGIN = 0.9
+SAMPLING_MARGIN = 1.4
 """By chance the spectrum's weakest part may be low by this share, over the root of the blocks' count."""
 LACK = 4.0
 """What it lacks beyond that is a scene's, which is taken to add so many times as much to the cells."""

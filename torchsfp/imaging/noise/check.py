@@ -21,11 +21,11 @@ class Limits:
     """The same for any noise. A camera's JPEG leaves some cells far flatter than others."""
     white_cells: tuple[float, float] = (0.35, 0.65)
     """The whiteness of the cells, which shows that the noise is white, whatever the blocks say."""
-    enough_blocks: tuple[float, float] = (60, 200)
+    enough_blocks: tuple[float, float] = (60, 170)
     """It takes so many blocks for some to be flat."""
     harmless: float = 0.007
     """So much may be removed as noise with no evidence, white being 1."""
-    texture: float = 0.065
+    texture: float = 0.068
     """A small image's texture can pass for white noise of up to this level."""
 
 
@@ -49,7 +49,8 @@ def checked(
 ) -> tuple[Tensor, Tensor]:
     """Return the variances, drawn towards the cells' white noise where those refute them, or blocks are too few.
 
-    The second result says how far, from 0 to 1. The cells come from `count` blocks, which may be `typical` of the image, and not a scrap of a flat one.
+    The second result says how far, from 0 to 1. The cells come from `count` blocks, which may be `typical` of the
+    image, and not a scrap of a flat one.
     """
     few = 1 - ramp(count.to(claim.unit.dtype), LIMITS.enough_blocks)
     counted = claim.photon > 0

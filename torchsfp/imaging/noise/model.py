@@ -42,7 +42,7 @@ class Noise:
     outlying: Tensor | None = None
     """This marks the few pixels that lie far beyond all others."""
     kernel_error: Tensor | None = None
-    """How likely the kernel is to be inexact, (B,), which is 1 for a measured one. Its error rings, as noise does not."""
+    """How inexact the kernel seems, (B,), which is 1 for a measured one. Its error rings, as noise does not."""
     quantization: Quantization | None = None
     """If the error is that of a JPEG, these are the cells about y in which x lies."""
     estimated: bool = False

@@ -33,9 +33,10 @@ def removable_share(image: Tensor, noise: Noise, level: Tensor, variance: Tensor
         _, middle, fine, finest = noise.spectrum[:, 0].square().unbind(1)
         expected = expected * torch.stack([middle, fine, fine, finest], 1)[:, None, None, None]
     lowest, highest = (per_sample(end, image) for end in image.detach().flatten(1).aminmax(dim=1))
-    left = expected * _block_means(
-        ((image > lowest) & (image < highest)).to(image.dtype), image
-    )  # Clipping removes it too.
+    has_noise = (image > lowest) & (image < highest)  # Clipping has removed the rest.
+    if noise.photon is not None:  # A count of 0 is no clipping.
+        has_noise = has_noise | per_sample(noise.photon > 0, image)
+    left = expected * _block_means(has_noise.to(image.dtype), image)
     removed = safe_divide(left.square(), torch.maximum(quarters, left))
     return safe_divide(removed.flatten(1).sum(1), expected.flatten(1).sum(1), 1.0)
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
@@ -154,12 +153,8 @@ def _constraint(problem: InverseProblem) -> Proximal:
 
 def _allowed_noise(problem: InverseProblem) -> Tensor:
     fidelity, noise = problem.fidelity, problem.floored(problem.noise.level)
-    if (rounded := problem.measurement.rounded) is not None and not fidelity.mixes:
-        return torch.where(rounded, ROUNDING * noise, noise)
-    if not fidelity.mixes and problem.noise.quantization is None:
-        variance = None if fidelity.variance is None else fidelity.crop(fidelity.variance)
-        share = removable_share(fidelity.crop(fidelity.start), problem.noise, noise, variance)
-        return noise * (OVER_WIENER * (share + 1e-4).sqrt()).clamp(max=1)
+    if not fidelity.mixes:
+        return noise * _removed_share(problem, noise)
     if problem.noise.spectrum is None:
         return noise
     # Dividing by the density leaves out the blur that only averages over a larger pixel.
@@ -167,3 +162,14 @@ def _allowed_noise(problem: InverseProblem) -> Tensor:
     passed = 1.0 if sharpness is None else safe_divide(sharpness**2, fidelity.density, 1.0).clamp(max=1)
     power = BLURRED_COARSENESS + (COARSENESS - BLURRED_COARSENESS) * passed
     return noise * (noise / problem.floored(problem.noise.as_white())).clamp(max=1) ** power
+
+
+def _removed_share(problem: InverseProblem, noise: Tensor) -> Tensor | float:
+    """Return the share of the noise's level that is taken out where no blur would magnify the rest."""
+    fidelity, rounded = problem.fidelity, problem.measurement.rounded
+    if problem.noise.quantization is not None:
+        return 1.0
+    variance = None if fidelity.variance is None else fidelity.crop(fidelity.variance)
+    removable = removable_share(fidelity.crop(fidelity.start), problem.noise, noise, variance)
+    share = (OVER_WIENER * (removable + 1e-4).sqrt()).clamp(max=1)
+    return share if rounded is None else share.masked_fill(rounded, ROUNDING)

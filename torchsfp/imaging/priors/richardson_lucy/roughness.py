@@ -1,4 +1,4 @@
-"""The penalty ½ Σ (λ₁ |∇u|² + λ₂ (Δu)²), and the empirical Bayes estimate of its weights."""
+"""The penalty ½ Σ (λ₁ |∇u|² + λ₂ (Δu)²), and its weights."""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from torchsfp.imaging.priors.richardson_lucy.settings import SETTINGS
+from torchsfp.imaging.windows import smoothed
 from torchsfp.linalg import add_all
 from torchsfp.operators import Gradient
 from torchsfp.operators.blur import Convolution, convolve, power_of
 
 LEAST_ENERGY, MOST_ENERGY, ROWS = -14.0, 20.0, 35
 """The likeliest weights are tabled at so many logarithms of the detail's energy over the noise's."""
+USUAL_SHARPNESS = 0.1
+"""The settings of λ₁ are those for a kernel of this Euclidean norm."""
 TABLE_STEPS, SAMPLED_SIDE = 12, 24
 """An entry takes so many fixed-point steps, on about so many frequencies along each side."""
 
@@ -35,34 +38,41 @@ class Roughness:
         return _divergence(flux, u, self.spacing)
 
 
-class EmpiricalBayes:
+class Weighting:
     """It fits the weights to an estimate, under a blur A and measurements of this `variance`."""
 
     def __init__(self, A: Convolution, variance: Tensor, spacing: tuple[float, ...] | None) -> None:
-        D = Gradient("circular", dims=3, spacing=spacing)
-        envelope = D.envelope(variance)
+        D, passed = Gradient("circular", dims=3, spacing=spacing), power_of(A.spectrum)
         self.spacing, self.variance = D.spacing, variance
-        self.tables = [_likeliest_weights(power_of(A.spectrum), envelope**order) for order in (1, 2)]
+        self.table = _likeliest_weights(passed, D.envelope(variance).square())
+        self.sharpness = passed.mean((2, 3, 4), keepdim=True).sqrt() / USUAL_SHARPNESS
         self.window = (-(SETTINGS.window**2) / 2 * Gradient(dims=3).envelope(variance)).exp()
 
-    def fitted(self, u: Tensor, factor: Tensor, noise_factor: Tensor | float) -> Roughness:
-        """Return the penalty that suits u if the variance has a `noise_factor`, times a `factor` for each voxel."""
+    def fitted(self, u: Tensor, factor: Tensor, noise: Tensor | float) -> Roughness:
+        """Return the penalty that suits u if the noise is so many times as strong, times a factor for each voxel."""
+        u = u / noise
         steps = _differences(u)
-        curvature = _divergence(steps, u, self.spacing).square()
         slope = torch.zeros_like(u)
         for d, (step, length) in enumerate(zip(steps, self.spacing, strict=True), 2):
             slope.narrow(d, 0, step.shape[d]).addcmul_(step, step, value=length**-2)
-        variance = noise_factor * self.variance
-        slope, curvature, light = (self._around(v) / variance for v in (slope, curvature, u.square()))
-        contrast = slope / (SETTINGS.sparse_contrast * (light + SETTINGS.faint**2))
-        share = SETTINGS.least_share + (1 - SETTINGS.least_share) / (1 + contrast.square())
-        factor = factor * share / self.variance
-        on_gradient = factor * _looked_up(self.tables[0], slope)
-        on_curvature = SETTINGS.curvature_margin * factor * _looked_up(self.tables[1], curvature)
+        on_gradient = factor * self._on_gradient(u, slope)
+        on_curvature = factor * self._on_curvature(u, slope, _divergence(steps, u, self.spacing).square())
         largest = add_all(4 / length**2 for length in self.spacing)
         own = on_gradient + largest * on_curvature
         with_neighbours = largest * own - _divergence(_differences(own), own, self.spacing)
         return Roughness(self.spacing, on_gradient, on_curvature, with_neighbours)
+
+    def _on_gradient(self, u: Tensor, slope: Tensor) -> Tensor:
+        """Return λ₁, which makes the term a total variation and Good's roughness, both weaker where there is light."""
+        variation = SETTINGS.variation * self.sharpness**SETTINGS.variation_power * (slope + SETTINGS.flat**2).rsqrt()
+        roughness = SETTINGS.roughness * self.sharpness**SETTINGS.roughness_power
+        return (variation + roughness) / (1 + smoothed(u) / SETTINGS.dim)
+
+    def _on_curvature(self, u: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
+        """Return λ₂, the weight under which the curvature around each voxel is most likely, unless light is sparse."""
+        slope, curvature, light = (self._around(v) / self.variance for v in (slope, curvature, u.square()))
+        contrast = slope / (SETTINGS.sparse_contrast * (light + SETTINGS.faint**2))
+        return SETTINGS.margin * _looked_up(self.table, curvature) / ((1 + contrast.square()) * self.variance)
 
     def _around(self, values: Tensor) -> Tensor:
         return convolve(values, self.window).abs()

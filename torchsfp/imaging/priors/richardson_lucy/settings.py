@@ -7,16 +7,25 @@ from dataclasses import dataclass
 class Settings:
     """They were chosen on simulated cells, filaments and beads, with real stacks in view."""
 
-    curvature_margin: float = 1.5
+    variation: float = 0.2
+    """The weight of the total variation. More clears the dark, but dims filaments."""
+    roughness: float = 0.0045
+    """The weight of Good's roughness. More keeps thin sheets from breaking into beads, and spreads points."""
+    variation_power: float = 0.33
+    roughness_power: float = 0.85
+    """Both weights grow as these powers of the kernel's Euclidean norm."""
+    dim: float = 0.41
+    """Both halve at this light."""
+    flat: float = 0.3
+    """A smaller gradient is penalised as a square."""
+    margin: float = 1.5
     """λ₂ is this multiple of the likeliest weight. At 1, noise that happens to be strong would pass for detail."""
     window: float = 1.35
     """The detail around a voxel is averaged under a Gaussian of this many voxels."""
-    sparse_contrast: float = 0.34
-    """Both weights halve where |∇u|² is this share of u². Light that sparse is held in place by u ≥ 0 already."""
-    faint: float = 2.4
+    sparse_contrast: float = 0.28
+    """λ₂ halves where |∇u|² is this share of u². Light that sparse is held in place by u ≥ 0 already."""
+    faint: float = 3.0
     """Light below this level does not count as sparse."""
-    least_share: float = 0.05
-    """The sparsest light keeps this share of the weights."""
     reach_power: float = 0.65
     """Past the faces, the weights fall as this power of the share of a voxel's light that reaches the stack."""
     background_step: float = 0.3

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsfp.imaging.constraints.background import DARK_SHARE, background_of
 from torchsfp.imaging.noise.differences import MEDIAN_OF_NORMAL
-from torchsfp.imaging.priors.richardson_lucy.roughness import EmpiricalBayes, Roughness
+from torchsfp.imaging.priors.richardson_lucy.roughness import Roughness, Weighting
 from torchsfp.imaging.priors.richardson_lucy.settings import SETTINGS
 from torchsfp.imaging.problem import InverseProblem
 from torchsfp.imaging.windows import sampled_quantile, smoothed
@@ -44,7 +44,7 @@ class _Deconvolution:
         self.variance = ones if variance is None else 0.99 * variance + 0.01
         self.reach = self.A.adjoint(self.observed).clamp(min=LEAST_REACH)
         self.adjoint = self.A.spectrum.conj().resolve_conj()
-        self.bayes = EmpiricalBayes(self.A, self.variance, problem.measurement.spacing)
+        self.weighting = Weighting(self.A, self.variance, problem.measurement.spacing)
 
         start, self.lowest = fidelity.start / self.unit, problem.range.lower / self.unit
         dark_noise = sampled_quantile(self.variance, DARK_SHARE, self.observed > 0).sqrt()
@@ -70,7 +70,7 @@ class _Deconvolution:
         return _Estimate(self._allowed(x.background.lerp(earlier.background, -inertia)), light)
 
     def noise_factor(self, x: _Estimate) -> Tensor | float:
-        """Return by how much the misfit shows an estimate of the variance to be too low.
+        """Return by how much the misfit shows an estimate of the noise to be too low.
 
         Noise is often correlated within a slice, and is then strongest at the low frequencies that the blur passes. So
         it is read there, in the differences between slices, which the blur keeps nearly free of the scene.
@@ -80,7 +80,9 @@ class _Deconvolution:
         misfit = self.observed * (self.y - self.A(x.light) - x.background) * self.variance.rsqrt()
         detail = smoothed(misfit.diff(2, 2).flatten(1, 2)).reshape(*misfit.shape[:2], -1, *misfit.shape[3:])
         counted = self.observed[:, :, 2:] * self.observed[:, :, :-2] > 0
-        return (sampled_quantile(detail.square(), 0.5, counted) / (DETAIL_GAIN * MEDIAN_OF_NORMAL**2)).clamp(min=1)
+        return (
+            (sampled_quantile(detail.square(), 0.5, counted) / (DETAIL_GAIN * MEDIAN_OF_NORMAL**2)).clamp(min=1).sqrt()
+        )
 
     def volume(self, x: _Estimate) -> Tensor:
         """Return it in the data's units, with as much light above the background as was measured."""
@@ -98,7 +100,7 @@ def richardson_lucy(problem: InverseProblem, iterations: int, every: bool) -> It
     x = ahead = task.start
     for n in range(SETTINGS.repeats * iterations):
         if n % SETTINGS.period == 0:
-            roughness = task.bayes.fitted(ahead.light, task.factor, task.noise_factor(x))
+            roughness = task.weighting.fitted(ahead.light, task.factor, task.noise_factor(x))
         earlier, x = x, task.step(ahead, roughness)
         ahead = task.extrapolated(x, earlier, n / (n + 3))
         if (n + 1) % (SETTINGS.repeats * (1 if every else iterations)) == 0:
