@@ -95,18 +95,28 @@ def test_colours_arrays_and_a_gaussian_by_its_widths(restore):
     assert close(tifffile.imread("out.tif")[..., 1], expected(COUNTS[0, 1]))
 
 
-def test_integers_that_overflow_are_scaled_with_a_warning_or_written_as_floats(restore):
-    tifffile.imwrite("in.tif", (250 / COUNTS.max() * COUNTS[0, 0]).astype(np.uint8))
+@pytest.mark.parametrize(("dtype", "wider"), [("u1", "u2"), ("u2", "f4"), ("i2", "f4")])
+def test_integers_that_overflow_get_a_wider_type(restore, dtype, wider):
+    stack = (0.98 * np.iinfo(dtype).max / COUNTS.max() * COUNTS[0, 0]).astype(dtype)
+    tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "ZYX"})
     _, _, errors = restore()
     assert restore("--no-clip", target="floats.tif")[0] == 0
-    scaled, floats = tifffile.imread("out.tif"), tifffile.imread("floats.tif")
-    factor = 2 ** np.ceil(np.log2(floats.max() / 255))
-    assert f"divided by {factor:.0f}" in errors
-    assert np.abs(scaled - floats / factor).max() <= 0.51
+    found, floats = tifffile.imread("out.tif"), tifffile.imread("floats.tif")
+    assert (found.dtype, f"so it is {found.dtype}" in errors) == (wider, True)
+    assert np.abs(found - floats).max() <= 0.51
 
 
-def test_a_kernel_on_a_finer_grid_is_resampled(restore):
-    tifffile.imwrite("in.tif", COUNTS[0, 0], **IMAGEJ, metadata={"axes": "ZYX", "spacing": 0.1, "unit": "micron"})
+def test_each_position_is_deconvolved(restore):
+    two_positions()
+    assert restore()[0] == 0
+    assert close(tifffile.imread("out.tif", series=1), expected(COUNTS[0, 1]))
+
+
+@pytest.mark.parametrize(("unit", "dots", "of"), [("micron", 10, 1), ("micrometer", 10, 1), ("um", 1e5, 3)])
+def test_a_kernel_on_a_finer_grid_is_resampled(restore, unit, dots, of):
+    """The last is Micro-Manager's way, with the resolution in centimetres."""
+    layout = {"imagej": True, "resolution": (dots, dots), "resolutionunit": of}
+    tifffile.imwrite("in.tif", COUNTS[0, 0], **layout, metadata={"axes": "ZYX", "spacing": 0.1, "unit": unit})
     finer = gaussian_kernel((2.3, 0.8, 0.8)).numpy()
     tifffile.imwrite("psf.tif", finer, imagej=True, resolution=(0.01, 0.01), metadata={"spacing": 50, "unit": "nm"})
     assert "resampled" in restore()[2]
@@ -144,7 +154,7 @@ def two_positions():
         (lambda: tifffile.imwrite("in.tif", COUNTS[0, 0], imagej=True, metadata={"axes": "TYX"}), "", "no depth"),
         (lambda: tifffile.imwrite("in.tif", COUNTS[0]), "", "do not say what is depth"),
         (lambda: tifffile.imwrite("in.tif", COUNTS[0, 0, 0]), "", "is no stack"),
-        (two_positions, "", "2 separate"),
+        (two_positions, "-o out.npy", "2 separate"),
         (cut_short, "", "lacks some"),
         (lambda: pages(COUNTS[0, 0]), "--model pretrained", "--model classical"),
         (lambda: pages(COUNTS[0, 0]), "--scale 2", "leave out"),

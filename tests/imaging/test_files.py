@@ -35,7 +35,7 @@ def test_depth_alpha_and_profile_survive(tmp_path, suffix, dtype, channels):
     picture = Picture(
         samples[..., :colours], None if channels % 2 else samples[..., colours:], None if suffix == ".npy" else PROFILE
     )
-    write_image(path, picture.with_colour(picture.tensor()))
+    write_image(path, picture.with_parts([picture.tensor()]))
     read = read_image(path)
     assert (read.colour.dtype, read.profile) == (dtype, picture.profile)
     np.testing.assert_array_equal(read.colour, picture.colour)
@@ -177,7 +177,7 @@ def test_every_band_of_a_tiff_survives(tmp_path, photometric, extras, planar):
     layout = {"photometric": photometric, "extrasamples": extras, "planarconfig": "separate" if planar else "contig"}
     tifffile.imwrite(tmp_path / "in.tif", samples, **layout)
     picture = read_image(tmp_path / "in.tif")
-    write_image(tmp_path / "out.tif", picture.with_colour(picture.tensor(), *picture.further_bands()))
+    write_image(tmp_path / "out.tif", picture.with_parts(map(picture.tensor, picture.parts())))
     with tifffile.TiffFile(tmp_path / "out.tif") as file:
         np.testing.assert_array_equal(file.asarray(), samples)
         assert list(file.pages.first.extrasamples) == extras
@@ -190,7 +190,7 @@ def test_every_band_of_a_tiff_survives(tmp_path, photometric, extras, planar):
 def test_the_resolution_survives_and_grows_with_the_image(tmp_path, source, target):
     Image.fromarray(RGB).save(tmp_path / f"in{source}", dpi=(300, 150))
     write_image(
-        path := tmp_path / f"out{target}", read_image(tmp_path / f"in{source}").with_colour(torch.rand(1, 3, 12, 18))
+        path := tmp_path / f"out{target}", read_image(tmp_path / f"in{source}").with_parts([torch.rand(1, 3, 12, 18)])
     )
     with Image.open(path) as image:
         dpi = image.info.get("dpi") or (image.getexif()[282], image.getexif()[283])

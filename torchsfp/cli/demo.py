@@ -25,7 +25,8 @@ def demo(
     import torch
 
     from torchsfp.cli.destinations import check_free
-    from torchsfp.cli.restoration import choose_restorer, scores
+    from torchsfp.cli.restoration import choose_restorer
+    from torchsfp.cli.scores import scores
     from torchsfp.imaging import deblur, kernels
     from torchsfp.io import Picture, sample_photo, write_image
     from torchsfp.operators import Blur

@@ -70,6 +70,13 @@ class Destinations:
         self.references = list_images(reference) if reference is not None and reference.is_dir() else None
         inputs = [*self.photos, *(self.references or []), reference, *others]
         self.inputs = {_identity(path) for path in inputs if path is not None}
+        self.finished = {photo for photo in self.photos if self.is_folder and not force and self._has_result(photo)}
+        """The photos of a folder that an earlier run has restored. A result appears whole or not at all."""
+
+    def _has_result(self, photo: Path) -> bool:
+        target = self.output / _name_for(photo)
+        is_own = target.name == photo.name or photo.with_name(target.name) not in self.photos
+        return is_own and target.is_file() and _identity(target) not in self.inputs
 
     def target(self, photo: Path) -> Path:
         """Return the path of the photo's result, or raise if it may not be written."""

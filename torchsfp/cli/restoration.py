@@ -1,13 +1,11 @@
 """This module restores the files that `torchsfp restore` is given."""
 
 import sys
+from collections.abc import Iterator
 from datetime import timedelta
-from functools import partial
-from itertools import chain, count
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from rich.console import Console
@@ -18,22 +16,23 @@ from torchsfp.cli.blurs import Blurs
 from torchsfp.cli.destinations import Destinations
 from torchsfp.cli.messages import EXPECTED_ERRORS, complain
 from torchsfp.cli.reconstruction import Reconstruction
-from torchsfp.imaging import Poisson, Restorer, psnr, ssim
+from torchsfp.cli.scores import read_reference, score_of
+from torchsfp.imaging import Poisson, Restorer
 from torchsfp.imaging.deblurring.photo import restore_photo
 from torchsfp.imaging.deblurring.tiles import Track, with_progress_bar
 from torchsfp.imaging.measurement.gaps import measured_entries
 from torchsfp.imaging.noise import Noise
-from torchsfp.io import Picture, check_writable, read_image, read_mask, write_image
+from torchsfp.io import Picture, read_mask, read_pictures, write_image
+from torchsfp.io.decoding import MAX_PIXELS
 from torchsfp.io.matrices import with_zero_first, write_kernel
-from torchsfp.io.picture import Array
-from torchsfp.io.read import MAX_PIXELS
+from torchsfp.io.read import range_fault
 from torchsfp.io.scans import holds_k_space
-from torchsfp.io.stacks import Stack, check_holds_stacks, read_stack, stack_type, write_stack
-from torchsfp.io.write import ARRAY_SUFFIXES
+from torchsfp.io.write import ARRAY_SUFFIXES, rehearse
 from torchsfp.methods.presets import preset
 from torchsfp.operators import Bayer, Identity, Mask, Operator
 from torchsfp.operators.mosaic import mosaic_as_mask
 from torchsfp.ranks import choose_device, process_group
+from torchsfp.runtime import warn
 
 
 def choose_restorer(model: str, method: str | None = None) -> Restorer:
@@ -45,27 +44,12 @@ def choose_restorer(model: str, method: str | None = None) -> Restorer:
     return Restorer.pretrained(name) if model in ("pretrained", "sensing", "mri") else Restorer.load(model)
 
 
-def scores(image: Tensor, reference: Tensor) -> str:
-    similarity = f", SSIM {float(ssim(image, reference)):.4f}" if min(image.shape[-2:]) >= 11 else ""
-    channels = "the grey channel" if image.shape[1] == 1 else "the R, G and B channels together"
-    return f"PSNR {float(psnr(image, reference)):.2f} dB{similarity} (over {channels}, on the range 0 to 1)"
-
-
-def read_reference(path: Path, stack: Stack) -> Array:
-    if stack_type(path) is None or (truth := read_stack(path).samples).shape != stack.samples.shape:
-        raise ValueError(f"{path} must be a stack of the result's shape, {stack.samples.shape}")
-    return truth
-
-
-def correlation(found: Array, truth: Array) -> float:
-    """Return the correlation of two stacks. It is their score, since a stack has no white to measure a PSNR by."""
-    a, b = (samples.astype(np.float32) - np.float32(samples.mean(dtype=np.float64)) for samples in (found, truth))
-    return float(np.mean(a * b, dtype=np.float64) / max(a.std(dtype=np.float64) * b.std(dtype=np.float64), 1e-300))
-
-
 def has_own_units(path: Path) -> bool:
-    """Tell whether a file has no white: k-space, or a stack of other numbers than unsigned integers."""
-    return holds_k_space(path) or ((dtype := stack_type(path)) is not None and dtype.kind != "u")
+    """Tell whether a file has no white: k-space, signed integers, or floats in a stack or far from [0, 1]."""
+    if holds_k_space(path):
+        return True
+    picture = read_pictures(path)[0]
+    return picture.colour.dtype.kind != "u" and bool(picture.axes or range_fault(picture))
 
 
 class Restoration:
@@ -96,10 +80,19 @@ class Restoration:
         target, reference = destinations.target(source), destinations.reference_of(source)
         if holds_k_space(source):
             self._reconstruction(source)(source, target, reference, destinations)
-        elif stack_type(source) is not None:
-            self._restore_stack(source, target, reference, iter if destinations.is_folder else with_progress_bar)
-        else:
-            self._restore(source, target, reference, destinations.kernel_target(source))
+            return
+        pictures, kernel_target = read_pictures(source), destinations.kernel_target(source)
+        for picture in pictures:
+            self._check(source, target, picture)
+        rehearse(target, *pictures, scale=self.scale)
+        truths = [] if reference is None else read_reference(reference, pictures, self.scale)
+        names = [f"{source}, image {i + 1}" if len(pictures) > 1 else f"{source}" for i in range(len(pictures))]
+        track = iter if destinations.is_folder else with_progress_bar
+        results = [self._picture(*named, kernel_target, track) for named in zip(pictures, names, strict=True)]
+        target.parent.mkdir(parents=True, exist_ok=True)
+        write_image(target, *results)
+        found = "; ".join(map(score_of, results, truths))
+        print(f"wrote {target}: {found}" if found else f"wrote {target}", flush=True)
 
     def _reconstruction(self, source: Path) -> Reconstruction:
         is_number = self.noise is None or isinstance(self.noise, float)
@@ -111,91 +104,63 @@ class Restoration:
         mask = None if self.mask is None else with_zero_first(self.mask.cpu())
         return Reconstruction(restorer, mask, cast(float | None, self.noise), self.ensemble, self.device)
 
-    def _restore(self, source: Path, target: Path, reference: Path | None, kernel_target: Path | None) -> None:
-        if self.blurs.volume is not None or self.blurs.spacing is not None:
-            raise ValueError(f"{source} is no stack of slices: leave out --spacing, and pass a 2-D kernel")
-        picture = read_image(source)
-        self._check(source, target, picture)
-        sharp = None if reference is None else read_image(reference)
-        size = (self.scale * picture.colour.shape[0], self.scale * picture.colour.shape[1])
-        if sharp is not None and sharp.colour.shape[:2] != size:
-            rows, columns = sharp.colour.shape[:2]
-            raise ValueError(
-                f"{reference} is {columns}×{rows}, but must have the size of the result, {size[1]}×{size[0]}"
-            )
-        photo, seen = self._measured(picture.tensor())
-        kernel = self.blurs.of_photo(photo, seen, self.scale, str(source))
-        photos = chain([(photo, seen)], map(self._measured, picture.further_bands()))
-        names = (f"{source}" if picture.bands is None else f"{source}, part {i}" for i in count(1))
-        restored = partial(self._restored, tables=picture.tables, clip=self._clip(picture.colour))
-        picture = picture.with_colour(
-            *(restored(*part, kernel, name) for part, name in zip(photos, names, strict=False))
-        )
-        if kernel_target is not None:
-            kernel_target.parent.mkdir(parents=True, exist_ok=True)
-            write_kernel(kernel_target, torch.ones(1, 1) if kernel is None else kernel)
-            print(f"wrote {kernel_target}", flush=True)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        write_image(target, picture)
-        if sharp is None:
-            print(f"wrote {target}", flush=True)
-        else:
-            print(f"wrote {target}: {scores(*torch.broadcast_tensors(picture.tensor(), sharp.tensor()))}", flush=True)
-
     def _check(self, source: Path, target: Path, picture: Picture) -> None:
-        check_writable(target, picture)
-        height, width = picture.colour.shape[:2]
+        height, width = picture.size
+        if not picture.axes and (self.blurs.volume is not None or self.blurs.spacing is not None):
+            raise ValueError(f"{source} is no stack of slices: leave out --spacing, and pass a 2-D kernel")
+        if picture.axes and (self.blurs.finds or self.bayer is not None or self.scale > 1):
+            raise ValueError(f"{source} is a stack: leave out --kernel auto, --bayer and --scale")
         if self.scale**2 * height * width > MAX_PIXELS:
             raise ValueError(
                 f"{source} would grow past the limit of {MAX_PIXELS // 10**6} megapixels: lower --scale, or crop it"
             )
-        self._check_maps(source, height, width)
-        if self.bayer is not None and picture.bands is not None:
-            raise ValueError(f"{source} has several bands, so it is no mosaic: leave out --bayer")
-        if self.clip is False and (picture.colour.dtype.kind != "f" or target.suffix.lower() not in ARRAY_SUFFIXES):
-            raise ValueError(
-                f"--no-clip needs floats to exceed white in: {source} and {target} must be .tif or .npy of them"
-            )
-
-    def _check_maps(self, source: Path, height: int, width: int) -> None:
         for name, values in (("mask", self.mask), ("noise map", self.noise)):
             if isinstance(values, Tensor) and values.shape[-2:] != (height, width):
                 rows, columns = values.shape[-2:]
                 raise ValueError(
                     f"the {name} is {columns}×{rows}, but {source} is {width}×{height}: they must have one size"
                 )
+        if self.bayer is not None and picture.bands is not None:
+            raise ValueError(f"{source} has several bands, so it is no mosaic: leave out --bayer")
+        if self.clip is False and target.suffix.lower() not in ARRAY_SUFFIXES:
+            raise ValueError(f"--no-clip needs floats to exceed white in: {target} must be .tif or .npy")
 
-    def _restore_stack(self, source: Path, target: Path, reference: Path | None, track: Track) -> None:
-        """Restore each volume of a stack under a 3-D kernel, or else each slice as a photo."""
-        if self.blurs.finds or self.bayer is not None or self.scale > 1:
-            raise ValueError(f"{source} is a stack: leave out --kernel auto, --bayer and --scale")
-        check_holds_stacks(target)
-        stack, spread = read_stack(source), self.blurs.of_stacks()
-        self._check_maps(source, stack.length("Y"), stack.length("X"))
-        truth = None if reference is None else read_reference(reference, stack)
-        values = np.empty(stack.samples.shape, np.float32)
+    def _picture(self, picture: Picture, name: str, kernel_target: Path | None, track: Track) -> Picture:
+        """Restore each volume under a 3-D kernel, or else each plane as a photo."""
+        spread = self.blurs.of_volumes(picture)
         if spread is None:
-            restored = partial(self._restored, found=None, clip=self._clip(stack.samples))
-            for index in track(list(stack.parts(2))):
-                part = self._measured(stack.tensor(index))
-                values[index] = restored(*part, self.blurs.flat, str(source))[0, 0].numpy(force=True)
+            images = self._planes(picture, name, kernel_target, track)
         else:
-            kernels, spacing = spread.for_each_part(stack, str(source)), self.blurs.spacing or stack.calibration.spacing
-            for number, (index, kernel) in enumerate(zip(stack.parts(3), kernels, strict=True), 1):
-                name = f"{source}, volume {number} of {len(kernels)}" if len(kernels) > 1 else str(source)
-                volume = self._restored(
-                    *self._measured(stack.tensor(index)), kernel, name, spacing=spacing, track=track, clip=self.clip
-                )
-                values[index] = volume[0, 0].numpy(force=True)
-        stack = stack.with_values(values, str(source), floats=self.clip is False)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        write_stack(target, stack)
-        score = "" if truth is None else f": correlation {correlation(stack.samples, truth):.4f}"
-        print(f"wrote {target}{score}", flush=True)
+            images = self._volumes(picture, spread.for_each_part(picture, name), name, track)
+        result = picture.with_parts(images, 2 if spread is None else 3, floats=self.clip is False)
+        if self.clip is not False and (dtype := result.colour.dtype) != picture.colour.dtype:
+            warn(f"{name}: the result has gathered more light than {picture.colour.dtype} holds, so it is {dtype}")
+        return result
 
-    def _clip(self, samples: Array) -> bool | None:
-        """Force the range of unsigned integers, which can hold nothing beyond it."""
-        return True if self.clip is None and samples.dtype.kind == "u" else self.clip
+    def _planes(self, picture: Picture, name: str, kernel_target: Path | None, track: Track) -> Iterator[Tensor]:
+        parts = list(picture.parts(2))
+        kernel = self.blurs.flat
+        if self.blurs.finds:
+            kernel = self.blurs.found_in(*self._measured(picture.tensor(parts[0])), self.scale, name)
+        # Unsigned integers can hold nothing beyond their range.
+        clip = True if self.clip is None and picture.colour.dtype.kind == "u" else self.clip
+        options: dict[str, Any] = {"found": None} if picture.axes else {"tables": picture.tables}
+        for number, part in enumerate(track(parts) if picture.axes else parts, 1):
+            photo, label = picture.tensor(part), f"{name}, part {number}" if len(parts) > 1 else name
+            if self.bayer is None and bool((photo == photo[:, :1]).all()):  # A grey photo may be stored as RGB.
+                photo = photo[:, :1]
+            image = self._restored(*self._measured(photo), kernel, label, clip=clip, **options)
+            yield image.expand(-1, max(image.shape[1], part.samples.shape[-1]), -1, -1)
+        if kernel_target is not None:
+            kernel_target.parent.mkdir(parents=True, exist_ok=True)
+            write_kernel(kernel_target, torch.ones(1, 1) if kernel is None else kernel)
+            print(f"wrote {kernel_target}", flush=True)
+
+    def _volumes(self, picture: Picture, kernels: list[Tensor], name: str, track: Track) -> Iterator[Tensor]:
+        options = {"spacing": self.blurs.spacing or picture.calibration.spacing, "track": track, "clip": self.clip}
+        for number, (part, kernel) in enumerate(zip(picture.parts(3), kernels, strict=True), 1):
+            label = f"{name}, volume {number} of {len(kernels)}" if len(kernels) > 1 else name
+            yield self._restored(*self._measured(picture.tensor(part)), kernel, label, **options)
 
     def _measured(self, photo: Tensor) -> tuple[Tensor, Tensor | None]:
         """Move the photo to the device, give a mosaic its three channels, and say which pixels were measured."""
@@ -239,10 +204,16 @@ def restore_all(restoration: Restoration, destinations: Destinations) -> bool:
     """Restore this rank's share of the photos, and return whether every rank restored all of its own."""
     with process_group(torch.device("cpu"), timedelta(days=7)) as (rank, ranks):
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        if rank == 0 and (count := len(destinations.finished)):
+            print(
+                f"skipped {count} file{'s' * (count > 1)} with a result already: --force restores them again",
+                flush=True,
+            )
         console, failures = Console(stderr=True, soft_wrap=True), torch.zeros(())
         hidden = rank > 0 or not destinations.is_folder
         with Progress(*columns, console=console, disable=hidden, redirect_stdout=sys.stdout.isatty()) as bar:
-            for photo in bar.track(destinations.photos[rank::ranks], description="restoring"):
+            photos = [photo for photo in destinations.photos[rank::ranks] if photo not in destinations.finished]
+            for photo in bar.track(photos, description="restoring"):
                 try:
                     restoration(photo, destinations)
                 except EXPECTED_ERRORS as error:

@@ -6,11 +6,13 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from torchsfp.cli.options import Device, Photons, map_file, positive_numbers, stated_noise
+from torchsfp.cli.options import Device, Photons, map_file, numbers, positive_numbers, stated_noise
 
 
 def restore(
-    photo: Annotated[Path, Argument(help="A photo, a stack, a file of k-space (.npy or fastMRI's HDF5), or a folder.")],
+    photo: Annotated[
+        Path, Argument(help="A photo, a stack, a file of k-space (.npy, .h5, .mat or .cfl), or a folder.")
+    ],
     output: Annotated[Path, Option("--output", "-o", help="The file to write, or for a folder, the folder.")],
     kernel: Annotated[
         Path | None,
@@ -93,7 +95,8 @@ def restore(
     noise_map = path if (path := map_file(noise)) is not None and path.is_file() else None
     model_file = None if model in (None, "classical", "pretrained", "sensing", "mri") else Path(str(model))
     destinations = Destinations(photo, output, reference, [kernel, mask, model_file, noise_map], force, save_kernel)
-    own_units = (noise is not None or poisson is not None) and all(map(has_own_units, destinations.photos))
+    beyond_white = any(abs(value) > 1 for value in numbers(noise or poisson or "") or ())
+    own_units = beyond_white and all(map(has_own_units, destinations.photos))
     stated = stated_noise(noise, poisson, own_units)
     if isinstance(stated, list) and len(stated) > 1:
         raise ValueError(f"--noise must be one number, with a decimal point, but is {noise}")

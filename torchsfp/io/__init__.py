@@ -8,7 +8,7 @@ from torchsfp.io.matrices import (
     read_sensing_matrix,
 )
 from torchsfp.io.picture import Picture
-from torchsfp.io.read import list_images, read_image, sample_photo
+from torchsfp.io.read import list_images, read_image, read_pictures, sample_photo
 from torchsfp.io.write import check_writable, write_image
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "read_kernel",
     "read_mask",
     "read_noise_map",
+    "read_pictures",
     "read_sensing_matrix",
     "sample_photo",
     "write_image",

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.io.picture import Array, full_scale
+from torchsfp.io.samples import Array, full_scale
 
 ZIP, NPY = b"PK\x03\x04", b"\x93NUMPY"
 

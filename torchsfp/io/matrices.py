@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsfp.io.foreign import foreign_format
-from torchsfp.io.picture import Array, Picture, full_scale
+from torchsfp.io.picture import Picture
 from torchsfp.io.read import SUFFIXES, has_image_content, read_image
+from torchsfp.io.samples import Array, full_scale
 from torchsfp.io.table import read_table
 from torchsfp.io.write import ARRAY_SUFFIXES, write_image
 from torchsfp.runtime import warn

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsfp.io.read import MAX_PIXELS
+from torchsfp.io.decoding import MAX_PIXELS
 from torchsfp.io.scans.scan import Scan
 
 MOST_HEADER_BYTES = 10**6

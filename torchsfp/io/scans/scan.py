@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsfp.io.arrays import as_stored
-from torchsfp.io.picture import Array
-from torchsfp.io.read import MAX_PIXELS
+from torchsfp.io.decoding import MAX_PIXELS
+from torchsfp.io.samples import Array
 
 MOST_COILS = 64
 """An axis up to this long, and half as long as two others, is that of the coils, unless the data says otherwise."""

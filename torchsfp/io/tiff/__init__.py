@@ -1,0 +1,1 @@
+"""TIFF files, with one plane or many: ImageJ's, OME's, GeoTIFFs and plain ones."""
