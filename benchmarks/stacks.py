@@ -38,6 +38,11 @@ def cells(shape, generator):
     return smoothed(volume + 10 * vesicles, (0.5, 0.6, 0.6)).relu()
 
 
+def smooth_cells(shape, generator):
+    """Cells with no detail that the blur would hide."""
+    return smoothed(cells(shape, generator), (1.5, 2.5, 2.5)).relu()
+
+
 def filaments(shape, generator, widths=(0.6, 0.7, 0.7)):
     """Gently bent lines."""
     volume, sides = torch.zeros(shape), torch.tensor(shape)

@@ -3,14 +3,24 @@
 import sys
 import tempfile
 import time
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import tifffile
 import torch
 from measure import arguments, in_new_process, peak_megabytes, print_table, timed
-from stacks import cells, correlation, decibels, filaments, hairlines, photographed, richardson_lucy, widefield
+from stacks import (
+    cells,
+    correlation,
+    decibels,
+    filaments,
+    hairlines,
+    photographed,
+    richardson_lucy,
+    smooth_cells,
+    widefield,
+)
 
 from torchsfp import cli
 from torchsfp.imaging import deblur, gaussian_kernel
@@ -23,9 +33,9 @@ KERNELS = {"widefield": widefield(), "confocal": gaussian_kernel((2.5, 1.3, 1.3)
 def best_count(iterates, score):
     """The best score, its count and the seconds until then. It gives up once the score has long been falling."""
     best, seconds = (-np.inf, 0, 0.0), 0.0
-    for count in range(5, MOST_ITERATIONS + 1, 5):
+    for count in range(1, MOST_ITERATIONS + 1):
         start = time.perf_counter()
-        *_, x = islice(iterates, 5)
+        x = next(iterates)
         seconds += time.perf_counter() - start
         best = max(best, (score(x), count, seconds))
         if count > 1.3 * best[1] + 10:
@@ -53,12 +63,12 @@ def bars(data, folder):
 
 def simulated(device):
     rows = []
-    for draw, name, photons in product((cells, filaments, hairlines), KERNELS, (30, 1000)):
+    for draw, name, photons in product((cells, smooth_cells, filaments, hairlines), KERNELS, (30, 1000)):
         counts, truth, kernel = (v.to(device) for v in (*photographed(draw, KERNELS[name], photons), KERNELS[name]))
         seconds, x = timed(lambda counts=counts, kernel=kernel: deblur(counts, kernel, dims=3), 1)
         score, count, theirs = best_count(richardson_lucy(counts, kernel), lambda x, truth=truth: decibels(x, truth))
         scores = (f"{value:.2f}" for value in (decibels(counts, truth), decibels(x, truth), score))
-        rows.append((f"{draw.__name__}, {name}, {photons} photons", *scores, count, theirs / seconds))
+        rows.append((f"{draw.__name__.replace('_', ' ')}, {name}, {photons} photons", *scores, count, theirs / seconds))
     print_table(["PSNR", "the input", "torchsfp", "Richardson–Lucy", "its best count", "speed-up"], rows)
 
 
@@ -66,7 +76,7 @@ def large(folder, device):
     piece = photographed(cells, KERNELS["widefield"], 1000, (64, 128, 128))[0].numpy().astype(np.uint16)
     tifffile.imwrite(psf := folder / "psf.tif", KERNELS["widefield"].numpy())
     rows = []
-    for side in (512, 1024):
+    for side in (256, 512):
         tifffile.imwrite(stack := folder / "stack.tif", np.tile(piece, (1, side // 128, side // 128)))
         words = stack, "--kernel", psf, "-o", folder / "out.tif", "--force", "--device", device
         rows.append((f"64 × {side} × {side}", *in_new_process(command, *words, frugal=False)))

@@ -157,7 +157,11 @@ class Restoration:
             print(f"wrote {kernel_target}", flush=True)
 
     def _volumes(self, picture: Picture, kernels: list[Tensor], name: str, track: Track) -> Iterator[Tensor]:
-        options = {"spacing": self.blurs.spacing or picture.calibration.spacing, "track": track, "clip": self.clip}
+        options: dict[str, Any] = {
+            "spacing": self.blurs.spacing or picture.calibration.spacing,
+            "track": track,
+            "clip": self.clip,
+        }
         for number, (part, kernel) in enumerate(zip(picture.parts(3), kernels, strict=True), 1):
             label = f"{name}, volume {number} of {len(kernels)}" if len(kernels) > 1 else name
             yield self._restored(*self._measured(picture.tensor(part)), kernel, label, **options)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.flags import checkable, may_be_any, with_flags
-from torchsfp.imaging.constraints.background import background_of
+from torchsfp.imaging.constraints.background import sky_of
 from torchsfp.imaging.constraints.caution import as_grey_as, within_noise
 from torchsfp.imaging.constraints.evidence import widened
 from torchsfp.imaging.constraints.feasibility import made_feasible
@@ -74,8 +74,8 @@ class InverseProblem:
             return self
         if not may_be_any(starry := is_starry(image)):
             return self
-        sky = background_of(fidelity.start, per_sample(self.floored(self.noise.level), image), fidelity.interior)
-        return replace(self, range=replace(self.range, background=torch.where(starry & (sky > 0), sky, -torch.inf)))
+        sky = sky_of(fidelity.start, per_sample(self.floored(self.noise.level), image), fidelity.interior)
+        return replace(self, range=replace(self.range, background=torch.where(starry, sky, -torch.inf)))
 
     def settled(self, x: Tensor) -> "InverseProblem":
         """Return the problem with its final range, and the way to clip to it, for a prior's estimate x."""

@@ -1,6 +1,7 @@
 """Rectangular windows of an image: cutting one out, and filters over the one around each pixel."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +37,10 @@ def quantile(values: Tensor, chosen: Tensor, share: float) -> Tensor:
 def sampled_quantile(image: Tensor, share: float, counted: Tensor | None = None) -> Tensor:
     """Return a quantile in each channel, (B, C, 1, ...), of an even sample of the pixels that are `counted`."""
     dims = image.ndim - 2
-    sample = (..., *[slice(None, None, max(1, round((image[0, 0].numel() / SAMPLED_PIXELS) ** (1 / dims))))] * dims)
+    sample: tuple[Any, ...] = (
+        ...,
+        *[slice(None, None, max(1, round((image[0, 0].numel() / SAMPLED_PIXELS) ** (1 / dims))))] * dims,
+    )
     values = image[sample].flatten(2)
     marks = (
         torch.ones_like(values, dtype=torch.bool) if counted is None else counted.expand_as(image)[sample].flatten(2)

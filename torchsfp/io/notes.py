@@ -97,7 +97,7 @@ class Notes:
         """Encode the EXIF data of an upright picture of this width and height. It is empty if there is none."""
         exif = Image.Exif() if resolution is None else resolution.exif()
         exif.update(self.tags)
-        sides = dict(zip((TAG.ExifImageWidth, TAG.ExifImageHeight), size, strict=True))
+        sides: dict[int, int] = dict(zip((TAG.ExifImageWidth, TAG.ExifImageHeight), size, strict=True))
         for group, tags in self.groups.items():
             exif[group] = {tag: sides.get(tag, value) for tag, value in tags.items()}
         return exif.tobytes() if len(exif) else b""

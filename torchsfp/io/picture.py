@@ -93,9 +93,9 @@ class Picture:
             samples = samples.swapaxes(-3, -2) if transposed else samples
             return samples[..., :: -1 if flips_rows else 1, :: -1 if flips_columns else 1, :]
 
-        colour, alpha, bands = (None if v is None else turned(v) for v in (self.colour, self.alpha, self.bands))
+        alpha, bands = (None if v is None else turned(v) for v in (self.alpha, self.bands))
         resolution = self.resolution.transposed() if transposed and self.resolution else self.resolution
-        return replace(self, colour=colour, alpha=alpha, bands=bands, resolution=resolution, orientation=1)
+        return replace(self, colour=turned(self.colour), alpha=alpha, bands=bands, resolution=resolution, orientation=1)
 
     def as_shown(self, false_colours: bool = True) -> "Picture":
         """Apply the orientation, the sense of the greys, and a colour table that is grey or has `false_colours`."""

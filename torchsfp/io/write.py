@@ -137,7 +137,7 @@ def _squeezed(samples: Array) -> Array:
 
 
 def _pillow_metadata(picture: Picture, kind: Format) -> dict[str, Any]:
-    notes, dpi = picture.notes, picture.resolution and picture.resolution.dpi()
+    notes, dpi = picture.notes, None if picture.resolution is None else picture.resolution.dpi()
     # JPEG's own header holds 16 bits.
     in_header = dpi is not None and (kind.name == "BMP" or (kind is JPEG and 1 <= min(dpi) <= max(dpi) < 65535))
     in_exif = notes.tags or notes.groups or not in_header

@@ -18,6 +18,7 @@ from torchsfp.imaging.noise.spectrum import ramp
 from torchsfp.imaging.noise.stopband import hann_window, passed_power
 from torchsfp.imaging.windows import dilated, patched
 from torchsfp.linalg import fourier, peak, per_sample, safe_divide
+from torchsfp.operators import Blur, Gradient
 from torchsfp.operators.blur import power_of
 from torchsfp.runtime import no_autocast
 
@@ -43,8 +44,10 @@ EVIDENCE = (8.0, 30.0)
 """The allowance grows as filling the dips raises the log likelihood of a whole tile from the first to the second."""
 UNRELATED = (0.1, 0.8)
 """A kernel is far off as the last fill, which leaves no dips, gains these shares of what the best one gains."""
-MOST_SHARE, KEPT = 2.0, 0.55
-"""One that is far off gets this multiple of the allowance, and only this share of the change that it calls for."""
+MOST_SHARE = 2.0
+"""One that is far off gets this multiple of the allowance."""
+RINGING, TAKEN_BACK = (1.55, 2.1), 0.45
+"""As its result's edges grow by these factors, that is taken this share of the way back to the photo."""
 LAMPS = (1e-3, 0.05)
 """Such a share of saturated pixels are lamps, whose clipped streaks fill the dips too."""
 
@@ -55,8 +58,8 @@ class KernelError:
 
     allowance: Tensor | float = 1.0
     """The share of the allowance for a measured kernel that it calls for."""
-    trust: Tensor | None = None
-    """The share of the way from the photo to its restoration that it bears out."""
+    doubt: Tensor | None = None
+    """How far off it is, from 0 to 1."""
 
 
 def with_kernel_error(noise: Noise, photo: Tensor, mask: Tensor | None, share: Tensor | float, learned: bool) -> Noise:
@@ -86,17 +89,29 @@ def evidence_of_error(photo: Tensor, seen: Tensor | None, kernel: Tensor, noise:
         share = noise.saturated.flatten(1).to(gain.dtype).mean(1)
         far_off = far_off * ((share < LAMPS[0]) | (share > LAMPS[1]))
     allowance = LEAST_SHARE + (1 + (MOST_SHARE - 1) * far_off - LEAST_SHARE) * ramp(gain, EVIDENCE)
-    return KernelError(allowance, 1 - (1 - KEPT) * far_off)
+    return KernelError(allowance, far_off)
 
 
-def distrusted(x: Tensor, photo: Tensor, trust: Tensor, noise: Noise, seen: Tensor | None) -> Tensor:
-    """Take the restored x back towards the photo. No convex blend is worse than both of its ends."""
-    if not may_be_any(trust < 1):
+def distrusted(x: Tensor, photo: Tensor, kernel: Tensor, doubt: Tensor, noise: Noise, seen: Tensor | None) -> Tensor:
+    """Take x back towards the photo, as far as its kernel is in `doubt` and it shows ringing.
+
+    No convex blend is worse than both of its ends.
+    """
+    if not may_be_any(doubt > 0):
         return x
+    ringing = ramp(safe_divide(edge_length(x), edge_length(Blur(kernel, "reflect")(x))), RINGING)
     for marks, wanted in ((seen, True), (noise.outlying, False)):
         photo = photo if marks is None else torch.where(marks == wanted, photo, x)
     lowest, highest = (per_sample(end, x) for end in x.flatten(1).aminmax(dim=1))
-    return torch.lerp(photo.clamp(lowest, highest), x, per_sample(trust, x))
+    return torch.lerp(photo.clamp(lowest, highest), x, per_sample(1 - TAKEN_BACK * doubt * ringing, x))
+
+
+def edge_length(image: Tensor) -> Tensor:
+    """Return ‖∇x‖₁² / ‖∇x‖₂, (B,). Sharpening an edge lowers it, and rings beside the edge raise it."""
+    squares = (
+        Gradient(dims=image.ndim - 2)(image.mean(1, keepdim=True) / peak(image)).square().sum(1).flatten(1) + 1e-12
+    )
+    return squares.sqrt().mean(1).square() / squares.mean(1).sqrt() * peak(image).flatten()
 
 
 def _power(photo: Tensor, window: Tensor) -> Tensor:

@@ -226,7 +226,7 @@ def restore_photo(
             x = x.narrow(-2, (h - 1) // 2, scale * tile.shape[-2]).narrow(-1, (w - 1) // 2, scale * tile.shape[-1])
         if kernel is not None and is_examined:
             x = held_back(x, tile, kernel, grain.part(*spans), seen)
-            x = x if verdict.trust is None else distrusted(x, tile, verdict.trust, grain.part(*spans), seen)
+            x = x if verdict.doubt is None else distrusted(x, tile, kernel, verdict.doubt, grain.part(*spans), seen)
         return x if padding is None else x * ~taken(padding, spans)
 
     if len(tiles) == 1:

@@ -1,28 +1,31 @@
 """A stack's kernel is often a guess, and one that is too wide doubles every rim. The stack shows when it is.
 
-A part of it is restored under ever narrower kernels. The edges' rings vanish at the true width, and below that the
-edges spread. So the width is changed only if the result has a clear least variation on the way.
+A part of it is restored under ever narrower kernels. The result's edges shrink a little with each, whatever the truth.
+Where rings vanish they shrink at once, and the kernel is narrowed to the last width at which they do.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool3d
 
+from torchsfp.imaging.deblurring.kernel_error import edge_length
 from torchsfp.imaging.kernels import offsets
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.restorer import Restorer
 from torchsfp.imaging.windows import smoothed, taken
-from torchsfp.operators import Blur, Gradient, Mask
+from torchsfp.operators import Blur, Mask
 from torchsfp.runtime import eager, warn
 
-SCALES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5)
+SCALES = (0.9, 0.8, 0.7, 0.6, 0.5)
 PART = (20, 48, 48)
 """The trials run on a part of this size, which is the richest in edges."""
 ITERATIONS = 16
-EDGES = (1.0, 9.0)
-"""The variation is the mean of log(1 + |∇x|² / (e · the noise's variance)), summed over these e."""
-CLEAR = 0.03
-"""It must fall by this much at each step to count."""
+STEEP, LEVEL = 0.85, 0.94
+"""Rings have vanished if a step leaves less than the first share of the edges. Above the second there were none."""
+FIRST_STEEP = 0.7
+"""They must begin to vanish by this scale."""
 
 
 @eager
@@ -41,25 +44,25 @@ def at_fitting_width(kernel: Tensor, stack: Tensor, seen: Tensor | None, noise: 
 def _best_scale(kernel: Tensor, stack: Tensor, seen: Tensor | None, noise: Noise) -> float:
     spans = _richest_part(stack, seen)
     part, noise = taken(stack, spans), noise.part(*spans)
-    variance = noise.level.square() * (1 if noise.variance is None else noise.variance) + 1e-30
 
-    def variation(scale: float) -> float:
+    def length(scale: float) -> float:
         blur = Blur(_narrowed(kernel, scale), "reflect", dims=3)
         x = Restorer(iterations=ITERATIONS)(part, blur if seen is None else Mask(taken(seen, spans)) @ blur, noise)
-        slopes = Gradient(dims=3)(x).square().sum(1) / variance
-        return sum(float((slopes / edge).log1p().mean()) for edge in EDGES)
+        return float(edge_length(x)) + 1e-30
 
-    best, least = 1.0, variation(1.0)
-    for scale in SCALES[1:]:
-        if (found := variation(scale)) > least - CLEAR:
-            return best if found > least else 1.0
-        best, least = scale, found
-    return 1.0
+    best, before = 1.0, length(1.0)
+    for scale in SCALES:
+        share, before = (found := length(scale)) / before, found
+        if share < STEEP:
+            best = scale
+        elif best < 1 or not share < LEVEL or scale <= FIRST_STEEP:
+            break
+    return best
 
 
 def _richest_part(stack: Tensor, seen: Tensor | None) -> list[slice]:
     size = stack.shape[2:]
-    counts = [-(-2 * length // side) for length, side in zip(size, PART, strict=True)]
+    counts: Any = tuple(-(-2 * length // side) for length, side in zip(size, PART, strict=True))
     detail = (stack - smoothed(stack)).abs()
     detail = detail if seen is None else detail * (smoothed(seen.to(stack.dtype)) == 1)
     place = torch.unravel_index(adaptive_avg_pool3d(detail.mean(1), counts).argmax().cpu(), counts)

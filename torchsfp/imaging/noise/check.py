@@ -21,8 +21,14 @@ class Limits:
     """The same for any noise. A camera's JPEG leaves some cells far flatter than others."""
     white_cells: tuple[float, float] = (0.35, 0.65)
     """The whiteness of the cells, which shows that the noise is white, whatever the blocks say."""
+    colourful: tuple[float, float] = (0.6, 0.8)
+    """The cells' chroma over their luminance. A scene has far less fine detail in its colour, and noise as much."""
     enough_blocks: tuple[float, float] = (60, 170)
     """It takes so many blocks for some to be flat."""
+    sure: tuple[float, float] = (0.25, 0.9)
+    """The cells' whiteness again, which says how much of their fine energy is believed."""
+    leniency: float = 1.5
+    """With enough blocks, the cells' whiteness counts for this much more."""
     harmless: float = 0.007
     """So much may be removed as noise with no evidence, white being 1."""
     texture: float = 0.068
@@ -80,10 +86,12 @@ def _white_noise(claim: Claim, cells: Cells, few: Tensor, typical: Tensor, colou
     if not sharp:  # A blur has left no texture in the cells.
         return cells.finest
     ceiling, unit = torch.minimum(cells.finest, cells.weakest), claim.unit[:, None]
-    sure = ceiling * (cells.whiteness * (1 + 1.5 * (1 - few[:, None]))).clamp(max=1)
+    sure = ceiling * ramp(cells.whiteness * (1 + LIMITS.leniency * (1 - few[:, None])), LIMITS.sure)
     beyond_texture = typical[:, None] * (ceiling - LIMITS.texture**2 / unit)
-    luma, chroma = torch.stack([ceiling.minimum(LIMITS.harmless**2 / unit), sure, beyond_texture]).amax(0).unbind(1)
+    luma = torch.stack([ceiling.minimum(LIMITS.harmless**2 / unit), sure, beyond_texture]).amax(0)[:, 0]
     if coloured:  # White noise is plainer to see in the chroma.
-        in_chroma = cells.whiteness[:, 1] * ramp((claim.unit * chroma).sqrt(), THRESHOLDS.rounding)
-        luma = luma.lerp(chroma.minimum(ceiling[:, 0]), ramp(in_chroma, LIMITS.white_cells))
+        as_strong = ramp(ratio(ceiling[:, 1], ceiling[:, 0]), LIMITS.colourful)
+        in_chroma = torch.maximum(as_strong, ramp(cells.whiteness[:, 1], LIMITS.white_cells))
+        in_chroma = in_chroma * ramp((claim.unit * ceiling[:, 1]).sqrt(), THRESHOLDS.rounding)
+        luma = luma.lerp(ceiling.amin(1), in_chroma)
     return torch.stack([luma, ceiling[:, 1].minimum(luma)], 1)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchsfp.flags import may_be_any
@@ -13,6 +14,7 @@ from torchsfp.imaging.measurement.model import Measurement
 from torchsfp.imaging.measurement.structure import take_apart
 from torchsfp.imaging.noise import Noise
 from torchsfp.imaging.noise.removable import removable_share
+from torchsfp.imaging.noise.spectrum import ramp
 from torchsfp.imaging.priors.base import Prior, run
 from torchsfp.imaging.priors.richardson_lucy import richardson_lucy
 from torchsfp.imaging.problem import InverseProblem
@@ -21,6 +23,7 @@ from torchsfp.methods import DouglasRachford, Method
 from torchsfp.methods.graph import Graph
 from torchsfp.objectives import TotalVariation
 from torchsfp.operators import Gradient, Identity
+from torchsfp.operators.blur import Convolution, power_of
 from torchsfp.problem import BoundProblem, Problem
 from torchsfp.proximal import Proximal
 from torchsfp.runtime import capturing, has_values, tracked, transformed
@@ -51,10 +54,19 @@ Undoing a blur magnifies what is left of that noise, so there more is removed. A
 """
 RECOMPUTED_PIXELS = 100_000
 """From this many pixels in a batch, the backward pass is checkpointed. Each would keep 1.5 to 3 kB."""
+UNFITTED, DETERMINED = 0.06, (0.12, 0.02)
+"""The misfit grows by the first number as the share of the frequencies that the data determines falls so low.
+
+A result can then follow next to none of the noise, and would ring if it had to.
+"""
+TYPICAL_STEP = 0.05
+"""Neighbouring pixels of a photo differ by about this."""
 ROUNDING = 0.6
 """This share of a rounding error is removed, where no blur magnifies the rest. More would take detail along."""
 OVER_WIENER = 1.15
 """With no blur, the misfit is at most this multiple of a Wiener filter's. More would take texture along."""
+LEAST_CORRELATED = 0.6
+"""At least this share of correlated noise is removed, since its estimate errs on the low side already."""
 STATED_WEIGHT = 1.0
 """Sets that a user states have this weight in the place of the box's, since they bind at many more pixels."""
 
@@ -155,13 +167,24 @@ def _allowed_noise(problem: InverseProblem) -> Tensor:
     fidelity, noise = problem.fidelity, problem.floored(problem.noise.level)
     if not fidelity.mixes:
         return noise * _removed_share(problem, noise)
+    allowed = noise * (1 + UNFITTED * ramp(_determined_share(problem, noise), DETERMINED))
     if problem.noise.spectrum is None:
-        return noise
+        return allowed
     # Dividing by the density leaves out the blur that only averages over a larger pixel.
     sharpness = fidelity.sharpness
     passed = 1.0 if sharpness is None else safe_divide(sharpness**2, fidelity.density, 1.0).clamp(max=1)
     power = BLURRED_COARSENESS + (COARSENESS - BLURRED_COARSENESS) * passed
-    return noise * (noise / problem.floored(problem.noise.as_white())).clamp(max=1) ** power
+    return allowed * (noise / problem.floored(problem.noise.as_white())).clamp(max=1) ** power
+
+
+def _determined_share(problem: InverseProblem, noise: Tensor) -> Tensor:
+    """Return the share of the frequencies at which a typical photo outweighs the noise through the blur, (B,)."""
+    fidelity = problem.fidelity
+    if not (fidelity.local and isinstance(A := fidelity.operator, Convolution) and A.factor == 1):
+        return torch.ones_like(noise)
+    passed, falling = power_of(A.spectrum), Gradient(dims=len(A.size)).envelope(fidelity.start) + 1e-6
+    damping = per_sample((problem.exposure.gain * noise / TYPICAL_STEP).square(), fidelity.start)
+    return (passed / (passed + damping * falling)).flatten(1).mean(1)
 
 
 def _removed_share(problem: InverseProblem, noise: Tensor) -> Tensor | float:
@@ -172,4 +195,6 @@ def _removed_share(problem: InverseProblem, noise: Tensor) -> Tensor | float:
     variance = None if fidelity.variance is None else fidelity.crop(fidelity.variance)
     removable = removable_share(fidelity.crop(fidelity.start), problem.noise, noise, variance)
     share = (OVER_WIENER * (removable + 1e-4).sqrt()).clamp(max=1)
+    if problem.noise.spectrum is not None:
+        share = share.clamp(min=LEAST_CORRELATED * (problem.noise.spectrum != 1).flatten(1).any(1))
     return share if rounded is None else share.masked_fill(rounded, ROUNDING)

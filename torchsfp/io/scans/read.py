@@ -52,7 +52,7 @@ def _head(path: Path) -> bytes:
 
 
 def _is_signed(plane: Any) -> bool:
-    return bool(SIGNED_SHARE[0] < np.count_nonzero(plane < 0) / max(np.count_nonzero(plane), 1) < SIGNED_SHARE[1])
+    return bool(SIGNED_SHARE[0] < np.count_nonzero(plane < 0) / max(int(np.count_nonzero(plane)), 1) < SIGNED_SHARE[1])
 
 
 def _older_matlab_arrays(path: Path) -> dict[str, Any]:

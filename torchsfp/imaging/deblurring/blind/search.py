@@ -22,7 +22,8 @@ def search(photo: Tensor, seen: Tensor, noise: float, largest: int) -> tuple[Ten
     found along the way: each scale allows it a margin around the last one's.
     """
     shrinkage = max(min(min(photo.shape) / SETTINGS.coarsest, largest / FIRST_SIDE), 1)
-    kernel, edges, used = photo.new_ones(1, 1), None, (slice(0, None), slice(0, None))
+    kernel, edges = photo.new_ones(1, 1), None
+    used: tuple[slice, ...] = (slice(0, None), slice(0, None))
     for level in range(math.ceil(math.log(shrinkage, SETTINGS.ratio)), -1, -1):
         scale, (least, share) = SETTINGS.ratio**-level, SETTINGS.margin
         kernel = centred(pruned(magnified(kernel, SETTINGS.ratio), SETTINGS.faint[0]))

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchsfp.imaging.priors.richardson_lucy.settings import SETTINGS
 from torchsfp.imaging.windows import smoothed
-from torchsfp.linalg import add_all
 from torchsfp.operators import Gradient
 from torchsfp.operators.blur import Convolution, convolve, power_of
 
@@ -57,7 +56,7 @@ class Weighting:
             slope.narrow(d, 0, step.shape[d]).addcmul_(step, step, value=length**-2)
         on_gradient = factor * self._on_gradient(u, slope)
         on_curvature = factor * self._on_curvature(u, slope, _divergence(steps, u, self.spacing).square())
-        largest = add_all(4 / length**2 for length in self.spacing)
+        largest = sum(4 / length**2 for length in self.spacing)
         own = on_gradient + largest * on_curvature
         with_neighbours = largest * own - _divergence(_differences(own), own, self.spacing)
         return Roughness(self.spacing, on_gradient, on_curvature, with_neighbours)
