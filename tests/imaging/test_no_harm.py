@@ -60,7 +60,7 @@ def test_nor_is_a_thumbnails_texture(restorer, data, side):
         0, 1
     )
     y = rounded(x + 0.01 * torch.randn_like(x))
-    assert (psnr(restorer(y), x) > psnr(y, x) - 0.35).all()
+    assert (psnr(restorer(y), x) > psnr(y, x) - 0.3).all()
 
 
 @pytest.mark.parametrize("channels", [1, 3])

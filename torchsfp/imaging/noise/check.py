@@ -23,9 +23,9 @@ class Limits:
     """The whiteness of the cells, which shows that the noise is white, whatever the blocks say."""
     colourful: tuple[float, float] = (0.6, 0.8)
     """The cells' chroma over their luminance. A scene has far less fine detail in its colour, and noise as much."""
-    enough_blocks: tuple[float, float] = (60, 170)
+    enough_blocks: tuple[float, float] = (85, 180)
     """It takes so many blocks for some to be flat."""
-    sure: tuple[float, float] = (0.25, 0.9)
+    sure: tuple[float, float] = (0.3, 0.9)
     """The cells' whiteness again, which says how much of their fine energy is believed."""
     leniency: float = 1.5
     """With enough blocks, the cells' whiteness counts for this much more."""
@@ -87,7 +87,8 @@ def _white_noise(claim: Claim, cells: Cells, few: Tensor, typical: Tensor, colou
         return cells.finest
     ceiling, unit = torch.minimum(cells.finest, cells.weakest), claim.unit[:, None]
     sure = ceiling * ramp(cells.whiteness * (1 + LIMITS.leniency * (1 - few[:, None])), LIMITS.sure)
-    beyond_texture = typical[:, None] * (ceiling - LIMITS.texture**2 / unit)
+    texture = torch.maximum(LIMITS.texture**2 / unit, claim.variances[..., -1] - ceiling)
+    beyond_texture = typical[:, None] * (ceiling - texture)
     luma = torch.stack([ceiling.minimum(LIMITS.harmless**2 / unit), sure, beyond_texture]).amax(0)[:, 0]
     if coloured:  # White noise is plainer to see in the chroma.
         as_strong = ramp(ratio(ceiling[:, 1], ceiling[:, 0]), LIMITS.colourful)
