@@ -54,19 +54,21 @@ Undoing a blur magnifies what is left of that noise, so there more is removed. A
 """
 RECOMPUTED_PIXELS = 100_000
 """From this many pixels in a batch, the backward pass is checkpointed. Each would keep 1.5 to 3 kB."""
-UNFITTED, DETERMINED = 0.06, (0.12, 0.02)
+UNFITTED, DETERMINED = 0.055, (0.26, 0.1)
 """The misfit grows by the first number as the share of the frequencies that the data determines falls so low.
 
 A result can then follow next to none of the noise, and would ring if it had to.
 """
-TYPICAL_STEP = 0.05
-"""Neighbouring pixels of a photo differ by about this."""
+LARGEST_STEP = 0.25
+"""A frequency counts as determined if fitting its noise takes no larger steps between neighbouring pixels."""
 ROUNDING = 0.6
 """This share of a rounding error is removed, where no blur magnifies the rest. More would take detail along."""
 OVER_WIENER = 1.15
 """With no blur, the misfit is at most this multiple of a Wiener filter's. More would take texture along."""
 LEAST_CORRELATED = 0.6
 """At least this share of correlated noise is removed, since its estimate errs on the low side already."""
+FILLED, FEW_PHOTONS = (0.9, 0.6), (0.05, 0.25)
+"""All of the noise is removed again as the share of known pixels falls so, or one photon's share of it grows so."""
 STATED_WEIGHT = 1.0
 """Sets that a user states have this weight in the place of the box's, since they bind at many more pixels."""
 
@@ -174,17 +176,22 @@ def _allowed_noise(problem: InverseProblem) -> Tensor:
     sharpness = fidelity.sharpness
     passed = 1.0 if sharpness is None else safe_divide(sharpness**2, fidelity.density, 1.0).clamp(max=1)
     power = BLURRED_COARSENESS + (COARSENESS - BLURRED_COARSENESS) * passed
-    return allowed * (noise / problem.floored(problem.noise.as_white())).clamp(max=1) ** power
+    coarse = noise * (noise / problem.floored(problem.noise.as_white())).clamp(max=1) ** power
+    return torch.where(_is_correlated(problem.noise), coarse, allowed)
 
 
 def _determined_share(problem: InverseProblem, noise: Tensor) -> Tensor:
-    """Return the share of the frequencies at which a typical photo outweighs the noise through the blur, (B,)."""
+    """Return the share of the frequencies that the blur passes well enough for a result to follow their noise, (B,)."""
     fidelity = problem.fidelity
     if not (fidelity.local and isinstance(A := fidelity.operator, Convolution) and A.factor == 1):
         return torch.ones_like(noise)
     passed, falling = power_of(A.spectrum), Gradient(dims=len(A.size)).envelope(fidelity.start) + 1e-6
-    damping = per_sample((problem.exposure.gain * noise / TYPICAL_STEP).square(), fidelity.start)
+    damping = per_sample((problem.exposure.gain * noise / LARGEST_STEP).square(), fidelity.start)
     return (passed / (passed + damping * falling)).flatten(1).mean(1)
+
+
+def _is_correlated(noise: Noise) -> Tensor:
+    return noise.level < 0 if noise.spectrum is None else (noise.spectrum != 1).flatten(1).any(1)
 
 
 def _removed_share(problem: InverseProblem, noise: Tensor) -> Tensor | float:
@@ -195,6 +202,10 @@ def _removed_share(problem: InverseProblem, noise: Tensor) -> Tensor | float:
     variance = None if fidelity.variance is None else fidelity.crop(fidelity.variance)
     removable = removable_share(fidelity.crop(fidelity.start), problem.noise, noise, variance)
     share = (OVER_WIENER * (removable + 1e-4).sqrt()).clamp(max=1)
-    if problem.noise.spectrum is not None:
-        share = share.clamp(min=LEAST_CORRELATED * (problem.noise.spectrum != 1).flatten(1).any(1))
+    share = share.clamp(min=LEAST_CORRELATED * _is_correlated(problem.noise).to(share.dtype))
+    # Blocks tell little where many pixels were filled in, or where few photons make the variance uncertain.
+    unsure = ramp(fidelity.density, FILLED)
+    if problem.noise.photon is not None:
+        unsure = torch.maximum(unsure, ramp(safe_divide(problem.noise.photon, problem.noise.level), FEW_PHOTONS))
+    share = share + unsure * (1 - share)
     return share if rounded is None else share.masked_fill(rounded, ROUNDING)
