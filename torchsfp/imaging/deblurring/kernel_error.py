@@ -42,8 +42,8 @@ FILLS = (0.0, 0.03, 0.1, 0.3, 3.0)
 FITTING_STEPS = 3
 EVIDENCE = (8.0, 30.0)
 """The allowance grows as filling the dips raises the log likelihood of a whole tile from the first to the second."""
-UNRELATED = (0.1, 0.8)
-"""A kernel is far off as the last fill, which leaves no dips, gains these shares of what the best one gains."""
+UNRELATED = (1.0, 1.25)
+"""A kernel is far off as the last fill, which leaves no dips, gains so many times as much as any other."""
 MOST_SHARE = 2.0
 """One that is far off gets this multiple of the allowance."""
 RINGING, TAKEN_BACK = (1.55, 2.1), 0.45
@@ -84,7 +84,7 @@ def evidence_of_error(photo: Tensor, seen: Tensor | None, kernel: Tensor, noise:
         costs = _costs(_power(photo / scale, window), passed, variance, side)
     gains = (costs[:, :1] - costs[:, 1:]) * (TILE / side)
     gain = gains.amax(1)
-    far_off = ramp(gains[:, -1] / gain.clamp(min=EVIDENCE[1]), UNRELATED) * (1 - coarseness(noise))
+    far_off = ramp(gains[:, -1] / gains[:, :-1].amax(1).clamp(min=EVIDENCE[1]), UNRELATED) * (1 - coarseness(noise))
     if noise.saturated is not None:
         share = noise.saturated.flatten(1).to(gain.dtype).mean(1)
         far_off = far_off * ((share < LAMPS[0]) | (share > LAMPS[1]))
