@@ -96,6 +96,22 @@ def test_a_map_keeps_its_place_and_its_gaps(restore):
     assert (first_page()[33550], first_page()[33922][3]) == ((15, 15, 0), 5e5)
 
 
+def test_a_band_with_no_data_at_all_stays_so(restore):
+    bands = np.stack([NOISY[0], np.full_like(RAMP, -9999)]).astype(np.int16)
+    tifffile.imwrite("in.tif", bands, photometric="minisblack", planarconfig="separate", extratags=GEO)
+    restore()
+    assert (tifffile.imread("out.tif")[1] == -9999).all()
+
+
+@pytest.mark.parametrize("bigtiff", [False, True])
+@pytest.mark.parametrize("byteorder", "<>")
+def test_every_kind_of_tiff_keeps_its_copyright(restore, bigtiff, byteorder):
+    notice = [(TAG.Copyright, "s", 0, "© 2020".encode())]
+    tifffile.imwrite("in.tif", BYTES[0], bigtiff=bigtiff, byteorder=byteorder, extratags=notice)
+    restore()
+    assert first_page()[TAG.Copyright] == "© 2020"
+
+
 def test_one_plane_keeps_its_pixel_size(restore):
     tifffile.imwrite("in.tif", BYTES[0], imagej=True, resolution=(5, 5), metadata={"unit": "um"})
     restore()

@@ -29,6 +29,6 @@ def test_a_missing_decoder_is_named_and_the_file_is_not_blamed(tmp_path, monkeyp
     monkeypatch.setitem(sys.modules, "imagecodecs", None)
     monkeypatch.setattr(tifffile.TiffPage, "asarray", refuse)
     for path in (tmp_path / "photo.png", tmp_path / "photo.tif"):
-        Image.fromarray(np.zeros((4, 4), np.uint8)).save(path)
+        Image.fromarray(np.zeros((4, 4), np.uint8)).save(path, compression="tiff_lzw")
         with pytest.raises(ImportError, match="needs imagecodecs: run `pip install imagecodecs`"):
             read_image(path)

@@ -147,6 +147,9 @@ class Restoration:
         options: dict[str, Any] = {"found": None} if picture.axes else {"tables": picture.tables}
         for number, part in enumerate(track(parts) if picture.axes else parts, 1):
             photo, label = picture.tensor(part), f"{name}, part {number}" if len(parts) > 1 else name
+            if picture.georeference is not None and photo.isnan().all():  # Its pixels stay without data.
+                yield photo.new_zeros(*photo.shape[:2], *(self.scale * side for side in picture.size))
+                continue
             if self.bayer is None and bool((photo == photo[:, :1]).all()):  # A grey photo may be stored as RGB.
                 photo = photo[:, :1]
             image = self._restored(*self._measured(photo), kernel, label, clip=clip, **options)

@@ -23,13 +23,13 @@ class Limits:
     """The whiteness of the cells, which shows that the noise is white, whatever the blocks say."""
     colourful: tuple[float, float] = (0.6, 0.8)
     """The cells' chroma over their luminance. A scene has far less fine detail in its colour, and noise as much."""
-    enough_blocks: tuple[float, float] = (85, 180)
+    enough_blocks: tuple[float, float] = (105, 150)
     """It takes so many blocks for some to be flat."""
     sure: tuple[float, float] = (0.3, 0.9)
     """The cells' whiteness again, which says how much of their fine energy is believed."""
     leniency: float = 1.5
     """With enough blocks, the cells' whiteness counts for this much more."""
-    harmless: float = 0.007
+    harmless: float = 0.005
     """So much may be removed as noise with no evidence, white being 1."""
     texture: float = 0.068
     """A small image's texture can pass for white noise of up to this level."""
@@ -59,12 +59,11 @@ def checked(
     image, and not a scrap of a flat one.
     """
     few = 1 - ramp(count.to(claim.unit.dtype), LIMITS.enough_blocks)
-    counted = claim.photon > 0
-    if sharp:  # White cells bear counts out, and would put their level too low.
-        unknown = few * (1 - counted * ramp(cells.whiteness[:, 0], LIMITS.white_cells))
+    if sharp:  # Cells that are white and do not refute the blocks bear them out.
+        unknown = few * (1 - ramp(cells.whiteness[:, 0], LIMITS.white_cells))
         doubted = torch.maximum(_refuted(claim, cells), unknown) * (count > 0)
     else:  # A blur leaves no print to take for noise, and undoing it magnifies what was missed.
-        doubted = few * ~(counted | claim.correlated) * (count > 0)
+        doubted = few * ~((claim.photon > 0) | claim.correlated) * (count > 0)
     white = _white_noise(claim, cells, few, typical, coloured, sharp)
     return claim.variances.log().lerp(white.log()[..., None], doubted[:, None, None]).exp(), doubted
 

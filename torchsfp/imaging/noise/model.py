@@ -94,6 +94,10 @@ class Noise:
             return self.level
         return self.level * self.spectrum[:, 0, :2].square().mean(1).sqrt()
 
+    def is_correlated(self) -> Tensor:
+        """Tell which samples' noise is other than white, (B,)."""
+        return self.level < 0 if self.spectrum is None else (self.spectrum != 1).flatten(1).any(1)
+
     def times(self, factor: Tensor) -> "Noise":
         """Return the noise of factor × y, for a factor of shape (B,)."""
         return replace(
@@ -132,7 +136,7 @@ class Noise:
         level = f"{float(self.level[0]):.2g}"
         if self.quantization is not None:
             return f"the artefacts of JPEG, of about {level}"
-        correlated = self.spectrum is not None and bool((self.spectrum[0] != 1).any())
+        correlated = bool(self.is_correlated()[0])
         if self.photon is not None and self.photon[0] > 0:
             kind = f"photon noise{', correlated between pixels,' * correlated} of {level}"
             return f"{kind}, which grows with the signal at a gain of {float(self.photon[0]):.2g}"

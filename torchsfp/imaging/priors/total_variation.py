@@ -69,6 +69,8 @@ LEAST_CORRELATED = 0.6
 """At least this share of correlated noise is removed, since its estimate errs on the low side already."""
 FILLED, FEW_PHOTONS = (0.9, 0.6), (0.05, 0.25)
 """All of the noise is removed again as the share of known pixels falls so, or one photon's share of it grows so."""
+STRONG_NOISE = (0.02, 0.08)
+"""The latter counts only as the noise grows so, at the prior's exposure."""
 STATED_WEIGHT = 1.0
 """Sets that a user states have this weight in the place of the box's, since they bind at many more pixels."""
 
@@ -177,7 +179,7 @@ def _allowed_noise(problem: InverseProblem) -> Tensor:
     passed = 1.0 if sharpness is None else safe_divide(sharpness**2, fidelity.density, 1.0).clamp(max=1)
     power = BLURRED_COARSENESS + (COARSENESS - BLURRED_COARSENESS) * passed
     coarse = noise * (noise / problem.floored(problem.noise.as_white())).clamp(max=1) ** power
-    return torch.where(_is_correlated(problem.noise), coarse, allowed)
+    return torch.where(problem.noise.is_correlated(), coarse, allowed)
 
 
 def _determined_share(problem: InverseProblem, noise: Tensor) -> Tensor:
@@ -190,10 +192,6 @@ def _determined_share(problem: InverseProblem, noise: Tensor) -> Tensor:
     return (passed / (passed + damping * falling)).flatten(1).mean(1)
 
 
-def _is_correlated(noise: Noise) -> Tensor:
-    return noise.level < 0 if noise.spectrum is None else (noise.spectrum != 1).flatten(1).any(1)
-
-
 def _removed_share(problem: InverseProblem, noise: Tensor) -> Tensor | float:
     """Return the share of the noise's level that is taken out where no blur would magnify the rest."""
     fidelity, rounded = problem.fidelity, problem.measurement.rounded
@@ -202,10 +200,11 @@ def _removed_share(problem: InverseProblem, noise: Tensor) -> Tensor | float:
     variance = None if fidelity.variance is None else fidelity.crop(fidelity.variance)
     removable = removable_share(fidelity.crop(fidelity.start), problem.noise, noise, variance)
     share = (OVER_WIENER * (removable + 1e-4).sqrt()).clamp(max=1)
-    share = share.clamp(min=LEAST_CORRELATED * _is_correlated(problem.noise).to(share.dtype))
+    share = share.clamp(min=LEAST_CORRELATED * problem.noise.is_correlated().to(share.dtype))
     # Blocks tell little where many pixels were filled in, or where few photons make the variance uncertain.
     unsure = ramp(fidelity.density, FILLED)
     if problem.noise.photon is not None:
-        unsure = torch.maximum(unsure, ramp(safe_divide(problem.noise.photon, problem.noise.level), FEW_PHOTONS))
+        is_sparse = ramp(safe_divide(problem.noise.photon, problem.noise.level), FEW_PHOTONS)
+        unsure = torch.maximum(unsure, is_sparse * ramp(problem.exposure.gain * noise, STRONG_NOISE))
     share = share + unsure * (1 - share)
     return share if rounded is None else share.masked_fill(rounded, ROUNDING)

@@ -159,7 +159,9 @@ def _notes(file: Any, path: Path) -> Notes:
     is_described = not (file.is_imagej or file.is_ome or file.is_shaped)  # Those descriptions are written anew.
     kept = tuple(tag for tag in TEXT_TAGS if is_described or tag != TAG.ImageDescription)
     with path.open("rb") as handle:
-        exif.bigtiff = file.is_bigtiff
-        exif.endian = file.byteorder
-        exif.load_from_fp(handle, file.pages.first.offset)
+        if file.is_bigtiff:  # Pillow reads only some of those.
+            exif.update({tag: str(tags.valueof(tag)).encode().decode("latin-1") for tag in kept if tag in tags})
+        else:
+            exif.endian = file.byteorder
+            exif.load_from_fp(handle, file.pages.first.offset)
         return Notes.of_tags(exif, tags.valueof(TAG.XMLPacket), tags.valueof(TAG.IPTCNAA), kept)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 
-@dataclass
+@dataclass(frozen=True)
 class Settings:
     """They were chosen on simulated cells, filaments and beads, with real stacks in view."""
 
