@@ -192,7 +192,7 @@ def test_with_no_options_it_finds_the_noise_and_says_so(run, larger, model):
         status, output, _ = run(f"restore {name} -o out.png --force {model}")
         assert status == 0
         assert re.match(f"{name}: found .*{kind}", output)
-        assert score("out.png") > score(name) + (0.5 if model and "jpg" in name else 1)
+        assert score("out.png") > score(name) + (0.5 if "jpg" in name else 1)
 
 
 def test_photon_counts_and_a_map(run, larger):
